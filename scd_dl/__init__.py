@@ -1,0 +1,27 @@
+"""Train, audit and run models that predict sudden cardiac death from ECG.
+
+This is research software, not a medical device.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from scd_dl.errors import ScdError
+
+if TYPE_CHECKING:
+    from scd_dl import nn
+    from scd_dl.records import Recording, read
+
+__version__ = "0.1.0"
+__all__ = ["Recording", "ScdError", "nn", "read"]
+
+_HOMES = {"Monitor": "inference", "load": "inference", "Recording": "records", "read": "records"}
+
+
+def __getattr__(name: str) -> Any:
+    # Importing torch takes seconds, which `scd-dl --help` and `scd_dl.read` should not pay.
+    if name == "nn":
+        return import_module("scd_dl.nn")
+    if name in _HOMES:
+        return getattr(import_module(f"scd_dl.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'scd_dl' has no attribute {name!r}")

@@ -1,0 +1,5 @@
+"""The error raised for anything that a user can put right."""
+
+
+class ScdError(ValueError):
+    """Bad input, settings or surroundings. The message names the file and the cause."""

@@ -1,0 +1,61 @@
+"""Where files live, and writing them so that a reader never meets half of one."""
+
+import hashlib
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from scd_dl.errors import ScdError
+
+
+def cache_root(override: str | Path | None = None) -> Path:
+    """The folder for downloads, simulated cohorts and prepared windows."""
+    if chosen := override or os.environ.get("SCD_DL_CACHE"):
+        return Path(chosen).expanduser()
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "scd_dl"
+
+
+def bundled(name: str) -> Path:
+    """A top-level path of the project, such as `configs`, in a wheel or in a checkout."""
+    package = Path(__file__).parent
+    return package / "_bundled" / name if (package / "_bundled" / name).exists() else package.parent / name
+
+
+def digest(value: Any) -> str:
+    """A short, stable hash of anything that JSON can hold."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:24]
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a temporary name beside `path`; the file or folder made there then takes its place in one step."""
+    partial = path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+        partial.replace(path)
+    except ConnectionError:
+        raise
+    except OSError as error:
+        raise ScdError(f"{path}: cannot be written: {error.strerror or error}") from error
+    finally:
+        if partial.is_dir():
+            shutil.rmtree(partial, ignore_errors=True)
+        elif partial.exists():
+            partial.unlink()
+
+
+def write_file(path: Path, content: str | bytes) -> None:
+    """Write text (as UTF-8) or bytes atomically."""
+    with atomic(path) as partial:
+        partial.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def write_json(path: Path, value: Any) -> None:
+    """Write strict, indented JSON atomically."""
+    write_file(path, json.dumps(value, indent=2, allow_nan=False) + "\n")

@@ -1,0 +1,70 @@
+"""What every reader gives: a `Source` that reads spans on demand, and a `Recording` held in memory."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """One lead of ECG, or beat times alone.
+
+    Attributes:
+        signal: (N,) millivolts, NaN where a sample is invalid. Empty if the file holds only beats.
+        fs: Samples a second; 0 if the file holds only beats.
+        name: The path as it was given.
+        lead: The name of the lead that was read.
+        beats_s: (B,) increasing beat times, if the file holds beats in place of a waveform.
+        onset_s: Onset of ventricular fibrillation, if the file states one.
+    """
+
+    signal: np.ndarray
+    fs: float
+    name: str = ""
+    lead: str = ""
+    beats_s: np.ndarray | None = None
+    onset_s: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """An opened recording whose samples are read only when asked for.
+
+    Attributes:
+        name: The path as it was given.
+        format: The file format, for people.
+        fs: Samples a second of the chosen lead; 0 if the file holds only beats.
+        n_samples: Samples of the chosen lead that are really there.
+        samples: `samples(start, stop)` gives (stop - start,) millivolts, NaN where invalid,
+            for 0 <= start <= stop <= n_samples.
+        lead: The name of the chosen lead.
+        lead_index: Its position among the file's channels; opening with `lead=lead_index` gives it again.
+        channels: The names of all channels.
+        ecg_leads: The positions of the channels that hold ECG.
+        beats_s: (B,) increasing beat times, if the file holds beats in place of a waveform.
+        onset_s: Onset of ventricular fibrillation, if the file states one.
+    """
+
+    name: str
+    format: str
+    fs: float
+    n_samples: int
+    samples: Callable[[int, int], np.ndarray]
+    lead: str = ""
+    lead_index: int = 0
+    channels: tuple[str, ...] = ()
+    ecg_leads: tuple[int, ...] = ()
+    beats_s: np.ndarray | None = None
+    onset_s: float | None = None
+
+    @property
+    def duration_s(self) -> float:
+        if self.beats_s is not None:
+            return float(self.beats_s[-1]) if len(self.beats_s) else 0.0
+        return self.n_samples / self.fs
+
+    def load(self) -> Recording:
+        """Read all of it."""
+        signal = self.samples(0, self.n_samples)
+        return Recording(signal, self.fs, self.name, self.lead, self.beats_s, self.onset_s)
