@@ -1,0 +1,102 @@
+"""What the kernels share: working precision, cached constants and the choice of a CPU fast path."""
+
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scd_dl.errors import ScdError
+
+Reduce = Callable[[Tensor], Tensor]
+"""Returns the sum of a tensor over all processes."""
+
+
+def at_least_float32(x: Tensor) -> Tensor:
+    """Integers and half precision become float32; wider types stay."""
+    return x.to(torch.promote_types(x.dtype, torch.float32))
+
+
+def widest_float(x: Tensor) -> torch.dtype:
+    """float64 wherever the device has it."""
+    return torch.float32 if x.device.type == "mps" else torch.float64
+
+
+def full_precision(x: Tensor) -> AbstractContextManager:
+    """Suspend autocast on the device of `x`."""
+    kind = x.device.type
+    if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+        return torch.autocast(kind, enabled=False)
+    return nullcontext()
+
+
+def exporting() -> bool:
+    """Whether the graph is being captured, so that loops must not depend on the batch or its values."""
+    return torch.compiler.is_exporting() or torch.onnx.is_in_onnx_export()
+
+
+def on_cpu(x: Tensor) -> bool:
+    """Whether the values of `x` can be read on the host for free."""
+    return x.device.type == "cpu" and _is_plain(x) and not exporting()
+
+
+def needs_grad(*tensors: Tensor) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def check_series(x: Tensor, name: str, shortest: int = 1) -> None:
+    """Require a real tensor (..., N) with N >= shortest."""
+    if not isinstance(x, Tensor):
+        raise ScdError(f"{name} takes a torch tensor, not {type(x).__name__}")
+    if x.is_complex() or x.ndim == 0 or x.shape[-1] < shortest:
+        raise ScdError(
+            f"{name} takes real series (..., N) with N >= {shortest}, not {x.dtype} {tuple(x.shape)}"
+        )
+
+
+def check_count(value: int, name: str, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ScdError(f"{name} must be a whole number of at least {least}, not {value!r}")
+
+
+def constant(build: Callable[..., np.ndarray], *args: Hashable, like: Tensor, dtype: torch.dtype) -> Tensor:
+    """`build(*args)` on the device of `like`, computed once.
+
+    For tables that depend on the input's length, or that `Module.half()` must not round: neither can be a
+    buffer.
+    """
+    if _is_plain(like) and not exporting():
+        return _cached(build, args, dtype, like.device)
+    return torch.tensor(build(*args), dtype=dtype).to(like.device)
+
+
+def in_threads(work: Callable[[int, int], object], count: int, grain: int) -> None:
+    """Call `work(start, stop)` over range(count) on torch's number of threads, at least `grain` items each.
+
+    The threads end with the call, so forking afterwards is safe.
+    """
+    threads = min(torch.get_num_threads(), count // grain)
+    if threads <= 1:
+        work(0, count)
+        return
+    edges = [count * i // threads for i in range(threads + 1)]
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = pool.map(work, edges[1:-1], edges[2:])
+        work(0, edges[1])
+        list(others)
+
+
+def _is_plain(x: Tensor) -> bool:
+    return type(x) in (Tensor, torch.nn.Parameter)
+
+
+@lru_cache(maxsize=16)
+def _cached(
+    build: Callable[..., np.ndarray], args: tuple, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    # A tensor first made in inference mode could not be saved for a later backward pass.
+    with torch.inference_mode(False):
+        return torch.tensor(build(*args), dtype=dtype).to(device)

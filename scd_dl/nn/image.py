@@ -1,0 +1,113 @@
+"""Grey time-frequency images of MODWPT bands."""
+
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from scd_dl.errors import ScdError
+from scd_dl.nn._runtime import (
+    at_least_float32,
+    check_count,
+    check_series,
+    constant,
+    exporting,
+    full_precision,
+    on_cpu,
+    widest_float,
+)
+from scd_dl.nn._turbo import TURBO_GREY
+from scd_dl.nn.modwpt import MODWPT
+
+ENERGY_FLOOR = 1e-6
+
+# Band samples held at once: what fits a CPU's cache, and enough to keep a GPU busy.
+_CPU_SAMPLES = 1 << 18
+_DEVICE_SAMPLES = 1 << 24
+
+
+class BandImage(nn.Module):
+    """One square image a window: time runs to the right, and row 0 is the lowest band.
+
+    Args:
+        kind: "turbo" scales the coefficients from their minimum to their maximum, colours them and takes the
+            grey level, from 0 to 1. "log_energy" is ln(1e-6 + the band's energy in a pixel / the mean energy
+            of the window), with the window's mean removed.
+        size: Pixels a side.
+        wavelet, level: As for `MODWPT`.
+    """
+
+    def __init__(
+        self, kind: Literal["turbo", "log_energy"], size: int = 128, wavelet: str = "db44", level: int = 5
+    ) -> None:
+        super().__init__()
+        if kind not in ("turbo", "log_energy"):
+            raise ScdError(f"image kind must be 'turbo' or 'log_energy', not {kind!r}")
+        check_count(size, "size")
+        self.kind = kind
+        self.size = size
+        self.transform = MODWPT(wavelet, level)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """(..., N) to (..., size, size), in at least float32."""
+        check_series(x, "BandImage")
+        windows = at_least_float32(x).reshape(-1, x.shape[-1])
+        draw = self._turbo if self.kind == "turbo" else self._log_energy
+        with full_precision(x):
+            if exporting():
+                images = draw(windows.double()).to(windows.dtype)
+            else:
+                budget = _CPU_SAMPLES if on_cpu(x) else _DEVICE_SAMPLES
+                step = max(1, budget // (self.transform.n_bands * x.shape[-1]))
+                images = windows.new_empty(len(windows), self.size, self.size)
+                for start in range(0, len(windows), step):
+                    images[start : start + step] = draw(windows[start : start + step])
+        return images.reshape(*x.shape[:-1], self.size, self.size)
+
+    def extra_repr(self) -> str:
+        return f"{self.kind!r}, size={self.size}"
+
+    def _turbo(self, x: Tensor) -> Tensor:
+        bands = self.transform(x)
+        low, high = bands.amin((1, 2), keepdim=True), bands.amax((1, 2), keepdim=True)
+        last = len(TURBO_GREY) - 1
+        position = (bands - low) * (last / _or_one(high - low))
+        # Interpolating keeps the image continuous, so rounding cannot flip a table entry.
+        entry = position.detach().int().clamp(0, last - 1)
+        grey, slope = constant(_turbo_table, like=x, dtype=x.dtype)
+        flat = entry.flatten()
+        levels = grey.index_select(0, flat) + slope.index_select(0, flat) * (position - entry).flatten()
+        return self._resize(levels.view_as(position))
+
+    def _log_energy(self, x: Tensor) -> Tensor:
+        wide = x.to(widest_float(x))
+        # Taking away a sample first leaves a constant window exactly zero.
+        wide = wide - wide[:, :1]
+        wide = wide - wide.mean(1, keepdim=True)
+        wide = wide / _or_one(wide.square().mean(1, keepdim=True)).sqrt()
+        bands = self.transform.bands(wide, x.dtype)
+        return (self._resize(bands * bands) + ENERGY_FLOOR).log()
+
+    def _resize(self, bands: Tensor) -> Tensor:
+        """Area averages, (B, bands, N) to (B, size, size)."""
+        _, rows, n = bands.shape
+        if n % self.size == 0:
+            columns = bands.unflatten(2, (self.size, -1)).mean(3)
+        else:
+            columns = bands @ constant(_area_weights, n, self.size, like=bands, dtype=bands.dtype).T
+        return constant(_area_weights, rows, self.size, like=bands, dtype=bands.dtype) @ columns
+
+
+def _or_one(scale: Tensor) -> Tensor:
+    return torch.where(scale == 0, torch.ones_like(scale), scale)
+
+
+def _turbo_table() -> np.ndarray:
+    return np.stack([TURBO_GREY[:-1], np.diff(TURBO_GREY)])
+
+
+def _area_weights(n: int, size: int) -> np.ndarray:
+    """(size, n): the share of each pixel that each of n samples covers."""
+    covered = np.clip(np.arange(n + 1) * size / n - np.arange(size)[:, None], 0, 1)
+    return np.diff(covered)

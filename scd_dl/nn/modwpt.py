@@ -1,0 +1,142 @@
+"""The maximal-overlap discrete wavelet packet transform."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from scd_dl.errors import ScdError
+from scd_dl.nn._db44 import DB44
+from scd_dl.nn._runtime import (
+    at_least_float32,
+    check_count,
+    check_series,
+    constant,
+    exporting,
+    needs_grad,
+    on_cpu,
+    widest_float,
+)
+
+# About one minute's bands at 128 Hz: with their spectra they stay in a core's cache.
+_CACHE_SAMPLES = 1 << 18
+
+
+class MODWPT(nn.Module):
+    """Split a signal into 2**level undecimated bands of equal width, lowest first.
+
+    Filtering is circular, so any length works, energy is conserved, and shifting the input shifts the bands.
+
+    Args:
+        wavelet: "db44" or the name of an orthogonal wavelet of PyWavelets.
+        level: Depth of the packet tree.
+    """
+
+    def __init__(self, wavelet: str = "db44", level: int = 5) -> None:
+        super().__init__()
+        check_count(level, "level")
+        self.wavelet = wavelet
+        self.level = level
+        self.n_bands = 2**level
+        self.n_taps = _filters(wavelet).shape[1]
+
+    def forward(self, x: Tensor) -> Tensor:
+        """(..., N) to (..., 2**level, N), in at least float32."""
+        check_series(x, "MODWPT")
+        return self.bands(x, torch.promote_types(x.dtype, torch.float32))
+
+    def bands(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        """As `forward`, giving float32 or float64 without first rounding the input to it."""
+        n = x.shape[-1]
+        if exporting():
+            return self._filter_in_time(x).to(dtype)
+        if x.numel() == 0:
+            return x.new_zeros(*x.shape[:-1], self.n_bands, n, dtype=dtype)
+        responses = self._responses(x, dtype)
+        # Rounding in this one FFT would leak from the strong bands into the weak ones.
+        spectrum = torch.fft.rfft(x.to(widest_float(x)), norm="forward").to(responses.dtype).unsqueeze(-2)
+        step = max(1, _CACHE_SAMPLES // (self.n_bands * n))
+        if needs_grad(x) or not on_cpu(x) or x.numel() <= step * n:
+            return torch.fft.irfft(spectrum * responses, n, norm="forward")
+        bands = x.new_empty(*x.shape[:-1], self.n_bands, n, dtype=dtype)
+        for part, out in zip(
+            spectrum.flatten(0, -3).split(step), bands.flatten(0, -3).split(step), strict=True
+        ):
+            torch.fft.irfft(part * responses, n, norm="forward", out=out)
+        return bands
+
+    def inverse(self, bands: Tensor) -> Tensor:
+        """(..., 2**level, N) to (..., N)."""
+        check_series(bands, "MODWPT.inverse")
+        if bands.ndim < 2 or bands.shape[-2] != self.n_bands:
+            raise ScdError(f"MODWPT.inverse takes (..., {self.n_bands}, N), not {tuple(bands.shape)}")
+        bands = at_least_float32(bands)
+        if bands.numel() == 0:
+            return bands.sum(-2)
+        spectrum = (torch.fft.rfft(bands) * self._responses(bands, bands.dtype).conj()).sum(-2)
+        return torch.fft.irfft(spectrum, bands.shape[-1])
+
+    def extra_repr(self) -> str:
+        return f"{self.wavelet!r}, level={self.level}"
+
+    def _responses(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        dtype = torch.promote_types(dtype, torch.complex64)
+        return constant(_band_responses, self.wavelet, self.level, x.shape[-1], like=x, dtype=dtype)
+
+    def _filter_in_time(self, x: Tensor) -> Tensor:
+        """The tree as block-Toeplitz products: ONNX Runtime has no sound FFT and no float64 convolution."""
+        n, taps = x.shape[-1], self.n_taps
+        toeplitz = constant(_toeplitz, self.wavelet, like=x, dtype=torch.float64)
+        bands = x.double().reshape(-1, 1, n)
+        for depth in range(self.level):
+            # This level has `width` parents, and its taps are `width` samples apart.
+            width = 2**depth
+            blocks = -(-n // (taps * width))
+            first = -taps * width % n
+            wrapped = torch.arange(first, first + (blocks + 1) * taps * width, device=x.device) % n
+            phases = bands.index_select(2, wrapped)
+            phases = phases.reshape(-1, width, blocks + 1, taps, width).transpose(3, 4)
+            children = torch.cat([phases[:, :, :-1], phases[:, :, 1:]], -1) @ toeplitz
+            children = children.reshape(-1, width, blocks, width, 2, taps).permute(0, 1, 4, 2, 5, 3)
+            children = children.reshape(-1, 2 * width, blocks * taps * width)[..., :n]
+            # The children of odd parents swap, which keeps the bands in order of frequency.
+            order = [band ^ (band >> 1 & 1) for band in range(2 * width)]
+            bands = children.index_select(1, torch.tensor(order, device=x.device))
+        return bands.reshape(*x.shape[:-1], self.n_bands, n)
+
+
+def _filters(wavelet: str) -> np.ndarray:
+    """The low-pass and high-pass filter (2, taps), scaled to conserve energy without decimation."""
+    if wavelet == "db44":
+        low = np.array(DB44)
+    else:
+        import pywt
+
+        if wavelet not in pywt.wavelist(kind="discrete"):
+            raise ScdError(f"unknown wavelet {wavelet!r}: use db44 or an orthogonal wavelet of PyWavelets")
+        low = np.array(pywt.Wavelet(wavelet).rec_lo)
+        # PyWavelets' own flag would admit dmey, which is only roughly orthogonal.
+        even_lags = np.correlate(low, low, "full")[len(low) - 1 :: 2]
+        if abs(even_lags[0] - 1) > 1e-8 or np.any(np.abs(even_lags[1:]) > 1e-8):
+            raise ScdError(f"wavelet {wavelet!r} is not orthogonal, so its MODWPT could not be inverted")
+    return np.stack([low, low[::-1] * (-1) ** np.arange(len(low))]) / np.sqrt(2)
+
+
+def _band_responses(wavelet: str, level: int, n: int) -> np.ndarray:
+    """The frequency response (2**level, n // 2 + 1) of each path through the tree."""
+    filters = _filters(wavelet)
+    folded = np.stack([np.bincount(np.arange(len(taps)) % n, taps, n) for taps in filters])
+    pair = np.fft.fft(folded)
+    bins = np.arange(n // 2 + 1)
+    responses = np.ones((1, len(bins)), complex)
+    for depth in range(level):
+        band = np.arange(2 ** (depth + 1))
+        responses = responses[band // 2] * pair[:, bins * 2**depth % n][(band + 1) // 2 % 2]
+    return responses
+
+
+def _toeplitz(wavelet: str) -> np.ndarray:
+    """Maps two successive blocks of `taps` samples to the second one's low-pass and high-pass output."""
+    filters = _filters(wavelet)
+    taps = filters.shape[1]
+    lag = taps + np.arange(taps) - np.arange(2 * taps)[:, None]
+    return np.hstack([np.where((lag >= 0) & (lag < taps), f[lag % taps], 0) for f in filters])
