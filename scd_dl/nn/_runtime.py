@@ -15,6 +15,16 @@ Reduce = Callable[[Tensor], Tensor]
 """Returns the sum of a tensor over all processes."""
 
 
+def one_process(tensor: Tensor) -> Tensor:
+    """The `Reduce` of a run that is not distributed."""
+    return tensor
+
+
+def or_one(divisor: Tensor) -> Tensor:
+    """Replace zeros, so that 0 / 0 gives 0."""
+    return divisor + (divisor == 0).to(divisor.dtype)
+
+
 def at_least_float32(x: Tensor) -> Tensor:
     """Integers and half precision become float32; wider types stay."""
     return x.to(torch.promote_types(x.dtype, torch.float32))
@@ -60,6 +70,19 @@ def check_series(x: Tensor, name: str, shortest: int = 1) -> None:
 def check_count(value: int, name: str, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ScdError(f"{name} must be a whole number of at least {least}, not {value!r}")
+
+
+def check_features(x: Tensor, width: int | None = None) -> None:
+    check_series(x, "a classifier")
+    if x.ndim != 2 or width not in (None, x.shape[1]):
+        raise ScdError(f"expected features (B, {width or 'd'}), not {tuple(x.shape)}")
+
+
+def check_labels(y: Tensor, count: int, n_classes: int) -> None:
+    if not isinstance(y, Tensor) or y.shape != (count,):
+        raise ScdError(f"expected a tensor of {count} labels, one for each sample")
+    if ((y < 0) | (y >= n_classes) | (y != y.long())).any():
+        raise ScdError(f"labels must be whole numbers from 0 to {n_classes - 1}")
 
 
 def constant(build: Callable[..., np.ndarray], *args: Hashable, like: Tensor, dtype: torch.dtype) -> Tensor:

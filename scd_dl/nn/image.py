@@ -15,6 +15,7 @@ from scd_dl.nn._runtime import (
     exporting,
     full_precision,
     on_cpu,
+    or_one,
     widest_float,
 )
 from scd_dl.nn._turbo import TURBO_GREY
@@ -72,7 +73,7 @@ class BandImage(nn.Module):
         bands = self.transform(x)
         low, high = bands.amin((1, 2), keepdim=True), bands.amax((1, 2), keepdim=True)
         last = len(TURBO_GREY) - 1
-        position = (bands - low) * (last / _or_one(high - low))
+        position = (bands - low) * (last / or_one(high - low))
         # Interpolating keeps the image continuous, so rounding cannot flip a table entry.
         entry = position.detach().int().clamp(0, last - 1)
         grey, slope = constant(_turbo_table, like=x, dtype=x.dtype)
@@ -85,7 +86,7 @@ class BandImage(nn.Module):
         # Taking away a sample first leaves a constant window exactly zero.
         wide = wide - wide[:, :1]
         wide = wide - wide.mean(1, keepdim=True)
-        wide = wide / _or_one(wide.square().mean(1, keepdim=True)).sqrt()
+        wide = wide / or_one(wide.square().mean(1, keepdim=True)).sqrt()
         bands = self.transform.bands(wide, x.dtype)
         return (self._resize(bands * bands) + ENERGY_FLOOR).log()
 
@@ -97,10 +98,6 @@ class BandImage(nn.Module):
         else:
             columns = bands @ constant(_area_weights, n, self.size, like=bands, dtype=bands.dtype).T
         return constant(_area_weights, rows, self.size, like=bands, dtype=bands.dtype) @ columns
-
-
-def _or_one(scale: Tensor) -> Tensor:
-    return torch.where(scale == 0, torch.ones_like(scale), scale)
 
 
 def _turbo_table() -> np.ndarray:

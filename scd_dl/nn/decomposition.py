@@ -1,0 +1,45 @@
+"""Local characteristic-scale decomposition (LCD)."""
+
+import torch
+from torch import Tensor
+
+from scd_dl.errors import ScdError
+from scd_dl.nn._runtime import at_least_float32, check_count, check_series, in_threads
+
+
+def lcd(
+    x: Tensor, n_components: int = 4, tolerance: float = 0.05, max_sifts: int = 10
+) -> tuple[Tensor, Tensor]:
+    """Split series (..., N) into components (..., n_components, N), fastest first, and a residue (..., N).
+
+    They sum to the input. Once fewer than three extrema remain, the other components are zero. Sifting
+    branches on every sample, so it runs on the CPU, without gradients; results return to the input's device.
+
+    Args:
+        x: Finite series.
+        n_components: How many intrinsic scale components to take.
+        tolerance: Sifting ends when the RMS of the baseline at the extrema is this share of theirs.
+        max_sifts: The most baselines subtracted for one component.
+    """
+    from scd_dl.nn._sifting import decompose
+
+    check_series(x, "lcd")
+    check_count(n_components, "n_components")
+    check_count(max_sifts, "max_sifts")
+    if not tolerance >= 0:
+        raise ScdError(f"tolerance must be zero or more, not {tolerance!r}")
+    x = at_least_float32(x.detach())
+    n = x.shape[-1]
+    residues = x.cpu().reshape(-1, n).to(torch.float64, copy=True).contiguous()
+    if not residues.isfinite().all():
+        raise ScdError("lcd was given NaN or infinity; fill the gaps first")
+    components = residues.new_zeros(len(residues), n_components, n)
+    # Wiggles of a few units in the last place are rounding, as in an interpolated constant, not extrema.
+    rounding = max(4 * torch.finfo(x.dtype).eps, 1e-12)
+
+    def work(start: int, stop: int) -> None:
+        parts = residues[start:stop].numpy(), components[start:stop].numpy()
+        decompose(*parts, float(tolerance), max_sifts, rounding)
+
+    in_threads(work, len(residues), grain=8)
+    return components.to(x).reshape(*x.shape[:-1], n_components, n), residues.to(x).reshape(x.shape)

@@ -1,0 +1,214 @@
+"""Classifiers that are fitted once and kept as tensors. Both contain training samples."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, Literal, Self
+
+import torch
+from torch import Tensor, nn
+
+from scd_dl.errors import ScdError
+from scd_dl.nn._runtime import (
+    check_count,
+    check_features,
+    check_labels,
+    exporting,
+    full_precision,
+    on_cpu,
+    widest_float,
+)
+
+# Inputs meet stored samples a tile at a time, so memory grows with neither.
+_STORED_TILE = 4096
+_CPU_ROWS = 64
+_DEVICE_ROWS = 4096
+
+
+class _Fitted(nn.Module):
+    """Holds `samples` (count, d). Its buffers take their shapes from the state that is loaded."""
+
+    samples: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("samples", torch.zeros(0, 0))
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        self._store(
+            **{name: state_dict[prefix + name] for name in self._buffers if prefix + name in state_dict}
+        )
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def _store(self, **tensors: Tensor) -> None:
+        # Tensors made in inference mode could not be loaded into afterwards.
+        with torch.inference_mode(False):
+            for name, tensor in tensors.items():
+                setattr(self, name, tensor.detach().to(self.samples.device, copy=True).contiguous())
+
+    def _tiles(self, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
+        for start in range(0, len(self.samples), _STORED_TILE):
+            rows = slice(start, start + _STORED_TILE)
+            yield rows, self.samples[rows].to(dtype)
+
+    def _apply_tiled(self, x: Tensor, prepare: Callable[[torch.dtype], Callable[[Tensor], Tensor]]) -> Tensor:
+        """Run the function that `prepare` returns over slices of x (B, d)."""
+        if not len(self.samples):
+            raise ScdError(f"this {type(self).__name__} has not been fitted")
+        check_features(x, self.samples.shape[1])
+        # Distances come from differences of large products, which float32 would get wrong.
+        wide = widest_float(x)
+        with full_precision(x):
+            evaluate = prepare(wide)
+            parts = [x] if exporting() else x.split(_CPU_ROWS if on_cpu(x) else _DEVICE_ROWS)
+            result = torch.cat([evaluate(part.to(wide)) for part in parts])
+        return result.to(torch.promote_types(x.dtype, torch.float32))
+
+
+class KNN(_Fitted):
+    """A vote among the k nearest training samples, by Euclidean distance. Ties go to the lower class."""
+
+    labels: Tensor
+
+    def __init__(self, n_classes: int, k: int = 5) -> None:
+        super().__init__()
+        check_count(n_classes, "n_classes", 2)
+        check_count(k, "k")
+        self.n_classes = n_classes
+        self.k = k
+        self.register_buffer("labels", torch.zeros(0, dtype=torch.int64))
+
+    def fit(self, x: Tensor, y: Tensor) -> Self:
+        """Keep features (B, d) and their classes (B,)."""
+        _check_training_set(x, y, self.n_classes)
+        if len(x) < self.k:
+            raise ScdError(f"kNN with k = {self.k} needs at least that many samples, not {len(x)}")
+        self._store(samples=x, labels=y.long())
+        return self
+
+    def forward(self, x: Tensor) -> Tensor:
+        """(B, d) to logits (B, n_classes): ln(1e-6 + each class's share of the vote)."""
+        return (self._apply_tiled(x, self._voter) / self.k + 1e-6).log()
+
+    def _voter(self, dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
+        tiles = [(tile, (tile * tile).sum(1), self.labels[rows]) for rows, tile in self._tiles(dtype)]
+        classes = torch.arange(self.n_classes, device=self.labels.device)
+
+        def vote(x: Tensor) -> Tensor:
+            distances, labels = [], []
+            for tile, norms, tile_labels in tiles:
+                # Each input's own norm is left out, as it does not change its ranking.
+                nearest = torch.addmm(norms, x, tile.T, alpha=-2).topk(min(self.k, len(tile)), largest=False)
+                distances.append(nearest.values)
+                labels.append(tile_labels[nearest.indices])
+            nearest = torch.cat(distances, 1).topk(self.k, largest=False)
+            votes = (torch.cat(labels, 1).gather(1, nearest.indices)[..., None] == classes).to(dtype).sum(1)
+            # An input with NaN has no neighbours, and must not pass for a confident vote.
+            return votes + (x - x).sum(1, keepdim=True)
+
+        return vote
+
+
+class SVM(_Fitted):
+    """A two-class support vector machine, fitted by scikit-learn and evaluated in torch.
+
+    Args:
+        kernel: "rbf" is exp(-gamma |a - b|^2); "poly" is (gamma a.b + coef0)^degree.
+        c: The penalty on margin violations.
+        gamma: None is 1 / (d * the variance of the training features), scikit-learn's "scale".
+        degree, coef0: Of the polynomial kernel. With coef0 = 0 an even degree cannot tell x from -x.
+        balanced: Weight the classes inversely to their sizes.
+    """
+
+    weights: Tensor
+    intercept: Tensor
+    fitted_gamma: Tensor
+
+    def __init__(
+        self,
+        kernel: Literal["rbf", "poly"] = "rbf",
+        c: float = 1.0,
+        gamma: float | None = None,
+        degree: int = 3,
+        balanced: bool = True,
+        coef0: float = 0.0,
+    ) -> None:
+        super().__init__()
+        if kernel not in ("rbf", "poly"):
+            raise ScdError(f"kernel must be 'rbf' or 'poly', not {kernel!r}")
+        if not 0 < c < math.inf or not (gamma is None or 0 < gamma < math.inf):
+            raise ScdError(f"c and gamma must be positive, not {c!r} and {gamma!r}")
+        check_count(degree, "degree")
+        self.kernel = kernel
+        self.c = c
+        self.gamma = gamma
+        self.degree = degree
+        self.balanced = balanced
+        self.coef0 = coef0
+        self.register_buffer("weights", torch.zeros(0))
+        self.register_buffer("intercept", torch.zeros(()))
+        self.register_buffer("fitted_gamma", torch.zeros(()))
+
+    def fit(self, x: Tensor, y: Tensor) -> Self:
+        """Fit to features (B, d) and classes (B,) of 0 and 1."""
+        from sklearn.svm import SVC
+
+        _check_training_set(x, y, 2)
+        if len(y.unique()) < 2:
+            raise ScdError("an SVM needs training samples of both classes")
+        features = x.detach().cpu().double().numpy()
+        gamma = self.gamma or 1 / (features.shape[1] * features.var() or 1)
+        machine = SVC(
+            C=self.c,
+            kernel=self.kernel,
+            degree=self.degree,
+            gamma=gamma,
+            coef0=self.coef0,
+            class_weight="balanced" if self.balanced else None,
+        ).fit(features, y.cpu().long().numpy())
+        dtype = widest_float(self.samples)
+        self._store(
+            samples=x[torch.tensor(machine.support_, device=x.device)],
+            weights=torch.tensor(machine.dual_coef_[0], dtype=dtype),
+            intercept=torch.tensor(machine.intercept_[0], dtype=dtype),
+            fitted_gamma=torch.tensor(gamma, dtype=dtype),
+        )
+        return self
+
+    def decision(self, x: Tensor) -> Tensor:
+        """(B, d) to (B,): positive for class 1, and 1 or -1 on the margins."""
+        return self._apply_tiled(x, self._decider)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """(B, d) to logits (B, 2), whose softmax is the sigmoid of the decision. It is not calibrated."""
+        half = self.decision(x) / 2
+        return torch.stack([-half, half], 1)
+
+    def _decider(self, dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
+        gamma = self.fitted_gamma.to(dtype)
+        tiles = [
+            (gamma * tile, gamma * (tile * tile).sum(1), self.weights[rows, None].to(dtype))
+            for rows, tile in self._tiles(dtype)
+        ]
+
+        def decide(x: Tensor) -> Tensor:
+            total = self.intercept.to(dtype)
+            own = gamma * (x * x).sum(1, keepdim=True)
+            for tile, norms, weights in tiles:
+                if self.kernel == "rbf":
+                    similarity = torch.addmm(-own - norms, x, tile.T, alpha=2).exp()
+                else:
+                    similarity = (x @ tile.T + self.coef0) ** self.degree
+                total = total + (similarity @ weights)[:, 0]
+            # A polynomial can outgrow float32.
+            return total.clamp(-1e30, 1e30)
+
+        return decide
+
+
+def _check_training_set(x: Tensor, y: Tensor, n_classes: int) -> None:
+    check_features(x)
+    check_labels(y, len(x), n_classes)
+    if not x.isfinite().all():
+        raise ScdError("the training features contain NaN or infinity")

@@ -1,0 +1,250 @@
+"""Orthogonal matching pursuit, differentiable given the atoms it chooses."""
+
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from scd_dl.errors import ScdError
+from scd_dl.nn._runtime import (
+    at_least_float32,
+    check_count,
+    check_series,
+    exporting,
+    full_precision,
+    in_threads,
+    on_cpu,
+    or_one,
+    widest_float,
+)
+
+ErrorKind = Literal["relative", "squared"]
+
+# An atom whose squared distance from the span of the chosen ones is below this adds only rounding error.
+_LEAST_PIVOT = 1e-10
+# Working values held at once: what fits a CPU's cache, and enough to keep a GPU busy.
+_CPU_VALUES = 1 << 17
+_DEVICE_VALUES = 1 << 25
+
+
+def omp(
+    x: Tensor,
+    dictionary: Tensor,
+    max_atoms: int | None = None,
+    tolerance: float | None = None,
+    *,
+    error: ErrorKind = "relative",
+) -> Tensor:
+    """Sparse codes (B, m) such that `codes @ dictionary` approximates `x`.
+
+    Each signal stops on its own: at `max_atoms`, at `tolerance`, or when no atom can lower its error.
+
+    Args:
+        x: Signals (B, n).
+        dictionary: Atoms (m, n). They are compared at unit norm, whatever their own.
+        max_atoms: The most atoms a signal may use.
+        tolerance: The error at which a signal stops. Give this, `max_atoms` or both.
+        error: "relative" is |residual| / |x|; "squared" is |residual|^2, as scikit-learn's `tol`.
+    """
+    indices, coefficients = omp_sparse(x, dictionary, max_atoms, tolerance, error=error)
+    return _dense(indices, coefficients, dictionary.shape[0])
+
+
+def omp_sparse(
+    x: Tensor,
+    dictionary: Tensor,
+    max_atoms: int | None = None,
+    tolerance: float | None = None,
+    *,
+    error: ErrorKind = "relative",
+) -> tuple[Tensor, Tensor]:
+    """As `omp`, giving atom indices (B, k) and coefficients (B, k) in the order chosen.
+
+    k is min(max_atoms, m, n). A signal that stops early is padded with index 0 and coefficient 0.
+    """
+    _check(x, dictionary, max_atoms, tolerance, error)
+    most = min(*dictionary.shape, max_atoms or dictionary.shape[0])
+    dtype = torch.promote_types(at_least_float32(dictionary).dtype, x.dtype)
+    code = _code if exporting() else _Coding.apply
+    with full_precision(x):
+        indices, coefficients = code(x.to(dtype), dictionary.to(dtype), most, tolerance or 0.0, error)[:2]
+    return indices, coefficients
+
+
+class _Coding(torch.autograd.Function):
+    """With chosen atoms A, c = (A A')^-1 A x. Its gradient costs one more solve, and no graph is kept."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, dictionary: Tensor, *settings: Any) -> tuple[Tensor, Tensor]:
+        indices, coefficients, counts = _code(x, dictionary, *settings)
+        ctx.save_for_backward(x, dictionary, indices, coefficients, counts)
+        ctx.mark_non_differentiable(indices)
+        return indices, coefficients
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, _: Tensor, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        x, dictionary, indices, coefficients, counts = ctx.saved_tensors
+        m, most = len(dictionary), indices.shape[1]
+        for_x = torch.empty_like(x) if ctx.needs_input_grad[0] else None
+        for_atoms = torch.zeros_like(dictionary) if ctx.needs_input_grad[1] else None
+        step = max(1, _CPU_VALUES // m if on_cpu(x) else _DEVICE_VALUES // (m + most**2))
+        with full_precision(x):
+            wide = dictionary.to(widest_float(x))
+            gram = wide @ wide.T
+            for start in range(0, len(x), step):
+                rows = slice(start, start + step)
+                solved = _solve(gram, indices[rows], counts[rows], upstream[rows])
+                dual = _dense(indices[rows], solved.to(x.dtype), m)
+                pulled = dual @ dictionary
+                if for_x is not None:
+                    for_x[rows] = pulled
+                if for_atoms is not None:
+                    codes = _dense(indices[rows], coefficients[rows], m)
+                    for_atoms.addmm_(dual.T, torch.addmm(x[rows], codes, dictionary, alpha=-1))
+                    for_atoms.addmm_(codes.T, pulled, alpha=-1)
+        return for_x, for_atoms, None, None, None
+
+
+def _code(
+    x: Tensor, dictionary: Tensor, most: int, tolerance: float, error: ErrorKind
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Indices (B, k), coefficients (B, k) and the number of atoms used (B,)."""
+    # A Gram matrix squares the condition number, which float32 cannot afford with atoms as alike as beats.
+    atoms = dictionary.detach().to(widest_float(x))
+    norms = or_one((atoms * atoms).sum(1).sqrt())
+    atoms = atoms / norms[:, None]
+    gram = atoms @ atoms.T
+    rounding = max(4 * torch.finfo(x.dtype).eps, 1e-13)
+    pursue = _pursue_compiled if on_cpu(x) else _pursue
+
+    def code_chunk(chunk: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        signals = chunk.detach().to(atoms.dtype)
+        energy = (signals * signals).sum(1)
+        excess = energy - (tolerance**2 * energy if error == "relative" else tolerance)
+        if tolerance == 0:
+            # The running error is a difference of energies, and may round to zero before the residual does.
+            excess = 2 * energy
+        indices, coefficients, counts = pursue(signals @ atoms.T, gram, excess, rounding**2 * energy, most)
+        # NaN in must be NaN out, not the empty code of a silent signal.
+        poison = energy + norms.sum()
+        coefficients = coefficients / norms[indices] + (poison - poison)[:, None]
+        return indices, coefficients.to(x.dtype), counts
+
+    if exporting():
+        return code_chunk(x)
+    indices = x.new_empty(len(x), most, dtype=torch.int64)
+    coefficients = x.new_empty(len(x), most)
+    counts = x.new_empty(len(x), dtype=torch.int64)
+    step = max(1, _CPU_VALUES // len(atoms) if on_cpu(x) else _DEVICE_VALUES // (len(atoms) * most))
+    if on_cpu(x) and torch.get_num_threads() > 1:
+        # Starting threads costs more than staying in cache saves.
+        step *= 8 * torch.get_num_threads()
+    for start in range(0, len(x), step):
+        rows = slice(start, start + step)
+        indices[rows], coefficients[rows], counts[rows] = code_chunk(x[rows])
+    return indices, coefficients, counts
+
+
+def _pursue(
+    correlations: Tensor, gram: Tensor, excess: Tensor, negligible: Tensor, most: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Incremental QR in a fixed number of steps, with finished signals masked.
+
+    Args:
+        correlations: (B, m), of each signal with each unit atom.
+        gram: (m, m), of the unit atoms.
+        excess: (B,), the energy that each signal has yet to lose.
+        negligible: (B,), the squared correlation that is only rounding error.
+        most: The number of steps.
+    """
+    # Row i of `basis` holds the correlation of the i-th orthonormalised choice with every atom.
+    basis = correlations[:, None]
+    active = excess > 0
+    counts = torch.zeros_like(excess, dtype=torch.int64)
+    chosen, weights, scales = [], [], []
+    for step in range(most):
+        best = correlations.abs().argmax(1, keepdim=True)
+        row = gram.index_select(0, best[:, 0])
+        if step:
+            overlap = basis.gather(2, best[:, None].expand(-1, step, 1))
+            row = row - (overlap.transpose(1, 2) @ basis)[:, 0]
+        pivot, peak = row.gather(1, best)[:, 0], correlations.gather(1, best)[:, 0]
+        active = active & (excess > 0) & (peak * peak > negligible) & (pivot > _LEAST_PIVOT)
+        scale = active.to(row.dtype) / torch.where(active, pivot, torch.ones_like(pivot)).sqrt()
+        row, weight = row * scale[:, None], peak * scale
+        basis = torch.cat([basis, row[:, None]], 1) if step else row[:, None]
+        correlations = correlations - weight[:, None] * row
+        excess = excess - weight * weight
+        counts = counts + active.long()
+        chosen.append(best[:, 0] * active.long())
+        weights.append(weight)
+        scales.append(scale)
+    indices, remaining = torch.stack(chosen, 1), torch.stack(weights, 1)
+    triangle = basis.gather(2, indices[:, None].expand(-1, most, -1))
+    solved = []
+    for step in reversed(range(most)):
+        solved.append(remaining[:, step] * scales[step])
+        remaining = remaining - triangle[:, :, step] * solved[-1][:, None]
+    return indices, torch.stack(solved[::-1], 1), counts
+
+
+def _pursue_compiled(
+    correlations: Tensor, gram: Tensor, excess: Tensor, negligible: Tensor, most: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    from scd_dl.nn._compiled import pursue
+
+    indices = excess.new_zeros(len(excess), most, dtype=torch.int64)
+    coefficients = excess.new_zeros(len(excess), most)
+    counts = excess.new_zeros(len(excess), dtype=torch.int64)
+    arrays = [tensor.numpy() for tensor in (correlations, excess, negligible, indices, coefficients, counts)]
+    products = gram.numpy()
+
+    def work(start: int, stop: int) -> None:
+        part = [array[start:stop] for array in arrays]
+        pursue(part[0], products, part[1], part[2], _LEAST_PIVOT, *part[3:])
+
+    in_threads(work, len(excess), grain=128)
+    return indices, coefficients, counts
+
+
+def _solve(gram: Tensor, indices: Tensor, counts: Tensor, values: Tensor) -> Tensor:
+    """(A A')^-1 values (B, k), for the first `counts` atoms A of each row; zero in the padding."""
+    values = values.to(gram.dtype, copy=True, memory_format=torch.contiguous_format)
+    if on_cpu(values):
+        from scd_dl.nn._compiled import solve_on_supports
+
+        solve_on_supports(gram.numpy(), indices.numpy(), counts.numpy(), values.numpy())
+        return values
+    most = indices.shape[1]
+    used = torch.arange(most, device=gram.device) < counts[:, None]
+    identity = torch.eye(most, dtype=gram.dtype, device=gram.device)
+    blocks = torch.where(
+        used[:, None] & used[..., None], gram[indices[:, None], indices[..., None]], identity
+    )
+    lower = torch.linalg.cholesky_ex(blocks).L
+    halfway = torch.linalg.solve_triangular(lower, (values * used)[..., None], upper=False)
+    return torch.linalg.solve_triangular(lower.mT, halfway, upper=True)[..., 0]
+
+
+def _dense(indices: Tensor, coefficients: Tensor, m: int) -> Tensor:
+    return coefficients.new_zeros(indices.shape[0], m).scatter_add_(1, indices, coefficients)
+
+
+def _check(x: Tensor, dictionary: Tensor, max_atoms: int | None, tolerance: float | None, error: str) -> None:
+    check_series(x, "omp")
+    check_series(dictionary, "omp")
+    if x.ndim != 2 or dictionary.ndim != 2 or x.shape[1] != dictionary.shape[1] or not dictionary.shape[0]:
+        raise ScdError(
+            f"omp takes signals (B, n) and atoms (m, n), not {tuple(x.shape)} and {tuple(dictionary.shape)}"
+        )
+    if x.device != dictionary.device:
+        raise ScdError(f"the signals are on {x.device} but the dictionary is on {dictionary.device}")
+    if max_atoms is None and tolerance is None:
+        raise ScdError("omp needs a rule for stopping: give max_atoms, tolerance or both")
+    if max_atoms is not None:
+        check_count(max_atoms, "max_atoms")
+    if tolerance is not None and not tolerance >= 0:
+        raise ScdError(f"tolerance must be zero or more, not {tolerance!r}")
+    if error not in ("relative", "squared"):
+        raise ScdError(f"error must be 'relative' or 'squared', not {error!r}")
