@@ -1,0 +1,259 @@
+"""Cohorts: which recordings belong to whom, and when each arrest began."""
+
+import hashlib
+import logging
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from scd_dl.errors import ScdError, require
+from scd_dl.records import Source, open_recording
+from scd_dl.records.faults import reading
+from scd_dl.records.leads import fold
+from scd_dl.records.numbers import clock_seconds, decimal_mark, to_number
+from scd_dl.records.reader import locate
+from scd_dl.records.table import Row, open_table
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+GROUPS = ("scd", "healthy", "chf", "cad", "control")
+_REQUIRED = ("record", "subject", "group")
+_COLUMNS = (*_REQUIRED, "onset_s", "annotator", "source", "fs", "lead", "format_version")
+_ALIASES = {"onset": "onset_s", "fs_hz": "fs"}
+_EMPTY = {"na", "n/a", "#n/a", "nan", "null", "none", "-"}
+_FINGERPRINT_SAMPLES = 4096
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One recording of a cohort.
+
+    Attributes:
+        record: The recording as the cohort file names it.
+        path: Its absolute path, or its URL.
+        subject: The person; splits never part one person's recordings.
+        group: One of `GROUPS`.
+        onset_s: Onset of ventricular fibrillation from the start of the file; None outside group `scd`.
+        annotator: The beat annotations to use in place of the waveform.
+        source: The database that it is from.
+        fs: The sampling rate, for a file that gives none.
+        lead: The lead to read; None for the first ECG lead.
+        row: Its line in the cohort file.
+        cache_dir: Where downloads are kept, if `path` is a URL.
+    """
+
+    record: str
+    path: str
+    subject: str
+    group: str
+    onset_s: float | None = None
+    annotator: str | None = None
+    source: str = ""
+    fs: float | None = None
+    lead: str | None = None
+    row: int = 0
+    cache_dir: str | None = None
+
+    def open(self, lead: str | int | None = None) -> Source:
+        """Open the recording at `lead`, or else at the entry's own lead."""
+        lead = self.lead if lead is None else lead
+        return open_recording(self.path, self.fs, lead, self.annotator)
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """Recordings that have been checked together. `simulated` is true if any of them is."""
+
+    name: str
+    entries: tuple[Entry, ...]
+    simulated: bool
+
+
+def _column(cell: str) -> str:
+    key = re.sub(r"[\W_]+", "_", fold(cell)).strip("_")
+    return _ALIASES.get(key, key)
+
+
+def _required_in(row: Row) -> int:
+    return len(set(_REQUIRED).intersection(map(_column, row[1])))
+
+
+def _read_rows(name: str, path: Path) -> tuple[dict[int, dict[str, str]], str, list[tuple[int, str]]]:
+    """The cells of each row by column, the separator, and the rows that do not fit the header."""
+    table = open_table(name, path, lambda head: max(map(_required_in, head), default=0), multiline=True)
+    start, header = max(table.head, key=_required_in, default=(0, []))
+    columns = [_column(cell) for cell in header]
+    missing = [column for column in _REQUIRED if column not in columns]
+    require(not missing, f"{name}: is not a cohort file: it has no column named {' or '.join(missing)}")
+    for column in _COLUMNS:
+        require(columns.count(column) < 2, f"{name}: has two columns named {column}")
+    rows, problems = {}, []
+    for line, cells in table.rows():
+        if line <= start or not any(cells) or [_column(cell) for cell in cells] == columns:
+            continue
+        if cells[0].startswith("#") and columns[0] in _COLUMNS:
+            continue
+        if any(cells[len(columns) :]):
+            problems.append(
+                (line, f"has more cells than the header; quote any that holds {table.separator!r}")
+            )
+            continue
+        row = dict.fromkeys(_COLUMNS, "") | dict(zip(columns, cells, strict=False))
+        rows[line] = {
+            key: "" if key not in _REQUIRED and fold(row[key]) in _EMPTY else row[key] for key in _COLUMNS
+        }
+        version = rows[line]["format_version"] or "1"
+        require(
+            re.fullmatch(rf"0*{FORMAT_VERSION}([.,]0*)?", version),
+            f"{name}: has format_version {version}, and this release reads version {FORMAT_VERSION}; upgrade scd-dl",
+        )
+    require(rows or problems, f"{name}: lists no recordings")
+    return rows, table.separator, problems
+
+
+def _positive(column: str, cell: str, mark: str | None) -> float | None:
+    if not cell:
+        return None
+    if column == "onset_s" and ":" in cell:
+        require(cell.count(":") > 1, f"onset_s {cell!r} could be hours or minutes; write H:MM:SS")
+        value = clock_seconds(cell)
+    else:
+        value = to_number(cell, mark or ".")
+        require(
+            mark or value == to_number(cell, ","),
+            f"{column} {cell!r} could hold a decimal mark or a thousands mark; write it without grouping, "
+            "and not with three decimals",
+        )
+    if value is None or not 0 < value < math.inf:
+        form = "seconds or H:MM:SS after the start" if column == "onset_s" else "a positive number"
+        raise ScdError(f"{column} {cell!r} is not {form}")
+    return value
+
+
+def _entry(line: int, row: dict[str, str], folder: Path, mark: str | None) -> tuple[Entry, list[str]]:
+    """The row as an entry, and what is wrong with its cells."""
+    faults = [f"{column} is empty" for column in _REQUIRED if not row[column]]
+    group, numbers = fold(row["group"]), {}
+    if group and group not in GROUPS:
+        faults.append(f"unknown group {row['group']!r}; use {', '.join(GROUPS)}")
+    for column in ("onset_s", "fs"):
+        try:
+            numbers[column] = _positive(column, row[column], mark)
+        except ScdError as error:
+            faults.append(str(error))
+    if row["onset_s"] and group in GROUPS[1:]:
+        faults.append(f"has an onset, but group {group} is for people with no arrest")
+    entry = Entry(
+        record=row["record"],
+        path=str(folder / row["record"].replace("\\", "/")),
+        subject=row["subject"],
+        group=group,
+        onset_s=numbers.get("onset_s"),
+        annotator=row["annotator"] or None,
+        source=row["source"],
+        fs=numbers.get("fs"),
+        lead=row["lead"] or None,
+        row=line,
+    )
+    return entry, faults
+
+
+def _identities(entry: Entry, source: Source) -> Iterator[str]:
+    """Keys that two entries share if they are one recording: its place, and a hash that survives copying."""
+    yield str(locate(Path(entry.path)).resolve())
+    if source.beats_s is not None:
+        values = source.beats_s
+    else:
+        if source.ecg_leads and source.lead_index != source.ecg_leads[0]:
+            source = entry.open(source.ecg_leads[0])
+        span = min(_FINGERPRINT_SAMPLES, source.n_samples)
+        starts = sorted({(source.n_samples - span) * k // 2 for k in range(3)})
+        values = np.concatenate([source.samples(start, start + span) for start in starts])
+    values = np.nan_to_num(values)
+    if values.min() < values.max():  # Two flat lines are alike without being copies.
+        # Single precision forgives the last digits, which change with the format and the unit.
+        yield hashlib.sha256((np.clip(values, -1e30, 1e30).astype(np.float32) + 0).tobytes()).hexdigest()
+
+
+def _subject_problems(entries: list[Entry]) -> Iterator[tuple[int, str]]:
+    first: dict[str, Entry] = {}
+    for entry in entries:
+        if not entry.subject or entry.group not in GROUPS:
+            continue
+        other = first.setdefault(fold(entry.subject), entry)
+        if other.subject != entry.subject:
+            yield entry.row, f"subject {entry.subject} is spelled {other.subject} in row {other.row}"
+        if other.group != entry.group:
+            yield (
+                entry.row,
+                f"subject {entry.subject} is in group {entry.group}, but {other.group} in row {other.row}",
+            )
+
+
+def _open_entry(
+    entry: Entry, seen: dict[str, list[tuple[Entry, str]]], onset_given: bool
+) -> tuple[Entry, list[str]]:
+    """The entry with its onset resolved, and what is wrong with its file. `seen` holds the earlier entries."""
+    try:
+        source = entry.open()
+        keys = list(_identities(entry, source))
+    except ScdError as error:
+        return entry, [str(error).replace(entry.path, entry.record, 1)]
+    faults = []
+    for other, lead in (earlier for key in keys for earlier in seen.get(key, [])):
+        if other.subject != entry.subject or lead == f"{source.lead_index} {source.lead}":
+            whose = "" if other.subject == entry.subject else f", under subject {other.subject}"
+            faults.append(f"{entry.record} is the same recording as {other.record} in row {other.row}{whose}")
+            break
+    for key in keys:
+        seen.setdefault(key, []).append((entry, f"{source.lead_index} {source.lead}"))
+    if entry.group == "scd" and not onset_given:
+        entry = replace(entry, onset_s=source.onset_s)
+        if entry.onset_s is None:
+            faults.append(f"no onset: onset_s is empty and {entry.record} has no #vfon comment")
+    elif entry.group in GROUPS[1:] and source.onset_s is not None:
+        log.warning(
+            f"{entry.record}: is in group {entry.group}, yet its header gives an onset of fibrillation"
+        )
+    return entry, faults
+
+
+def read_cohort(path: str | Path, min_subjects: int = 0) -> Cohort:
+    """Read a cohort file and check it as a whole, opening every recording.
+
+    Raises:
+        ScdError: Listing every problem by row, and saying so if there are fewer than `min_subjects` subjects.
+    """
+    name, file = str(path), Path(path).expanduser().absolute()
+    with reading(name):
+        require(file.is_file(), f"{name}: no such cohort file; give a CSV file, `physionet` or `simulated`")
+        rows, separator, problems = _read_rows(name, file)
+    mark = decimal_mark((row[column] for row in rows.values() for column in ("onset_s", "fs")), separator)
+    entries: list[Entry] = []
+    seen: dict[str, list[tuple[Entry, str]]] = {}
+    for line, row in rows.items():
+        entry, faults = _entry(line, row, file.parent, mark)
+        if entry.record:
+            entry, more = _open_entry(entry, seen, onset_given=bool(row["onset_s"]))
+            faults += more
+        entries.append(entry)
+        problems += [(line, fault) for fault in faults]
+    problems += _subject_problems(entries)
+
+    lines = [f"row {line}: {fault}" for line, fault in sorted(problems, key=lambda problem: problem[0])]
+    if (subjects := len({entry.subject for entry in entries} - {""})) < min_subjects:
+        lines.append(f"too few subjects for the folds: {subjects}, where at least {min_subjects} are needed")
+    require(not lines, "\n  ".join([f"{name}: {len(lines)} problem{'s' * (len(lines) > 1)}:", *lines]))
+    return Cohort(name, tuple(entries), any(fold(entry.source).startswith("simulated") for entry in entries))
+
+
+def physionet_cohort(
+    base_url: str | None = None, cache_dir: str | Path | None = None, beats: bool = False
+) -> Cohort:
+    """The sudden-death and healthy subjects of PhysioNet."""
+    raise ScdError("physionet: downloads are not available; use the `simulated` cohort")

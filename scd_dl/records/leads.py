@@ -1,0 +1,82 @@
+"""What a channel's name and unit say about it."""
+
+import re
+import unicodedata
+
+_MILLIVOLTS = {
+    **dict.fromkeys(["v", "volt", "volts"], 1e3),
+    **dict.fromkeys(["mv", "millivolt", "millivolts"], 1.0),
+    **dict.fromkeys(["uv", "microvolt", "microvolts", "mikrovolt"], 1e-3),
+    **dict.fromkeys(["nv", "nanovolt", "nanovolts"], 1e-6),
+}
+_OTHER_QUANTITY = re.compile(r"mmhg|cmh2o|k?pa|mbar|%|bpm|k?ohms?|°c|degc|m?g|l/min|m?l|hz|m?s")
+_ECG = re.compile(
+    r"e[ck]g|elec?k?trocardiogram|ml(i{1,3})?|i{1,3}|av[rlf]|v|mv|mcl|cm|cc|cs|d|ai|as|es|v[xyz]"
+)
+_LEAD = re.compile(r"lead|ableitung|derivation")
+_PULSE_OR_PRESSURE = re.compile(
+    r"pleth\w*|ppg|bvp|puls\w*|spo|sao|osat|[ani]{0,2}bp|art|pap|cvp|icp|[lru]ap|press\w*|hr|heartrate|rate|bpm"
+)
+_NOT_ECG = re.compile(
+    r"e[emod]g|eda|gsr|resp\w*|\w*flow|thor\w*|abd\w*|snore|temp\w*|co|acc\w*|gyro?\w*|pos|position|"
+    r"mark\w*|events?|status|trigger|annotations?|label|quality|battery|activity|pace\w*"
+)
+_PLAIN = re.compile(r"ch|chan|channel|kanal|signal|sig|value|voltage|amplitude|raw|data|filtered|chest|[a-z]")
+
+
+def fold(text: str) -> str:
+    """`text` without differences of case, width or surrounding space, and with the micro sign as `u`."""
+    return unicodedata.normalize("NFKC", text).casefold().strip().replace("\N{GREEK SMALL LETTER MU}", "u")
+
+
+def millivolts_per(unit: str) -> float | None:
+    """Millivolts in one `unit`, or None if it is not a voltage."""
+    return _MILLIVOLTS.get(fold(unit))
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+", fold(name))
+
+
+def _says(pattern: re.Pattern[str], name: str) -> bool:
+    return any(pattern.fullmatch(word) for word in _words(name))
+
+
+def cannot_be_ecg(name: str, unit: str) -> bool:
+    """Whether this is a pulse wave, a pressure, a heart rate or some quantity other than a voltage."""
+    return _says(_PULSE_OR_PRESSURE, name) or bool(_OTHER_QUANTITY.fullmatch(fold(unit)))
+
+
+def ecg_positions(labels: list[tuple[str, str]]) -> tuple[int, ...]:
+    """Among (name, unit) pairs, those named as ECG or, failing any, those not named as something else."""
+    possible = [
+        i
+        for i, (name, unit) in enumerate(labels)
+        if not cannot_be_ecg(name, unit) and not _says(_NOT_ECG, name)
+    ]
+    return tuple([i for i in possible if named_as_ecg(labels[i][0])] or possible)
+
+
+def named_as_ecg(name: str) -> bool:
+    words = _words(name)
+    # A lead's short name counts only on its own: `V` is a lead, `Sensor V` need not be.
+    return bool(words) and (
+        "ecg" in fold(name) or "ekg" in fold(name) or _says(_LEAD, name) or all(map(_ECG.fullmatch, words))
+    )
+
+
+def is_impersonal(name: str) -> bool:
+    """Whether `name` is made of channel terms alone, so that it cannot be a person's name or a date."""
+    known = (_ECG, _LEAD, _PULSE_OR_PRESSURE, _NOT_ECG, _PLAIN)
+    words = _words(name)
+    # Exact terms only: the open-ended patterns above would also pass Thornton and Pressley.
+    terms = all(len(word) <= 5 or word in _LONG_TERMS for word in words)
+    return (
+        bool(words)
+        and terms
+        and all(any(pattern.fullmatch(word) for pattern in known) for word in words)
+        and sum(map(str.isdigit, name)) <= 3
+    )
+
+
+_LONG_TERMS = {"channel", "signal", "voltage", "amplitude", "filtered", "ableitung", "pressure", "marker"}

@@ -1,0 +1,39 @@
+"""How much a file may claim. Each limit is checked before anything of that size is allocated."""
+
+from scd_dl.errors import require
+
+MIN_FS = 20
+MAX_FS = 100_000
+MAX_DAYS = 400
+MAX_CHANNELS = 1024
+MAX_HEADER_BYTES = 4 << 20
+MAX_LINE_CHARS = 1 << 16
+# Text, MATLAB and annotation files cannot be read a span at a time.
+MAX_LOADED_BYTES = 4 << 30
+MAX_SAMPLES_A_READ = 1 << 30
+
+
+def check_rate(name: str, fs: float) -> None:
+    require(
+        MIN_FS <= fs <= MAX_FS,
+        f"{name}: a sampling rate of {fs:g} Hz is outside the limits of {MIN_FS} to {MAX_FS} Hz",
+    )
+
+
+def check_duration(name: str, duration_s: float) -> None:
+    require(
+        duration_s <= MAX_DAYS * 86400,
+        f"{name}: a duration of {duration_s / 86400:.4g} days is past the limit of {MAX_DAYS} days",
+    )
+
+
+def check_channels(name: str, count: int) -> None:
+    require(count <= MAX_CHANNELS, f"{name}: {count} channels are past the limit of {MAX_CHANNELS}")
+
+
+def check_loaded_size(name: str, size: int) -> None:
+    require(
+        size <= MAX_LOADED_BYTES,
+        f"{name}: {size / 2**30:.1f} GiB is past the limit of {MAX_LOADED_BYTES >> 30} GiB for a format "
+        "that is read whole; convert it to WFDB or EDF",
+    )

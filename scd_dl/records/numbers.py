@@ -1,0 +1,51 @@
+"""Numbers and clock times as people and spreadsheets write them."""
+
+import re
+from collections.abc import Iterable
+
+# Digits may be grouped by spaces or apostrophes, and word processors have their own minus sign.
+_TIDY = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-"} | dict.fromkeys(" '\xa0\u202f\u2009\u2019"))
+_NUMBER = {
+    mark: re.compile(rf"[-+]?((\d+|[1-9]\d{{0,2}}(\{group}\d{{3}})+)(\{mark}\d*)?|\{mark}\d+)([eE][-+]?\d+)?")
+    for mark, group in (".,", ",.")
+}
+_SPACED = re.compile(r"[-+\N{MINUS SIGN}]?\d{1,3}([ '\xa0\u202f\u2009\u2019]\d{3})+([.,]\d*)?|[^\s']*")
+_CLOCK = re.compile(r"(?:(\d{1,6}):(?=[0-5]?\d:))?(\d{1,6}):([0-5]?\d(?:[.,]\d{1,12})?)")
+
+
+def to_number(cell: str, mark: str) -> float | None:
+    """The value of `cell` with `mark` as the decimal mark, or None if it is not a number that way."""
+    if (
+        len(cell) > 64
+        or not _SPACED.fullmatch(cell)
+        or not _NUMBER[mark].fullmatch(cell := cell.translate(_TIDY))
+    ):
+        return None
+    return float(cell.replace(",", "") if mark == "." else cell.replace(".", "").replace(",", "."))
+
+
+def is_number(cell: str) -> bool:
+    return to_number(cell, ".") is not None or to_number(cell, ",") is not None
+
+
+def decimal_mark(cells: Iterable[str], separator: str) -> str | None:
+    """The decimal mark of a table's numbers, or None if they read differently either way, like `1,234`."""
+    votes, undecided = {".": 0, ",": 0}, set()
+    for cell in cells:
+        point, comma = to_number(cell, "."), to_number(cell, ",")
+        if (point is None) != (comma is None):
+            votes["." if comma is None else ","] += 1
+        elif point != comma:
+            undecided.add("." if "." in cell else ",")
+    if any(votes.values()):
+        return max(votes, key=votes.__getitem__)
+    # Semicolons are what spreadsheets write where the point groups thousands.
+    return None if "," in undecided or (undecided and separator == ";") else "."
+
+
+def clock_seconds(text: str) -> float | None:
+    """`H:MM:SS` or `M:SS`, with any fraction and any number of hours, in seconds; None if it is neither."""
+    if not (match := _CLOCK.fullmatch(text)):
+        return None
+    hours, minutes, seconds = match.groups()
+    return int(hours or 0) * 3600 + int(minutes) * 60 + float(seconds.replace(",", "."))

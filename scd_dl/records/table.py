@@ -1,0 +1,135 @@
+"""The one reader of delimited text, for recordings and cohort files alike."""
+
+import codecs
+import csv
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+from scd_dl.errors import ScdError, require
+from scd_dl.records import limits
+
+Row = tuple[int, list[str]]  # A line number, counted from 1, and the cells that start on that line.
+
+HEAD_ROWS = 400
+SPACE = " "
+_SEPARATORS = ("\t", ";", "|", ",", SPACE)
+_PADDING = " \t\r\n\xa0\u202f\u3000\u200b\ufeff\x1a'"
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_LEGACY = "scd_dl.cp1252"
+
+
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeDecodeError):
+        raise error
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+# Falling back byte by byte needs no first pass over a large file, and copes with files joined from two sources.
+codecs.register_error(_LEGACY, _as_cp1252)
+
+
+def _encoding(name: str, start: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    require(
+        not start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")),
+        f"{name}: is a workbook or an archive; save it as CSV",
+    )
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) <= len(start) / 50:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    require(0 not in start.rstrip(b"\0"), f"{name}: is not text, nor any other format that can be read")
+    return "utf-8"
+
+
+def decode(name: str, content: bytes) -> str:
+    """The text of a small file, in whatever encoding it has."""
+    return content.decode(_encoding(name, content[:4096]), _LEGACY)
+
+
+def _lines(name: str, path: Path) -> Iterator[str]:
+    with path.open("rb") as binary:
+        encoding = _encoding(name, binary.read(4096))
+    with path.open(encoding=encoding, errors=_LEGACY) as file:
+        while line := file.readline(limits.MAX_LINE_CHARS + 1):
+            if len(line) > limits.MAX_LINE_CHARS:
+                raise ScdError(
+                    f"{name}: has a line of more than {limits.MAX_LINE_CHARS} characters; "
+                    "write one row a line"
+                )
+            yield line
+
+
+def _split(lines: Iterable[str], separator: str, multiline: bool) -> Iterator[Row]:
+    if separator == SPACE:
+        lines = (line.replace("\t", SPACE).strip() for line in lines)
+    if not multiline:
+        # A stray quotation mark in a title would otherwise swallow the rows below it.
+        lines = (line.replace('"', "") if line.count('"') % 2 else line for line in lines)
+    reader, number = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
+    for cells in reader:
+        yield number, [cell.strip(_PADDING) for cell in cells]
+        number = reader.line_num + 1
+
+
+@dataclass(frozen=True)
+class Table:
+    """A text file whose separator is known.
+
+    Attributes:
+        name: The path as it was given.
+        path: Where it is.
+        separator: What lies between cells; a space stands for any run of blanks.
+        head: The first rows that are not blank.
+        multiline: Whether a quoted cell may hold line breaks.
+    """
+
+    name: str
+    path: Path
+    separator: str
+    head: list[Row]
+    multiline: bool
+
+    def rows(self) -> Iterator[Row]:
+        """Every row, blank ones too, with quotes and padding taken off its cells."""
+        try:
+            yield from _split(_lines(self.name, self.path), self.separator, self.multiline)
+        except csv.Error:
+            raise ScdError(f"{self.name}: has a quotation mark that is never closed") from None
+
+
+def open_table(name: str, path: Path, merit: Callable[[list[Row]], float], multiline: bool = False) -> Table:
+    """Open a table with the separator under which its first rows have most `merit`.
+
+    Ties go to the separator least likely to be part of a cell. Counting characters would not do,
+    since titles and decimal commas outnumber the separators of a narrow table.
+    """
+    limits.check_loaded_size(name, path.stat().st_size)
+    lines, size, filled = [], 0, 0
+    for line in _lines(name, path):
+        lines.append(line)
+        size, filled = size + len(line), filled + bool(line.strip())
+        if size > limits.MAX_HEADER_BYTES or filled >= HEAD_ROWS:
+            break
+    require(filled, f"{name}: is empty")
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
+    tables = []
+    for separator in [declared[1]] if declared and declared[1] in _SEPARATORS else _SEPARATORS:
+        try:
+            head = list(
+                islice((row for row in _split(lines, separator, multiline) if any(row[1])), HEAD_ROWS)
+            )
+        except csv.Error:
+            head = []
+        tables.append(Table(name, path, separator, head, multiline))
+    return max(tables, key=lambda table: merit(table.head))

@@ -1,0 +1,124 @@
+"""WFDB headers.
+
+`wfdb.rdheader` is not used: it reads `µV` as `V`, skips fields that it cannot parse, and supplies 250 Hz
+where the rate is missing. Each of those is a silent misread.
+"""
+
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+
+from scd_dl.errors import ScdError, require
+from scd_dl.records import limits
+from scd_dl.records.numbers import clock_seconds
+from scd_dl.records.table import decode
+
+_REAL = r"[-+]?(?:\d{1,20}(?:\.\d{0,30})?|\.\d{1,30})(?:[eE][-+]?\d{1,3})?"
+_COUNT = r"\d{1,18}"
+_INTEGER = rf"[-+]?{_COUNT}"
+_RECORD = re.compile(
+    rf"[^\s/]+(?:/(?P<segments>{_COUNT}))?\s+(?P<signals>{_COUNT})"
+    rf"(?:\s+(?P<fs>{_REAL})(?:/\S+)?(?:\s+(?P<frames>{_COUNT})(?:\s.*)?)?)?"
+)
+_SIGNAL = re.compile(
+    rf"(?P<file>[^\s\0]+)\s+(?P<format>\d{{1,3}})(?:x(?P<per_frame>\d{{1,6}}))?(?::(?P<skew>\d{{1,6}}))?"
+    rf"(?:\+(?P<offset>{_COUNT}))?"
+    rf"(?:\s+(?P<gain>{_REAL})(?:\((?P<baseline>{_INTEGER})\))?(?:/(?P<unit>\S*))?"
+    rf"(?:\s+{_COUNT}(?:\s+(?P<zero>{_INTEGER})(?:\s+(?P<first>{_INTEGER})(?:\s+{_INTEGER}){{0,2}})?)?)?"
+    r"(?:\s+(?P<name>\S.*))?)?"
+)
+_SEGMENT = re.compile(rf"([^\s\0]+)\s+({_COUNT})")
+_ONSET = re.compile(r"#\s*vfon\s*:(.*)", re.IGNORECASE)
+_DEFAULT_GAIN = 200.0
+
+
+@dataclass(frozen=True)
+class Signal:
+    """One signal line. A physical value is (digital - baseline) / gain."""
+
+    file: str
+    format: str
+    per_frame: int
+    skew: int
+    offset: int
+    gain: float
+    baseline: int
+    unit: str
+    first: int
+    name: str
+
+
+@dataclass(frozen=True)
+class Header:
+    """A header. `fs` counts frames; `frames` is 0 if not stated; segments are (record, frames)."""
+
+    fs: float | None
+    frames: int
+    signals: tuple[Signal, ...]
+    segments: tuple[tuple[str, int], ...]
+    onset_s: float | None
+
+
+def _match(pattern: re.Pattern[str], name: str, number: int, line: str, what: str) -> re.Match[str]:
+    if len(line) > 1024 or not (match := pattern.fullmatch(line)):
+        raise ScdError(f"{name}: line {number} of the header is not a WFDB {what} line")
+    return match
+
+
+def _inside_folder(name: str, file: str) -> str:
+    path = PurePosixPath(file.replace("\\", "/"))
+    require(
+        not path.is_absolute() and ".." not in path.parts and ":" not in file,
+        f"{name}: the header names a file outside its own folder",
+    )
+    return file
+
+
+def _signal(name: str, number: int, line: str) -> Signal:
+    field = _match(_SIGNAL, name, number, line, "signal")
+    gain, zero = float(field["gain"] or 0) or _DEFAULT_GAIN, int(field["zero"] or 0)
+    require(math.isfinite(gain), f"{name}: line {number} of the header has a gain that is not finite")
+    return Signal(
+        file=_inside_folder(name, field["file"]),
+        format=field["format"],
+        per_frame=max(int(field["per_frame"] or 1), 1),
+        skew=int(field["skew"] or 0),
+        offset=int(field["offset"] or 0),
+        gain=gain,
+        baseline=int(field["baseline"] or zero),
+        unit=field["unit"] or "mV",
+        first=int(field["first"] or zero),
+        name=field["name"] or "",
+    )
+
+
+def read_header(name: str, path: Path) -> Header:
+    """Parse the header at `path`; errors are reported against `name`."""
+    require(
+        path.stat().st_size <= limits.MAX_HEADER_BYTES,
+        f"{name}: the header is past the limit of {limits.MAX_HEADER_BYTES >> 20} MiB",
+    )
+    lines, onset_s = [], None
+    for number, line in enumerate(map(str.strip, decode(name, path.read_bytes()).splitlines()), 1):
+        if onset := _ONSET.match(line):
+            onset_s = clock_seconds(onset[1].strip())
+            require(
+                onset_s is not None, f"{name}: the #vfon time on line {number} of the header is not H:MM:SS"
+            )
+        elif line.strip("\x1a\0") and not line.startswith("#"):
+            lines.append((number, line))
+    require(lines, f"{name}: the header is empty")
+
+    record = _match(_RECORD, name, *lines[0], "record")
+    limits.check_channels(name, int(record["signals"]))
+    fs, frames = float(record["fs"] or 0) or None, int(record["frames"] or 0)
+    require(fs is None or 0 < fs < math.inf, f"{name}: the header's sampling rate is not a positive number")
+    what = "segment" if record["segments"] else "signal"
+    count = int(record["segments"] or record["signals"])
+    require(len(lines) > count, f"{name}: the header promises {count} {what}s but describes {len(lines) - 1}")
+    body = lines[1 : count + 1]
+    if what == "signal":
+        return Header(fs, frames, tuple(_signal(name, *line) for line in body), (), onset_s)
+    segments = (_match(_SEGMENT, name, *line, what) for line in body)
+    return Header(fs, frames, (), tuple((_inside_folder(name, s[1]), int(s[2])) for s in segments), onset_s)
