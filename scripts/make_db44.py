@@ -29,6 +29,5 @@ def daubechies(moments: int, digits: int = 120) -> list[float]:
 
 if __name__ == "__main__":
     rows = "".join(f"    {tap!r},\n" for tap in daubechies(44))
-    TABLE.write_text(
-        f'"""The db44 low-pass filter in `rec_lo` order. Written by scripts/make_db44.py."""\n\nDB44 = (\n{rows})\n'
-    )
+    title = "The db44 low-pass filter in `rec_lo` order. Written by scripts/make_db44.py."
+    TABLE.write_text(f'"""{title}"""\n\nDB44 = (\n{rows})\n')

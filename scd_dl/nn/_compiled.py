@@ -147,7 +147,7 @@ def count_matches(series: np.ndarray, order: int, radii: np.ndarray, counts: np.
     run = np.empty(n, np.uint8)
     for row in range(len(series)):
         x, radius = series[row], radii[row]
-        short = long = 0
+        short = long = np.int64(0)
         for lag in range(1, n - order):
             later = x[lag:]
             for t in range(n - lag):

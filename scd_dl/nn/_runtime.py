@@ -96,6 +96,11 @@ def constant(build: Callable[..., np.ndarray], *args: Hashable, like: Tensor, dt
     return torch.tensor(build(*args), dtype=dtype).to(like.device)
 
 
+def empty_on_cpu(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    """A large output. NumPy asks Linux for huge pages and torch does not, which makes first writes slow."""
+    return torch.from_numpy(np.empty(shape, torch.empty(0, dtype=dtype, device="cpu").numpy().dtype))
+
+
 def in_threads(work: Callable[[int, int], object], count: int, grain: int) -> None:
     """Call `work(start, stop)` over range(count) on torch's number of threads, at least `grain` items each.
 
@@ -116,7 +121,7 @@ def _is_plain(x: Tensor) -> bool:
     return type(x) in (Tensor, torch.nn.Parameter)
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=32)
 def _cached(
     build: Callable[..., np.ndarray], args: tuple, dtype: torch.dtype, device: torch.device
 ) -> Tensor:

@@ -8,7 +8,7 @@ from scd_dl.nn._runtime import at_least_float32, check_count, check_series, in_t
 
 
 def lcd(
-    x: Tensor, n_components: int = 4, tolerance: float = 0.05, max_sifts: int = 10
+    x: Tensor, n_components: int = 4, tolerance: float = 0.3, max_sifts: int = 10
 ) -> tuple[Tensor, Tensor]:
     """Split series (..., N) into components (..., n_components, N), fastest first, and a residue (..., N).
 
@@ -18,7 +18,8 @@ def lcd(
     Args:
         x: Finite series.
         n_components: How many intrinsic scale components to take.
-        tolerance: Sifting ends when the RMS of the baseline at the extrema is this share of theirs.
+        tolerance: Sifting ends when the RMS of the baseline at the extrema is this share of theirs. A lower
+            one makes narrower bands; this one gives RR series about the HF, LF and VLF bands.
         max_sifts: The most baselines subtracted for one component.
     """
     from scd_dl.nn._sifting import decompose

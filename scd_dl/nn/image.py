@@ -3,7 +3,6 @@
 from typing import Literal
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from scd_dl.errors import ScdError

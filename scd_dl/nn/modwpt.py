@@ -11,6 +11,7 @@ from scd_dl.nn._runtime import (
     check_count,
     check_series,
     constant,
+    empty_on_cpu,
     exporting,
     needs_grad,
     on_cpu,
@@ -57,7 +58,7 @@ class MODWPT(nn.Module):
         step = max(1, _CACHE_SAMPLES // (self.n_bands * n))
         if needs_grad(x) or not on_cpu(x) or x.numel() <= step * n:
             return torch.fft.irfft(spectrum * responses, n, norm="forward")
-        bands = x.new_empty(*x.shape[:-1], self.n_bands, n, dtype=dtype)
+        bands = empty_on_cpu((*x.shape[:-1], self.n_bands, n), dtype)
         for part, out in zip(
             spectrum.flatten(0, -3).split(step), bands.flatten(0, -3).split(step), strict=True
         ):

@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding
 
 from scd_dl.errors import ScdError
 from scd_dl.nn._runtime import (
@@ -158,35 +159,35 @@ def _pursue(
         negligible: (B,), the squared correlation that is only rounding error.
         most: The number of steps.
     """
+    # Everything stays (B, 1, m) or (B, 1, 1): reshapes inside the loop would make the export much slower.
+    left, excess, negligible = correlations[:, None], excess[:, None, None], negligible[:, None, None]
+    zero, least, infinity = (torch.full_like(excess, value) for value in (0, _LEAST_PIVOT, torch.inf))
     # Row i of `basis` holds the correlation of the i-th orthonormalised choice with every atom.
-    basis = correlations[:, None]
-    active = excess > 0
-    counts = torch.zeros_like(excess, dtype=torch.int64)
-    chosen, weights, scales = [], [], []
+    basis = left
+    chosen, weights, lengths = [], [], []
     for step in range(most):
-        best = correlations.abs().argmax(1, keepdim=True)
-        row = gram.index_select(0, best[:, 0])
+        best = left.abs().argmax(2, keepdim=True)
+        row = embedding(best.squeeze(2), gram)
         if step:
-            overlap = basis.gather(2, best[:, None].expand(-1, step, 1))
-            row = row - (overlap.transpose(1, 2) @ basis)[:, 0]
-        pivot, peak = row.gather(1, best)[:, 0], correlations.gather(1, best)[:, 0]
-        active = active & (excess > 0) & (peak * peak > negligible) & (pivot > _LEAST_PIVOT)
-        scale = active.to(row.dtype) / torch.where(active, pivot, torch.ones_like(pivot)).sqrt()
-        row, weight = row * scale[:, None], peak * scale
-        basis = torch.cat([basis, row[:, None]], 1) if step else row[:, None]
-        correlations = correlations - weight[:, None] * row
-        excess = excess - weight * weight
-        counts = counts + active.long()
-        chosen.append(best[:, 0] * active.long())
+            row = row - basis.gather(2, torch.cat([best] * step, 1)).mT.bmm(basis)
+        pivot, peak = row.gather(2, best), left.gather(2, best)
+        # Dividing by infinity leaves a finished signal as it is, so it stays finished.
+        active = (excess > zero) & (peak * peak > negligible) & (pivot > least)
+        length = torch.where(active, pivot, infinity).sqrt()
+        row, weight = row / length, peak / length
+        basis = torch.cat([basis, row], 1) if step else row
+        left, excess = left - weight * row, excess - weight * weight
+        chosen.append(best)
         weights.append(weight)
-        scales.append(scale)
-    indices, remaining = torch.stack(chosen, 1), torch.stack(weights, 1)
-    triangle = basis.gather(2, indices[:, None].expand(-1, most, -1))
+        lengths.append(length)
+    used = (torch.cat(lengths, 2) < infinity).long()
+    indices, remaining = torch.cat(chosen, 2) * used, torch.cat(weights, 1)
+    columns = basis.gather(2, indices.expand(-1, most, -1)).split(1, 2)
     solved = []
     for step in reversed(range(most)):
-        solved.append(remaining[:, step] * scales[step])
-        remaining = remaining - triangle[:, :, step] * solved[-1][:, None]
-    return indices, torch.stack(solved[::-1], 1), counts
+        solved.append(remaining[:, step : step + 1] / lengths[step])
+        remaining = remaining - columns[step] * solved[-1]
+    return indices[:, 0], torch.cat(solved[::-1], 2)[:, 0], used[:, 0].sum(1)
 
 
 def _pursue_compiled(
