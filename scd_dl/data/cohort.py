@@ -3,7 +3,6 @@
 import hashlib
 import logging
 import math
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,21 +10,18 @@ from pathlib import Path
 import numpy as np
 
 from scd_dl.errors import ScdError, require
+from scd_dl.files import cache_root
 from scd_dl.records import Source, open_recording
+from scd_dl.records.cohort_file import REQUIRED, read_cohort_rows
 from scd_dl.records.faults import reading
 from scd_dl.records.leads import fold
 from scd_dl.records.numbers import clock_seconds, decimal_mark, to_number
+from scd_dl.records.physionet import list_records, open_remote
 from scd_dl.records.reader import locate
-from scd_dl.records.table import Row, open_table
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
 GROUPS = ("scd", "healthy", "chf", "cad", "control")
-_REQUIRED = ("record", "subject", "group")
-_COLUMNS = (*_REQUIRED, "onset_s", "annotator", "source", "fs", "lead", "format_version")
-_ALIASES = {"onset": "onset_s", "fs_hz": "fs"}
-_EMPTY = {"na", "n/a", "#n/a", "nan", "null", "none", "-"}
 _FINGERPRINT_SAMPLES = 4096
 
 
@@ -62,6 +58,8 @@ class Entry:
     def open(self, lead: str | int | None = None) -> Source:
         """Open the recording at `lead`, or else at the entry's own lead."""
         lead = self.lead if lead is None else lead
+        if self.cache_dir is not None:
+            return open_remote(self.path, self.cache_dir, lead, self.annotator)
         return open_recording(self.path, self.fs, lead, self.annotator)
 
 
@@ -74,48 +72,6 @@ class Cohort:
     simulated: bool
 
 
-def _column(cell: str) -> str:
-    key = re.sub(r"[\W_]+", "_", fold(cell)).strip("_")
-    return _ALIASES.get(key, key)
-
-
-def _required_in(row: Row) -> int:
-    return len(set(_REQUIRED).intersection(map(_column, row[1])))
-
-
-def _read_rows(name: str, path: Path) -> tuple[dict[int, dict[str, str]], str, list[tuple[int, str]]]:
-    """The cells of each row by column, the separator, and the rows that do not fit the header."""
-    table = open_table(name, path, lambda head: max(map(_required_in, head), default=0), multiline=True)
-    start, header = max(table.head, key=_required_in, default=(0, []))
-    columns = [_column(cell) for cell in header]
-    missing = [column for column in _REQUIRED if column not in columns]
-    require(not missing, f"{name}: is not a cohort file: it has no column named {' or '.join(missing)}")
-    for column in _COLUMNS:
-        require(columns.count(column) < 2, f"{name}: has two columns named {column}")
-    rows, problems = {}, []
-    for line, cells in table.rows():
-        if line <= start or not any(cells) or [_column(cell) for cell in cells] == columns:
-            continue
-        if cells[0].startswith("#") and columns[0] in _COLUMNS:
-            continue
-        if any(cells[len(columns) :]):
-            problems.append(
-                (line, f"has more cells than the header; quote any that holds {table.separator!r}")
-            )
-            continue
-        row = dict.fromkeys(_COLUMNS, "") | dict(zip(columns, cells, strict=False))
-        rows[line] = {
-            key: "" if key not in _REQUIRED and fold(row[key]) in _EMPTY else row[key] for key in _COLUMNS
-        }
-        version = rows[line]["format_version"] or "1"
-        require(
-            re.fullmatch(rf"0*{FORMAT_VERSION}([.,]0*)?", version),
-            f"{name}: has format_version {version}, and this release reads version {FORMAT_VERSION}; upgrade scd-dl",
-        )
-    require(rows or problems, f"{name}: lists no recordings")
-    return rows, table.separator, problems
-
-
 def _positive(column: str, cell: str, mark: str | None) -> float | None:
     if not cell:
         return None
@@ -126,7 +82,7 @@ def _positive(column: str, cell: str, mark: str | None) -> float | None:
         value = to_number(cell, mark or ".")
         require(
             mark or value == to_number(cell, ","),
-            f"{column} {cell!r} could hold a decimal mark or a thousands mark; write it without grouping, "
+            f"{column} {cell!r} could hold a decimal mark or a thousands mark; write it ungrouped, "
             "and not with three decimals",
         )
     if value is None or not 0 < value < math.inf:
@@ -137,7 +93,7 @@ def _positive(column: str, cell: str, mark: str | None) -> float | None:
 
 def _entry(line: int, row: dict[str, str], folder: Path, mark: str | None) -> tuple[Entry, list[str]]:
     """The row as an entry, and what is wrong with its cells."""
-    faults = [f"{column} is empty" for column in _REQUIRED if not row[column]]
+    faults = [f"{column} is empty" for column in REQUIRED if not row[column]]
     group, numbers = fold(row["group"]), {}
     if group and group not in GROUPS:
         faults.append(f"unknown group {row['group']!r}; use {', '.join(GROUPS)}")
@@ -165,7 +121,7 @@ def _entry(line: int, row: dict[str, str], folder: Path, mark: str | None) -> tu
 
 def _identities(entry: Entry, source: Source) -> Iterator[str]:
     """Keys that two entries share if they are one recording: its place, and a hash that survives copying."""
-    yield str(locate(Path(entry.path)).resolve())
+    yield str(locate(entry.path).resolve())
     if source.beats_s is not None:
         values = source.beats_s
     else:
@@ -191,14 +147,14 @@ def _subject_problems(entries: list[Entry]) -> Iterator[tuple[int, str]]:
         if other.group != entry.group:
             yield (
                 entry.row,
-                f"subject {entry.subject} is in group {entry.group}, but {other.group} in row {other.row}",
+                f"subject {entry.subject} is {entry.group} here but {other.group} in row {other.row}",
             )
 
 
 def _open_entry(
     entry: Entry, seen: dict[str, list[tuple[Entry, str]]], onset_given: bool
 ) -> tuple[Entry, list[str]]:
-    """The entry with its onset resolved, and what is wrong with its file. `seen` holds the earlier entries."""
+    """The entry with its onset resolved, and what is wrong with its file. `seen` holds earlier entries."""
     try:
         source = entry.open()
         keys = list(_identities(entry, source))
@@ -232,7 +188,7 @@ def read_cohort(path: str | Path, min_subjects: int = 0) -> Cohort:
     name, file = str(path), Path(path).expanduser().absolute()
     with reading(name):
         require(file.is_file(), f"{name}: no such cohort file; give a CSV file, `physionet` or `simulated`")
-        rows, separator, problems = _read_rows(name, file)
+        rows, separator, problems = read_cohort_rows(name, file)
     mark = decimal_mark((row[column] for row in rows.values() for column in ("onset_s", "fs")), separator)
     entries: list[Entry] = []
     seen: dict[str, list[tuple[Entry, str]]] = {}
@@ -255,5 +211,31 @@ def read_cohort(path: str | Path, min_subjects: int = 0) -> Cohort:
 def physionet_cohort(
     base_url: str | None = None, cache_dir: str | Path | None = None, beats: bool = False
 ) -> Cohort:
-    """The sudden-death and healthy subjects of PhysioNet."""
-    raise ScdError("physionet: downloads are not available; use the `simulated` cohort")
+    """The patients of sddb whose header gives an onset, and the healthy people of nsrdb.
+
+    Only headers are downloaded here; each entry downloads what is read from it.
+
+    Args:
+        base_url: Where the databases are; by default `SCD_DL_PHYSIONET_URL`, or else PhysioNet itself.
+        cache_dir: Where downloads are kept.
+        beats: Open the beat annotations in place of the waveforms.
+    """
+    entries: list[Entry] = []
+    for database, group, annotator in (("sddb", "scd", "ari"), ("nsrdb", "healthy", "atr")):
+        for url, onset_s in list_records(database, base_url, cache_dir).items():
+            if group == "scd" and onset_s is None:
+                continue
+            record = url.rpartition("/")[2].removesuffix(".hea")
+            entry = Entry(
+                record=f"{database}/{record}",
+                path=url,
+                subject=f"{database}-{record}",
+                group=group,
+                onset_s=onset_s,
+                annotator=annotator if beats else None,
+                source=database,
+                row=len(entries) + 1,
+                cache_dir=str(cache_root(cache_dir).absolute()),
+            )
+            entries.append(entry)
+    return Cohort("physionet", tuple(entries), simulated=False)

@@ -45,13 +45,13 @@ class Channel:
         name: Its name in the file.
         unit: Its unit; empty if the file gives none.
         open: Finds its samples.
-        shown: What to call it in output, where `name` may be personal.
+        shown: What to call it in output, where `name` may be personal; if empty, it goes by its position.
     """
 
     name: str
     unit: str
     open: Callable[[], Waveform]
-    shown: str = ""
+    shown: str | None = None
 
 
 def settle_rate(name: str, stated: float | None, given: float | None) -> float:
@@ -97,7 +97,10 @@ def waveform_source(
     """Choose a lead among `channels` and open it."""
     require(channels, f"{name}: holds no signal")
     limits.check_channels(name, len(channels))
-    shown = tuple(channel.shown or channel.name or f"channel {i}" for i, channel in enumerate(channels))
+    shown = tuple(
+        (channel.name if channel.shown is None else channel.shown) or f"channel {i}"
+        for i, channel in enumerate(channels)
+    )
     ecg = ecg_positions([(channel.name, channel.unit) for channel in channels])
     if lead is None:
         require(ecg, f"{name}: no channel is named as ECG; its channels are {_listed(shown)}")
@@ -107,9 +110,9 @@ def waveform_source(
         not cannot_be_ecg(channel.name, channel.unit),
         f"{name}: {shown[index]} is not an ECG lead; its channels are {_listed(shown)}",
     )
-    if not named_as_ecg(channel.name):
-        # Unnamed neighbours of an unnamed lead may be anything, so they are not offered as other leads.
-        ecg = tuple(sorted({index, *(i for i in ecg if named_as_ecg(channels[i].name))}))
+    # A channel with neither a lead's name nor a voltage may be anything, so it is not listed as ECG.
+    likely = (i for i in ecg if named_as_ecg(channels[i].name) or millivolts_per(channels[i].unit))
+    ecg = tuple(sorted({index, *likely}))
 
     waveform = channel.open()
     rate, n_samples = settle_rate(name, waveform.fs, fs), waveform.n_samples
@@ -117,8 +120,9 @@ def waveform_source(
     require(n_samples > 0, f"{name}: holds no samples")
     if waveform.claimed > n_samples:
         log.warning(
-            f"{name}: is cut short: the header gives {waveform.claimed} samples ({waveform.claimed / rate:.1f} s) "
-            f"but the file holds {n_samples} ({n_samples / rate:.1f} s); reading what is there"
+            f"{name}: is cut short: the header gives {waveform.claimed} samples "
+            f"({waveform.claimed / rate:.1f} s) but the file holds {n_samples} ({n_samples / rate:.1f} s); "
+            "reading what is there"
         )
     scale = millivolts_per(channel.unit)
     if scale is None and channel.unit:

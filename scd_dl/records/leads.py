@@ -11,17 +11,35 @@ _MILLIVOLTS = {
 }
 _OTHER_QUANTITY = re.compile(r"mmhg|cmh2o|k?pa|mbar|%|bpm|k?ohms?|°c|degc|m?g|l/min|m?l|hz|m?s")
 _ECG = re.compile(
-    r"e[ck]g|elec?k?trocardiogram|ml(i{1,3})?|i{1,3}|av[rlf]|v|mv|mcl|cm|cc|cs|d|ai|as|es|v[xyz]"
+    r"e[ck]g|elec?k?trocardiogram|ml(i{1,3})?|i{1,3}|av[rlf]|v|mv|mod|mcl|cm|cc|cs|d|ai|as|es|v?[xyz]"
 )
 _LEAD = re.compile(r"lead|ableitung|derivation")
 _PULSE_OR_PRESSURE = re.compile(
-    r"pleth\w*|ppg|bvp|puls\w*|spo|sao|osat|[ani]{0,2}bp|art|pap|cvp|icp|[lru]ap|press\w*|hr|heartrate|rate|bpm"
+    r"pleth\w*|ppg|bvp|puls\w*|spo|sao|osat|[ani]{0,2}bp|art|pap|cvp|icp|[lru]ap|press\w*|hr|rri?|ibi|heartrate|rate|bpm"
 )
 _NOT_ECG = re.compile(
     r"e[emod]g|eda|gsr|resp\w*|\w*flow|thor\w*|abd\w*|snore|temp\w*|co|acc\w*|gyro?\w*|pos|position|"
-    r"mark\w*|events?|status|trigger|annotations?|label|quality|battery|activity|pace\w*"
+    r"mark\w*|events?|status|trigger|annotations?|label|quality|battery|activity|pace\w*|off"
 )
-_PLAIN = re.compile(r"ch|chan|channel|kanal|signal|sig|value|voltage|amplitude|raw|data|filtered|chest|[a-z]")
+_TERMS = {
+    *("lead", "ableitung", "ch", "chan", "channel", "kanal", "signal", "sig", "val", "value", "voltage"),
+    *(
+        "amplitude",
+        "raw",
+        "data",
+        "filtered",
+        "chest",
+        "pleth",
+        "ppg",
+        "pulse",
+        "spo",
+        "abp",
+        "bp",
+        "hr",
+        "rr",
+    ),
+    *("pressure", "resp", "eeg", "emg", "eog", "eda", "acc", "temp", "marker", "event", "status"),
+}
 
 
 def fold(text: str) -> str:
@@ -31,7 +49,8 @@ def fold(text: str) -> str:
 
 def millivolts_per(unit: str) -> float | None:
     """Millivolts in one `unit`, or None if it is not a voltage."""
-    return _MILLIVOLTS.get(fold(unit))
+    # The micro sign is the only prefix outside ASCII, whatever a wrong code page has made of it.
+    return _MILLIVOLTS.get(re.sub(r"^(?:[^ -~]|\?){1,3}u?v$", "uv", fold(unit)))
 
 
 def _words(name: str) -> list[str]:
@@ -67,16 +86,9 @@ def named_as_ecg(name: str) -> bool:
 
 def is_impersonal(name: str) -> bool:
     """Whether `name` is made of channel terms alone, so that it cannot be a person's name or a date."""
-    known = (_ECG, _LEAD, _PULSE_OR_PRESSURE, _NOT_ECG, _PLAIN)
     words = _words(name)
-    # Exact terms only: the open-ended patterns above would also pass Thornton and Pressley.
-    terms = all(len(word) <= 5 or word in _LONG_TERMS for word in words)
     return (
         bool(words)
-        and terms
-        and all(any(pattern.fullmatch(word) for pattern in known) for word in words)
         and sum(map(str.isdigit, name)) <= 3
+        and all(_ECG.fullmatch(word) or word in _TERMS for word in words)
     )
-
-
-_LONG_TERMS = {"channel", "signal", "voltage", "amplitude", "filtered", "ableitung", "pressure", "marker"}

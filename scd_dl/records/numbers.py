@@ -1,6 +1,7 @@
 """Numbers and clock times as people and spreadsheets write them."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 # Digits may be grouped by spaces or apostrophes, and word processors have their own minus sign.
@@ -15,6 +16,8 @@ _CLOCK = re.compile(r"(?:(\d{1,6}):(?=[0-5]?\d:))?(\d{1,6}):([0-5]?\d(?:[.,]\d{1
 
 def to_number(cell: str, mark: str) -> float | None:
     """The value of `cell` with `mark` as the decimal mark, or None if it is not a number that way."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell)
     if (
         len(cell) > 64
         or not _SPACED.fullmatch(cell)

@@ -24,6 +24,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _LEGACY = "scd_dl.cp1252"
 
 
@@ -33,7 +34,7 @@ def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
 
-# Falling back byte by byte needs no first pass over a large file, and copes with files joined from two sources.
+# Falling back byte by byte needs no first pass over a large file, and copes with mixed encodings.
 codecs.register_error(_LEGACY, _as_cp1252)
 
 
@@ -41,10 +42,7 @@ def _encoding(name: str, start: bytes) -> str:
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
-    require(
-        not start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")),
-        f"{name}: is a workbook or an archive; save it as CSV",
-    )
+    require(not start.startswith(_WORKBOOKS), f"{name}: is a workbook or an archive; save it as CSV")
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 and min(even, odd) <= len(start) / 50:
         return "utf-16-le" if odd > even else "utf-16-be"
@@ -73,6 +71,7 @@ def _lines(name: str, path: Path) -> Iterator[str]:
 def _split(lines: Iterable[str], separator: str, multiline: bool) -> Iterator[Row]:
     if separator == SPACE:
         lines = (line.replace("\t", SPACE).strip() for line in lines)
+    lines = (line if line.strip(" \n\0\x1a") else "\n" for line in lines)
     if not multiline:
         # A stray quotation mark in a title would otherwise swallow the rows below it.
         lines = (line.replace('"', "") if line.count('"') % 2 else line for line in lines)
@@ -108,7 +107,13 @@ class Table:
             raise ScdError(f"{self.name}: has a quotation mark that is never closed") from None
 
 
-def open_table(name: str, path: Path, merit: Callable[[list[Row]], float], multiline: bool = False) -> Table:
+def open_table(
+    name: str,
+    path: Path,
+    merit: Callable[[list[Row]], float],
+    multiline: bool = False,
+    separators: tuple[str, ...] = _SEPARATORS,
+) -> Table:
     """Open a table with the separator under which its first rows have most `merit`.
 
     Ties go to the separator least likely to be part of a cell. Counting characters would not do,
@@ -124,7 +129,7 @@ def open_table(name: str, path: Path, merit: Callable[[list[Row]], float], multi
     require(filled, f"{name}: is empty")
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
     tables = []
-    for separator in [declared[1]] if declared and declared[1] in _SEPARATORS else _SEPARATORS:
+    for separator in [declared[1]] if declared and declared[1] in _SEPARATORS else separators:
         try:
             head = list(
                 islice((row for row in _split(lines, separator, multiline) if any(row[1])), HEAD_ROWS)

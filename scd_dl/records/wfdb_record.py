@@ -1,6 +1,7 @@
 """WFDB records: one segment or many, as a waveform or as beat annotations."""
 
 import glob
+import logging
 import re
 from collections.abc import Callable
 from functools import partial
@@ -16,8 +17,11 @@ from scd_dl.records.wfdb_beats import is_annotation_file, read_beats
 from scd_dl.records.wfdb_header import Header, read_header
 from scd_dl.records.wfdb_signal import SignalFile, local_file, open_signal
 
+log = logging.getLogger(__name__)
+
 _GAP = "~"
-_NOT_ANNOTATIONS = {".hea", ".dat", ".mat", ".npy", ".edf", ".bdf", ".csv", ".tsv", ".txt", ".zip", ".gz"}
+ANNOTATORS = {"atr", "ari", "ecg", "qrs", "gqrs", "sqrs", "wqrs", "xqrs"}
+NOT_ANNOTATIONS = {".hea", ".dat", ".mat", ".npy", ".edf", ".bdf", ".csv", ".tsv", ".txt", ".zip", ".gz"}
 
 
 def header_channels(name: str, header: Header, fetch: Callable[[str], SignalFile]) -> list[Channel]:
@@ -49,7 +53,7 @@ def _segment_channels(name: str, folder: Path, header: Header) -> list[Channel]:
     layout, by_name = parts[0][2].signals, parts[0][1] == 0
 
     def open_channel(index: int) -> Waveform:
-        wanted, pieces = layout[index], []
+        wanted, pieces, lost = layout[index], [], 0
         for first, frames, part, path in parts:
             names = [signal.name for signal in part.signals]
             if not frames or (wanted.name not in names if by_name else index >= len(names)):
@@ -63,17 +67,17 @@ def _segment_channels(name: str, folder: Path, header: Header) -> list[Channel]:
             piece = open_signal(name, part, at, _beside(name, path.parent, signal.file))
             scale = (millivolts_per(signal.unit) or 1) / (millivolts_per(wanted.unit) or 1)
             length = min(piece.n_samples, frames * wanted.per_frame)
-            pieces.append((first * wanted.per_frame, length, partial(_scaled, piece, scale), frames))
-        lost = sum(frames * wanted.per_frame - length for _, length, _, frames in pieces)
-        require(
-            not lost or pieces[-1][3] * wanted.per_frame - pieces[-1][1] == lost,
-            f"{name}: a segment before the last is cut short",
-        )
-        total = position * wanted.per_frame
-        held = pieces[-1][0] + pieces[-1][1] if lost else total * bool(pieces)
-        return Waveform(
-            header.fs and header.fs * wanted.per_frame, held, joined([p[:3] for p in pieces]), total
-        )
+            lost += frames * wanted.per_frame - length
+            pieces.append((first * wanted.per_frame, length, partial(_scaled, piece, scale)))
+        total, fs = position * wanted.per_frame, header.fs and header.fs * wanted.per_frame
+        require(total < 2**53, f"{name}: its segments claim more samples than any recording holds")
+        if lost:
+            log.warning(
+                f"{name}: is cut short: the header gives {total} samples, of which its segments lack {lost}; "
+                "those are kept as invalid samples"
+            )
+        held = pieces[-1][0] + pieces[-1][1] if lost else total
+        return Waveform(fs, held if pieces else 0, joined(pieces))
 
     return [Channel(s.name, s.unit, partial(open_channel, i)) for i, s in enumerate(layout)]
 
@@ -99,7 +103,7 @@ def annotators(header_path: Path) -> list[str]:
         path.suffix[1:]
         for path in found
         if path.stem == header_path.stem
-        and path.suffix.lower() not in _NOT_ANNOTATIONS
+        and path.suffix.lower() not in NOT_ANNOTATIONS
         and is_annotation_file(path)
     )
 
@@ -125,7 +129,7 @@ def open_wfdb(name: str, path: Path, fs: float | None, lead: Lead, annotator: st
             raise ScdError(f"{name}: {cause}, and it has no beat annotations")
         require(
             len(found) == 1 or "atr" in found,
-            f"{name}: has several annotation files ({', '.join(found)}); give the path of one, or an annotator",
+            f"{name}: has several annotation files ({', '.join(found)}); give the path of one",
         )
         annotator = "atr" if "atr" in found else found[0]
     annotator = annotator.lstrip(".")

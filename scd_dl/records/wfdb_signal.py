@@ -35,9 +35,13 @@ def local_file(path: Path) -> SignalFile:
     return SignalFile(path.stat().st_size, read, path)
 
 
-def stored_bytes(header: Header, file: str) -> int:
+def stored_bytes(name: str, header: Header, file: str) -> int:
     """The size that the header implies for an uncompressed signal file."""
     group = [signal for signal in header.signals if signal.file == file]
+    require(
+        header.frames and _signal.BYTES_PER_SAMPLE.get(group[0].format),
+        f"{name}: cannot be read in parts, as its header does not imply the size of {file}",
+    )
     count = header.frames * sum(signal.per_frame for signal in group)
     return group[0].offset + _signal._required_byte_num("read", group[0].format, count)
 
@@ -88,12 +92,8 @@ def open_signal(name: str, header: Header, index: int, file: SignalFile) -> Wave
         last = min(-(-stop // signal.per_frame) + signal.skew, frames)
         values = np.full(stop - start + 2 * signal.per_frame, np.nan)
         level = signal.first
-        if fmt == "8":  # It stores differences, so the level is the sum of all that came before.
-            level += sum(
-                int(digital(at, min(at + step, first))[-1])
-                for at in range(0, min(first, last), step)
-                if first < last
-            )
+        if fmt == "8" and first < last:  # It stores differences, so the level is the sum of all before.
+            level += sum(int(digital(at, min(at + step, first))[-1]) for at in range(0, first, step))
         for at in range(first, last, step):
             block = digital(at, min(at + step, last)).astype(np.float64)
             if fmt == "8":

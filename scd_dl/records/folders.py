@@ -1,0 +1,47 @@
+"""Finding the recordings in a folder."""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+
+from scd_dl.errors import ScdError, require
+from scd_dl.records.cohort_file import is_cohort_file
+from scd_dl.records.faults import reading
+from scd_dl.records.reader import binary_opener
+from scd_dl.records.wfdb_header import read_header
+
+_TEXT = {".csv", ".tsv", ".txt", ".rr", ".ibi", ".dat"}
+_ABOUT_THE_FOLDER = re.compile(r"readme|licen[cs]e|sha\d+sums|md5sums|records|annotators", re.IGNORECASE)
+
+
+def _parts(path: Path) -> set[Path]:
+    """The other files of the WFDB record whose header is `path`, annotations aside."""
+    parts = {path.with_suffix(".dat")}
+    with suppress(ScdError, OSError):  # The record is still listed, and opening it reports the fault.
+        header = read_header(str(path), path)
+        parts |= {path.parent / signal.file for signal in header.signals}
+        parts |= {path.parent / f"{segment}.hea" for segment, _ in header.segments}
+    return parts - {path}
+
+
+def _is_recording(path: Path) -> bool:
+    try:
+        if path.suffix.lower() in _TEXT:
+            return not _ABOUT_THE_FOLDER.fullmatch(path.stem) and not is_cohort_file(path)
+        return path.suffix.lower() == ".hea" or binary_opener(path) is not None
+    except (ScdError, OSError):
+        return path.suffix.lower() in _TEXT | {".ecg", ".edf", ".bdf", ".mat", ".npy"}
+
+
+def find_recordings(folder: str | Path) -> list[Path]:
+    """Every recording in or below `folder`, once each and sorted. Hidden and cohort files are left out."""
+    root = Path(folder).expanduser()
+    with reading(str(folder)):
+        require(root.is_dir(), f"{folder}: no such folder")
+        files = [
+            path
+            for path in root.rglob("*")
+            if not any(part.startswith(".") for part in path.relative_to(root).parts) and path.is_file()
+        ]
+    parts = set().union(*(_parts(path) for path in files if path.suffix.lower() == ".hea"))
+    return sorted(path for path in files if path not in parts and _is_recording(path))

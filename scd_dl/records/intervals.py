@@ -1,0 +1,87 @@
+"""From lists of RR intervals to beat times."""
+
+import logging
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from scd_dl.errors import require
+
+log = logging.getLogger(__name__)
+
+_SHORTEST_S, _LONGEST_S = 0.2, 3.0  # Of the median interval.
+_SMALLEST_GAP_S = 0.3
+_SETTLING_BEATS = 5
+
+
+def interval_unit(values: np.ndarray) -> float | None:
+    """The seconds in the one unit, s or ms, in which `values` are intervals of a beating heart."""
+    median = np.median(values) if len(values) else 0
+    return next((unit_s for unit_s in (1.0, 1e-3) if _SHORTEST_S <= median * unit_s <= _LONGEST_S), None)
+
+
+def resemble_intervals(values: np.ndarray) -> bool:
+    """Whether an unnamed column is RR intervals, as against ECG in converter units, which is as large."""
+    values = values[np.isfinite(values)]
+    if len(values) < 3 or values.min() < 0 or values.max() > 1e9 or interval_unit(values) is None:
+        return False
+    steps = np.diff(values)
+    # A QRS complex is a rare run of large steps one way. Breathing gives no rare steps, and the large steps
+    # of an ectopic beat alternate.
+    spiky = np.percentile(np.abs(steps), 99) > 5 * np.median(np.abs(steps))
+    return not (spiky and steps[1:] @ steps[:-1] > 0.1 * (steps @ steps))
+
+
+def _gaps_s(name: str, intervals_s: np.ndarray, times: np.ndarray, unit_s: float | None) -> np.ndarray:
+    """The time that was lost before each interval, going by the logger's timestamps."""
+    require(np.abs(times).max() < 1e30, f"{name}: its time column has values that are not times")
+    steps = np.diff(times)
+    if unit_s is None:
+        if not steps.any() or (steps == 1).all():  # It numbers the beats.
+            return np.zeros(len(times))
+        ratio = intervals_s.mean() / np.abs(steps[steps != 0]).mean()
+        typical = max(ratio, np.median(intervals_s) / np.median(np.abs(steps[steps != 0])))
+        unit_s = 1000.0 ** np.clip(np.round(np.log10(typical) / 3), -3, 0)
+    require(
+        steps.min() * unit_s > -_LONGEST_S,
+        f"{name}: its timestamps run backwards; sort it, or split the file",
+    )
+    excess = np.append(0, steps * unit_s - intervals_s[1:])
+    # Stamps are rounded, and late when beats arrive in packets; only a lag that lasts is a gap.
+    tolerance = max(_SMALLEST_GAP_S, -2 * np.percentile(excess, 2))
+    lag = np.pad(np.cumsum(excess), _SETTLING_BEATS, mode="edge")
+    floor = sliding_window_view(lag, _SETTLING_BEATS).min(axis=1)
+    lasting = floor[_SETTLING_BEATS:][: len(excess)] - floor[: len(excess)]
+    return np.where((excess > tolerance) & (lasting > tolerance), excess, 0)
+
+
+def beat_times(
+    name: str,
+    intervals: np.ndarray,
+    unit_s: float | None,
+    times: np.ndarray | None,
+    time_unit_s: float | None,
+) -> np.ndarray:
+    """Increasing beat times in seconds, the first at 0. A unit that is None is found from the values."""
+    require(not (intervals < 0).any(), f"{name}: has negative RR intervals")
+    require(not (intervals > 1e15).any(), f"{name}: has RR intervals that are far too long")
+    valid = intervals > 0
+    require(valid.any(), f"{name}: holds no RR intervals")
+    unit_s = unit_s or interval_unit(intervals[valid]) or 0.0
+    intervals_s = intervals[valid] * unit_s
+    require(
+        interval_unit(intervals_s) == 1,
+        f"{name}: a median RR interval of {np.median(intervals[valid]):g} is not that of a heart; "
+        "give the intervals in ms or s, and check the unit in the column's name",
+    )
+    if not valid.all():
+        log.warning(f"{name}: {np.count_nonzero(~valid)} RR intervals are empty or zero, and are left out")
+    gaps_s = np.zeros(len(intervals_s))
+    if times is not None and len(intervals_s) > 1:
+        gaps_s = _gaps_s(name, intervals_s, times[valid], time_unit_s)
+    if count := int(np.count_nonzero(gaps_s)):
+        log.warning(
+            f"{name}: its timestamps show {count} gap{'s' * (count > 1)}, {gaps_s.sum():.4g} s in all"
+        )
+    # After a gap, the beat that opens the next interval is known too.
+    return np.unique(np.cumsum(np.column_stack([gaps_s, intervals_s])))

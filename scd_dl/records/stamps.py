@@ -1,0 +1,62 @@
+"""Clock times and dates in a time column, as seconds."""
+
+import re
+from contextlib import suppress
+from datetime import UTC, date, datetime
+
+from scd_dl.records.numbers import clock_seconds
+
+_DAY_S = 86400
+_DATE = r"\d{1,4}[-./]\d{1,2}[-./]\d{1,4}"
+_STAMP = re.compile(
+    rf"\[?(?:(?P<before>{_DATE})(?:T|,? +))?(?P<clock>\d{{1,6}}:\d\d(?::\d\d)?(?:[.,]\d{{1,12}})?)"
+    rf" ?(?P<half>[AP]M)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?(?: (?P<after>{_DATE}))?\]?",
+    re.IGNORECASE,
+)
+
+
+def is_stamp(cell: str) -> bool:
+    return bool(_STAMP.fullmatch(cell))
+
+
+def _days_between(earlier: str, later: str) -> int | None:
+    """Whether the day or the month comes first is unknown, but only one order makes dates neighbours."""
+    found = []
+    for order in ((2, 1, 0), (2, 0, 1), (0, 1, 2)):
+        with suppress(ValueError):
+            fields = [re.split("[-./]", each) for each in (earlier, later)]
+            first, second = (date(*(int(each[i]) for i in order)) for each in fields)
+            found.append((second - first).days)
+    return min(found, key=abs, default=None)
+
+
+class Clock:
+    """Reads the stamps of one column in order, counting the midnights that pass."""
+
+    def __init__(self) -> None:
+        self._date: str | None = None
+        self._days, self._last_s = 0, 0.0
+
+    def seconds(self, cell: str) -> float | None:
+        """Seconds from a fixed moment, or None if `cell` is no time."""
+        if not (match := _STAMP.fullmatch(cell)):
+            return None
+        if cell[4:5] == "-":
+            with suppress(ValueError):
+                moment = datetime.fromisoformat(cell)
+                return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        day, clock = match["before"] or match["after"], match["clock"]
+        if (day or match["half"]) and clock.count(":") == 1:
+            clock += ":00"
+        if (value := clock_seconds(clock)) is None:
+            return None
+        if match["half"]:
+            value = value % (_DAY_S / 2) + _DAY_S / 2 * (match["half"].upper() == "PM")
+        if day and self._date and day != self._date:
+            if (passed := _days_between(self._date, day)) is None:
+                return None
+            self._days += passed
+        elif not day and self._last_s - value > _DAY_S / 2 and self._last_s < _DAY_S:
+            self._days += 1
+        self._date, self._last_s = day, value
+        return self._days * _DAY_S + value
