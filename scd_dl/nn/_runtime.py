@@ -96,6 +96,16 @@ def constant(build: Callable[..., np.ndarray], *args: Hashable, like: Tensor, dt
     return torch.tensor(build(*args), dtype=dtype).to(like.device)
 
 
+def rows_at_once(x: Tensor, values_a_row: int) -> int:
+    """How many rows of a batch to work on together, if each needs that many working values.
+
+    One thread is fastest within its cache. Several threads meet after every operation, which on a busy
+    machine takes far longer than a small operation does, and a GPU needs still more to stay occupied.
+    """
+    on_host = 1 << 19 if torch.get_num_threads() == 1 else 1 << 22
+    return max(1, (on_host if on_cpu(x) else 1 << 25) // values_a_row)
+
+
 def empty_on_cpu(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
     """A large output. NumPy asks Linux for huge pages and torch does not, which makes first writes slow."""
     return torch.from_numpy(np.empty(shape, torch.empty(0, dtype=dtype, device="cpu").numpy().dtype))

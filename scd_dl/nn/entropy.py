@@ -15,10 +15,10 @@ from scd_dl.nn._runtime import (
     in_threads,
     on_cpu,
     or_one,
+    rows_at_once,
     widest_float,
 )
 
-_PAIRS_AT_ONCE = 1 << 23
 _MOST_CELLS = 1 << 16
 # A share of a variance that is only rounding error.
 _ROUNDING = 1e-12
@@ -101,8 +101,8 @@ def _count_matches(series: Tensor, order: int, radii: Tensor) -> Tensor:
         return counts
     n = series.shape[1]
     templates = n - order
-    height = max(1, min(templates, _PAIRS_AT_ONCE // n))
-    step = max(1, _PAIRS_AT_ONCE // (n * height))
+    height = min(templates, rows_at_once(series, 2 * n))
+    step = rows_at_once(series, 2 * n * height)
     for start in range(0, len(series), step):
         rows = slice(start, start + step)
         for top in range(0, templates, height):

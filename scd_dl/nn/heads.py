@@ -14,14 +14,12 @@ from scd_dl.nn._runtime import (
     check_labels,
     exporting,
     full_precision,
-    on_cpu,
+    rows_at_once,
     widest_float,
 )
 
 # Inputs meet stored samples a tile at a time, so memory grows with neither.
 _STORED_TILE = 4096
-_CPU_ROWS = 64
-_DEVICE_ROWS = 4096
 
 
 class _Fitted(nn.Module):
@@ -61,7 +59,7 @@ class _Fitted(nn.Module):
         wide = widest_float(x)
         with full_precision(x):
             evaluate = prepare(wide)
-            parts = [x] if exporting() else x.split(_CPU_ROWS if on_cpu(x) else _DEVICE_ROWS)
+            parts = [x] if exporting() else x.split(rows_at_once(x, 2 * _STORED_TILE))
             result = torch.cat([evaluate(part.to(wide)) for part in parts])
         return result.to(torch.promote_types(x.dtype, torch.float32))
 

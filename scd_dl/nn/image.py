@@ -13,18 +13,14 @@ from scd_dl.nn._runtime import (
     constant,
     exporting,
     full_precision,
-    on_cpu,
     or_one,
+    rows_at_once,
     widest_float,
 )
 from scd_dl.nn._turbo import TURBO_GREY
 from scd_dl.nn.modwpt import MODWPT
 
 ENERGY_FLOOR = 1e-6
-
-# Band samples held at once: what fits a CPU's cache, and enough to keep a GPU busy.
-_CPU_SAMPLES = 1 << 18
-_DEVICE_SAMPLES = 1 << 24
 
 
 class BandImage(nn.Module):
@@ -58,8 +54,7 @@ class BandImage(nn.Module):
             if exporting():
                 images = draw(windows.double()).to(windows.dtype)
             else:
-                budget = _CPU_SAMPLES if on_cpu(x) else _DEVICE_SAMPLES
-                step = max(1, budget // (self.transform.n_bands * x.shape[-1]))
+                step = rows_at_once(x, self.transform.n_bands * x.shape[-1])
                 images = windows.new_empty(len(windows), self.size, self.size)
                 for start in range(0, len(windows), step):
                     images[start : start + step] = draw(windows[start : start + step])

@@ -15,11 +15,9 @@ from scd_dl.nn._runtime import (
     exporting,
     needs_grad,
     on_cpu,
+    rows_at_once,
     widest_float,
 )
-
-# About one minute's bands at 128 Hz: with their spectra they stay in a core's cache.
-_CACHE_SAMPLES = 1 << 18
 
 
 class MODWPT(nn.Module):
@@ -55,7 +53,7 @@ class MODWPT(nn.Module):
         responses = self._responses(x, dtype)
         # Rounding in this one FFT would leak from the strong bands into the weak ones.
         spectrum = torch.fft.rfft(x.to(widest_float(x)), norm="forward").to(responses.dtype).unsqueeze(-2)
-        step = max(1, _CACHE_SAMPLES // (self.n_bands * n))
+        step = rows_at_once(x, self.n_bands * n)
         if needs_grad(x) or not on_cpu(x) or x.numel() <= step * n:
             return torch.fft.irfft(spectrum * responses, n, norm="forward")
         bands = empty_on_cpu((*x.shape[:-1], self.n_bands, n), dtype)

@@ -16,6 +16,7 @@ from scd_dl.nn._runtime import (
     in_threads,
     on_cpu,
     or_one,
+    rows_at_once,
     widest_float,
 )
 
@@ -23,9 +24,6 @@ ErrorKind = Literal["relative", "squared"]
 
 # An atom whose squared distance from the span of the chosen ones is below this adds only rounding error.
 _LEAST_PIVOT = 1e-10
-# Working values held at once: what fits a CPU's cache, and enough to keep a GPU busy.
-_CPU_VALUES = 1 << 17
-_DEVICE_VALUES = 1 << 25
 
 
 def omp(
@@ -89,7 +87,7 @@ class _Coding(torch.autograd.Function):
         m, most = len(dictionary), indices.shape[1]
         for_x = torch.empty_like(x) if ctx.needs_input_grad[0] else None
         for_atoms = torch.zeros_like(dictionary) if ctx.needs_input_grad[1] else None
-        step = max(1, _CPU_VALUES // m if on_cpu(x) else _DEVICE_VALUES // (m + most**2))
+        step = rows_at_once(x, 2 * m + (0 if on_cpu(x) else most**2))
         with full_precision(x):
             wide = dictionary.to(widest_float(x))
             gram = wide @ wide.T
@@ -137,10 +135,8 @@ def _code(
     indices = x.new_empty(len(x), most, dtype=torch.int64)
     coefficients = x.new_empty(len(x), most)
     counts = x.new_empty(len(x), dtype=torch.int64)
-    step = max(1, _CPU_VALUES // len(atoms) if on_cpu(x) else _DEVICE_VALUES // (len(atoms) * most))
-    if on_cpu(x) and torch.get_num_threads() > 1:
-        # Starting threads costs more than staying in cache saves.
-        step *= 8 * torch.get_num_threads()
+    # The compiled kernel keeps a basis for one signal, and torch one for every signal.
+    step = rows_at_once(x, x.shape[1] + len(atoms) * (2 if on_cpu(x) else most))
     for start in range(0, len(x), step):
         rows = slice(start, start + step)
         indices[rows], coefficients[rows], counts[rows] = code_chunk(x[rows])

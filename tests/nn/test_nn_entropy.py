@@ -35,13 +35,13 @@ def test_sample_entropy_of_white_noise_has_its_closed_form():
     assert float(sample_entropy(noise(8, 3000), order=1).mean()) == pytest.approx(expected, abs=0.02)
 
 
-@given(st.integers(1, 4), st.integers(6, 80), st.sampled_from([50, 500, 50_000]))
+@given(st.integers(1, 4), st.integers(6, 80), st.sampled_from([1, 3, 100]))
 def test_the_torch_path_counts_the_same(order, n, at_once):
     x = noise(5, n).round(decimals=1)
     compiled = sample_entropy(x, order, 0.6)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(entropy, "on_cpu", lambda x: False)
-        patch.setattr(entropy, "_PAIRS_AT_ONCE", at_once)
+        patch.setattr(entropy, "rows_at_once", lambda *_: at_once)
         assert torch.equal(sample_entropy(x, order, 0.6), compiled)
     assert compiled.max() <= math.log(math.comb(n - order, 2)) + 1e-12
 

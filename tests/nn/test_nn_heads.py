@@ -15,6 +15,7 @@ from scd_dl.nn import KNN, SVM, heads
 def _several_tiles():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(heads, "_STORED_TILE", 37)
+        patch.setattr(heads, "rows_at_once", lambda *_: 64)
         yield
 
 

@@ -69,7 +69,7 @@ def test_bands_are_in_order_of_frequency():
 
 
 def test_chunked_batches_equal_the_differentiable_path():
-    x = noise(2, 2, 7680).float()
+    x = noise(3, 7, 7680).float()
     assert_close(MODWPT()(x), MODWPT()(x.clone().requires_grad_()))
 
 
@@ -124,13 +124,13 @@ def test_constant_windows(value):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_images_hold_the_bands_of_one_window_at_a_time(kind, monkeypatch):
-    image, x, held = BandImage(kind), noise(3, 7680), []
-    alone = image(x[2])
+def test_images_hold_the_bands_of_few_windows_at_a_time(kind, monkeypatch):
+    image, x, held = BandImage(kind), noise(20, 7680).float(), []
+    alone = image(x[19])
     bands = image.transform.bands
     monkeypatch.setattr(image.transform, "bands", lambda x, dtype: held.append(len(x)) or bands(x, dtype))
-    assert_close(image(x)[2], alone)
-    assert held == [1, 1, 1]
+    assert_close(image(x)[19], alone)
+    assert sum(held) == 20 > max(held)
 
 
 def test_empty_batches():

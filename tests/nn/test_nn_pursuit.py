@@ -113,8 +113,7 @@ def test_chunks_and_threads_change_nothing(monkeypatch):
         return codes, *torch.autograd.grad(codes.square().sum(), (x, atoms))
 
     whole = run()
-    monkeypatch.setattr(pursuit, "_CPU_VALUES", 1500)
-    monkeypatch.setattr(pursuit, "_DEVICE_VALUES", 50_000)
+    monkeypatch.setattr(pursuit, "rows_at_once", lambda *_: 400)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     assert_close(run(), whole)
 
