@@ -67,20 +67,24 @@ def ksvd_step(
     tolerance: float | None = None,
     *,
     error: ErrorKind = "relative",
+    max_coherence: float | None = 0.99,
     reduce: Reduce | None = None,
     generator: torch.Generator | None = None,
 ) -> KSVDStep:
     """Code the signals (B, n) with `omp`, then refit the atoms (m, n) in turn. Neither input is changed.
 
-    Each rank-one fit is one power iteration from the current atom (approximate k-SVD). Unused atoms are
-    replaced by the worst-fitted signals.
+    Each rank-one fit is one power iteration from the current atom (approximate k-SVD). Unused and
+    repeated atoms are replaced by the worst-fitted signals.
 
     Args:
         x, dictionary, max_atoms, tolerance, error: As for `omp`.
+        max_coherence: An atom repeats an earlier one if their correlation is above this. None keeps them.
         reduce: Sums a tensor over processes, each of which holds its own `x`, possibly empty, and the same
             dictionary. The result is that of one process holding all the signals.
-        generator: For the noise that replaces unused atoms when the signals run out.
+        generator: For the noise that replaces atoms when the signals run out.
     """
+    if max_coherence is not None and not 0 < max_coherence < 1:
+        raise ScdError(f"max_coherence must be between 0 and 1, or None, not {max_coherence!r}")
     indices, coefficients = omp_sparse(x, dictionary, max_atoms, tolerance, error=error)
     x = x.to(coefficients.dtype)
     atoms = dictionary.to(x.dtype, copy=True, memory_format=torch.contiguous_format)
@@ -99,9 +103,12 @@ def ksvd_step(
             raise ScdError("k-SVD needs at least one signal")
         if not total_error < float("inf"):
             raise ScdError("k-SVD was given signals or atoms that are not finite")
-        unused = (~atoms.any(1)).nonzero()[:, 0]
-        if len(unused):
-            atoms[unused] = _draw_atoms(x, misfit, len(unused), reduce, generator)
+        wasted = ~atoms.any(1)
+        if max_coherence is not None:
+            # Two atoms that share a direction are both used, and trap the iteration in a local minimum.
+            wasted |= ((atoms @ atoms.T).abs().tril(-1) > max_coherence).any(1)
+        if count := int(wasted.sum()):
+            atoms[wasted] = _draw_atoms(x, misfit, count, reduce, generator)
     return KSVDStep(atoms, total_error / signals, uses / signals)
 
 
@@ -113,6 +120,7 @@ def ksvd(
     tolerance: float | None = None,
     *,
     error: ErrorKind = "relative",
+    max_coherence: float | None = 0.99,
     init: Literal["random", "data"] = "random",
     reduce: Reduce | None = None,
     generator: torch.Generator | None = None,
@@ -121,7 +129,16 @@ def ksvd(
     check_count(iterations, "iterations")
     atoms = initial_dictionary(x, n_atoms, init, generator, reduce=reduce)
     for _ in range(iterations):
-        step = ksvd_step(x, atoms, max_atoms, tolerance, error=error, reduce=reduce, generator=generator)
+        step = ksvd_step(
+            x,
+            atoms,
+            max_atoms,
+            tolerance,
+            error=error,
+            max_coherence=max_coherence,
+            reduce=reduce,
+            generator=generator,
+        )
         atoms = step.dictionary
     return step
 

@@ -53,14 +53,16 @@ class MODWPT(nn.Module):
         responses = self._responses(x, dtype)
         # Rounding in this one FFT would leak from the strong bands into the weak ones.
         spectrum = torch.fft.rfft(x.to(widest_float(x)), norm="forward").to(responses.dtype).unsqueeze(-2)
-        step = rows_at_once(x, self.n_bands * n)
+        step = rows_at_once(x, 2 * self.n_bands * n)
         if needs_grad(x) or not on_cpu(x) or x.numel() <= step * n:
             return torch.fft.irfft(spectrum * responses, n, norm="forward")
         bands = empty_on_cpu((*x.shape[:-1], self.n_bands, n), dtype)
+        products = responses.new_empty(step, *responses.shape)
         for part, out in zip(
             spectrum.flatten(0, -3).split(step), bands.flatten(0, -3).split(step), strict=True
         ):
-            torch.fft.irfft(part * responses, n, norm="forward", out=out)
+            product = torch.mul(part, responses, out=products[: len(part)])
+            torch.fft.irfft(product, n, norm="forward", out=out)
         return bands
 
     def inverse(self, bands: Tensor) -> Tensor:

@@ -29,7 +29,7 @@ def recovered(seed, init):
 
 @pytest.mark.parametrize("init", ["random", "data"])
 def test_recovers_planted_atoms(init):
-    assert np.mean([recovered(seed, init) for seed in range(5)]) >= 0.9
+    assert np.mean([recovered(seed, init) for seed in range(15)]) >= 0.9
 
 
 @pytest.mark.parametrize("reduce", [None, torch.clone], ids=["compiled", "torch"])
@@ -63,6 +63,13 @@ def test_unused_atoms_become_the_worst_fitted_signals():
     assert sorted(atoms.tolist()) == sorted([[1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, -1]])
 
 
+def test_repeated_atoms_are_replaced_unless_allowed():
+    atoms = normalize(torch.tensor([[1, 0.01, 0], [-1, 0.01, 0]]))
+    x = torch.cat([atoms, torch.tensor([[0, 0, 1.0]])])
+    assert_close(ksvd_step(x, atoms, 1).dictionary, x[[0, 2]])
+    assert_close(ksvd_step(x, atoms, 1, max_coherence=None).dictionary, atoms)
+
+
 @pytest.mark.parametrize("x", [torch.zeros(5, 8), torch.ones(3, 8), 1e-12 * signals(4, 8).float()])
 def test_degenerate_signals_still_give_unit_atoms(x):
     step = ksvd(x, 16, 3, 2, init="data", generator=seeded())
@@ -89,6 +96,7 @@ def test_data_initialisation_draws_distinct_non_zero_signals():
         (lambda: ksvd(signals(), 0, 1, 2), "n_atoms"),
         (lambda: ksvd(signals(), 4, 0, 2), "iterations"),
         (lambda: ksvd(signals(), 4, 1, 2, init="svd"), "init"),
+        (lambda: ksvd(signals(), 4, 1, 2, max_coherence=2), "max_coherence"),
     ],
 )
 def test_bad_arguments(call, message):
