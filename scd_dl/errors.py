@@ -3,3 +3,9 @@
 
 class ScdError(ValueError):
     """Bad input, settings or surroundings. The message names the file and the cause."""
+
+
+def require(condition: object, message: str) -> None:
+    """Raise `ScdError` unless `condition` holds."""
+    if not condition:
+        raise ScdError(message)

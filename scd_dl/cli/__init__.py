@@ -1,0 +1,70 @@
+"""The `scd-dl` and `lightning` commands. Nothing heavy is imported until a command needs it."""
+
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from scd_dl.cli.parser import TRAINER_COMMANDS, make_parser
+from scd_dl.errors import ScdError
+
+
+class _Messages(logging.Handler):
+    """Notes and warnings go to standard error, which leaves standard output to results."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if os.environ.get("LOCAL_RANK", "0") == "0":
+            prefix = "" if record.levelno < logging.WARNING else f"{record.levelname.lower()}: "
+            print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+
+
+_MESSAGES = _Messages()
+
+
+def _run(argv: list[str]) -> int:
+    if argv and argv[0] in TRAINER_COMMANDS:
+        from scd_dl.cli.trainer import run_trainer
+
+        run_trainer(argv)
+        return 0
+    parser = make_parser()
+    args, overrides = parser.parse_known_args(argv)
+    if overrides and not args.takes_overrides:
+        parser.error(f"unrecognized arguments: {' '.join(overrides)}")
+    args.overrides = overrides
+    from scd_dl.cli import commands
+
+    return getattr(commands, args.command)(args) or 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    log = logging.getLogger("scd_dl")
+    log.addHandler(_MESSAGES)
+    log.setLevel(logging.INFO)
+    warnings.filterwarnings("ignore", ".*LeafSpec.*")
+    try:
+        status = _run(list(sys.argv[1:] if argv is None else argv))
+        sys.stdout.flush()
+    except BrokenPipeError:
+        _drop_output()
+        return 0
+    except KeyboardInterrupt:
+        return 130
+    except ScdError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except OSError as error:
+        if error.filename is None and sys.stdout is sys.__stdout__:
+            _drop_output()
+        print(f"error: {error.filename or 'cannot write output'}: {error.strerror or error}", file=sys.stderr)
+        return 1
+    finally:
+        log.removeHandler(_MESSAGES)
+    return status
+
+
+def _drop_output() -> None:
+    """Python flushes standard output at exit, and would report the same failure again."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,9 @@
+"""Cohorts, the windows taken from them, and the LightningDataModule that serves those."""
+
+from scd_dl.data.batches import Batch
+from scd_dl.data.hrv import HRVInputs
+from scd_dl.data.inputs import BeatInputs, ImageInputs, Inputs
+from scd_dl.data.module import CohortData
+from scd_dl.data.selection import Selection
+
+__all__ = ["Batch", "BeatInputs", "CohortData", "HRVInputs", "ImageInputs", "Inputs", "Selection"]

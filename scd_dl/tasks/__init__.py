@@ -1,0 +1,9 @@
+"""One LightningModule a method, over the small base `Task`."""
+
+from scd_dl.tasks.base import Task
+from scd_dl.tasks.experiment import Experiment
+from scd_dl.tasks.heads import HadamardClassifier, HRVClassifier
+from scd_dl.tasks.sae import StackedAutoencoder
+from scd_dl.tasks.sparse import SparseDictionaries
+
+__all__ = ["Experiment", "HRVClassifier", "HadamardClassifier", "SparseDictionaries", "StackedAutoencoder", "Task"]

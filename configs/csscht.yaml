@@ -1,0 +1,11 @@
+# CS-SCHT magnitudes of denoised beats. See docs/methods/csscht.md.
+model:
+  class_path: HadamardClassifier
+  init_args:
+    transform: csscht  # or ncht, ht
+    head: svm  # or knn, lm
+data:
+  inputs:
+    class_path: BeatInputs
+    init_args:
+      wavelet: db6

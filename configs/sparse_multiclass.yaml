@@ -1,0 +1,21 @@
+# Velazquez-Gonzalez et al. (2021), seven classes: controls, and six minutes before onset.
+model:
+  class_path: SparseDictionaries
+  init_args:
+    n_atoms: 256
+    max_atoms: 32
+    tolerance: 0.05
+    error: relative
+    rule: coefficient_sum
+    init: random
+    ksvd_epochs: 20
+data:
+  inputs:
+    class_path: BeatInputs
+    init_args:
+      cut: interval
+      upright: false
+  selection:
+    minutes: [5, 10, 15, 20, 25, 30]
+    class_per_minute: true
+    control_minutes: 1

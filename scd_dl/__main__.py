@@ -1,0 +1,4 @@
+from scd_dl.cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

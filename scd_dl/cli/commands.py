@@ -1,0 +1,183 @@
+"""Each command: from parsed arguments to a call of the library, and from its result to text."""
+
+import json
+import logging
+import sys
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from scd_dl.errors import ScdError, require
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from scd_dl.records import Source
+
+log = logging.getLogger(__name__)
+
+
+def _open(path: str | Path, args: Namespace) -> "Source":
+    from scd_dl.inference.model import warn_of_wrong_rate
+    from scd_dl.records import open_recording
+
+    source = open_recording(path, args.fs, args.lead, args.annotator)
+    if args.lead is None and source.lead and (len(source.channels) > 1 or source.beats_s is not None):
+        log.info("%s: using %s", source.name, source.lead if source.beats_s is not None else f"lead {source.lead}")
+    if args.fs is not None:
+        warn_of_wrong_rate(source)
+    return source
+
+
+def score(args: Namespace) -> int:
+    import pandas as pd
+
+    from scd_dl.inference import load
+    from scd_dl.inference.model import COLUMNS
+    from scd_dl.records import find_recordings
+    from scd_dl.tables import to_csv
+
+    found = [(given, find_recordings(given) if Path(given).is_dir() else [given]) for given in args.recordings]
+    paths = [path for _, inside in found for path in inside]
+    if args.plot:
+        require(len(paths) == 1, "--plot draws one recording at a time")
+        require(args.plot.suffix.lower() in (".png", ".pdf", ".svg"), f"{args.plot}: must end in .png, .pdf or .svg")
+    model = load(args.model, args.device)
+    empty = [given for given, inside in found if not inside]
+    for folder in empty:
+        log.error("%s: holds no recordings", folder)
+    failed = len(empty)
+    sys.stdout.write(to_csv(pd.DataFrame(columns=COLUMNS)))
+    for path in paths:
+        try:
+            source = _open(path, args)
+            scores = model.score(source)
+        except ScdError as error:
+            log.error("%s", error)
+            failed += 1
+            continue
+        sys.stdout.write(to_csv(scores.round({"risk": 6}), header=False))
+        if args.plot:
+            from scd_dl.inference.plot import plot_scores
+
+            plot_scores(model, source, scores, args.plot)
+    if failed and len(paths) > 1:
+        log.error("%d of %d recordings could not be scored", failed, len(paths) + len(empty))
+    return int(failed > 0)
+
+
+def _replay(source: "Source", speed: float) -> Iterator["np.ndarray"]:
+    from scd_dl.data.encoding import first_sample
+
+    step_s, began = 1 if speed else 60, time.monotonic()
+    for start_s in range(0, int(source.duration_s) + 1, step_s):
+        if speed:
+            time.sleep(max(0, began + (start_s + step_s) / speed - time.monotonic()))
+        if source.beats_s is not None:
+            yield source.beats_s[slice(*source.beats_s.searchsorted([start_s, start_s + step_s]))]
+        else:
+            yield source.samples(*(min(first_sample(t, source.fs), source.n_samples) for t in (start_s, start_s + step_s)))
+
+
+def monitor(args: Namespace) -> None:
+    from scd_dl.inference import Alarm, Monitor, load
+    from scd_dl.records.stream import stream_samples
+
+    require(args.speed >= 0, "--speed must not be negative")
+    model = load(args.model, args.device)
+    alarm = Alarm(model.threshold if args.threshold is None else args.threshold, args.raise_after, args.clear_after)
+    if args.recording == "-":
+        require(args.fs, "standard input has no sampling rate; give it with --fs")
+        fs, chunks = args.fs, stream_samples(sys.stdin.buffer, args.lead)
+    else:
+        source = _open(args.recording, args)
+        model.check(source)
+        fs, chunks = source.fs, _replay(source, args.speed)
+    watcher = Monitor(model, fs, alarm)
+    for chunk in chunks:
+        for event in watcher.feed(chunk):
+            print(json.dumps(event), flush=True)
+
+
+def export(args: Namespace) -> None:
+    from scd_dl import inference
+
+    print(inference.export(args.checkpoint, args.out, args.format))
+
+
+def inspect(args: Namespace) -> None:
+    from scd_dl.cli.inspection import describe_cohort, describe_recording, is_cohort
+    from scd_dl.tasks import Experiment
+
+    experiment = Experiment.load(args.config) if args.config else None
+    if is_cohort(args.path):
+        print(describe_cohort(args.path, experiment))
+    else:
+        print(describe_recording(_open(args.path, args), experiment))
+
+
+def crossval(args: Namespace) -> None:
+    from scd_dl import evaluation
+    from scd_dl.evaluation.metrics import show
+    from scd_dl.tasks import Experiment
+
+    repeats = (10 if args.protocol == "55/45" else 1) if args.repeats is None else args.repeats
+    protocol = evaluation.Protocol(args.protocol, args.folds, repeats)
+    experiment = Experiment.load(args.config, args.overrides)
+    if results := evaluation.crossval(experiment, args.out, protocol, args.job, args.overwrite):
+        print(f"{_heading(results)}\n{'':18}{'per window':26}per subject")
+        for name, value in results["window"].items():
+            print(f"{name:18}{show(value):26}{show(results['subject'][name])}")
+        if within := results["within_patient"]:
+            print(f"mean AUROC within each of {within['patients']} patients: {show(within['auroc'])}")
+        print(f"report: {args.out / 'report.html'}")
+
+
+def _heading(results: dict) -> str:
+    simulated = " (SIMULATED data)" if results["cohort"]["simulated"] else ""
+    return f"{results['name']} on {results['cohort']['name']}{simulated}, {results['protocol']['description']}"
+
+
+def audit(args: Namespace) -> None:
+    from scd_dl import evaluation
+    from scd_dl.tasks import Experiment
+
+    experiment = Experiment.load(args.config, args.overrides)
+    results = evaluation.audit(experiment, args.out, args.folds, args.permutations, args.overwrite)
+    print(_heading(results))
+    for number, finding in enumerate(results["findings"], 1):
+        print(f"\n{number}. {finding['question']} [{finding['verdict']}]\n   {finding['sentence']}")
+    print(f"\nreport: {args.out / 'report.html'}")
+
+
+def reproduce(args: Namespace) -> None:
+    from scd_dl import evaluation
+
+    print(evaluation.reproduce(args.paper, args.cohort, args.out, args.sweeps, args.repeats, args.overwrite))
+
+
+def download(args: Namespace) -> None:
+    from scd_dl.records.physionet import download_database
+
+    if args.full:
+        for name in args.databases:
+            print(download_database(name, args.base_url))
+        return
+    from dataclasses import replace
+
+    from scd_dl.files import cache_root
+    from scd_dl.tasks import Experiment
+
+    data = Experiment.load(args.config, ["--data.cohort", "physionet"]).make_data()
+    data.base_url = args.base_url
+    data.cohort = replace(data.cohort, entries=tuple(e for e in data.cohort.entries if e.source in args.databases))
+    data.report()
+    print(cache_root(data.cache_dir))
+
+
+def demo(args: Namespace) -> None:
+    from scd_dl.cli.demo import run_demo
+
+    run_demo(args.config, args.cohort, args.out, args.overrides)

@@ -1,0 +1,42 @@
+"""The whole path, through the same code as the separate commands."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from scd_dl.cli.trainer import run_trainer
+from scd_dl.data.module import SIMULATED_NOTE
+from scd_dl.evaluation.protocols import quiet_lightning
+from scd_dl.inference import export, load
+from scd_dl.inference.plot import plot_scores
+
+
+def run_demo(config: str, cohort: str, out: Path, overrides: list[str]) -> None:
+    print(f"1/4 Training {config} on {cohort}", flush=True)
+    with quiet_lightning():
+        cli = run_trainer(["fit", "--config", config, "--data.cohort", cohort, "--out", str(out), *overrides])
+        data, run = cli.datamodule, cli.run
+        print(f"\n2/4 Testing on {len(data.split.test)} held-out subjects", flush=True)
+        [scores] = cli.trainer.test(cli.model, data, verbose=False)
+    for name, value in scores.items():
+        print(f"    {name.removeprefix('test/'):12} {value:.3g}")
+
+    exported = export(run.checkpoint, run.folder / "export")
+    print(f"\n3/4 Exported to {exported}", flush=True)
+
+    test = data.part("test")
+    record = test.groupby("record").label.sum().idxmax()
+    [entry, *_] = (entry for entry in data.cohort.entries if entry.record == record)
+    model, source = load(exported), entry.open()
+    starts_s, window_s = test.start_s[test.record == record], model.inputs.window_s
+    count = round((starts_s.max() - starts_s.min()) / window_s) + model.inputs.history
+    grid = [s for k in range(count, -1, -1) if (s := starts_s.max() - k * window_s) >= 0]
+    table = pd.DataFrame(model.scan(source, grid)).assign(record=record)
+    print(f"\n4/4 Scoring {record}, of a held-out subject; the last windows:")
+    print(table.tail().round(3).to_string(index=False))
+    plot_scores(model, source, table, run.logs / "pictures" / "score.png")
+
+    print(f"\nPictures: {run.logs / 'pictures'}")
+    print(f"Logs:     tensorboard --logdir {run.root / 'lightning_logs'}")
+    print(f"Next:     scd-dl score YOUR-RECORDING --model {run.folder / 'export'}")
+    print(SIMULATED_NOTE if data.cohort.simulated else "One split of few subjects is noisy; `scd-dl crossval` gives intervals.")

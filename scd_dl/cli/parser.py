@@ -1,0 +1,107 @@
+"""The arguments of every command but Lightning's four."""
+
+from argparse import ArgumentParser
+from pathlib import Path
+
+from scd_dl import __version__
+
+TRAINER_COMMANDS = {
+    "fit": "train a model: fit --config sae [--data.cohort X] [--out DIR]",
+    "validate": "score a checkpoint on its validation subjects",
+    "test": "score a checkpoint on subjects whom it has never seen",
+    "predict": "write a checkpoint's risk for every window of a cohort",
+}
+_COHORT = "a cohort CSV, 'physionet' or 'simulated'"
+_CONFIG = "a config file or the name of a packaged one"
+
+
+def _reading(parser: ArgumentParser) -> None:
+    parser.add_argument("--fs", type=float, metavar="HZ", help="sampling rate, for a file that does not state one")
+    parser.add_argument("--lead", help="name or number (from 0) of the lead; by default the first ECG lead")
+    parser.add_argument("--annotator", help="use this WFDB beat annotation file, such as atr, and no waveform")
+
+
+def _scoring(parser: ArgumentParser) -> None:
+    parser.add_argument("--model", help="a checkpoint or an export; by default the shipped fusion model")
+    parser.add_argument("--device", default="cpu", help="where the network runs, such as cuda (default: cpu)")
+    _reading(parser)
+
+
+def _evaluating(parser: ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="folder for the results")
+    parser.add_argument("--overwrite", action="store_true", help="discard another run's results in DIR")
+
+
+def make_parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        prog="scd-dl",
+        description="Train, audit and run models that predict sudden cardiac death from ECG.",
+        epilog="Research software, not a medical device.",
+    )
+    parser.add_argument("--version", action="version", version=f"scd-dl {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str, overrides: bool = False) -> ArgumentParser:
+        epilog = "Any setting of the config can follow as a flag, such as --data.cohort X." if overrides else None
+        sub = commands.add_parser(name, help=text, description=text, epilog=epilog, allow_abbrev=False)
+        sub.set_defaults(takes_overrides=overrides)
+        return sub
+
+    sub = command("demo", "train, test, export and score, in one go", overrides=True)
+    sub.add_argument("--cohort", default="simulated", help=f"{_COHORT} (default: simulated)")
+    sub.add_argument("--config", default="sae", help=f"{_CONFIG} (default: sae)")
+    sub.add_argument("--out", type=Path, default=Path(), metavar="DIR", help="folder for checkpoints and logs")
+
+    sub = command("score", "print the risk of each window of recordings, as CSV")
+    sub.add_argument("recordings", nargs="+", metavar="RECORDING", help="files or folders")
+    _scoring(sub)
+    sub.add_argument("--plot", type=Path, metavar="PNG", help="also draw the one recording given")
+
+    sub = command("monitor", "score a stream as it arrives, as JSON lines with alarms")
+    sub.add_argument("recording", nargs="?", default="-", help="a file to replay, or - for standard input")
+    _scoring(sub)
+    sub.add_argument("--threshold", type=float, help="alarm threshold; by default the model's")
+    sub.add_argument("--raise-after", type=int, default=2, metavar="N", help="high windows that raise an alarm (2)")
+    sub.add_argument("--clear-after", type=int, default=3, metavar="N", help="low windows that clear it (3)")
+    sub.add_argument("--speed", type=float, default=0, help="replay at this multiple of real time (default: no pauses)")
+
+    sub = command("inspect", "print what a recording or a cohort holds, and what would be excluded")
+    sub.add_argument("path", help=f"a recording, {_COHORT}")
+    sub.add_argument("--config", help="judge the windows as this config would")
+    _reading(sub)
+
+    for name, text in TRAINER_COMMANDS.items():
+        command(name, text)
+
+    sub = command("crossval", "cross-validate a config and write a report", overrides=True)
+    sub.add_argument("--config", required=True, help=_CONFIG)
+    _evaluating(sub)
+    sub.add_argument("--protocol", default="kfold", help="kfold (default), loso, 55/45; or, leaking: random, random-beats")
+    sub.add_argument("--folds", type=int, default=5, help="default: 5")
+    sub.add_argument("--repeats", type=int, help="default: 10 for 55/45, else 1")
+    sub.add_argument("--job", type=int, metavar="N", help="fit only fold N, counted from 0 through all repeats")
+
+    sub = command("audit", "ask what a config has really learned", overrides=True)
+    sub.add_argument("--config", required=True, help=_CONFIG)
+    _evaluating(sub)
+    sub.add_argument("--folds", type=int, default=5, help="default: 5")
+    sub.add_argument("--permutations", type=int, default=10, help="fits with shuffled labels (default: 10)")
+
+    sub = command("reproduce", "run a paper's own protocol, and print published beside measured")
+    sub.add_argument("paper", choices=["sae", "sparse", "csscht", "hrv"])
+    sub.add_argument("--cohort", default="physionet", help=f"{_COHORT} (default: physionet)")
+    _evaluating(sub)
+    sub.add_argument("--sweeps", action="store_true", help="also run the autoencoder's long size sweeps")
+    sub.add_argument("--repeats", type=int, default=10, help="of the dictionary paper's split (default: 10)")
+
+    sub = command("export", "write a checkpoint as safetensors and JSON, or as ONNX")
+    sub.add_argument("checkpoint", help="a checkpoint, or an export")
+    sub.add_argument("out", help="the folder to make; for ONNX, the file")
+    sub.add_argument("--format", choices=["safetensors", "onnx"], default="safetensors")
+
+    sub = command("download", "fetch PhysioNet data ahead of time")
+    sub.add_argument("databases", nargs="+", choices=["sddb", "nsrdb"], metavar="DATABASE", help="sddb or nsrdb")
+    sub.add_argument("--config", default="sae", help="fetch the spans that this config needs (default: sae)")
+    sub.add_argument("--full", action="store_true", help="fetch whole files, and verify their checksums")
+    sub.add_argument("--base-url", help="a mirror of PhysioNet's files")
+    return parser

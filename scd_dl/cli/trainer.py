@@ -1,0 +1,145 @@
+"""fit, validate, test and predict: LightningCLI, with packaged configs, safe checkpoints and run folders."""
+
+import json
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import LightningArgumentParser
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from scd_dl.data import Inputs
+from scd_dl.errors import ScdError, require
+from scd_dl.files import digest, write_file
+from scd_dl.registry import lookup
+from scd_dl.tables import to_csv
+from scd_dl.tasks import Task
+from scd_dl.tasks.card import CARD_KEY
+from scd_dl.tasks.checkpoints import SafeCheckpointIO, read_checkpoint
+from scd_dl.tasks.experiment import ConfigCLI, find_config
+from scd_dl.tasks.runs import Run, RunKeeper
+
+log = logging.getLogger(__name__)
+
+_DATA_KEYS = ("cohort", "selection", "views", "batch_size", "val_fraction", "test_fraction", "seed")
+
+
+def _as_config(path: str) -> str:
+    """A checkpoint's settings as a config. Its classes are looked up by name, never imported from the file."""
+    card = read_checkpoint(path)[CARD_KEY]
+
+    def spec(base: type, name: str, arguments: dict[str, Any]) -> dict[str, Any]:
+        found: type = lookup(base, name)
+        return {"class_path": f"{found.__module__}.{found.__name__}", "init_args": arguments}
+
+    try:
+        require("class_path" not in json.dumps(card), "refused: its settings name code to import")
+        data = {key: card["data"][key] for key in _DATA_KEYS}
+        data["inputs"] = spec(Inputs, card["inputs"]["name"], card["inputs"]["settings"])
+        model = spec(Task, card["method"], card["model"])
+        return json.dumps({"seed_everything": card["training"]["seed"], "model": model, "data": data})
+    except (ScdError, KeyError, TypeError) as error:
+        raise ScdError(f"{path}: {error if isinstance(error, ScdError) else 'damaged model card'}") from error
+
+
+class TrainerCLI(ConfigCLI):
+    """Settings come from the checkpoint, then from configs, then from flags: the later wins."""
+
+    def __init__(self, argv: Sequence[str]) -> None:
+        command, *args = [p for a in argv for p in (a.split("=", 1) if a.startswith(("--config=", "--ckpt_path=")) else [a])]
+        self.name, checkpoint = None, None
+        for i, flag in enumerate(args[:-1]):
+            if flag in ("--config", "-c"):
+                args[i + 1] = str(find_config(args[i + 1]))
+                self.name = self.name or Path(args[i + 1]).stem
+            elif flag == "--ckpt_path":
+                checkpoint = args[i + 1]
+        if checkpoint:
+            args = ["--config", _as_config(checkpoint), *args]
+            folder = Path(checkpoint).resolve().parent
+            self.name = self.name or (folder.parent.name if folder.name.startswith("version_") else None)
+        require(args, f"{command} needs --config or --ckpt_path; try `scd-dl fit --config sae`")
+        super().__init__([command, *args], run=True)
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        super().add_arguments_to_parser(parser)
+        parser.add_argument("--out", type=str | None, help="Folder for checkpoints/ and lightning_logs/.")
+
+    def _parse_ckpt_path(self) -> None:
+        """Lightning would now let the checkpoint's settings override the command line."""
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        settings, fitting = self.config_init[self.subcommand], self.subcommand == "fit"
+        require(fitting or settings.ckpt_path, f"{self.subcommand} needs --ckpt_path, or it would score an untrained model")
+        if settings.ckpt_path:
+            self._check_fit(settings.ckpt_path)
+        config = self._parser(self.subcommand).dump(self.config[self.subcommand])
+        fingerprint = digest([config, self.datamodule.settings()])
+        root = Path(settings.out or settings.trainer.default_root_dir or ".")
+        name = (self.name or type(self.model).__name__) + ("" if fitting else f"-{self.subcommand}")
+        self.run = Run.find(root, name, fingerprint)
+        if fitting and self.run.checkpoint.is_file():
+            log.info("resuming the interrupted run in %s", self.run.folder)
+            settings.ckpt_path = str(self.run.checkpoint)
+
+        given = settings.trainer
+        callbacks, plugins = (v if isinstance(v, list) else [v] * (v is not None) for v in (given.callbacks, given.plugins))
+        if fitting and not given.fast_dev_run:
+            callbacks.append(RunKeeper(self.run, fingerprint, config))
+            if given.enable_checkpointing is not False:
+                options: Any = {"save_on_train_epoch_end": True, "enable_version_counter": False}
+                callbacks.append(ModelCheckpoint(self.run.folder, "last", **options))
+        if given.logger in (None, True):
+            kwargs["logger"] = TensorBoardLogger(root / "lightning_logs", name, self.run.version, default_hp_metric=False)
+        return super().instantiate_trainer(
+            callbacks=callbacks, plugins=[*plugins, SafeCheckpointIO()], default_root_dir=root, **kwargs
+        )
+
+    def _check_fit(self, path: str) -> None:
+        """Weights mean something only with the inputs and the architecture that they were trained with."""
+        card = read_checkpoint(path)[CARD_KEY]
+        method, inputs = type(self.model).__name__, self.datamodule.inputs
+        require(card["method"] == method, f"{path}: holds a {card['method']}, but the settings ask for a {method}")
+        require(card["classes"] == self.model.classes, f"{path}: was trained on the classes {card['classes']}")
+        trained = Inputs.from_json(card["inputs"])
+        require(trained == inputs, f"{path}: was trained on {trained}, but the settings ask for {inputs}")
+        try:
+            self.model.load_state_dict(read_checkpoint(path)["state_dict"])
+        except RuntimeError as error:
+            raise ScdError(f"{path}: its weights do not fit these settings; it was trained with {card['model']}") from error
+
+    def after_fit(self) -> None:
+        if self.trainer.is_global_zero and self.run.checkpoint.exists():
+            scores = ", ".join(f"{name} {float(value):.3g}" for name, value in self.trainer.callback_metrics.items())
+            log.info("%s\ncheckpoint: %s\nlogs and pictures: %s", scores, self.run.checkpoint, self.run.logs)
+
+    def predict(self, **arguments: Any) -> None:
+        judged = self.trainer.predict(**arguments | {"return_predictions": True})
+        judged = pd.concat(self.model.gather_ranks(pd.concat(judged)))
+        if self.trainer.is_global_zero:
+            data = self.datamodule
+            parts = {subject: part for part in ("train", "val") for subject in getattr(data.split, part)}
+            table = data.table[data.table.view == 0].join(judged.risk)
+            table["part"] = table.subject.map(parts).fillna("test")
+            columns = ["subject", "group", "part", "record", "start_s", "end_s", "minutes_to_onset", "label"]
+            path = self.run.logs / "predictions.csv"
+            write_file(path, to_csv(table[[*columns, "risk", "status"]]))
+            log.info("predictions: %s", path)
+
+
+def run_trainer(argv: Sequence[str]) -> TrainerCLI:
+    # Lightning's advertisements for hosted services.
+    logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(_not_a_tip)
+    try:
+        return TrainerCLI(argv)
+    except MisconfigurationException as error:
+        raise ScdError(f"trainer settings: {error}") from error
+
+
+def _not_a_tip(record: logging.LogRecord) -> bool:
+    return "Tip:" not in record.getMessage()

@@ -1,0 +1,27 @@
+"""The same heart as another recorder might have caught it."""
+
+import numpy as np
+
+from scd_dl.signal import band_limit, fill_gaps
+
+
+def rerecord(samples: np.ndarray, fs: float, rng: np.random.Generator) -> np.ndarray:
+    """Give `samples` (N,) a random polarity, gain, bandwidth, noise, baseline wander and quantisation."""
+    missing = ~np.isfinite(samples)
+    x = fill_gaps(np.asarray(samples, np.float64))
+    x = x - np.median(x)
+    height = np.quantile(np.abs(band_limit(x, fs, 1, 40)), 0.995)
+    if height == 0:
+        return samples
+
+    def between(low: float, high: float) -> float:
+        return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+    x = band_limit(x / height, fs, between(0.05, 0.7), between(28, 64))
+    x += between(0.002, 0.04) * np.sqrt(fs / 128) * rng.standard_normal(len(x))
+    t = np.arange(len(x)) / fs
+    for _ in range(2):
+        x += between(0.01, 0.3) * np.sin(2 * np.pi * (between(0.05, 0.6) * t + rng.random()))
+    step = between(0.002, 0.03)
+    x = np.round(x / step) * step * between(0.3, 3) * rng.choice([-1, 1])
+    return np.where(missing, np.nan, x)

@@ -1,0 +1,53 @@
+"""Prepared windows on disk: the rows of one recording as raw float32, and an index beside them."""
+
+import json
+import zlib
+from collections.abc import Iterable
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from scd_dl.data.encoding import Encoded
+from scd_dl.errors import ScdError
+from scd_dl.files import atomic, digest, write_json
+
+# Part of every key. Raise it whenever the same settings come to give other rows.
+CACHE_VERSION = 1
+
+
+def store(path: Path, windows: Iterable[Encoded]) -> list[dict[str, Any]]:
+    """Write rows as they come, then the index that vouches for them, and return that index."""
+    index, checksum = [], 0
+    with atomic(path) as partial, partial.open("wb") as file:
+        for window in windows:
+            content = window.rows.tobytes()
+            file.write(content)
+            checksum = zlib.crc32(content, checksum)
+            index.append({"status": window.status, "count": len(window.rows), "filled": window.filled})
+    write_json(path.with_suffix(".json"), {"seal": digest([checksum, index]), "windows": index})
+    return index
+
+
+def fetch(path: Path) -> list[dict[str, Any]] | None:
+    """The index of an entry, or None if it is absent or damaged."""
+    try:
+        saved = json.loads(path.with_suffix(".json").read_text())
+        checksum = 0
+        with path.open("rb") as file:
+            while block := file.read(1 << 20):
+                checksum = zlib.crc32(block, checksum)
+        return saved["windows"] if saved["seal"] == digest([checksum, saved["windows"]]) else None
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+# Each map holds a file descriptor, so a large cohort cannot keep them all.
+@lru_cache(maxsize=128)
+def mapped_rows(path: str, shape: tuple[int, ...]) -> np.ndarray:
+    """The rows (R, *shape) of an entry, memory-mapped."""
+    try:
+        return np.asarray(np.memmap(path, np.float32, "r")).reshape(-1, *shape)
+    except (OSError, ValueError) as error:
+        raise ScdError(f"{path}: this cache entry changed during the run; run again to rebuild it") from error

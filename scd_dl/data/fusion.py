@@ -1,0 +1,69 @@
+"""The inputs of the fusion model: one row a window that sums up its spectrum, beats, rhythm and ectopy."""
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import accumulate
+
+import numpy as np
+import torch
+
+from scd_dl.data.inputs import Inputs
+from scd_dl.nn import MODWPT
+from scd_dl.signal import FS, Unusable, Window, band_limit, cut_beats
+from scd_dl.signal.beats import unit_rows
+from scd_dl.signal.rhythm import RHYTHM_FEATURES, rhythm_features
+
+_BEAT, _BEFORE = 128, 48
+_QRS = slice(_BEFORE - 13, _BEFORE + 19)
+_BANDS = 14
+_SIZES = {"beat": _BEAT, "bands": _BANDS, "rhythm": len(RHYTHM_FEATURES), "ectopy": 8}
+FUSION_LAYOUT = {name: (end - size, end) for (name, size), end in zip(_SIZES.items(), accumulate(_SIZES.values()), strict=True)}
+
+
+@cache
+def _transform() -> MODWPT:
+    return MODWPT("db44", 5)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FusionInputs(Inputs):
+    """The window's usual beat, its MODWPT band energies, its rhythm, and how far its beats depart from the usual.
+
+    Nothing in the row depends on the gain or the sign of the lead.
+
+    Args:
+        band_hz: Outside this band lies more of the recorder than of the heart.
+    """
+
+    band_hz: tuple[float, float] | None = (0.5, 30.0)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (sum(_SIZES.values()),)
+
+    def describe(self, window: Window) -> np.ndarray:
+        signal = window.upright() / window.waveform.std()
+        beats = cut_beats(signal, window.beats_s * FS, _BEFORE, _BEAT)
+        if len(beats) < 5:
+            raise Unusable("no heartbeat")
+        qrs = cut_beats(band_limit(signal, FS, 3, 30), window.beats_s * FS, _BEFORE, _BEAT)[:, _QRS]
+        shapes = unit_rows(qrs)
+        # The medoid, unlike a median, is one kind of beat even when half of them are ventricular.
+        likeness = shapes @ shapes.T
+        nearness = likeness[(np.maximum(likeness, 0) ** 8).sum(1).argmax()]
+        alike = nearness >= min(0.9, np.sort(nearness)[-3])
+        usual = unit_rows(np.median(beats[alike], axis=0)[None])[0]
+        match = shapes @ unit_rows(shapes[alike].mean(0)[None])[0]
+        size = np.log(np.linalg.norm(qrs, axis=1) + 1e-6)
+        size -= np.median(size[alike])
+        odd = match < 0.8
+        ectopy = [
+            *np.sqrt([np.mean(match < 0.9), odd.mean(), np.mean(match < 0.5), np.mean(odd[1:] & odd[:-1])]),
+            np.sqrt(np.mean(np.abs(size) > 0.35)),
+            np.log(1.02 - np.quantile(match, 0.02)),
+            np.log(1.005 - np.quantile(match, 0.25)),
+            np.log(size[alike].std() + 0.02),
+        ]
+        with torch.no_grad():
+            energy = _transform()(torch.from_numpy(signal).float())[:_BANDS].square().mean(1).numpy()
+        return np.concatenate([usual, np.log(energy + 1e-4), rhythm_features(window.beats_s), ectopy])[None]

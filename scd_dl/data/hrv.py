@@ -1,0 +1,96 @@
+"""The heart-rate-variability features of Dorostghol et al. (2024)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import permutations
+from typing import ClassVar, Literal
+
+import numpy as np
+import torch
+from scipy.interpolate import PchipInterpolator
+
+from scd_dl.data.inputs import NO_HISTORY, Inputs
+from scd_dl.errors import require
+from scd_dl.nn import lcd, sample_entropy, teager_amplitude_frequency, teager_energy, transfer_entropy
+from scd_dl.signal import Unusable, Window
+from scd_dl.signal.rhythm import intervals, irregular
+
+RR_FS = 2.0
+_PAIRS = list(permutations(range(4), 2))
+_SEGMENT_FEATURES = (
+    *(f"sampen_{i}" for i in range(1, 5)),
+    *(f"te_{source + 1}_{target + 1}" for source, target in _PAIRS),
+    *(f"log_amplitude_{i}" for i in range(1, 5)),
+    *(f"frequency_{i}" for i in range(1, 5)),
+    "mean_rr",
+)
+HRV_FEATURES = (*_SEGMENT_FEATURES, *(f"change_{name}" for name in _SEGMENT_FEATURES))
+
+
+@dataclass(frozen=True, kw_only=True)
+class HRVInputs(Inputs):
+    """One row of `HRV_FEATURES` a segment: its own features, then their change from the segment before.
+
+    Args:
+        window_s: Length of a segment in seconds.
+        ectopic: Keep all RR intervals, or interpolate across those over 20 % from their local median.
+        max_gap_s: A segment with more time than this in gaps between beats is unusable; less is interpolated.
+        estimator: Of transfer entropy.
+        bins: For the binned estimator.
+        tolerance: Of sample entropy, in standard deviations.
+    """
+
+    window_s: int = 300
+    ectopic: Literal["keep", "interpolate"] = "keep"
+    max_gap_s: float = 30.0
+    estimator: Literal["gaussian", "binned"] = "binned"
+    bins: int = 4
+    tolerance: float = 0.2
+
+    needs_waveform: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self.ectopic in ("keep", "interpolate"), f"unknown handling of ectopic beats {self.ectopic!r}")
+        require(2 <= self.bins <= 32, f"bins must be 2 to 32, not {self.bins}")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(HRV_FEATURES),)
+
+    @property
+    def history(self) -> int:
+        return 1
+
+    def rr_series(self, window: Window) -> np.ndarray:
+        """RR intervals in seconds, sampled at 2 Hz."""
+        times_s, rr_s = intervals(window.beats_s)
+        if window.duration_s - rr_s.sum() > self.max_gap_s:
+            raise Unusable("gap")
+        keep = ~irregular(rr_s) if self.ectopic == "interpolate" else np.ones(len(rr_s), bool)
+        if keep.sum() < 4:
+            raise Unusable("too few regular beats")
+        times_s, rr_s = times_s[keep], rr_s[keep]
+        grid = np.arange(round(window.duration_s * RR_FS)) / RR_FS
+        # A cubic spline would overshoot wildly across gaps and around ectopic beats.
+        return PchipInterpolator(times_s, rr_s)(grid.clip(times_s[0], times_s[-1]))
+
+    def describe(self, window: Window) -> np.ndarray:
+        # Rounded to a microsecond, so that a paced rhythm is constant and not rounding noise.
+        series = torch.from_numpy(self.rr_series(window).round(6))
+        components, _ = lcd(series, 4)
+        amplitude, frequency = teager_amplitude_frequency(components, RR_FS)
+        flow = transfer_entropy(amplitude[:, None], amplitude, self.estimator, bins=self.bins)
+        features = [
+            sample_entropy(teager_energy(components), 2, self.tolerance),
+            flow[tuple(zip(*_PAIRS, strict=True))],
+            (amplitude.median(1).values + 1e-4).log(),
+            frequency.mean(1),
+            series.mean()[None],
+        ]
+        return torch.cat(features).numpy()
+
+    def relate(self, current: np.ndarray, past: Sequence[np.ndarray | None]) -> np.ndarray:
+        if not past or past[-1] is None:
+            raise Unusable(NO_HISTORY)
+        return np.concatenate([current, current - past[-1]])[None]

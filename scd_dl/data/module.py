@@ -1,0 +1,207 @@
+"""The LightningDataModule of every method."""
+
+import copy
+import json
+import logging
+from dataclasses import asdict
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from lightning.pytorch import LightningDataModule
+
+from scd_dl.data.batches import Batches
+from scd_dl.data.cohort import Cohort, physionet_cohort, read_cohort
+from scd_dl.data.encoding import OK
+from scd_dl.data.inputs import Inputs
+from scd_dl.data.prepare import Recipe, prepare
+from scd_dl.data.selection import Selection
+from scd_dl.data.splits import Split, hold_out, split_around, subject_groups
+from scd_dl.errors import require
+from scd_dl.files import cache_root, digest
+from scd_dl.records.simulate import simulate_cohort
+
+log = logging.getLogger(__name__)
+
+SIMULATED_NOTE = "SIMULATED data: these figures exercise the software and say nothing about patients."
+NAMED_COHORTS = ("simulated", "physionet")
+
+
+def open_cohort(
+    name: str, *, beats: bool = False, cache_dir: str | None = None, base_url: str | None = None, min_subjects: int = 0
+) -> Cohort:
+    """A cohort CSV, `simulated`, or `physionet` (as beat annotations if `beats`)."""
+    if name == "physionet":
+        return physionet_cohort(base_url, cache_dir, beats=beats)
+    path = simulate_cohort(cache_dir=cache_dir) if name == "simulated" else name
+    return read_cohort(path, min_subjects=min_subjects)
+
+
+class CohortData(LightningDataModule):
+    """The windows of a cohort as one method's inputs, split by subject.
+
+    Args:
+        inputs: What the method takes from each window.
+        cohort: A cohort CSV, `physionet` or `simulated`.
+        selection: Which windows to take, and their labels.
+        views: Copies of each training window as other recorders and leads might have caught it.
+        batch_size: Windows a batch.
+        val_fraction: Share of each group's remaining subjects that is held out for validation.
+        test_fraction: Share of each group's subjects that is held out for testing.
+        seed: Seeds the split and the order of the windows.
+        workers: Processes that prepare recordings; by default one a core.
+        cache_dir: Where downloads and prepared windows are kept; by default $SCD_DL_CACHE or ~/.cache/scd_dl.
+        base_url: A mirror of PhysioNet's files.
+    """
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        cohort: str = "simulated",
+        selection: Selection = Selection(),  # noqa: B008 (frozen; the parser reads its defaults from it)
+        views: int = 0,
+        batch_size: int = 64,
+        val_fraction: float = 0.15,
+        test_fraction: float = 0.2,
+        seed: int = 0,
+        workers: int | None = None,
+        cache_dir: str | None = None,
+        base_url: str | None = None,
+    ) -> None:
+        super().__init__()
+        require(batch_size > 0, "batch_size must be positive")
+        require(views >= 0 and seed >= 0, "views and seed must not be negative")
+        require(0 <= val_fraction < 1 and 0 <= test_fraction < 1, "val_fraction and test_fraction must be in [0, 1)")
+        self.inputs, self.cohort_name, self.selection, self.views = inputs, str(cohort), selection, views
+        self.batch_size, self.val_fraction, self.test_fraction = batch_size, val_fraction, test_fraction
+        self.seed, self.workers, self.cache_dir, self.base_url = seed, workers, cache_dir, base_url
+        self.min_subjects = 0
+
+    @property
+    def input_shape(self) -> list[int]:
+        return list(self.inputs.shape)
+
+    @property
+    def classes(self) -> list[str]:
+        return self.selection.classes
+
+    @cached_property
+    def cohort(self) -> Cohort:
+        return open_cohort(
+            self.cohort_name,
+            beats=not self.inputs.needs_waveform,
+            cache_dir=self.cache_dir,
+            base_url=self.base_url,
+            min_subjects=self.min_subjects,
+        )
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """Every selected window, usable or not, prepared on first use."""
+        controls = self.selection.controls
+        entries = [e for e in self.cohort.entries if e.group == "scd" or controls is None or e.group in controls]
+        recipe = Recipe(self.inputs, self.selection, self.views, cache_root(self.cache_dir) / "windows")
+        table = prepare(entries, recipe, self.workers)
+        require(len(table), f"{self.cohort_name}: no recording holds a wanted window of {self.inputs.window_s} s")
+        return table
+
+    @cached_property
+    def windows(self) -> pd.DataFrame:
+        """The usable windows."""
+        return self.table[self.table.status == OK]
+
+    @cached_property
+    def split(self) -> Split:
+        groups = subject_groups(self.windows)
+        test = hold_out(groups, self.test_fraction, [self.seed, 0])
+        return split_around(groups, test, self.val_fraction, [self.seed, 1])
+
+    def with_windows(self, windows: pd.DataFrame) -> "CohortData":
+        """A copy that serves other windows, such as these ones relabelled, and has yet to be split."""
+        other = copy.copy(self)
+        other.windows = windows
+        vars(other).pop("split", None)
+        return other
+
+    def summary(self) -> dict[str, Any]:
+        """What the cohort gave, what was left out and why. It holds no path of this machine."""
+        table = self.table[(self.table.view == 0) & (self.table.label >= 0)]
+        used = table[table.status == OK]
+        return {
+            "name": Path(self.cohort_name).name,
+            "simulated": self.cohort.simulated,
+            "fingerprint": digest(sorted(set(zip(table.subject, table.group, table.content, strict=True)))),
+            "subjects": subject_groups(used).value_counts().to_dict(),
+            "windows": {"pre-onset": int(used.label.sum()), "control": int((used.label == 0).sum())},
+            "excluded": table.status[table.status != OK].value_counts().to_dict(),
+            "subjects_without_windows": sorted({e.subject for e in self.cohort.entries} - set(used.subject)),
+            "filled_samples": int(used.filled.sum()),
+        }
+
+    def report(self) -> None:
+        """Log the summary."""
+        summary = self.summary()
+        if summary["simulated"]:
+            log.warning(SIMULATED_NOTE)
+        for key in ("subjects", "windows", "excluded"):
+            counts = ", ".join(f"{n} {what}" for what, n in summary[key].items()) or "none"
+            log.info("%s: %s: %s", summary["name"], key, counts)
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments that decide the windows and the split, as JSON. Paths are absolute."""
+        named = self.cohort_name in NAMED_COHORTS
+        return {
+            "cohort": self.cohort_name if named else str(Path(self.cohort_name).resolve()),
+            "selection": json.loads(json.dumps(asdict(self.selection))),
+            **{k: getattr(self, k) for k in ("views", "batch_size", "val_fraction", "test_fraction", "seed")},
+        }
+
+    def prepare_data(self) -> None:
+        # Lightning calls this on one process a machine; the others then find the cache full.
+        if "table" not in self.__dict__:
+            self.report()
+
+    def part(self, name: str) -> pd.DataFrame:
+        """The labelled windows of `train`, `val` or `test`. Only training has the augmented views."""
+        windows = self.windows[self.windows.subject.isin(getattr(self.split, name)) & (self.windows.label >= 0)]
+        return windows if name == "train" else windows[windows.view == 0]
+
+    def batches(self, windows: pd.DataFrame, shuffle: bool = False, shared: bool = False, batch_size: int | None = None) -> Batches:
+        """Batches of `windows`; if `shared`, only this rank's part of them."""
+        trainer = self.trainer
+
+        def epoch_seed() -> list[int]:
+            return [self.seed, trainer.current_epoch if trainer else 0]
+
+        rank, size = (trainer.global_rank, trainer.world_size) if shared and trainer else (0, 1)
+        return Batches(windows, self.inputs.shape, batch_size or self.batch_size, epoch_seed if shuffle else None, rank, size)
+
+    def train_dataloader(self) -> Batches:
+        windows = self.part("train")
+        for target, name in enumerate(self.classes):
+            require(
+                (windows.target == target).any(),
+                f"{self.cohort_name}: the training subjects have no usable window of class {name!r}; "
+                "`scd-dl inspect` shows what the cohort holds",
+            )
+        return self.batches(windows, shuffle=True, shared=True)
+
+    def val_dataloader(self) -> Batches:
+        return self.batches(self.part("val"), shared=True)
+
+    def test_dataloader(self) -> Batches:
+        require(self.split.test, f"{self.cohort_name}: every subject was used in training, so none is left to test")
+        return self.batches(self.part("test"), shared=True)
+
+    def predict_dataloader(self) -> Batches:
+        return self.batches(self.windows[self.windows.view == 0], shared=True)
+
+    def state_dict(self) -> dict[str, Any]:
+        return asdict(self.split)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Keep the checkpoint's split. In any cohort, the test subjects are those whom it has never seen."""
+        seen = {*state_dict["train"], *state_dict["val"]}
+        unseen = [s for s in subject_groups(self.windows).index if s not in seen]
+        self.split = Split(state_dict["train"], state_dict["val"], unseen)

@@ -1,0 +1,163 @@
+"""From a cohort to a table of windows whose rows lie in the cache."""
+
+import hashlib
+import os
+import time
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from torch.utils.data import DataLoader, Dataset
+from tqdm import tqdm
+
+from scd_dl.data import cache
+from scd_dl.data.augment import rerecord
+from scd_dl.data.cohort import Entry
+from scd_dl.data.encoding import OK, Encoded, Encoder, count_windows, read_windows
+from scd_dl.data.inputs import Inputs
+from scd_dl.data.selection import UNLABELLED, Selection
+from scd_dl.errors import ScdError, require
+from scd_dl.files import digest
+from scd_dl.records import Source
+
+DUPLICATE = "duplicate: another recording holds this minute"
+_GOOD_STRETCH = 0.8
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Everything that decides the rows of a recording, and where they are kept."""
+
+    inputs: Inputs
+    selection: Selection
+    views: int
+    folder: Path
+
+
+def _encode(source: Source, starts_s: list[float], recipe: Recipe, view: int) -> pd.DataFrame:
+    """The cache entry for these windows, built if need be. A view above 0 is a re-recorded copy."""
+    inputs, window_s = recipe.inputs, recipe.inputs.window_s
+    lead_in = {round(s - k * window_s, 6) for s in _run_starts(starts_s, window_s) for k in range(inputs.history + 1)}
+    wanted = {round(s, 6) for s in starts_s}
+    needed = sorted(s for s in wanted | lead_in if s >= 0)
+    content = hashlib.sha256(repr((float(source.fs), view)).encode())
+    for raw in read_windows(source, needed, window_s):
+        content.update(np.ascontiguousarray(raw).data)
+    key = digest([cache.CACHE_VERSION, content.hexdigest(), inputs.to_json(), needed, sorted(wanted)])
+
+    def encoded() -> Iterator[Encoded]:
+        encoder = Encoder(inputs, source.fs)
+        for start_s, raw in zip(needed, read_windows(source, needed, window_s), strict=True):
+            if view:
+                # Seeded by the samples, so that a copy does not depend on which other windows are wanted.
+                seed = hashlib.sha256(np.ascontiguousarray(raw).data).digest()[:8]
+                raw = rerecord(raw, source.fs, np.random.default_rng([view, int.from_bytes(seed)]))
+            window = encoder.push(raw)
+            if start_s in wanted:
+                yield window
+
+    path = recipe.folder / f"{key}.f32"
+    table = pd.DataFrame(cache.fetch(path) or cache.store(path, encoded()))
+    offset = table["count"].cumsum() - table["count"]
+    return table.assign(start_s=starts_s, view=view, file=str(path), offset=offset, content=content.hexdigest()[:16])
+
+
+def _run_starts(starts_s: list[float], window_s: int) -> np.ndarray:
+    return np.array(starts_s)[np.diff(starts_s, prepend=-np.inf) > 1.5 * window_s]
+
+
+def _control_windows(entry: Entry, source: Source, recipe: Recipe) -> pd.DataFrame:
+    """Holter tapes often run on for hours after the leads came off, so a random stretch may be empty."""
+    window_s, tried = recipe.inputs.window_s, []
+    total = count_windows(source, window_s)
+    for stretch in recipe.selection.control_stretches(entry.subject, total, window_s, recipe.inputs.history):
+        tried.append(_encode(source, [float(k * window_s) for k in stretch], recipe, 0))
+        if (tried[-1].status == OK).mean() >= _GOOD_STRETCH:
+            break
+    return max(tried, key=lambda table: (table.status == OK).sum()).assign(target=0, minutes_to_onset=np.nan)
+
+
+def prepare_entry(entry: Entry, recipe: Recipe) -> pd.DataFrame | None:
+    """The windows of one recording, or None if it holds none that are wanted."""
+    source, window_s = entry.open(), recipe.inputs.window_s
+    require(
+        source.beats_s is None or not recipe.inputs.needs_waveform,
+        f"{entry.record}: holds beat times only, and this method needs a waveform",
+    )
+    if entry.group == "scd" and entry.onset_s is not None:
+        # Beat times end with the last beat, which comes a little before the onset.
+        slack_s = 0 if source.beats_s is None else 0.1 * window_s
+        targets = recipe.selection.before_onset(entry.onset_s, source.duration_s + slack_s, window_s)
+        if not targets:
+            return None
+        table = _encode(source, list(targets), recipe, 0).assign(target=list(targets.values()))
+        table["minutes_to_onset"] = ((entry.onset_s - table.start_s) / 60).round(6)
+    elif count_windows(source, window_s):
+        table = _control_windows(entry, source, recipe)
+    else:
+        return None
+    tables = [table]
+    labels = table.loc[table.target != UNLABELLED, ["start_s", "target", "minutes_to_onset"]]
+    if source.beats_s is None and len(labels):
+        leads = [source.lead_index, *(i for i in source.ecg_leads if i != source.lead_index)]
+        for view in range(1, recipe.views + 1):
+            other = entry.open(lead=leads[view % len(leads)])
+            tables.append(_encode(other, list(labels.start_s), recipe, view).merge(labels, on="start_s"))
+    return pd.concat(tables).assign(subject=entry.subject, group=entry.group, source=entry.source, record=entry.record)
+
+
+@dataclass
+class _Jobs(Dataset):
+    entries: list[Entry]
+    recipe: Recipe
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    def __getitem__(self, index: int) -> pd.DataFrame | ScdError | None:
+        try:
+            return prepare_entry(self.entries[index], self.recipe)
+        except ScdError as error:  # Raised in a worker, it would come back wrapped in a traceback.
+            return error
+
+
+def _unchanged(item: Any) -> Any:
+    return item
+
+
+def _results(entries: list[Entry], recipe: Recipe, workers: int) -> Iterator[pd.DataFrame | ScdError | None]:
+    """Work here until it is plain that enough remains to repay starting processes."""
+    jobs, began = _Jobs(entries, recipe), time.monotonic()
+    for done in range(len(entries)):
+        spent = time.monotonic() - began
+        if workers > 1 and done > 1 and spent > 0.5 and spent / done * (len(entries) - done) > 2:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "This DataLoader will create")
+                rest = _Jobs(entries[done:], recipe)
+                loader = iter(DataLoader(rest, None, num_workers=workers, collate_fn=_unchanged, prefetch_factor=8))
+            yield from loader
+            return
+        yield jobs[done]
+
+
+def prepare(entries: list[Entry], recipe: Recipe, workers: int | None = None) -> pd.DataFrame:
+    """One row for each wanted window and view, usable or not. Empty if there is none."""
+    if workers is None:
+        workers = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    tables = []
+    results = _results(entries, recipe, workers)
+    for result in tqdm(results, "Preparing", len(entries), leave=False, unit="record", delay=1, disable=None):
+        if isinstance(result, ScdError):
+            raise result
+        if result is not None:
+            tables.append(result)
+    if not tables:
+        return pd.DataFrame()
+    table = pd.concat(tables, ignore_index=True)
+    timed = table[(table.status == OK) & table.minutes_to_onset.notna()]
+    table.loc[timed.index[timed.duplicated(["subject", "minutes_to_onset", "view"])], "status"] = DUPLICATE
+    return table.assign(end_s=table.start_s + recipe.inputs.window_s, label=table.target.clip(upper=1))

@@ -1,0 +1,73 @@
+"""Which windows of a cohort are used, and with what label."""
+
+import math
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from scd_dl.errors import require
+
+UNLABELLED = -1
+_STRETCH_TRIES = 6
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which windows to take. "Minute m" is the window that starts m minutes before onset.
+
+    Args:
+        horizon_min: Windows that start at most this long before onset are pre-onset.
+        minutes: If given, only the windows that start at these minutes are.
+        class_per_minute: Make each of `minutes` a class of its own.
+        baseline_min: If given, a patient's own windows that start within this range of minutes are controls.
+        context_min: Also score, but never train on, patients' other windows up to this long before onset.
+        controls: The groups that serve as controls; by default everybody without an arrest.
+        control_minutes: Length of the random stretch taken from each control recording; null for all of it.
+        stretch_seed: Seeds the choice of those stretches.
+    """
+
+    horizon_min: int = 30
+    minutes: list[int] | None = None
+    class_per_minute: bool = False
+    baseline_min: tuple[int, int] | None = None
+    context_min: int = 0
+    controls: list[str] | None = None
+    control_minutes: int | None = 30
+    stretch_seed: int = 0
+
+    def __post_init__(self) -> None:
+        require(self.horizon_min > 0, "horizon_min must be positive")
+        require(self.control_minutes is None or self.control_minutes > 0, "control_minutes must be positive")
+        require(self.minutes or not self.class_per_minute, "class_per_minute needs minutes")
+        require(self.stretch_seed >= 0, "stretch_seed must not be negative")
+
+    @property
+    def classes(self) -> list[str]:
+        if self.class_per_minute:
+            return ["control", *(f"minute {m}" for m in self.minutes or ())]
+        return ["control", "pre-onset"]
+
+    def target(self, minute: float) -> int | None:
+        """The class of the window that starts `minute` before onset; `UNLABELLED`; or None if unwanted."""
+        if minute in self.minutes if self.minutes else minute <= self.horizon_min:
+            return 1 + (self.minutes.index(int(minute)) if self.minutes and self.class_per_minute else 0)
+        if self.baseline_min and self.baseline_min[0] <= minute <= self.baseline_min[1]:
+            return 0
+        return UNLABELLED if minute <= self.context_min else None
+
+    def before_onset(self, onset_s: float, duration_s: float, window_s: int) -> dict[float, int]:
+        """Start and class of each wanted window that lies whole in the file and ends by the onset."""
+        nearest = max(1, math.ceil((onset_s - duration_s) / window_s - 1e-9) + 1)
+        steps = range(int(onset_s // window_s), nearest - 1, -1)
+        targets = {onset_s - k * window_s: self.target(k * window_s / 60) for k in steps}
+        return {start_s: target for start_s, target in targets.items() if target is not None}
+
+    def control_stretches(self, subject: str, n_windows: int, window_s: int, history: int) -> list[range]:
+        """Random runs of window numbers, to be tried in turn until one holds heartbeats."""
+        wanted = n_windows if self.control_minutes is None else max(1, self.control_minutes * 60 // window_s)
+        if wanted >= n_windows:
+            return [range(n_windows)]
+        rng = np.random.default_rng([self.stretch_seed, zlib.crc32(subject.encode())])
+        last = n_windows - wanted
+        return [range(first, first + wanted) for first in rng.integers(min(history, last), last + 1, _STRETCH_TRIES)]

@@ -1,0 +1,238 @@
+"""Six questions about what a model has really learned."""
+
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from scd_dl.data import CohortData
+from scd_dl.data.selection import UNLABELLED
+from scd_dl.errors import require
+from scd_dl.evaluation import metrics as m
+from scd_dl.evaluation.alarms import FAR_MIN, THRESHOLDS, alarm_figures
+from scd_dl.evaluation.crossval import describe_run, prepared, write_results
+from scd_dl.evaluation.metrics import Estimate, show
+from scd_dl.evaluation.protocols import Protocol
+from scd_dl.evaluation.shortcuts import baseline_predictions, simple_features
+from scd_dl.evaluation.workspace import Workspace
+from scd_dl.files import write_json
+from scd_dl.tasks import Experiment
+
+BAND_HZ = (0.5, 30.0)
+_CONTEXT_MIN = 480
+_FEWEST_PATIENTS = 3
+_PATIENT_GROUPS = {"chf": "heart-failure", "cad": "coronary"}
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The answer to one question.
+
+    Attributes:
+        verdict: `concern`, `no concern`, or `unanswered` if the cohort cannot tell.
+        sentence: The answer in plain words.
+        figure: The number behind it, with its 95 % interval.
+        details: Further figures, as rows of a table.
+    """
+
+    verdict: str
+    sentence: str
+    figure: Estimate | None = None
+    details: list[dict[str, Any]] = field(default_factory=list)
+
+
+def _verdict(concern: object) -> str:
+    return "concern" if concern else "no concern"
+
+
+def _scores(name: str, table: pd.DataFrame) -> dict[str, Any]:
+    scores = m.metrics(table[table.label >= 0])
+    return {"model": name, "auroc": scores["auroc"], "accuracy": scores["accuracy"]}
+
+
+@dataclass
+class _Audit:
+    experiment: Experiment
+    data: CohortData
+    protocol: Protocol
+    workspace: Workspace
+    permutations: int
+
+    def __post_init__(self) -> None:
+        self.predictions = self.workspace.crossval(self.experiment, self.data, self.protocol, "by subject")
+        self.labelled = self.predictions[self.predictions.label >= 0]
+        self.own = _scores("this model", self.labelled)
+
+    def _gain(self, other: pd.DataFrame, metric: str) -> Estimate:
+        """`other` less this model, with the same subjects drawn for both."""
+        other = other[other.label >= 0]
+        weights = m.subject_weights(pd.concat([self.labelled, other]))
+        draws = m.resampled_metrics(other, weights) - m.resampled_metrics(self.labelled, weights)
+        return m.estimate(draws[metric].to_numpy())
+
+    def leakage(self) -> Finding:
+        leaky = self.workspace.crossval(self.experiment, self.data, replace(self.protocol, name="random"), "leakage")
+        gain, scores = self._gain(leaky, "accuracy"), _scores("windows split at random (leaking)", leaky)
+        leaks = (gain["low"] or 0) > 0
+        meaning = "The model recognises people, so such a split flatters it." if leaks else "That is within chance."
+        sentence = (
+            f"Splitting windows at random changes accuracy by {show(gain, '+.3f')}, from "
+            f"{self.own['accuracy']['value']:.3f} to {scores['accuracy']['value']:.3f}. {meaning}"
+        )
+        return Finding(_verdict(leaks), sentence, gain, [self.own, scores])
+
+    def shortcuts(self) -> Finding:
+        features = simple_features(self.data, self.labelled)
+        baselines = baseline_predictions(self.labelled, features)
+        rows = [_scores(name, table) for name, table in baselines.items()]
+        best = max(rows, key=lambda row: row["auroc"]["value"])
+        margin = self._gain(baselines[best["model"]], "auroc")
+        matched = best["auroc"]["low"] > 0.5 and (margin["high"] or 0) >= 0
+        sentence = (
+            f"The best trivial baseline, {best['model']}, has AUROC {show(best['auroc'])} against the model's "
+            f"{self.own['auroc']['value']:.3f}" + (", so the model is not shown to do better." if matched else ".")
+        )
+        lost = False
+        if self.data.inputs.needs_waveform:
+            limited = self.experiment.vary(inputs={"band_hz": BAND_HZ}, selection={"context_min": 0})
+            table = self.workspace.crossval(limited, limited.make_data(), self.protocol, "0.5-30 Hz")
+            rows.append(_scores("this model, trained and tested on 0.5-30 Hz", table))
+            lost = (self._gain(table, "auroc")["high"] or 0) < -0.01
+            sentence += f" Limited to 0.5-30 Hz it has {show(rows[-1]['auroc'])}"
+            sentence += ": it leans on what lies outside the ECG's band." if lost else "."
+        else:
+            sentence += " The model takes beat times alone, so limiting the band does not apply."
+        return Finding(_verdict(matched or lost), sentence, best["auroc"], [self.own, *rows])
+
+    def disease(self) -> Finding:
+        present = [group for group in _PATIENT_GROUPS if (self.labelled.group == group).any()]
+        if not present:
+            return Finding("unanswered", "The cohort has no heart-failure or coronary patients without an arrest.")
+        tables = {"all controls": self.labelled}
+        if (self.labelled.group == "healthy").any():
+            windows = self.data.windows
+            ill = windows.group.isin(present)
+            windows = windows.assign(label=windows.label.mask(ill, UNLABELLED))[ill | (windows.label >= 0)]
+            table = self.workspace.crossval(self.experiment, self.data.with_windows(windows), self.protocol, "healthy only")
+            tables["healthy only"] = table.assign(label=table.label.clip(lower=0))
+        rows = [
+            {"trained against": name, "source": "all", **row}
+            for name, table in tables.items()
+            for keys in (["group", "label"], ["group", "label", "source"])
+            for row in m.flagged_by(table, keys)
+            if "source" not in keys or table[table.group == row["group"]].source.nunique() > 1
+        ]
+        for row in rows:
+            row["source"] = row["source"] if row["source"] != "all" else self._sources(row["group"])
+        shares = {n: {g: m.rate(t[t.group == g], m.flagged(t)) for g in present} for n, t in tables.items()}
+        sentence = " ".join(
+            f"Trained against {'healthy people only' if name == 'healthy only' else 'all controls, patients included'}, it flags "
+            + " and ".join(f"{show(share, '.0%')} of {_PATIENT_GROUPS[g]} windows" for g, share in found.items())
+            + "."
+            for name, found in reversed(shares.items())
+        )
+        worst = max(shares["all controls"].values(), key=lambda share: share["value"] or 0)
+        concern = (worst["value"] or 0) > 0.2
+        return Finding(_verdict(concern), sentence + " Much of what it sees is heart disease." * concern, worst, rows)
+
+    def _sources(self, group: str) -> str:
+        return ", ".join(sorted(self.labelled.source[self.labelled.group == group].unique()))
+
+    def timing(self) -> Finding:
+        minutes, horizon = self.predictions.minutes_to_onset, self.data.selection.horizon_min
+        table = self.predictions.assign(label=(minutes <= horizon).astype(int))[(minutes <= horizon) | (minutes > FAR_MIN)]
+        found = m.within_patient(table)
+        if found is None or found["patients"] < _FEWEST_PATIENTS:
+            return Finding(
+                "unanswered",
+                f"Fewer than {_FEWEST_PATIENTS} patients have windows both in the last {horizon} minutes and over an hour before onset.",
+            )
+        rises = found["auroc"]["low"] > 0.5
+        sentence = (
+            f"In {found['patients']} patients, risk tells the last {horizon} minutes from over an hour earlier with mean "
+            f"AUROC {show(found['auroc'])}, and changes by {show(found['risk_rise'], '+.3f')}. "
+            + ("Risk rises as the arrest nears." if rises else "There is no evidence that risk rises as the arrest nears.")
+        )
+        sources = table[table.subject.isin(found["each"])].groupby("subject").source.nunique()
+        if mixed := int((sources > 1).sum()):
+            sentence += f" For {mixed} of them the windows come from different sources, which can mimic or hide a change."
+        rows = [{"patient": subject, "auroc": auroc} for subject, auroc in found["each"].items()]
+        return Finding(_verdict(not rises), sentence, found["auroc"], rows)
+
+    def alarms(self) -> Finding:
+        rows = [alarm_figures(self.predictions, self.data.selection.horizon_min, t) for t in (None, *THRESHOLDS)]
+        own = rows[0]
+        if not own["hours_watched"] or not own["patients"]:
+            return Finding("unanswered", "Alarms need both windows near an onset and windows far from any.")
+        sentence = (
+            f"At its own threshold the alarm warns {show(own['warned'], '.0%')} of {own['patients']} patients, with a median lead of "
+            f"{show(own['median_lead_min'], '.0f')} minutes. In {own['hours_watched']:.0f} hours far from any arrest it is raised "
+            f"{show(own['false_alarms_per_day'], '.1f')} times a day and sounds {show(own['time_in_false_alarm'], '.0%')} of the time."
+        )
+        noisy = own["false_alarms_per_day"]["value"] > 1 or own["time_in_false_alarm"]["value"] > 0.05
+        rows[0] = own | {"threshold": "its own"}
+        return Finding(_verdict(noisy or own["warned"]["value"] < 0.5), sentence, own["false_alarms_per_day"], rows)
+
+    def chance(self) -> Finding:
+        if len(self.data.classes) > 2:
+            return Finding("unanswered", "Labels can be permuted by subject only between two classes.")
+        aurocs = []
+        for number in range(self.permutations):
+            units = self.protocol.units(self.data.with_windows(permute_labels(self.data.windows, number)))
+            fold = self.protocol.plan(units)[number % self.protocol.folds]
+            table = self.workspace.fold(self.experiment, units, fold, f"permutation {number}")
+            aurocs.append(m.weighted_metrics(table)(np.ones(len(table)))[m.METRICS.index("auroc")])
+        scores = np.array(aurocs)[np.isfinite(aurocs)]
+        if len(scores) < 2:
+            return Finding("unanswered", "Too few permuted folds held both classes.")
+        reach = stats.t.ppf(0.975, len(scores) - 1) * stats.sem(scores)
+        mean = float(scores.mean())
+        figure: Estimate = {"value": mean, "low": max(0.0, mean - reach), "high": min(1.0, mean + reach)}
+        broken, beats_chance = mean - reach > 0.5, self.own["auroc"]["low"] > max(0.5, mean)
+        meaning = "The model is above chance." if beats_chance else "The model cannot be told from chance."
+        sentence = (
+            f"With labels permuted among subjects, AUROC is {show(figure)} over {len(scores)} fits; with the true labels, "
+            f"{show(self.own['auroc'])}. " + ("Permuted labels should not be predictable: look for a leak." if broken else meaning)
+        )
+        return Finding(_verdict(broken or not beats_chance), sentence, figure)
+
+
+def permute_labels(windows: pd.DataFrame, seed: int) -> pd.DataFrame:
+    """Shuffle labels among subjects. A patient who has both labels has them swapped, or not, at random."""
+    windows = windows[windows.label >= 0]
+    rng, labels = np.random.default_rng([seed, 1]), windows.groupby("subject").label
+    single = labels.first()[labels.nunique() == 1]
+    swap = pd.Series(rng.integers(2, size=labels.ngroups), labels.first().index)
+    swap[single.index] = single.to_numpy() ^ rng.permutation(single.to_numpy())
+    label = windows.label ^ windows.subject.map(swap)
+    # Folds are dealt by group, so the groups must follow the new labels.
+    group = label.groupby(windows.subject).transform("max").map({0: "control", 1: "scd"})
+    return windows.assign(label=label, target=label, group=group)
+
+
+QUESTIONS = {
+    "leakage": "How much higher is the score with a random split?",
+    "shortcuts": "How do trivial baselines do, and what is left within 0.5-30 Hz?",
+    "disease": "Does it see a coming arrest, or heart disease?",
+    "timing": "In the same patient, does risk rise before onset?",
+    "alarms": "Who is warned, how early, and at what cost in false alarms?",
+    "chance": "What do permuted labels score?",
+}
+
+
+def audit(experiment: Experiment, out: str | Path, folds: int = 5, permutations: int = 10, overwrite: bool = False) -> dict[str, Any]:
+    """Answer `QUESTIONS` into `out`: audit.json, and all that `crossval` writes, with the answers in its report."""
+    require(permutations >= 2, "give at least 2 permutations")
+    experiment = experiment.vary(selection={"context_min": experiment.data["selection"].context_min or _CONTEXT_MIN})
+    protocol = Protocol("kfold", folds)
+    data = prepared(experiment, protocol)
+    run = describe_run(experiment, data, protocol)
+    asking = _Audit(experiment, data, protocol, Workspace(out, run, overwrite), permutations)
+    findings = [{"name": name, "question": text, **asdict(getattr(asking, name)())} for name, text in QUESTIONS.items()]
+    write_results(Path(out), run, data, asking.predictions, findings)
+    result = run | {"findings": findings}
+    write_json(Path(out) / "audit.json", result)
+    return result

@@ -1,0 +1,199 @@
+"""Metrics of out-of-fold predictions, with intervals from resampling subjects.
+
+Windows of one person are not independent, so every interval draws whole subjects, within their groups.
+With several repeats, a metric is computed on each repeat's pooled predictions and then averaged.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+RESAMPLES = 1000
+METRICS = ("accuracy", "sensitivity", "specificity", "auroc", "auprc", "brier", "calibration_error")
+_BINS = 10
+
+Estimate = dict[str, float | None]
+
+
+def _ratio(top: Any, bottom: Any) -> Any:
+    return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1), np.nan)
+
+
+def _bin(risk: np.ndarray) -> np.ndarray:
+    return np.minimum((risk * _BINS).astype(int), _BINS - 1)
+
+
+def weighted_metrics(table: pd.DataFrame) -> Callable[[np.ndarray], np.ndarray]:
+    """A function from row weights to `METRICS`. Sorting once is what makes a thousand resamples quick."""
+    label, risk = table.label.to_numpy() == 1, table.risk.to_numpy(float)
+    right = (risk >= table.threshold.to_numpy()) == label
+    rank = np.unique(-risk, return_inverse=True)[1]
+    bins, miss = _bin(np.clip(risk, 0, 1)), label - risk
+
+    def measure(weight: np.ndarray) -> np.ndarray:
+        positive, negative = np.bincount(rank, weight * label), np.bincount(rank, weight * ~label)
+        found, wrong = positive.cumsum(), negative.cumsum()
+        p, n, total = found[-1], wrong[-1], weight.sum()
+        precision = found / np.maximum(found + wrong, 1e-300)
+        tops = [
+            weight @ right,
+            weight @ (right & label),
+            weight @ (right & ~label),
+            negative @ (found - positive / 2),
+            positive @ precision,
+            weight @ miss**2,
+            np.abs(np.bincount(bins, weight * miss)).sum(),
+        ]
+        return _ratio(np.array(tops), np.array([total, p, n, p * n, p * (n > 0), total, total]))
+
+    return measure
+
+
+def subject_weights(table: pd.DataFrame) -> pd.DataFrame:
+    """(1 + RESAMPLES, subjects): how often each is drawn. The first row, all ones, is the cohort itself."""
+    rng, parts = np.random.default_rng(0), []
+    groups = table.groupby("subject").group.first()
+    for _, members in groups.groupby(groups):
+        n = len(members)
+        draws = np.vstack([np.ones(n), rng.multinomial(n, np.full(n, 1 / n), RESAMPLES)])
+        parts.append(pd.DataFrame(draws, columns=members.index))
+    return pd.concat(parts, axis=1)
+
+
+def estimate(draws: np.ndarray) -> Estimate:
+    """The value, `draws[0]`, and the central 95 % of the others; None where undefined."""
+    others = draws[1:][np.isfinite(draws[1:])]
+    if not np.isfinite(draws[0]) or not len(others):
+        return dict.fromkeys(("value", "low", "high"))
+    low, high = np.quantile(others, [0.025, 0.975])
+    return {"value": float(draws[0]), "low": float(low), "high": float(high)}
+
+
+def resampled_metrics(table: pd.DataFrame, weights: pd.DataFrame | None = None) -> pd.DataFrame:
+    """(1 + RESAMPLES, METRICS). Two tables resampled with the same `weights` can be subtracted."""
+    weights, repeats = subject_weights(table) if weights is None else weights, []
+    for _, part in table.groupby("repeat"):
+        measure, who = weighted_metrics(part), weights.columns.get_indexer(part.subject)
+        repeats.append([measure(draw[who]) for draw in weights.to_numpy()])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Mean of empty slice")
+        return pd.DataFrame(np.nanmean(repeats, axis=0), columns=METRICS)
+
+
+def metrics(table: pd.DataFrame) -> dict[str, Estimate]:
+    return {str(name): estimate(draws.to_numpy()) for name, draws in resampled_metrics(table).items()}
+
+
+def rate(table: pd.DataFrame, top: Any, bottom: Any = 1.0) -> Estimate:
+    """The sum of `top` over the sum of `bottom`, each a value for every row of `table`."""
+    if table.empty:
+        return estimate(np.array([np.nan]))
+    sums = table[["subject"]].assign(top=top, bottom=bottom).groupby("subject").sum()
+    draws = subject_weights(table)[sums.index].to_numpy() @ sums.to_numpy(float)
+    return estimate(_ratio(draws[:, 0], draws[:, 1]))
+
+
+def flagged(table: pd.DataFrame) -> pd.Series:
+    return table.risk >= table.threshold
+
+
+def flagged_by(table: pd.DataFrame, keys: list[str]) -> list[dict[str, Any]]:
+    """The share of windows flagged for each value of `keys`, and how many stand behind it."""
+    return [
+        {
+            **part[keys].head(1).to_dict("records")[0],
+            "subjects": part.subject.nunique(),
+            "windows": len(part.drop_duplicates(["record", "start_s"])),
+            "flagged": rate(part, flagged(part)),
+        }
+        for _, part in table.groupby(keys)
+    ]
+
+
+def per_subject(table: pd.DataFrame) -> pd.DataFrame:
+    """Mean risk of each subject; of a patient who is also their own control, one for each label."""
+    return table.groupby(["repeat", "subject", "group", "label"], as_index=False)[["risk", "threshold"]].mean()
+
+
+def within_patient(table: pd.DataFrame) -> dict[str, Any] | None:
+    """Each patient's pre-onset windows against their own control windows, if any patient has both."""
+    rows = []
+    for (subject, _), part in table.groupby(["subject", "repeat"]):
+        if len(means := part.groupby("label").risk.mean()) == 2:
+            auroc = weighted_metrics(part)(np.ones(len(part)))[METRICS.index("auroc")]
+            rows.append({"subject": subject, "group": "scd", "auroc": auroc, "rise": means[1] - means[0]})
+    if not rows:
+        return None
+    found = pd.DataFrame(rows).groupby(["subject", "group"], as_index=False).mean()
+    return {
+        "patients": len(found),
+        "auroc": rate(found, found.auroc),
+        "risk_rise": rate(found, found.rise),
+        "each": dict(zip(found.subject, found.auroc, strict=True)),
+    }
+
+
+def by_minute(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """Results for each minute before onset.
+
+    Accuracy counts, as the papers do, that minute of each patient and one window of each control.
+    """
+    cells = table.assign(right=flagged(table) == table.label, minute=table.minutes_to_onset.where(table.label == 1, 0))
+    cells = cells.groupby(["minute", "repeat", "subject", "group"], as_index=False).right.mean()
+    controls, rows = cells[cells.minute == 0], []
+    for minute, part in cells[cells.minute > 0].groupby("minute"):
+        both = pd.concat([part, controls])
+        rows.append(
+            {
+                "minute": float(minute),
+                "patients": sorted(part.subject.unique()),
+                "sensitivity": rate(part, part.right),
+                "accuracy": rate(both, both.right),
+            }
+        )
+    return rows
+
+
+def vote_counts(table: pd.DataFrame) -> np.ndarray:
+    """(true, predicted) counts of rows, which for a beat method are beats, summed over repeats."""
+    votes = table.filter(regex="^votes_")
+    return votes.groupby(table.target).sum().reindex(range(votes.shape[1]), fill_value=0).to_numpy()
+
+
+def per_row(table: pd.DataFrame) -> dict[str, Any]:
+    """How the rows of the windows were classified one by one."""
+    votes = table.filter(regex="^votes_")
+    right = pd.Series(votes.to_numpy()[np.arange(len(table)), table.target], table.index)
+    total, classes = votes.sum(axis=1), [name.removeprefix("votes_") for name in votes]
+    return {
+        "accuracy": rate(table, right, total),
+        "recall": {name: rate(table[table.target == i], right, total) for i, name in enumerate(classes)},
+        "classes": classes,
+        "confusion": vote_counts(table).tolist(),
+    }
+
+
+def summarise(predictions: pd.DataFrame) -> dict[str, Any]:
+    """All the figures of a cross-validation, as JSON."""
+    table = predictions[predictions.label >= 0].reset_index(drop=True)
+    bins = table.groupby(_bin(table.risk.to_numpy()))
+    return {
+        "window": metrics(table),
+        "subject": metrics(per_subject(table)),
+        "row": per_row(table),
+        "within_patient": within_patient(table),
+        "confusion": np.bincount(2 * table.label + flagged(table), minlength=4).reshape(2, 2).tolist(),
+        "calibration": bins.agg(risk=("risk", "mean"), observed=("label", "mean"), windows=("risk", "size")).to_dict("records"),
+        "by_group": flagged_by(table, ["group", "label"]),
+        "by_minute": by_minute(table),
+    }
+
+
+def show(value: Estimate, style: str = ".3f") -> str:
+    """`0.950 (0.900 to 0.990)`."""
+    if value["value"] is None:
+        return "n/a"
+    return f"{value['value']:{style}} ({value['low']:{style}} to {value['high']:{style}})"

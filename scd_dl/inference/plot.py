@@ -1,0 +1,56 @@
+"""A picture of a scored recording."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from scd_dl.data import ImageInputs
+from scd_dl.data.encoding import read_windows
+from scd_dl.files import atomic
+from scd_dl.inference.model import Model
+from scd_dl.records import Source
+from scd_dl.signal import FS, clean_window
+from scd_dl.signal.filters import runs
+from scd_dl.tasks.figures import CONTROL_COLOUR, RISK_COLOUR, plain
+
+
+def plot_scores(model: Model, source: Source, scores: pd.DataFrame, path: Path) -> None:
+    """Draw risk over time, then the riskiest window: its ECG and MODWPT image, or its RR intervals."""
+    count = 1 if scores.risk.isna().all() else 3 if source.beats_s is None else 2
+    figure = Figure((10, 0.4 + 2.4 * count), layout="constrained")
+    axes = figure.subplots(count, squeeze=False)[:, 0]
+    unit, per = ("hours", 3600) if scores.end_s.max() - scores.start_s.min() > 3 * 3600 else ("minutes", 60)
+    edges = np.append(scores.start_s, scores.end_s.iloc[-1]) / per
+    axes[0].stairs(scores.risk, edges, baseline=None, color=CONTROL_COLOUR, lw=1.6, label="risk")
+    axes[0].axhline(model.threshold, c="grey", ls="--", lw=1, label="threshold")
+    for i, (first, last) in enumerate(runs(scores.risk.isna().to_numpy())):
+        axes[0].axvspan(edges[first], edges[last], color="0.88", lw=0, label=None if i else "unusable")
+    simulated = ", model trained on SIMULATED data" if model.card["cohort"].get("simulated") else ""
+    title = plain(f"{Path(source.name).name} (research use only{simulated})")
+    axes[0].set(xlabel=unit, ylabel="risk", xlim=edges[[0, -1]], ylim=(-0.04, 1.04), title=title)
+    if count > 1:
+        worst = scores.loc[scores.risk.idxmax()]
+        axes[0].plot((worst.start_s + worst.end_s) / 2 / per, worst.risk, "o", c=RISK_COLOUR, label="shown below")
+        axes[1].set_title(f"Riskiest window: {worst.start_s:g} to {worst.end_s:g} s, risk {worst.risk:.2f}")
+        _draw_window(list(axes[1:]), source, worst.start_s, model.inputs.window_s)
+    axes[0].legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    with atomic(path) as partial:
+        figure.savefig(partial, format=path.suffix[1:].lower(), dpi=120)
+
+
+def _draw_window(axes: list[Axes], source: Source, start_s: float, window_s: int) -> None:
+    [raw] = read_windows(source, [start_s], window_s)
+    axes[-1].set_xlabel("seconds")
+    if source.beats_s is not None:
+        axes[0].plot(start_s + raw[1:], np.diff(raw), ".-", c="k", lw=0.5)
+        axes[0].set_ylabel("RR interval (s)")
+        return
+    span = (start_s, start_s + window_s)
+    axes[0].plot(start_s + np.arange(len(raw)) / source.fs, raw, c="k", lw=0.5)
+    axes[0].set(ylabel=plain(f"{source.lead} (mV)"), xlim=span)
+    [image] = ImageInputs(size=512).describe(clean_window(raw, source.fs, window_s))
+    axes[1].imshow(image, cmap="magma", aspect="auto", origin="lower", extent=(*span, 0, FS / 2))
+    axes[1].set(ylabel="Hz", title="MODWPT log band energy")

@@ -1,0 +1,62 @@
+"""The export format: a folder of `model.safetensors` and the card, `model.json`."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+from torch import Tensor
+
+from scd_dl.errors import ScdError, require
+from scd_dl.tasks.card import CARD_KEY, check_card
+from scd_dl.tasks.checkpoints import read_checkpoint
+
+WEIGHTS, CARD = "model.safetensors", "model.json"
+
+
+def public_card(card: dict[str, Any]) -> dict[str, Any]:
+    """The card without the cohort's path or any subject's name, since an export is made to be passed on."""
+    cohort = {k: v for k, v in card["cohort"].items() if k != "subjects_without_windows"}
+    return card | {"cohort": cohort, "data": card["data"] | {"cohort": cohort["name"]}}
+
+
+def write_export(folder: Path, card: dict[str, Any], weights: dict[str, Tensor]) -> None:
+    content = safetensors.torch.save({name: t.detach().cpu().contiguous() for name, t in weights.items()})
+    card = public_card(card) | {"weights_sha256": hashlib.sha256(content).hexdigest()}
+    folder.mkdir()
+    (folder / WEIGHTS).write_bytes(content)
+    (folder / CARD).write_text(json.dumps(card, indent=2) + "\n")
+
+
+def read_model(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """The card and the network's weights, from a checkpoint, an export's folder or either file in it."""
+    require(path.exists(), f"{path}: no such model")
+    require(path.suffix != ".onnx", f"{path}: ONNX graphs are for other runtimes; give a checkpoint or an export")
+    if path.is_dir() or path.suffix in (".json", ".safetensors"):
+        return _read_export(path)
+    checkpoint = read_checkpoint(path)
+    state = checkpoint["state_dict"]
+    weights = {k.removeprefix("network."): v for k, v in state.items() if str(k).startswith("network.")}
+    return checkpoint[CARD_KEY], weights
+
+
+def _read_export(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    stem = path / CARD if path.is_dir() else path
+    card_path, weights_path = stem.with_suffix(".json"), stem.with_suffix(".safetensors")
+    require(card_path.is_file(), f"{path}: not an scd_dl model: there is no {card_path.name}")
+    try:
+        card = json.loads(card_path.read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise ScdError(f"{card_path}: truncated, or not JSON") from error
+    check_card(card, card_path)
+    require(weights_path.is_file(), f"{weights_path}: missing")
+    content = weights_path.read_bytes()
+    require(
+        hashlib.sha256(content).hexdigest() == card.get("weights_sha256"),
+        f"{weights_path}: truncated or damaged: its checksum is not the one in {card_path.name}",
+    )
+    try:
+        return card, safetensors.torch.load(content)
+    except safetensors.SafetensorError as error:
+        raise ScdError(f"{weights_path}: not a safetensors file") from error

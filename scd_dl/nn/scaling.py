@@ -1,0 +1,44 @@
+"""Standardising inputs with statistics of the training set."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor, nn
+
+
+class Standardise(nn.Module):
+    """Maps (B, *shape) to zero mean and unit variance. A dimension of size 1 shares its statistics.
+
+    Args:
+        shape: The shape of the statistics.
+        limit: Clip the result to this many standard deviations.
+    """
+
+    mean: Tensor
+    scale: Tensor
+
+    def __init__(self, shape: Iterable[int], limit: float | None = None) -> None:
+        super().__init__()
+        self.limit = limit
+        self.register_buffer("mean", torch.zeros(tuple(shape)))
+        self.register_buffer("scale", torch.ones_like(self.mean))
+
+    @torch.no_grad()
+    def fit(self, batches: Iterable[Tensor]) -> None:
+        shared = [0, *(i + 1 for i, size in enumerate(self.mean.shape) if size == 1)]
+        total, squares = torch.zeros((2, *self.mean.shape), dtype=torch.float64)
+        count = 0
+        for batch in batches:
+            x = batch.cpu().double()
+            total += x.sum(shared, keepdim=True)[0]
+            squares += x.square().sum(shared, keepdim=True)[0]
+            count += x.numel() // total.numel()
+        mean = total / count
+        spread = (squares / count - mean.square()).clamp_min(0).sqrt()
+        self.mean.copy_(mean)
+        # A feature that never varied in training would otherwise magnify rounding error.
+        self.scale.copy_(torch.where(spread > 1e-5 * spread.max(), 1 / spread, 0))
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = (x - self.mean).mul_(self.scale)
+        return x if self.limit is None else x.clamp(-self.limit, self.limit)

@@ -1,0 +1,115 @@
+"""Finding heartbeats and cutting them out."""
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
+from sleepecg import detect_heartbeats
+
+from scd_dl.signal.filters import band_limit, fill_gaps, runs
+
+_REFRACTORY_S = 0.2
+_T_WAVE_S = 0.36
+# Pan-Tompkins sets its thresholds from the first two seconds.
+_SHORTEST_S = 2.5
+
+
+def flat_mask(x: np.ndarray, fs: float) -> np.ndarray:
+    """True where finite `x` (N,) stays, for a second or more, within a thousandth of its usual swing."""
+    size = round(fs) | 1
+    swing = maximum_filter1d(x, size) - minimum_filter1d(x, size)
+    return maximum_filter1d(swing <= 1e-3 * np.quantile(swing, 0.9), size)
+
+
+def polarity(x: np.ndarray, fs: float) -> float:
+    """1 if the QRS complexes of `x` (N,) mostly point up, else -1. Each second has one vote."""
+    qrs = band_limit(x, fs, 5, 30)
+    size = min(round(fs), len(x))
+    seconds = qrs[: len(x) // size * size].reshape(-1, size)
+    return -1.0 if np.median(seconds.max(1) + seconds.min(1)) < 0 else 1.0
+
+
+def detect_beats(x: np.ndarray, fs: float) -> np.ndarray:
+    """Pan-Tompkins beat positions (B,) in samples.
+
+    The result is the same for any gain and either sign of `x` (N,). Flat and invalid stretches hold no beats.
+    """
+    valid = np.isfinite(x)
+    if valid.sum() < _SHORTEST_S * fs:
+        return np.empty(0, np.int64)
+    x = fill_gaps(np.asarray(x, np.float64))
+    found = [
+        start + _detect_live(x[start:stop], fs)
+        for start, stop in runs(~flat_mask(x, fs))
+        if stop - start >= _SHORTEST_S * fs
+    ]
+    beats = np.concatenate([np.empty(0, np.int64), *found])
+    return beats[valid[beats]]
+
+
+def _detect_live(x: np.ndarray, fs: float) -> np.ndarray:
+    x = x - np.median(x)
+    x *= polarity(x, fs) / np.abs(x).max()
+    beats = detect_heartbeats(x, fs)
+    # The detector marks upward peaks, which for a beat that points down are its P, Q or T wave.
+    qrs = band_limit(x, fs, 5, 30)
+    around = _neighbourhoods(beats, round(0.18 * fs), len(x))
+    height = np.maximum(qrs, -0.6 * qrs)
+    beats = np.unique(around[np.arange(len(beats)), height[around].argmax(1)])
+    # Of two marks too close to be separate beats, the steeper is the QRS complex.
+    slope = np.abs(np.gradient(qrs))[_neighbourhoods(beats, round(0.05 * fs), len(x))].max(1)
+    gap_s = np.diff(beats) / fs
+    ratio = np.select([gap_s < _REFRACTORY_S, gap_s < _T_WAVE_S], [1.0, 0.6], 0.0)
+    keep = np.ones(len(beats), bool)
+    keep[1:] &= slope[1:] > ratio * slope[:-1]
+    keep[:-1] &= slope[:-1] >= ratio * slope[1:]
+    return beats[keep]
+
+
+def _neighbourhoods(centres: np.ndarray, reach: int, n: int) -> np.ndarray:
+    return np.clip(centres[:, None] + np.arange(-reach, reach + 1), 0, n - 1)
+
+
+def refine_beats(x: np.ndarray, beats: np.ndarray) -> np.ndarray:
+    """Beat positions to a fraction of a sample, from a parabola through each peak."""
+    before, at, after = (x[np.clip(beats + step, 0, len(x) - 1)] for step in (-1, 0, 1))
+    bend = before - 2 * at + after
+    shift = np.divide(before - after, 2 * bend, out=np.zeros(len(beats)), where=bend != 0)
+    return beats + np.clip(shift, -0.5, 0.5)
+
+
+def cut_beats(x: np.ndarray, beats: np.ndarray, before: int, length: int) -> np.ndarray:
+    """(B, length) stretches that start `before` samples ahead of each beat that lies whole within `x`.
+
+    Fractional beat positions are honoured by linear interpolation.
+    """
+    starts = beats - before
+    starts = starts[(starts >= 0) & (starts + length <= len(x))]
+    return np.interp(starts[:, None] + np.arange(length), np.arange(len(x)), x)
+
+
+def cut_intervals(x: np.ndarray, beats: np.ndarray, length: int, longest: float) -> np.ndarray:
+    """(B, length) R-to-R intervals of at most `longest` samples, each stretched to `length`."""
+    spans = np.diff(beats)
+    keep = spans <= longest
+    times = beats[:-1][keep, None] + spans[keep, None] * np.linspace(0, 1, length)
+    return np.interp(times, np.arange(len(x)), x)
+
+
+def unit_rows(rows: np.ndarray) -> np.ndarray:
+    """Rows (B, n) with zero mean and unit norm; a constant row becomes zeros."""
+    rows = rows - rows.mean(1, keepdims=True)
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-30)
+
+
+def rough_bpm(x: np.ndarray, fs: float) -> float | None:
+    """Heart rate from the spacing of the steepest slopes of `x` (N,), or None if it has no sharp beats.
+
+    Pan-Tompkins has a refractory time and so never finds an impossible rate. This has no time constant,
+    and can tell when `fs` is far off.
+    """
+    x, lag = fill_gaps(np.asarray(x, np.float64)), max(1, round(fs / 250))
+    slope = np.abs(x[lag:] - x[:-lag])
+    if len(slope) < 100 or np.mean(slope**4) <= 6 * np.mean(slope**2) ** 2:
+        return None
+    gaps = np.sort(np.diff(np.flatnonzero(slope > 0.6 * np.quantile(slope, 0.995))))
+    # Gaps within a QRS complex are many but brief, so the median by time is a gap between beats.
+    return float(60 * fs / gaps[np.searchsorted(gaps.cumsum(), gaps.sum() / 2)]) if len(gaps) > 3 else None

@@ -1,0 +1,123 @@
+"""From raw samples or beat times to a window fit to be judged, or to the reason that it is not.
+
+A window is cleaned from its own samples alone. That is why training, scoring a file and monitoring a
+stream give the same result, and why nothing after a window, such as the arrest itself, can reach it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scd_dl.signal.beats import cut_beats, detect_beats, flat_mask, polarity, refine_beats, unit_rows
+from scd_dl.signal.filters import band_limit, fill_gaps, resample, runs
+
+FS = 128
+MAX_GAP_S = 2.0
+MAX_MISSING = 0.1
+MAX_FLAT = 0.2
+MAX_RAILED = 0.2
+# With fewer distinct values than this, all that moves is the converter's last bits.
+MIN_LEVELS = 8
+MIN_BPM = 20
+MAX_BPM = 300
+# A longer stretch with no beat is a hole in the recording, not an RR interval.
+LONGEST_RR_S = 3.0
+MAX_BEATLESS = 1 / 3
+
+
+class Unusable(Exception):
+    """A window cannot be judged. The message is the reason, such as `flat`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """A usable stretch of a recording.
+
+    Attributes:
+        duration_s: Its length.
+        beats_s: (B,) beat times from its start.
+        signal: (duration_s * 128,) millivolts at 128 Hz with zero mean, or None if only beats are known.
+    """
+
+    duration_s: float
+    beats_s: np.ndarray
+    signal: np.ndarray | None = None
+
+    @property
+    def waveform(self) -> np.ndarray:
+        if self.signal is None:
+            raise Unusable("no waveform")
+        return self.signal
+
+    def upright(self) -> np.ndarray:
+        """The waveform, inverted if its QRS complexes point down."""
+        return self.waveform * polarity(self.waveform, FS)
+
+
+def beat_window(beats_s: np.ndarray, duration_s: float, signal: np.ndarray | None = None) -> Window:
+    """Check that beats (B,) timed from the start of a window cover it at a possible rate."""
+    spans = np.diff(beats_s, prepend=0.0, append=duration_s)
+    bpm = 60 * len(beats_s) / duration_s
+    if bpm < MIN_BPM or spans[spans > LONGEST_RR_S].sum() > MAX_BEATLESS * duration_s:
+        raise Unusable("no heartbeat")
+    if bpm > MAX_BPM:
+        raise Unusable("impossible heart rate")
+    return Window(duration_s, beats_s, signal)
+
+
+def clean_window(
+    samples: np.ndarray, fs: float, duration_s: float, band_hz: tuple[float, float] | None = None
+) -> Window:
+    """Fill short gaps in `samples` (N,), resample to 128 Hz, find the beats, and raise `Unusable` if need be.
+
+    No check depends on gain or sign. The checks and the beats precede `band_hz`, so that limiting the
+    band never changes which windows are used.
+    """
+    samples = np.asarray(samples, np.float64)
+    missing = ~np.isfinite(samples)
+    if missing.mean() > MAX_MISSING or (np.diff(runs(missing)) > MAX_GAP_S * fs).any():
+        raise Unusable("gap")
+    levels = len(np.unique(samples[~missing]))
+    samples = fill_gaps(samples)
+    if flat_mask(samples, fs).mean() > MAX_FLAT:
+        raise Unusable("flat")
+    if _railed_share(samples) > MAX_RAILED:
+        raise Unusable("railed")
+    if levels < MIN_LEVELS:
+        raise Unusable("no heartbeat")
+    signal = resample(samples - samples.mean(), fs, FS, round(duration_s * FS))
+    beats = refine_beats(signal, detect_beats(signal, FS))
+    beats = beats[~missing[np.clip(np.round(beats * fs / FS).astype(int), 0, len(missing) - 1)]]
+    beats = beats[(beats >= 0) & (beats < len(signal))]
+    window = beat_window(beats / FS, duration_s, band_limit(signal, FS, *band_hz) if band_hz else signal)
+    if not _looks_like_heartbeats(signal, beats):
+        raise Unusable("no heartbeat")
+    return window
+
+
+def _railed_share(x: np.ndarray) -> float:
+    margin = 1e-3 * np.ptp(x)
+    return float(np.mean((x >= x.max() - margin) | (x <= x.min() + margin)))
+
+
+def _looks_like_heartbeats(x: np.ndarray, beats: np.ndarray) -> bool:
+    """A detector finds beats in anything, but only real ones resemble each other in shape.
+
+    Each beat is compared with its closest few, not with one template, so that a window of mixed normal
+    and ventricular beats, or of ventricular tachycardia, is kept.
+    """
+    ecg = band_limit(x, FS, 2, 30)
+    if ecg.std() < 1e-3 * x.std():
+        return False
+    power = np.abs(np.fft.rfft(ecg * np.hanning(len(ecg)))) ** 2
+    if np.sort(power)[-5:].sum() > 0.97 * power.sum():  # One pure tone: hum or a test signal.
+        return False
+    slope = np.diff(ecg)
+    spiky = np.mean(slope**4) > 4 * np.mean(slope**2) ** 2  # Gaussian noise has a kurtosis of 3.
+    # Short pieces of slow noise do resemble each other, so a smooth signal has to repeat for longer.
+    before, length, least = (24, 48, 0.8) if spiky else (32, 96, 0.95)
+    shapes = unit_rows(cut_beats(slope, beats, before, length))
+    if len(shapes) < 5:
+        return False
+    likeness = np.sort(shapes @ shapes.T, axis=1)[:, -1 - max(3, len(shapes) // 20)]
+    return bool(np.mean(likeness > least) >= 0.25)

@@ -1,0 +1,230 @@
+"""What every method shares: stages, optimisation, pooling rows into a risk a window, and its card."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import torch
+from lightning.pytorch import LightningModule
+from lightning.pytorch.strategies import DDPStrategy
+from matplotlib.figure import Figure
+from torch import Tensor, nn
+
+from scd_dl.data import Batch, CohortData
+from scd_dl.errors import require
+from scd_dl.tasks.card import CARD_KEY, make_card
+from scd_dl.tasks.scoreboard import Scoreboard
+
+
+class Task(LightningModule):
+    """A method: a `network` from input rows to class logits, and the way to train it.
+
+    A subclass saves its hyperparameters, sets `network` and `stages`, and implements `learn`.
+
+    Args:
+        input_shape: The shape of one input row. The command line takes it from the data.
+        classes: Class names, the control class first. The command line takes them from the data.
+    """
+
+    network: nn.Module
+    threshold: Tensor
+    stages: dict[str, int]  # The epochs of each stage, in order.
+    weight_decay = 0.0
+    # If False, cross-validation trains on the validation subjects too, since nothing is decided on them.
+    uses_validation = False
+    holds_training_data = False
+    row_name: ClassVar[str] = "features"
+
+    def __init__(self, input_shape: list[int], classes: list[str]) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.input_shape, self.classes = list(input_shape), list(classes)
+        self.seed = torch.initial_seed()
+        self.epochs_done = 0
+        self.converged = False
+        self.register_buffer("threshold", torch.tensor(0.5))
+        # DDP and optimisers refuse a module with no parameter, as a nearest-neighbour model would be.
+        self.anchor = nn.Parameter(torch.zeros(()))
+        self._held: list[Batch] = []
+        self._losses: list[Tensor] = []
+
+    # What a method fills in.
+
+    def calibrate(self, rows: Iterator[Tensor]) -> None:
+        """Before the first epoch, fit scalers on the training rows. Every rank sees them all."""
+
+    def learn(self, batch: Batch) -> Tensor | None:
+        """Take one training step of the current stage, and return its loss if there is one yet."""
+        raise NotImplementedError
+
+    def pictures(self, batch: Batch) -> dict[str, Figure]:
+        """Figures for TensorBoard that show what the method makes of these windows."""
+        return {}
+
+    @property
+    def can_classify(self) -> bool:
+        """False during stages that come before there is a classifier to validate."""
+        return True
+
+    # Tools for `learn`.
+
+    @property
+    def data(self) -> CohortData:
+        return self.trainer.datamodule  # type: ignore[attr-defined]
+
+    @property
+    def total_epochs(self) -> int:
+        return sum(self.stages.values())
+
+    @property
+    def finished(self) -> bool:
+        return self.converged or self.epochs_done >= self.total_epochs
+
+    def stage_at(self, epoch: int) -> tuple[str, int]:
+        """The stage that `epoch` falls in, and the epoch within it. The last stage has no end."""
+        *earlier, last = [name for name, epochs in self.stages.items() if epochs]
+        for name in earlier:
+            if epoch < self.stages[name]:
+                return name, epoch
+            epoch -= self.stages[name]
+        return last, epoch
+
+    @property
+    def stage(self) -> str:
+        return self.stage_at(self.current_epoch)[0]
+
+    @cached_property
+    def class_weights(self) -> Tensor:
+        """(classes,) weights that give every class of the training set the same say."""
+        counts = self.data.part("train").groupby("target")["count"].sum().to_numpy()
+        return torch.tensor(counts.mean() / counts, dtype=torch.float32, device=self.device)
+
+    def descend(self, loss: Tensor, lr: float) -> Tensor:
+        """One Adam step on the parameters that `loss` depends on."""
+        optimizer: Any = self.optimizers()
+        for group in optimizer.param_groups:
+            group["lr"] = lr
+        self.manual_backward(loss)
+        optimizer.step()
+        optimizer.zero_grad()
+        return loss
+
+    def whole_epoch(self, batch: Batch) -> tuple[Tensor, Tensor] | None:
+        """Hold batches back until the epoch's last, then give this rank's rows and their classes."""
+        self._held.append(batch)
+        if len(self._held) < self.trainer.num_training_batches:
+            return None
+        held, self._held = self._held, []
+        # Lightning saves no checkpoint unless the optimiser has stepped.
+        self.descend(self.anchor * 0, 0.0)
+        return torch.cat([b.x for b in held]), torch.cat([b.y for b in held])
+
+    def sum_ranks(self, tensor: Tensor) -> Tensor:
+        return self.trainer.strategy.reduce(tensor, reduce_op="sum")
+
+    @property
+    def reduce(self) -> Callable[[Tensor], Tensor] | None:
+        """The `reduce` argument of the kernels: None in a single process, where they have a faster path."""
+        return self.sum_ranks if self.trainer.world_size > 1 else None
+
+    def gather_ranks(self, value: Any) -> list[Any]:
+        """`value` from every rank, which may differ in size."""
+        if self.trainer.world_size == 1:
+            return [value]
+        values = [None] * self.trainer.world_size
+        torch.distributed.all_gather_object(values, value)
+        return values
+
+    # From rows to risks.
+
+    def forward(self, rows: Tensor) -> Tensor:
+        """Class probabilities (R, classes) of rows (R, *input_shape)."""
+        return self.network(rows).float().softmax(-1)
+
+    def pool(self, rows: Tensor, window: Tensor, n_windows: int) -> tuple[Tensor, Tensor]:
+        """Each window's risk (W,), the mean over its rows; and its rows' votes for each class (W, classes)."""
+        probabilities = self(rows)
+        votes = nn.functional.one_hot(probabilities.argmax(1), len(self.classes))
+        both = torch.cat([1 - probabilities[:, :1], votes], dim=1).double()
+        sums = both.new_zeros(n_windows, both.shape[1]).index_add_(0, window, both)
+        return sums[:, 0] / sums[:, 1:].sum(1), sums[:, 1:].long()
+
+    def judge(self, batch: Batch) -> pd.DataFrame:
+        """Risk and votes, indexed like `CohortData.windows`."""
+        risk, votes = self.pool(batch.x, batch.window, len(batch.id))
+        columns = [f"votes_{name}" for name in self.classes]
+        table = pd.DataFrame(votes.cpu().numpy(), batch.id.cpu().numpy(), columns)
+        return table.assign(risk=risk.cpu().numpy(), threshold=float(self.threshold))
+
+    # Lightning's hooks.
+
+    def configure_callbacks(self) -> list[Any]:
+        return [Scoreboard()]
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        groups = [
+            {"params": [p for p in self.parameters() if p.ndim > 1], "weight_decay": self.weight_decay},
+            {"params": [p for p in self.parameters() if p.ndim <= 1]},
+        ]
+        return torch.optim.Adam(groups, fused=True)
+
+    def setup(self, stage: str) -> None:
+        require(self.total_epochs > 0 and min(self.stages.values()) >= 0, f"epochs must be positive: {self.stages}")
+        if isinstance(self.trainer.strategy, DDPStrategy):
+            # Each stage trains only some parameters, and fitted buffers change size.
+            self.trainer.strategy._ddp_kwargs.update(find_unused_parameters=True, broadcast_buffers=False)
+
+    def on_train_epoch_start(self) -> None:
+        # Seeded by epoch, so that a resumed run draws what an uninterrupted one would.
+        torch.manual_seed(int(np.random.SeedSequence([self.seed, self.current_epoch]).generate_state(1)[0]))
+        if self.current_epoch == 0:
+            self.calibrate(batch.x.to(self.device) for batch in self.data.batches(self.data.part("train")))
+        if self.stage_at(self.current_epoch)[1] == 0:
+            self.trainer.optimizers[0].state.clear()
+
+    def training_step(self, batch: Batch, batch_idx: int) -> None:
+        if (loss := self.learn(batch)) is not None:
+            self._losses.append(loss.detach().float())
+        if batch_idx + 1 < self.trainer.num_training_batches:
+            return
+        # Checked once an epoch, ahead of its checkpoint, so that the device need not wait at every step.
+        mean = self.sum_ranks(torch.stack(self._losses).mean()) / self.trainer.world_size
+        self._losses.clear()
+        require(
+            mean.isfinite(),
+            f"the loss of stage {self.stage!r} became {float(mean)} in epoch {self.current_epoch}; "
+            "lower the learning rate. Checkpoints of earlier epochs are intact",
+        )
+        self.epochs_done = self.current_epoch + 1
+        self.trainer.should_stop |= self.converged
+        self.record(f"loss/{self.stage}", float(mean))
+
+    def record(self, name: str, value: float) -> None:
+        """Log a value that is the same on every rank, against the epoch."""
+        if self.logger:
+            self.logger.log_metrics({name: value}, step=self.current_epoch)
+
+    def validation_step(self, batch: Batch) -> Any:
+        ready = not self.trainer.sanity_checking and (self.trainer.state.fn != "fit" or self.can_classify)
+        return self.judge(batch) if ready else None
+
+    def test_step(self, batch: Batch) -> Any:
+        return self.judge(batch)
+
+    def predict_step(self, batch: Batch) -> pd.DataFrame:
+        return self.judge(batch)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[CARD_KEY] = make_card(self, self.data)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        progress = checkpoint[CARD_KEY]["training"]
+        self.epochs_done, self.converged = progress["epochs"], progress["converged"]
+
+    def on_fit_start(self) -> None:
+        # The stages set the length of a fit; the trainer's `max_epochs` can only cut it short.
+        last = self.epochs_done if self.converged else self.total_epochs
+        if self.trainer.max_epochs in (None, -1) or self.trainer.fit_loop.max_epochs > last:
+            self.trainer.fit_loop.max_epochs = last

@@ -1,0 +1,58 @@
+"""Drawing helpers shared by TensorBoard, reports and plots. They need no display."""
+
+import io
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+CONTROL_COLOUR, RISK_COLOUR = "#0072b2", "#d55e00"
+
+
+def panels(rows: int = 1, columns: int = 1, size: tuple[float, float] = (3.2, 2.6), **options: Any) -> tuple[Figure, Any]:
+    """A figure and its (rows, columns) axes, each of `size` inches."""
+    figure = Figure((size[0] * columns, size[1] * rows), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **options)
+    for axis in axes.flat:
+        axis.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def plain(text: str) -> str:
+    """Keep matplotlib from reading a name as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def to_png(figure: Figure, dpi: int = 110) -> bytes:
+    content = io.BytesIO()
+    figure.savefig(content, format="png", dpi=dpi)
+    return content.getvalue()
+
+
+def confusion_figure(counts: np.ndarray, classes: Sequence[str]) -> Figure:
+    """`counts` (true, predicted), shaded by the share of each true class."""
+    side = 2.6 + 0.4 * len(classes)
+    figure, [[axis]] = panels(size=(side + 0.6, side))
+    share = counts / np.maximum(counts.sum(1, keepdims=True), 1)
+    axis.imshow(share, cmap="Blues", vmin=0, vmax=1)
+    for (row, column), count in np.ndenumerate(counts):
+        axis.text(column, row, str(count), ha="center", va="center", c="w" if share[row, column] > 0.6 else "k")
+    axis.set_xticks(range(len(classes)), classes, rotation=45 if len(classes) > 2 else 0)
+    axis.set_yticks(range(len(classes)), classes)
+    axis.set(xlabel="predicted", ylabel="true")
+    return figure
+
+
+def inputs_figure(examples: dict[str, np.ndarray]) -> Figure:
+    """The rows of a few windows, by title: an image, overlaid beats, or a vector of features."""
+    figure, [axes] = panels(1, len(examples), (4, 2.8), sharey=True)
+    for axis, (title, rows) in zip(axes, examples.items(), strict=True):
+        if rows.ndim == 3:
+            axis.imshow(rows[0], cmap="gray", aspect="auto", origin="lower", extent=(0, 1, 0, 64))
+            axis.set(xlabel="share of the window", ylabel="Hz")
+        else:
+            axis.plot(rows[:60].T, c=CONTROL_COLOUR, lw=0.7, alpha=0.3 if len(rows) > 1 else 1)
+            axis.set(xlabel="sample of the beat" if len(rows) > 1 else "feature")
+        axis.set_title(plain(title), fontsize=10)
+    return figure

@@ -1,0 +1,101 @@
+"""The class dictionaries of Velazquez-Gonzalez et al. (2021)."""
+
+from typing import Literal
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor, nn
+
+from scd_dl.data import Batch
+from scd_dl.errors import require
+from scd_dl.nn import initial_dictionary, ksvd_step
+from scd_dl.nn.networks import ClassDictionaries
+from scd_dl.tasks.base import Task
+from scd_dl.tasks.figures import RISK_COLOUR, panels
+
+
+class SparseDictionaries(Task):
+    """A k-SVD dictionary for each class, which may then be fine-tuned through OMP on the classification loss.
+
+    Args:
+        n_atoms: Atoms in each dictionary.
+        max_atoms: The most atoms that a beat may use.
+        tolerance: The error at which coding stops early.
+        error: How that error is measured: |r| / |x|, or |r| squared.
+        rule: A beat goes to the class with the smallest sum of absolute coefficients, or the smallest residual.
+        init: Start from noise, as the paper does, or from training beats.
+        ksvd_epochs: k-SVD iterations, one an epoch.
+        finetune_epochs: Epochs of gradient descent on the classification loss.
+        lr: Adam's learning rate in fine-tuning.
+        sharpness: Scales the log cost into logits. It changes risks, not the class of a beat.
+    """
+
+    network: ClassDictionaries
+    row_name = "beats"
+
+    def __init__(
+        self,
+        input_shape: list[int],
+        classes: list[str],
+        n_atoms: int = 256,
+        max_atoms: int = 32,
+        tolerance: float | None = 0.05,
+        error: Literal["relative", "squared"] = "relative",
+        rule: Literal["coefficient_sum", "residual"] = "coefficient_sum",
+        init: Literal["random", "data"] = "random",
+        ksvd_epochs: int = 20,
+        finetune_epochs: int = 0,
+        lr: float = 3e-3,
+        sharpness: float = 10.0,
+    ) -> None:
+        super().__init__(input_shape, classes)
+        self.save_hyperparameters(logger=False)
+        require(len(input_shape) == 1, "SparseDictionaries needs beats: set data.inputs to BeatInputs")
+        require(min(n_atoms, max_atoms, sharpness) > 0, "n_atoms, max_atoms and sharpness must be positive")
+        self.stages, self.init, self.lr = {"ksvd": ksvd_epochs, "finetune": finetune_epochs}, init, lr
+        # An atom that only one beat uses is that beat.
+        self.holds_training_data = True
+        self.network = ClassDictionaries(
+            len(classes), n_atoms, input_shape[0], rule, max_atoms, tolerance, error, sharpness
+        )
+
+    def learn(self, batch: Batch) -> Tensor | None:
+        if self.stage == "finetune":
+            loss = nn.functional.cross_entropy(self.network(batch.x), batch.y, self.class_weights)
+            return self.descend(loss, self.lr)
+        beats = self.whole_epoch(batch)
+        return None if beats is None else self._iterate(*beats)
+
+    @torch.no_grad()
+    def _iterate(self, x: Tensor, y: Tensor) -> Tensor:
+        net, errors = self.network, []
+        for target, name in enumerate(self.classes):
+            beats, atoms = x[y == target], net.atoms[target]
+            if self.current_epoch == 0:
+                atoms = initial_dictionary(beats, len(atoms), self.init, reduce=self.reduce)
+            step = ksvd_step(beats, atoms, net.max_atoms, net.tolerance, error=net.error, reduce=self.reduce)
+            net.atoms[target] = step.dictionary
+            errors.append(float(step.error))
+            self.record(f"ksvd_error/{name}", errors[-1])
+            self.record(f"ksvd_atoms_used/{name}", float(step.atoms_used))
+        return x.new_tensor(errors).mean()
+
+    def pictures(self, batch: Batch) -> dict[str, Figure]:
+        dictionaries = self.network.dictionaries()
+        shown, axes = panels(len(self.classes), 8, (1.3, 1.1), sharex=True, sharey=True)
+        for name, atoms, row in zip(self.classes, dictionaries.cpu(), axes, strict=True):
+            row[0].set(ylabel=name, xticks=[], yticks=[])
+            for axis, atom in zip(row, atoms, strict=False):
+                axis.plot(atom, lw=0.8)
+        most = self.network.max_atoms
+        counts = sorted({1, min(2, most), (most + 1) // 2, most})
+        growth, [row] = panels(1, len(counts), sharey=True)
+        beat = batch.x[-1:]
+        for axis, count in zip(row, counts, strict=True):
+            weights, rebuilt = self.network.code(beat, dictionaries[batch.y[-1]], count)
+            axis.plot(beat[0].cpu(), c="grey", label="beat")
+            axis.plot(rebuilt[0].float().cpu(), c=RISK_COLOUR, lw=1, label="reconstruction")
+            error = (beat - rebuilt).norm() / beat.norm()
+            axis.set_title(f"atoms: {int(weights.count_nonzero())}, error: {error:.2f}", fontsize=10)
+        row[0].legend(frameon=False)
+        return {"atoms": shown, "reconstruction": growth}
