@@ -188,6 +188,7 @@ def fuzz(parser: str, seconds: float, seed: int, folder: Path) -> int:
     runs, accepted, faults, deadline = 0, 0, set(), time.monotonic() + seconds
     while time.monotonic() < deadline:
         name, content = rng.choice(seeds)
+        (folder / name).unlink(missing_ok=True)  # Overwriting makes some file systems wait for the disk.
         (folder / name).write_bytes(content := mutate(content, rng))
         runs += 1
         signal.setitimer(signal.ITIMER_PROF, HANG_S)

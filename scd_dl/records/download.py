@@ -19,6 +19,7 @@ _FIRST_PAUSE_S = 0.5
 _LONGEST_PAUSE_S = 120
 _TIMEOUTS_S = (3.05, 30)  # To connect, and between bytes.
 _BUSY = {408, 429, 500, 502, 503, 504}
+_QUIET_S = 0.5  # A quicker transfer shows no progress bar.
 _CHUNK_BYTES = 1 << 14
 
 
@@ -84,7 +85,7 @@ def fetch(url: str, start: int = 0, stop: int | None = None) -> Iterator[bytes]:
     failures, reached = 0, False
     label, total, done = "/".join(url.split("/")[-3::2]), stop and stop - start, start if stop is None else 0
     with tqdm(
-        desc=label, total=total, initial=done, unit="B", unit_scale=True, leave=False, delay=0.5
+        desc=label, total=total, initial=done, unit="B", unit_scale=True, leave=False, delay=_QUIET_S
     ) as bar:
         while True:
             try:

@@ -80,6 +80,16 @@ def parse_heading(cell: str, unit: str = "") -> Heading:
     return Heading(name, unit, role)
 
 
+def without_title(cell: str) -> str:
+    """The words above a lone column may be a title, in which only `ECG`, `RR` and a unit mean anything."""
+    heading = parse_heading(cell)
+    if len(heading.name.split()) < 3:
+        return cell
+    intervals = heading.role == "rr" and re.search(r"\brr|interval", fold(cell))
+    name = "RR" if intervals else "ECG" if re.search("e[ck]g", fold(cell)) else ""
+    return f"{name} [{heading.unit}]" if heading.unit else name
+
+
 def is_units_row(cells: list[str]) -> bool:
     filled = [cell.strip("()[] ") for cell in cells if cell]
     voltages = any(millivolts_per(cell) and fold(cell) != "v" for cell in filled)

@@ -26,10 +26,11 @@ def resemble_intervals(values: np.ndarray) -> bool:
     if len(values) < 3 or values.min() < 0 or values.max() > 1e9 or interval_unit(values) is None:
         return False
     steps = np.diff(values)
-    # A QRS complex is a rare run of large steps one way. Breathing gives no rare steps, and the large steps
-    # of an ectopic beat alternate.
-    spiky = np.percentile(np.abs(steps), 99) > 5 * np.median(np.abs(steps))
-    return not (spiky and steps[1:] @ steps[:-1] > 0.1 * (steps @ steps))
+    usual, rare = np.percentile(np.abs(steps), [50, 99])
+    steps = steps.clip(-rare, rare)
+    # In a waveform one step is like the next: always if it is smooth, and in the rare large steps of a QRS
+    # complex. Breathing gives intervals no rare steps, and those of an ectopic beat alternate.
+    return bool(steps[1:] @ steps[:-1] <= (0.1 if rare > 10 * usual else 0.45) * (steps @ steps))
 
 
 def _gaps_s(name: str, intervals_s: np.ndarray, times: np.ndarray, unit_s: float | None) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
-from scd_dl.records.headings import Heading, is_setting, is_units_row, parse_heading
+from scd_dl.records.headings import Heading, is_setting, is_units_row, parse_heading, without_title
 from scd_dl.records.numbers import decimal_mark, is_number, to_number
 from scd_dl.records.stamps import Clock, is_stamp
 from scd_dl.records.table import SPACE, Row, Table, open_table
@@ -53,15 +53,13 @@ class Layout:
 
     def mark(self, column: int) -> str | None:
         """The decimal mark, going by this column or else by the whole table."""
-        everything = (cell for row in self.body for cell in row)
-        own = self.cells(column)
-        marked = any("." in cell or "," in cell for cell in own)
-        mark = decimal_mark(own, self.table.separator) if marked else None
-        if mark is None and any(
-            "." in cell or "," in cell for row in self.body for cell in row if is_number(cell)
-        ):
-            mark = decimal_mark(everything, self.table.separator)
-        return mark
+        everything = [cell for row in self.body for cell in row]
+        # Under a semicolon `1.234` decides nothing, so such a column is left to the others.
+        for cells, separator in ((self.cells(column), ";"), (everything, self.table.separator)):
+            marked = [cell for cell in cells if ("." in cell or "," in cell) and is_number(cell)]
+            if marked and (mark := decimal_mark(marked, separator)):
+                return mark
+        return None
 
 
 def _is_missing(cell: str) -> bool:
@@ -129,7 +127,8 @@ def _first_data_row(head: list[Row], columns: list[int]) -> int | None:
         if top and _names_columns(rows[top - 1], columns) and not any(map(is_setting, rows[top:i])):
             return top
         # A number on its own above the headings is a title, such as a patient's number.
-        if not any(_is_words(row, columns) for row in rows[i + 1 : i + 3]):
+        headed = any(_names_columns(row, columns) for row in rows[i + 1 : i + 10])
+        if not headed and not any(_is_words(row, columns) for row in rows[i + 1 : i + 3]):
             return i
     return None
 
@@ -163,6 +162,8 @@ def _headings(
         or (separator == SPACE and len(names) > width)
     ):
         names = []  # A title, with no headings below it.
+    if len(names) == 1:
+        names = [without_title(names[0])]
     names, units = names + [""] * width, units + [""] * width
     # A named column may be empty at first, while its lead is off.
     late = [i for i in range(len(names) - width) if parse_heading(names[i]).role == "ecg"]
@@ -208,16 +209,16 @@ def find_layout(name: str, path: Path) -> Layout:
 
 
 def _numbers(
-    name: str, cells: list[str], lines: list[int], mark: str | None
+    table: Table, cells: list[str], lines: list[int], mark: str | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The values of `cells`, and which of them are words."""
     words = np.zeros(len(cells), bool)
     text = "\n".join(cells)
-    mark = mark or decimal_mark(cells if "," in text or "." in text else [], ";")
+    mark = mark or decimal_mark(cells if "," in text or "." in text else [], table.separator)
     if mark is None:
         line = next(line for line, cell in zip(lines, cells, strict=True) if "," in cell or "." in cell)
         raise ScdError(
-            f"{name}: the number on line {line} could hold a decimal mark or a thousands mark; "
+            f"{table.name}: the number on line {line} could hold a decimal mark or a thousands mark; "
             "save the file without digit grouping"
         )
     if not re.search("[,_]" if mark == "." else "[._]", text):
@@ -230,7 +231,7 @@ def _numbers(
 
 
 def _data_rows(layout: Layout) -> Iterator[Row]:
-    repeated = layout.preamble[-2:]
+    repeated = [cells for cells in layout.preamble[-2:] if not any(map(_is_value, cells))]
     for line, cells in layout.table.rows():
         if line >= layout.first_line and cells and not _is_comment(cells) and cells not in repeated:
             if len(cells) > layout.width and any(map(is_number, cells[layout.width :])):
@@ -255,10 +256,11 @@ def read_columns(layout: Layout, column: int, time: int | None) -> tuple[np.ndar
                 values.append(np.array([clock.seconds(cell) for cell in cells], dtype=np.float64))
                 words |= np.isnan(values[-1]) & np.array(list(map(bool, cells)))
             else:
-                numbers, wrong = _numbers(name, cells, lines, marks[i])
+                numbers, wrong = _numbers(layout.table, cells, lines, marks[i])
                 values.append(numbers)
                 words |= wrong
         blocks.append((np.array(lines), np.array(values), words, np.array([any(row) for _, row in block])))
+    require(blocks, f"{name}: holds no rows of numbers")
     numbered, table, words, filled = (np.concatenate(part, axis=-1) for part in zip(*blocks, strict=True))
 
     good = np.flatnonzero(filled & ~words)

@@ -11,15 +11,15 @@ _MILLIVOLTS = {
 }
 _OTHER_QUANTITY = re.compile(r"mmhg|cmh2o|k?pa|mbar|%|bpm|k?ohms?|°c|degc|m?g|l/min|m?l|hz|m?s")
 _ECG = re.compile(
-    r"e[ck]g|elec?k?trocardiogram|ml(i{1,3})?|i{1,3}|av[rlf]|v|mv|mod|mcl|cm|cc|cs|d|ai|as|es|v?[xyz]"
+    r"e[ck]g|elec?k?trocardiogram|ml(i{1,3})?|i{1,3}|av[rlf]|v|mv|mod|mcl|cm|cc|cs|d|ai|as|es|v[xyz]"
 )
 _LEAD = re.compile(r"lead|ableitung|derivation")
 _PULSE_OR_PRESSURE = re.compile(
-    r"pleth\w*|ppg|bvp|puls\w*|spo|sao|osat|[ani]{0,2}bp|art|pap|cvp|icp|[lru]ap|press\w*|hr|rri?|ibi|heartrate|rate|bpm"
+    r"pleth\w*|ppg|bvp|puls\w*|spo|sao|osat|[ani]{0,2}bp|art|pap|cvp|icp|[lru]ap|press(ure)?|hr|rri?|ibi|heartrate|rate|bpm"
 )
 _NOT_ECG = re.compile(
-    r"e[emod]g|eda|gsr|resp\w*|\w*flow|thor\w*|abd\w*|snore|temp\w*|co|acc\w*|gyro?\w*|pos|position|"
-    r"mark\w*|events?|status|trigger|annotations?|label|quality|battery|activity|pace\w*|off"
+    r"e[emod]g|eda|gsr|resp(iration|iratory)?|\w*flow|thor(ax|acic)?|abd(o|omen|ominal)?|snore|temp(erature)?|co|acc(el\w*|[xyz])?|gyro?\w*|pos|position|"
+    r"markers?|events?|status|trigger|annotations?|label|quality|battery|activity|pace\w*|off"
 )
 _TERMS = {
     *("lead", "ableitung", "ch", "chan", "channel", "kanal", "signal", "sig", "val", "value", "voltage"),
@@ -67,13 +67,15 @@ def cannot_be_ecg(name: str, unit: str) -> bool:
 
 
 def ecg_positions(labels: list[tuple[str, str]]) -> tuple[int, ...]:
-    """Among (name, unit) pairs, those named as ECG or, failing any, those not named as something else."""
+    """Among (name, unit) pairs, those named as ECG; else voltages and plain signals; else the unknown."""
     possible = [
         i
         for i, (name, unit) in enumerate(labels)
         if not cannot_be_ecg(name, unit) and not _says(_NOT_ECG, name)
     ]
-    return tuple([i for i in possible if named_as_ecg(labels[i][0])] or possible)
+    named = [i for i in possible if named_as_ecg(labels[i][0])]
+    generic = [i for i in possible if millivolts_per(labels[i][1]) or is_impersonal(labels[i][0])]
+    return tuple(named or generic or possible)
 
 
 def named_as_ecg(name: str) -> bool:

@@ -11,6 +11,8 @@ MAX_LINE_CHARS = 1 << 16
 # Text, MATLAB and annotation files cannot be read a span at a time.
 MAX_LOADED_BYTES = 4 << 30
 MAX_SAMPLES_A_READ = 1 << 30
+# Gaps may add up to this however little a file holds; more is taken for a mistyped time.
+MAX_SPARSE_GAP_SAMPLES = 1 << 25
 
 
 def check_rate(name: str, fs: float) -> None:

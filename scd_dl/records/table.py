@@ -5,7 +5,7 @@ import csv
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 from scd_dl.errors import ScdError, require
@@ -101,10 +101,17 @@ class Table:
 
     def rows(self) -> Iterator[Row]:
         """Every row, blank ones too, with quotes and padding taken off its cells."""
+        cells: list[str] = []
         try:
-            yield from _split(_lines(self.name, self.path), self.separator, self.multiline)
+            # An open quotation swallows all that follows it, and so the blank line that is added here.
+            for line, cells in _split(
+                chain(_lines(self.name, self.path), ["\n"]), self.separator, self.multiline
+            ):
+                yield line, cells
+            closed = not cells
         except csv.Error:
-            raise ScdError(f"{self.name}: has a quotation mark that is never closed") from None
+            closed = False
+        require(closed, f"{self.name}: has a quotation mark that is never closed")
 
 
 def open_table(

@@ -10,7 +10,7 @@ import numpy as np
 from scd_dl.errors import require
 from scd_dl.records.channels import Channel, Lead, Waveform, beat_source, waveform_source
 from scd_dl.records.headings import seconds_per, stated_lead, stated_rate, stated_unit
-from scd_dl.records.intervals import beat_times, resemble_intervals
+from scd_dl.records.intervals import beat_times, interval_unit, resemble_intervals
 from scd_dl.records.layout import Layout, find_layout, read_columns
 from scd_dl.records.leads import is_impersonal
 from scd_dl.records.numbers import to_number
@@ -20,6 +20,7 @@ from scd_dl.records.timeline import read_timeline, rises_steadily
 log = logging.getLogger(__name__)
 
 _CLOCK_TOLERANCE = 0.01
+_ROWS_OF_PROOF = 200
 
 
 def _first_values(layout: Layout, column: int) -> np.ndarray:
@@ -36,9 +37,10 @@ def _time_columns(layout: Layout) -> list[int]:
         elif heading.role == "time":
             # A device's own clock is steadier than the date at which its samples arrived.
             ranks[i] = 0 if seconds_per(heading.unit) else 1
-        elif heading.role in ("", "count") and position < len(layout.headings) - 1:
+        elif heading.role != "rr" and position < min(2, len(layout.headings) - 1):
             values = _first_values(layout, i)
-            if position < 2 and rises_steadily(values):
+            # A column headed `i` may be lead I or an index, and only a long rise tells.
+            if rises_steadily(values) and (heading.role != "ecg" or len(values) >= _ROWS_OF_PROOF):
                 ranks[i] = 4 if (np.diff(values) == 1).all() else 3
     return sorted(ranks, key=ranks.__getitem__)
 
@@ -77,7 +79,7 @@ def _interval_column(layout: Layout, columns: list[int], time: int | None, fs: f
         return min(named, key=lambda i: layout.headings[i].role != "rr")
     if len(columns) > 1 or fs or stated_rate(layout.preamble, layout.table.separator):
         return None
-    if not resemble_intervals(_first_values(layout, columns[0])):
+    if interval_unit(_first_values(layout, columns[0])) is None:
         return None
     values, times = read_columns(layout, columns[0], time)
     # Rows that come many to the second are samples, whatever their values.
@@ -107,6 +109,12 @@ def open_text(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
         )
         return beat_source(name, "RR intervals", "RR", beats_s)
 
+    lone = len(headings) == 1 and not headings[columns[0]].role and fs is None
+    require(
+        not lone or stated_rate(layout.preamble, layout.table.separator),
+        f"{name}: the file does not give its sampling rate; state it with --fs, "
+        "or put `RR` above the numbers if they are RR intervals",
+    )
     channels = []
     for i in columns:
         label = headings[i].name or (stated_lead(layout.preamble) if len(columns) == 1 else "")

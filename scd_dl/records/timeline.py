@@ -45,6 +45,10 @@ class Timeline:
             return Waveform(self.fs, total, stored, total + lost)
         gaps = len(self.shifts) - 1
         amount = f"{missing / self.fs:.4g} s" if self.fs else f"{missing} samples"
+        require(
+            missing <= max(100 * int(self.bounds[-1]), limits.MAX_SPARSE_GAP_SAMPLES),
+            f"{name}: its times leave out {amount}, over 100 times what it holds; mend or split the file",
+        )
         log.warning(
             f"{name}: its times show {gaps} gap{'s' * (gaps > 1)}, {amount} in all, kept as invalid samples"
         )

@@ -51,7 +51,10 @@ def _flac_samples(name: str, file: SignalFile) -> int:
     require(
         file.path and len(start) == 26 and start.startswith(b"fLaC"), f"{name}: its signal file is not FLAC"
     )
-    return int.from_bytes(start[21:]) & (2**36 - 1)
+    count = int.from_bytes(start[21:]) & (2**36 - 1)
+    # No FLAC frame is under 8 bytes, nor holds over 65535 samples.
+    require(count <= file.size // 8 * 65535, f"{name}: its signal file claims far more samples than it holds")
+    return count
 
 
 def open_signal(name: str, header: Header, index: int, file: SignalFile) -> Waveform:
