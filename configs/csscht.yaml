@@ -9,3 +9,5 @@ data:
     class_path: BeatInputs
     init_args:
       wavelet: db6
+      band_hz: [0.5, 30]
+  views: 3

@@ -4,5 +4,3 @@ model:
 data:
   inputs:
     class_path: HRVInputs
-  selection:
-    control_minutes: 120

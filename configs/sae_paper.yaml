@@ -3,7 +3,7 @@ model:
   class_path: StackedAutoencoder
   init_args:
     hidden: [300, 175]
-    epochs: [5, 10, 10, 15]
+    epochs: [5, 10, 10, 30]
 data:
   inputs:
     class_path: ImageInputs

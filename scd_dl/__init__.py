@@ -10,10 +10,11 @@ from scd_dl.errors import ScdError
 
 if TYPE_CHECKING:
     from scd_dl import nn
+    from scd_dl.inference import Monitor, load
     from scd_dl.records import Recording, read
 
 __version__ = "0.1.0"
-__all__ = ["Recording", "ScdError", "nn", "read"]
+__all__ = ["Monitor", "Recording", "ScdError", "load", "nn", "read"]
 
 _HOMES = {"Monitor": "inference", "load": "inference", "Recording": "records", "read": "records"}
 

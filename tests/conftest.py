@@ -1,9 +1,11 @@
+import functools
 import os
 import socket
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from support import QUICK
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -30,3 +32,57 @@ def _isolated(tmp_path_factory):
         patch.setenv("SCD_DL_CACHE", str(tmp_path_factory.mktemp("cache")))
         patch.setenv("SCD_DL_PHYSIONET_URL", f"http://127.0.0.1:{closed.getsockname()[1]}")
         yield
+
+
+@pytest.fixture(scope="session")
+def cohort(_isolated):
+    """A small simulated cohort's CSV."""
+    from scd_dl.records.simulate import Simulation, simulate_cohort
+
+    return simulate_cohort(Simulation(scd=6, healthy=6, minutes=50))
+
+
+@pytest.fixture(scope="session")
+def recording(cohort):
+    """The header of a simulated patient."""
+    return cohort.parent / "simulated-scd-00.hea"
+
+
+@pytest.fixture(scope="session")
+def fit(cohort, tmp_path_factory):
+    """Train a packaged config quickly, once, and return the finished `TrainerCLI`."""
+    from scd_dl.cli.trainer import run_trainer
+
+    @functools.cache
+    def fit(config, *flags):
+        out = tmp_path_factory.mktemp(config)
+        return run_trainer(
+            ["fit", "--config", config, f"--data.cohort={cohort}", f"--out={out}", *QUICK[config], *flags]
+        )
+
+    return fit
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run the command in this process, in an empty folder, and expect the given exit status."""
+    from scd_dl.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def cli(*args, status=0):
+        capsys.readouterr()
+        result = main([str(arg) for arg in args])
+        output = capsys.readouterr()
+        assert result == status, output.err
+        return output
+
+    return cli
+
+
+@pytest.fixture(scope="session")
+def ecg():
+    """Three minutes of one simulated lead at 250 Hz."""
+    from scd_dl.records.simulate import simulate_ecg
+
+    return simulate_ecg(180, 250, seed=5, ill=True)[0][:, 0]

@@ -25,7 +25,9 @@ def _open(path: str | Path, args: Namespace) -> "Source":
 
     source = open_recording(path, args.fs, args.lead, args.annotator)
     if args.lead is None and source.lead and (len(source.channels) > 1 or source.beats_s is not None):
-        log.info("%s: using %s", source.name, source.lead if source.beats_s is not None else f"lead {source.lead}")
+        log.info(
+            "%s: using %s", source.name, source.lead if source.beats_s is not None else f"lead {source.lead}"
+        )
     if args.fs is not None:
         warn_of_wrong_rate(source)
     return source
@@ -39,11 +41,16 @@ def score(args: Namespace) -> int:
     from scd_dl.records import find_recordings
     from scd_dl.tables import to_csv
 
-    found = [(given, find_recordings(given) if Path(given).is_dir() else [given]) for given in args.recordings]
+    found = [
+        (given, find_recordings(given) if Path(given).is_dir() else [given]) for given in args.recordings
+    ]
     paths = [path for _, inside in found for path in inside]
     if args.plot:
         require(len(paths) == 1, "--plot draws one recording at a time")
-        require(args.plot.suffix.lower() in (".png", ".pdf", ".svg"), f"{args.plot}: must end in .png, .pdf or .svg")
+        require(
+            args.plot.suffix.lower() in (".png", ".pdf", ".svg"),
+            f"{args.plot}: must end in .png, .pdf or .svg",
+        )
     model = load(args.model, args.device)
     empty = [given for given, inside in found if not inside]
     for folder in empty:
@@ -78,7 +85,9 @@ def _replay(source: "Source", speed: float) -> Iterator["np.ndarray"]:
         if source.beats_s is not None:
             yield source.beats_s[slice(*source.beats_s.searchsorted([start_s, start_s + step_s]))]
         else:
-            yield source.samples(*(min(first_sample(t, source.fs), source.n_samples) for t in (start_s, start_s + step_s)))
+            yield source.samples(
+                *(min(first_sample(t, source.fs), source.n_samples) for t in (start_s, start_s + step_s))
+            )
 
 
 def monitor(args: Namespace) -> None:
@@ -87,7 +96,9 @@ def monitor(args: Namespace) -> None:
 
     require(args.speed >= 0, "--speed must not be negative")
     model = load(args.model, args.device)
-    alarm = Alarm(model.threshold if args.threshold is None else args.threshold, args.raise_after, args.clear_after)
+    alarm = Alarm(
+        model.threshold if args.threshold is None else args.threshold, args.raise_after, args.clear_after
+    )
     if args.recording == "-":
         require(args.fs, "standard input has no sampling rate; give it with --fs")
         fs, chunks = args.fs, stream_samples(sys.stdin.buffer, args.lead)
@@ -137,7 +148,9 @@ def crossval(args: Namespace) -> None:
 
 def _heading(results: dict) -> str:
     simulated = " (SIMULATED data)" if results["cohort"]["simulated"] else ""
-    return f"{results['name']} on {results['cohort']['name']}{simulated}, {results['protocol']['description']}"
+    return (
+        f"{results['name']} on {results['cohort']['name']}{simulated}, {results['protocol']['description']}"
+    )
 
 
 def audit(args: Namespace) -> None:
@@ -172,7 +185,9 @@ def download(args: Namespace) -> None:
 
     data = Experiment.load(args.config, ["--data.cohort", "physionet"]).make_data()
     data.base_url = args.base_url
-    data.cohort = replace(data.cohort, entries=tuple(e for e in data.cohort.entries if e.source in args.databases))
+    data.cohort = replace(
+        data.cohort, entries=tuple(e for e in data.cohort.entries if e.source in args.databases)
+    )
     data.report()
     print(cache_root(data.cache_dir))
 

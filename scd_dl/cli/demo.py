@@ -39,4 +39,8 @@ def run_demo(config: str, cohort: str, out: Path, overrides: list[str]) -> None:
     print(f"\nPictures: {run.logs / 'pictures'}")
     print(f"Logs:     tensorboard --logdir {run.root / 'lightning_logs'}")
     print(f"Next:     scd-dl score YOUR-RECORDING --model {run.folder / 'export'}")
-    print(SIMULATED_NOTE if data.cohort.simulated else "One split of few subjects is noisy; `scd-dl crossval` gives intervals.")
+    print(
+        SIMULATED_NOTE
+        if data.cohort.simulated
+        else "One split of few subjects is noisy; `scd-dl crossval` gives intervals."
+    )

@@ -35,7 +35,11 @@ class _BeatCount(Inputs):
 
 def is_cohort(path: str) -> bool:
     """Whether a line near the top of the file names at least two of a cohort's three required columns."""
-    if path in NAMED_COHORTS or Path(path).suffix.lower() not in (".csv", ".tsv", ".txt") or not Path(path).is_file():
+    if (
+        path in NAMED_COHORTS
+        or Path(path).suffix.lower() not in (".csv", ".tsv", ".txt")
+        or not Path(path).is_file()
+    ):
         return path in NAMED_COHORTS
     with Path(path).open("rb") as file:
         lines = decode(path, file.read(4096)).lower().splitlines()
@@ -69,7 +73,9 @@ def describe_recording(source: Source, experiment: Experiment | None) -> str:
     facts["usable windows"] = f"{statuses.pop(OK, 0)} of {len(starts_s)}, of {inputs.window_s} s each"
     facts |= {"excluded": _counts(statuses), "filled samples": filled}
     if beats:
-        facts["heart rate"] = f"{np.median(beats):.0f} a minute (median), {min(beats):.0f} to {max(beats):.0f}"
+        facts["heart rate"] = (
+            f"{np.median(beats):.0f} a minute (median), {min(beats):.0f} to {max(beats):.0f}"
+        )
     return _lines(facts)
 
 
@@ -81,11 +87,16 @@ def describe_cohort(name: str, experiment: Experiment | None) -> str:
     summary, table = data.summary(), data.table[data.table.label >= 0]
     rows = []
     for entry in data.cohort.entries:
-        statuses = Counter(status.split(": ")[1] if status.startswith("unusable") else status.split(":")[0] for status in table.status[table.record == entry.record])
+        statuses = Counter(
+            status.split(": ")[1] if status.startswith("unusable") else status.split(":")[0]
+            for status in table.status[table.record == entry.record]
+        )
         onset = "" if entry.onset_s is None else f"{entry.onset_s:g}"
         rows.append((entry.record, entry.subject, entry.group, onset, statuses.pop(OK, 0), _counts(statuses)))
     listing = pd.DataFrame(rows, columns=["record", "subject", "group", "onset_s", "windows", "excluded"])
     facts = {key: _counts(summary[key]) for key in ("subjects", "windows", "excluded")}
     facts["no usable window"] = ", ".join(summary["subjects_without_windows"]) or "none"
     facts["fingerprint"] = summary["fingerprint"]
-    return f"{listing.to_string(index=False)}\n\n{_lines(facts)}" + f"\n{SIMULATED_NOTE}" * summary["simulated"]
+    return (
+        f"{listing.to_string(index=False)}\n\n{_lines(facts)}" + f"\n{SIMULATED_NOTE}" * summary["simulated"]
+    )

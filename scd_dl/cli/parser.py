@@ -16,9 +16,13 @@ _CONFIG = "a config file or the name of a packaged one"
 
 
 def _reading(parser: ArgumentParser) -> None:
-    parser.add_argument("--fs", type=float, metavar="HZ", help="sampling rate, for a file that does not state one")
+    parser.add_argument(
+        "--fs", type=float, metavar="HZ", help="sampling rate, for a file that does not state one"
+    )
     parser.add_argument("--lead", help="name or number (from 0) of the lead; by default the first ECG lead")
-    parser.add_argument("--annotator", help="use this WFDB beat annotation file, such as atr, and no waveform")
+    parser.add_argument(
+        "--annotator", help="use this WFDB beat annotation file, such as atr, and no waveform"
+    )
 
 
 def _scoring(parser: ArgumentParser) -> None:
@@ -42,7 +46,9 @@ def make_parser() -> ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, text: str, overrides: bool = False) -> ArgumentParser:
-        epilog = "Any setting of the config can follow as a flag, such as --data.cohort X." if overrides else None
+        epilog = (
+            "Any setting of the config can follow as a flag, such as --data.cohort X." if overrides else None
+        )
         sub = commands.add_parser(name, help=text, description=text, epilog=epilog, allow_abbrev=False)
         sub.set_defaults(takes_overrides=overrides)
         return sub
@@ -50,7 +56,9 @@ def make_parser() -> ArgumentParser:
     sub = command("demo", "train, test, export and score, in one go", overrides=True)
     sub.add_argument("--cohort", default="simulated", help=f"{_COHORT} (default: simulated)")
     sub.add_argument("--config", default="sae", help=f"{_CONFIG} (default: sae)")
-    sub.add_argument("--out", type=Path, default=Path(), metavar="DIR", help="folder for checkpoints and logs")
+    sub.add_argument(
+        "--out", type=Path, default=Path(), metavar="DIR", help="folder for checkpoints and logs"
+    )
 
     sub = command("score", "print the risk of each window of recordings, as CSV")
     sub.add_argument("recordings", nargs="+", metavar="RECORDING", help="files or folders")
@@ -61,9 +69,13 @@ def make_parser() -> ArgumentParser:
     sub.add_argument("recording", nargs="?", default="-", help="a file to replay, or - for standard input")
     _scoring(sub)
     sub.add_argument("--threshold", type=float, help="alarm threshold; by default the model's")
-    sub.add_argument("--raise-after", type=int, default=2, metavar="N", help="high windows that raise an alarm (2)")
+    sub.add_argument(
+        "--raise-after", type=int, default=2, metavar="N", help="high windows that raise an alarm (2)"
+    )
     sub.add_argument("--clear-after", type=int, default=3, metavar="N", help="low windows that clear it (3)")
-    sub.add_argument("--speed", type=float, default=0, help="replay at this multiple of real time (default: no pauses)")
+    sub.add_argument(
+        "--speed", type=float, default=0, help="replay at this multiple of real time (default: no pauses)"
+    )
 
     sub = command("inspect", "print what a recording or a cohort holds, and what would be excluded")
     sub.add_argument("path", help=f"a recording, {_COHORT}")
@@ -76,10 +88,14 @@ def make_parser() -> ArgumentParser:
     sub = command("crossval", "cross-validate a config and write a report", overrides=True)
     sub.add_argument("--config", required=True, help=_CONFIG)
     _evaluating(sub)
-    sub.add_argument("--protocol", default="kfold", help="kfold (default), loso, 55/45; or, leaking: random, random-beats")
+    sub.add_argument(
+        "--protocol", default="kfold", help="kfold (default), loso, 55/45; or, leaking: random, random-beats"
+    )
     sub.add_argument("--folds", type=int, default=5, help="default: 5")
     sub.add_argument("--repeats", type=int, help="default: 10 for 55/45, else 1")
-    sub.add_argument("--job", type=int, metavar="N", help="fit only fold N, counted from 0 through all repeats")
+    sub.add_argument(
+        "--job", type=int, metavar="N", help="fit only fold N, counted from 0 through all repeats"
+    )
 
     sub = command("audit", "ask what a config has really learned", overrides=True)
     sub.add_argument("--config", required=True, help=_CONFIG)
@@ -100,7 +116,9 @@ def make_parser() -> ArgumentParser:
     sub.add_argument("--format", choices=["safetensors", "onnx"], default="safetensors")
 
     sub = command("download", "fetch PhysioNet data ahead of time")
-    sub.add_argument("databases", nargs="+", choices=["sddb", "nsrdb"], metavar="DATABASE", help="sddb or nsrdb")
+    sub.add_argument(
+        "databases", nargs="+", choices=["sddb", "nsrdb"], metavar="DATABASE", help="sddb or nsrdb"
+    )
     sub.add_argument("--config", default="sae", help="fetch the spans that this config needs (default: sae)")
     sub.add_argument("--full", action="store_true", help="fetch whole files, and verify their checksums")
     sub.add_argument("--base-url", help="a mirror of PhysioNet's files")

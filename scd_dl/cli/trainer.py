@@ -2,6 +2,7 @@
 
 import json
 import logging
+from argparse import ArgumentParser
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,6 @@ from typing import Any
 import pandas as pd
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser
 from lightning.pytorch.loggers import TensorBoardLogger
 
@@ -21,7 +21,7 @@ from scd_dl.tables import to_csv
 from scd_dl.tasks import Task
 from scd_dl.tasks.card import CARD_KEY
 from scd_dl.tasks.checkpoints import SafeCheckpointIO, read_checkpoint
-from scd_dl.tasks.experiment import ConfigCLI, find_config
+from scd_dl.tasks.experiment import ConfigCLI, resolve_configs
 from scd_dl.tasks.runs import Run, RunKeeper
 
 log = logging.getLogger(__name__)
@@ -51,14 +51,12 @@ class TrainerCLI(ConfigCLI):
     """Settings come from the checkpoint, then from configs, then from flags: the later wins."""
 
     def __init__(self, argv: Sequence[str]) -> None:
-        command, *args = [p for a in argv for p in (a.split("=", 1) if a.startswith(("--config=", "--ckpt_path=")) else [a])]
-        self.name, checkpoint = None, None
-        for i, flag in enumerate(args[:-1]):
-            if flag in ("--config", "-c"):
-                args[i + 1] = str(find_config(args[i + 1]))
-                self.name = self.name or Path(args[i + 1]).stem
-            elif flag == "--ckpt_path":
-                checkpoint = args[i + 1]
+        command, *args = resolve_configs(argv)
+        peek = ArgumentParser(add_help=False, allow_abbrev=False)
+        peek.add_argument("--config", action="append", default=[])
+        peek.add_argument("--ckpt_path")
+        given = peek.parse_known_args(args)[0]
+        self.name, checkpoint = Path(given.config[0]).stem if given.config else None, given.ckpt_path
         if checkpoint:
             args = ["--config", _as_config(checkpoint), *args]
             folder = Path(checkpoint).resolve().parent
@@ -75,7 +73,10 @@ class TrainerCLI(ConfigCLI):
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         settings, fitting = self.config_init[self.subcommand], self.subcommand == "fit"
-        require(fitting or settings.ckpt_path, f"{self.subcommand} needs --ckpt_path, or it would score an untrained model")
+        require(
+            fitting or settings.ckpt_path,
+            f"{self.subcommand} needs --ckpt_path, or it would score an untrained model",
+        )
         if settings.ckpt_path:
             self._check_fit(settings.ckpt_path)
         config = self._parser(self.subcommand).dump(self.config[self.subcommand])
@@ -88,14 +89,18 @@ class TrainerCLI(ConfigCLI):
             settings.ckpt_path = str(self.run.checkpoint)
 
         given = settings.trainer
-        callbacks, plugins = (v if isinstance(v, list) else [v] * (v is not None) for v in (given.callbacks, given.plugins))
-        if fitting and not given.fast_dev_run:
-            callbacks.append(RunKeeper(self.run, fingerprint, config))
-            if given.enable_checkpointing is not False:
-                options: Any = {"save_on_train_epoch_end": True, "enable_version_counter": False}
-                callbacks.append(ModelCheckpoint(self.run.folder, "last", **options))
+        callbacks, plugins = (
+            v if isinstance(v, list) else [v] * (v is not None) for v in (given.callbacks, given.plugins)
+        )
+        kwargs["enable_checkpointing"] = fitting and not given.fast_dev_run
+        if kwargs["enable_checkpointing"]:
+            callbacks.append(
+                RunKeeper(self.run, fingerprint, config, given.enable_checkpointing is not False)
+            )
         if given.logger in (None, True):
-            kwargs["logger"] = TensorBoardLogger(root / "lightning_logs", name, self.run.version, default_hp_metric=False)
+            kwargs["logger"] = TensorBoardLogger(
+                root / "lightning_logs", name, self.run.version, default_hp_metric=False
+            )
         return super().instantiate_trainer(
             callbacks=callbacks, plugins=[*plugins, SafeCheckpointIO()], default_root_dir=root, **kwargs
         )
@@ -104,18 +109,26 @@ class TrainerCLI(ConfigCLI):
         """Weights mean something only with the inputs and the architecture that they were trained with."""
         card = read_checkpoint(path)[CARD_KEY]
         method, inputs = type(self.model).__name__, self.datamodule.inputs
-        require(card["method"] == method, f"{path}: holds a {card['method']}, but the settings ask for a {method}")
-        require(card["classes"] == self.model.classes, f"{path}: was trained on the classes {card['classes']}")
+        require(
+            card["method"] == method, f"{path}: holds a {card['method']}, but the settings ask for a {method}"
+        )
+        require(
+            card["classes"] == self.model.classes, f"{path}: was trained on the classes {card['classes']}"
+        )
         trained = Inputs.from_json(card["inputs"])
         require(trained == inputs, f"{path}: was trained on {trained}, but the settings ask for {inputs}")
         try:
             self.model.load_state_dict(read_checkpoint(path)["state_dict"])
         except RuntimeError as error:
-            raise ScdError(f"{path}: its weights do not fit these settings; it was trained with {card['model']}") from error
+            raise ScdError(
+                f"{path}: its weights do not fit these settings; it was trained with {card['model']}"
+            ) from error
 
     def after_fit(self) -> None:
         if self.trainer.is_global_zero and self.run.checkpoint.exists():
-            scores = ", ".join(f"{name} {float(value):.3g}" for name, value in self.trainer.callback_metrics.items())
+            scores = ", ".join(
+                f"{name} {float(value):.3g}" for name, value in self.trainer.callback_metrics.items()
+            )
             log.info("%s\ncheckpoint: %s\nlogs and pictures: %s", scores, self.run.checkpoint, self.run.logs)
 
     def predict(self, **arguments: Any) -> None:

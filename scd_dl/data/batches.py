@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -80,7 +81,7 @@ class Batches:
         file = self.file[chosen][window]
         x = np.empty((len(window), *self.shape), np.float32)
         edges = [0, *(np.flatnonzero(np.diff(file)) + 1), len(file)]
-        for start, stop in zip(edges, edges[1:], strict=False):
+        for start, stop in pairwise(edges):
             # mode="clip" only spares NumPy a buffered copy; the rows are in range.
             rows = mapped_rows(self.files[file[start]], self.shape)
             rows.take(row[start:stop], axis=0, out=x[start:stop], mode="clip")

@@ -17,7 +17,10 @@ _BEAT, _BEFORE = 128, 48
 _QRS = slice(_BEFORE - 13, _BEFORE + 19)
 _BANDS = 14
 _SIZES = {"beat": _BEAT, "bands": _BANDS, "rhythm": len(RHYTHM_FEATURES), "ectopy": 8}
-FUSION_LAYOUT = {name: (end - size, end) for (name, size), end in zip(_SIZES.items(), accumulate(_SIZES.values()), strict=True)}
+FUSION_LAYOUT = {
+    name: (end - size, end)
+    for (name, size), end in zip(_SIZES.items(), accumulate(_SIZES.values()), strict=True)
+}
 
 
 @cache

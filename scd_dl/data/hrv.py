@@ -51,7 +51,9 @@ class HRVInputs(Inputs):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.ectopic in ("keep", "interpolate"), f"unknown handling of ectopic beats {self.ectopic!r}")
+        require(
+            self.ectopic in ("keep", "interpolate"), f"unknown handling of ectopic beats {self.ectopic!r}"
+        )
         require(2 <= self.bins <= 32, f"bins must be 2 to 32, not {self.bins}")
 
     @property

@@ -20,22 +20,12 @@ from scd_dl.data.selection import Selection
 from scd_dl.data.splits import Split, hold_out, split_around, subject_groups
 from scd_dl.errors import require
 from scd_dl.files import cache_root, digest
-from scd_dl.records.simulate import simulate_cohort
+from scd_dl.records.simulate import Simulation, simulate_cohort
 
 log = logging.getLogger(__name__)
 
 SIMULATED_NOTE = "SIMULATED data: these figures exercise the software and say nothing about patients."
 NAMED_COHORTS = ("simulated", "physionet")
-
-
-def open_cohort(
-    name: str, *, beats: bool = False, cache_dir: str | None = None, base_url: str | None = None, min_subjects: int = 0
-) -> Cohort:
-    """A cohort CSV, `simulated`, or `physionet` (as beat annotations if `beats`)."""
-    if name == "physionet":
-        return physionet_cohort(base_url, cache_dir, beats=beats)
-    path = simulate_cohort(cache_dir=cache_dir) if name == "simulated" else name
-    return read_cohort(path, min_subjects=min_subjects)
 
 
 class CohortData(LightningDataModule):
@@ -72,7 +62,10 @@ class CohortData(LightningDataModule):
         super().__init__()
         require(batch_size > 0, "batch_size must be positive")
         require(views >= 0 and seed >= 0, "views and seed must not be negative")
-        require(0 <= val_fraction < 1 and 0 <= test_fraction < 1, "val_fraction and test_fraction must be in [0, 1)")
+        require(
+            0 <= val_fraction < 1 and 0 <= test_fraction < 1,
+            "val_fraction and test_fraction must be in [0, 1)",
+        )
         self.inputs, self.cohort_name, self.selection, self.views = inputs, str(cohort), selection, views
         self.batch_size, self.val_fraction, self.test_fraction = batch_size, val_fraction, test_fraction
         self.seed, self.workers, self.cache_dir, self.base_url = seed, workers, cache_dir, base_url
@@ -88,22 +81,27 @@ class CohortData(LightningDataModule):
 
     @cached_property
     def cohort(self) -> Cohort:
-        return open_cohort(
-            self.cohort_name,
-            beats=not self.inputs.needs_waveform,
-            cache_dir=self.cache_dir,
-            base_url=self.base_url,
-            min_subjects=self.min_subjects,
-        )
+        if self.cohort_name == "physionet":
+            return physionet_cohort(self.base_url, self.cache_dir, beats=not self.inputs.needs_waveform)
+        if self.cohort_name != "simulated":
+            return read_cohort(self.cohort_name, self.min_subjects)
+        chosen = self.selection
+        reach_min = max(chosen.horizon_min, chosen.context_min, *(chosen.baseline_min or ()))
+        plan = Simulation() if reach_min <= 30 else Simulation(minutes=100, chf=5)
+        return read_cohort(simulate_cohort(plan, self.cache_dir), self.min_subjects)
 
     @cached_property
     def table(self) -> pd.DataFrame:
         """Every selected window, usable or not, prepared on first use."""
         controls = self.selection.controls
-        entries = [e for e in self.cohort.entries if e.group == "scd" or controls is None or e.group in controls]
+        entries = [
+            e for e in self.cohort.entries if e.group == "scd" or controls is None or e.group in controls
+        ]
         recipe = Recipe(self.inputs, self.selection, self.views, cache_root(self.cache_dir) / "windows")
         table = prepare(entries, recipe, self.workers)
-        require(len(table), f"{self.cohort_name}: no recording holds a wanted window of {self.inputs.window_s} s")
+        require(
+            len(table), f"{self.cohort_name}: no recording holds a wanted window of {self.inputs.window_s} s"
+        )
         return table
 
     @cached_property
@@ -164,10 +162,18 @@ class CohortData(LightningDataModule):
 
     def part(self, name: str) -> pd.DataFrame:
         """The labelled windows of `train`, `val` or `test`. Only training has the augmented views."""
-        windows = self.windows[self.windows.subject.isin(getattr(self.split, name)) & (self.windows.label >= 0)]
+        windows = self.windows[
+            self.windows.subject.isin(getattr(self.split, name)) & (self.windows.label >= 0)
+        ]
         return windows if name == "train" else windows[windows.view == 0]
 
-    def batches(self, windows: pd.DataFrame, shuffle: bool = False, shared: bool = False, batch_size: int | None = None) -> Batches:
+    def batches(
+        self,
+        windows: pd.DataFrame,
+        shuffle: bool = False,
+        shared: bool = False,
+        batch_size: int | None = None,
+    ) -> Batches:
         """Batches of `windows`; if `shared`, only this rank's part of them."""
         trainer = self.trainer
 
@@ -175,7 +181,14 @@ class CohortData(LightningDataModule):
             return [self.seed, trainer.current_epoch if trainer else 0]
 
         rank, size = (trainer.global_rank, trainer.world_size) if shared and trainer else (0, 1)
-        return Batches(windows, self.inputs.shape, batch_size or self.batch_size, epoch_seed if shuffle else None, rank, size)
+        return Batches(
+            windows,
+            self.inputs.shape,
+            batch_size or self.batch_size,
+            epoch_seed if shuffle else None,
+            rank,
+            size,
+        )
 
     def train_dataloader(self) -> Batches:
         windows = self.part("train")
@@ -191,7 +204,10 @@ class CohortData(LightningDataModule):
         return self.batches(self.part("val"), shared=True)
 
     def test_dataloader(self) -> Batches:
-        require(self.split.test, f"{self.cohort_name}: every subject was used in training, so none is left to test")
+        require(
+            self.split.test,
+            f"{self.cohort_name}: every subject was used in training, so none is left to test",
+        )
         return self.batches(self.part("test"), shared=True)
 
     def predict_dataloader(self) -> Batches:

@@ -41,7 +41,9 @@ class Recipe:
 def _encode(source: Source, starts_s: list[float], recipe: Recipe, view: int) -> pd.DataFrame:
     """The cache entry for these windows, built if need be. A view above 0 is a re-recorded copy."""
     inputs, window_s = recipe.inputs, recipe.inputs.window_s
-    lead_in = {round(s - k * window_s, 6) for s in _run_starts(starts_s, window_s) for k in range(inputs.history + 1)}
+    lead_in = {
+        round(s - k * window_s, 6) for s in _run_starts(starts_s, window_s) for k in range(inputs.history + 1)
+    }
     wanted = {round(s, 6) for s in starts_s}
     needed = sorted(s for s in wanted | lead_in if s >= 0)
     content = hashlib.sha256(repr((float(source.fs), view)).encode())
@@ -63,7 +65,9 @@ def _encode(source: Source, starts_s: list[float], recipe: Recipe, view: int) ->
     path = recipe.folder / f"{key}.f32"
     table = pd.DataFrame(cache.fetch(path) or cache.store(path, encoded()))
     offset = table["count"].cumsum() - table["count"]
-    return table.assign(start_s=starts_s, view=view, file=str(path), offset=offset, content=content.hexdigest()[:16])
+    return table.assign(
+        start_s=starts_s, view=view, file=str(path), offset=offset, content=content.hexdigest()[:16]
+    )
 
 
 def _run_starts(starts_s: list[float], window_s: int) -> np.ndarray:
@@ -107,7 +111,9 @@ def prepare_entry(entry: Entry, recipe: Recipe) -> pd.DataFrame | None:
         for view in range(1, recipe.views + 1):
             other = entry.open(lead=leads[view % len(leads)])
             tables.append(_encode(other, list(labels.start_s), recipe, view).merge(labels, on="start_s"))
-    return pd.concat(tables).assign(subject=entry.subject, group=entry.group, source=entry.source, record=entry.record)
+    return pd.concat(tables).assign(
+        subject=entry.subject, group=entry.group, source=entry.source, record=entry.record
+    )
 
 
 @dataclass
@@ -129,16 +135,21 @@ def _unchanged(item: Any) -> Any:
     return item
 
 
+def _worth_processes(spent_s: float, done: int, left: int) -> bool:
+    return left > 1 and spent_s > 0.5 and spent_s / max(done, 1) * left > 2
+
+
 def _results(entries: list[Entry], recipe: Recipe, workers: int) -> Iterator[pd.DataFrame | ScdError | None]:
     """Work here until it is plain that enough remains to repay starting processes."""
     jobs, began = _Jobs(entries, recipe), time.monotonic()
     for done in range(len(entries)):
-        spent = time.monotonic() - began
-        if workers > 1 and done > 1 and spent > 0.5 and spent / done * (len(entries) - done) > 2:
+        if workers > 1 and _worth_processes(time.monotonic() - began, done, len(entries) - done):
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "This DataLoader will create")
                 rest = _Jobs(entries[done:], recipe)
-                loader = iter(DataLoader(rest, None, num_workers=workers, collate_fn=_unchanged, prefetch_factor=8))
+                loader = iter(
+                    DataLoader(rest, None, num_workers=workers, collate_fn=_unchanged, prefetch_factor=8)
+                )
             yield from loader
             return
         yield jobs[done]
@@ -148,6 +159,7 @@ def prepare(entries: list[Entry], recipe: Recipe, workers: int | None = None) ->
     """One row for each wanted window and view, usable or not. Empty if there is none."""
     if workers is None:
         workers = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cache.mapped_rows.cache_clear()  # An entry that is rebuilt below may still be mapped from an earlier run.
     tables = []
     results = _results(entries, recipe, workers)
     for result in tqdm(results, "Preparing", len(entries), leave=False, unit="record", delay=1, disable=None):
@@ -160,4 +172,7 @@ def prepare(entries: list[Entry], recipe: Recipe, workers: int | None = None) ->
     table = pd.concat(tables, ignore_index=True)
     timed = table[(table.status == OK) & table.minutes_to_onset.notna()]
     table.loc[timed.index[timed.duplicated(["subject", "minutes_to_onset", "view"])], "status"] = DUPLICATE
-    return table.assign(end_s=table.start_s + recipe.inputs.window_s, label=table.target.clip(upper=1))
+    # A leaking protocol puts single windows in `subject`, the unit of splitting; `person` never changes.
+    return table.assign(
+        person=table.subject, end_s=table.start_s + recipe.inputs.window_s, label=table.target.clip(upper=1)
+    )

@@ -32,7 +32,9 @@ def hold_out(groups: pd.Series, fraction: float, seed: int | list[int]) -> list[
     if fraction == 0:
         return []
     parts = _shuffled_groups(groups, seed)
-    return sorted(s for part in parts for s in part[: min(max(1, round(fraction * len(part))), len(part) - 1)])
+    return sorted(
+        s for part in parts for s in part[: min(max(1, round(fraction * len(part))), len(part) - 1)]
+    )
 
 
 def deal_folds(groups: pd.Series, folds: int, seed: int | list[int]) -> list[list[str]]:

@@ -3,5 +3,6 @@
 from scd_dl.evaluation.audit import audit
 from scd_dl.evaluation.crossval import crossval
 from scd_dl.evaluation.protocols import Protocol
+from scd_dl.evaluation.reproduce import reproduce
 
-__all__ = ["Protocol", "audit", "crossval"]
+__all__ = ["Protocol", "audit", "crossval", "reproduce"]

@@ -10,18 +10,23 @@ from scd_dl.inference import Alarm
 
 # An alarm raised longer than this before onset is false; between it and the horizon it is neither.
 FAR_MIN = 60
-THRESHOLDS = (0.1, 0.3, 0.5, 0.7, 0.9)
 
 
 def _replay(part: pd.DataFrame, threshold: float | None, horizon_min: float) -> dict[str, Any]:
     """One subject's windows through an `Alarm`, which starts afresh after each hole in the data."""
     window_s = float(part.end_s.iloc[0] - part.start_s.iloc[0])
     patient = part.minutes_to_onset.notna().all()
-    part = part.sort_values("minutes_to_onset", ascending=False) if patient else part.sort_values(["record", "start_s"])
+    part = (
+        part.sort_values("minutes_to_onset", ascending=False)
+        if patient
+        else part.sort_values(["record", "start_s"])
+    )
     times_s = (-60 * part.minutes_to_onset if patient else part.start_s).to_numpy()
     holes = np.abs(np.diff(times_s, prepend=-np.inf) - window_s) > 10 * window_s
     alarm, raised, sounding = Alarm(0.5), [], []
-    for risk, hole, skipped in zip(part.risk, holes, np.diff(times_s, prepend=-np.inf) > 1.5 * window_s, strict=True):
+    for risk, hole, skipped in zip(
+        part.risk, holes, np.diff(times_s, prepend=-np.inf) > 1.5 * window_s, strict=True
+    ):
         if hole:
             alarm = Alarm(part.threshold.iloc[0] if threshold is None else threshold)
         elif skipped:
@@ -41,7 +46,9 @@ def _replay(part: pd.DataFrame, threshold: float | None, horizon_min: float) -> 
     }
 
 
-def alarm_figures(predictions: pd.DataFrame, horizon_min: float, threshold: float | None = None) -> dict[str, Any]:
+def alarm_figures(
+    predictions: pd.DataFrame, horizon_min: float, threshold: float | None = None
+) -> dict[str, Any]:
     """Warnings and false alarms at `threshold`, or at each fold's own.
 
     A patient is warned if the alarm sounds at some time within the horizon, and the lead time runs from the
@@ -59,7 +66,9 @@ def alarm_figures(predictions: pd.DataFrame, horizon_min: float, threshold: floa
         "threshold": threshold,
         "patients": watched.subject.nunique(),
         "warned": rate(watched, watched.warned),
-        "median_lead_min": estimate(np.array([np.nan]) if draws is None else np.median([leads, *draws], axis=1)),
+        "median_lead_min": estimate(
+            np.array([np.nan]) if draws is None else np.median([leads, *draws], axis=1)
+        ),
         "hours_watched": float(24 * subjects.groupby("subject").far_days.mean().sum()),
         "false_alarms_per_day": rate(subjects, subjects.false_alarms, subjects.far_days),
         "time_in_false_alarm": rate(subjects, subjects.sounding_days, subjects.far_days),

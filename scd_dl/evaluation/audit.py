@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
 from scd_dl.data import CohortData
 from scd_dl.data.selection import UNLABELLED
 from scd_dl.errors import require
 from scd_dl.evaluation import metrics as m
-from scd_dl.evaluation.alarms import FAR_MIN, THRESHOLDS, alarm_figures
+from scd_dl.evaluation.alarms import FAR_MIN, alarm_figures
 from scd_dl.evaluation.crossval import describe_run, prepared, write_results
 from scd_dl.evaluation.metrics import Estimate, show
 from scd_dl.evaluation.protocols import Protocol
@@ -24,6 +24,7 @@ from scd_dl.tasks import Experiment
 BAND_HZ = (0.5, 30.0)
 _CONTEXT_MIN = 480
 _FEWEST_PATIENTS = 3
+_LOG_ODDS_STEPS = (-2, -1, -0.3, 0.3, 1, 2)
 _PATIENT_GROUPS = {"chf": "heart-failure", "cad": "coronary"}
 
 
@@ -74,10 +75,14 @@ class _Audit:
         return m.estimate(draws[metric].to_numpy())
 
     def leakage(self) -> Finding:
-        leaky = self.workspace.crossval(self.experiment, self.data, replace(self.protocol, name="random"), "leakage")
+        leaky = self.workspace.crossval(
+            self.experiment, self.data, replace(self.protocol, name="random"), "leakage"
+        )
         gain, scores = self._gain(leaky, "accuracy"), _scores("windows split at random (leaking)", leaky)
         leaks = (gain["low"] or 0) > 0
-        meaning = "The model recognises people, so such a split flatters it." if leaks else "That is within chance."
+        meaning = (
+            "The model recognises people, so such a split flatters it." if leaks else "That is within chance."
+        )
         sentence = (
             f"Splitting windows at random changes accuracy by {show(gain, '+.3f')}, from "
             f"{self.own['accuracy']['value']:.3f} to {scores['accuracy']['value']:.3f}. {meaning}"
@@ -93,12 +98,17 @@ class _Audit:
         matched = best["auroc"]["low"] > 0.5 and (margin["high"] or 0) >= 0
         sentence = (
             f"The best trivial baseline, {best['model']}, has AUROC {show(best['auroc'])} against the model's "
-            f"{self.own['auroc']['value']:.3f}" + (", so the model is not shown to do better." if matched else ".")
+            f"{self.own['auroc']['value']:.3f}"
+            + (", so the model is not shown to do better." if matched else ".")
         )
         lost = False
         if self.data.inputs.needs_waveform:
-            limited = self.experiment.vary(inputs={"band_hz": BAND_HZ}, selection={"context_min": 0})
-            table = self.workspace.crossval(limited, limited.make_data(), self.protocol, "0.5-30 Hz")
+            table = self.labelled
+            if self.data.inputs.band_hz != BAND_HZ:
+                limited = self.experiment.vary(inputs={"band_hz": BAND_HZ}, selection={"context_min": 0})
+                data = limited.make_data()
+                data.cohort = self.data.cohort
+                table = self.workspace.crossval(limited, data, self.protocol, "0.5-30 Hz")
             rows.append(_scores("this model, trained and tested on 0.5-30 Hz", table))
             lost = (self._gain(table, "auroc")["high"] or 0) < -0.01
             sentence += f" Limited to 0.5-30 Hz it has {show(rows[-1]['auroc'])}"
@@ -110,13 +120,17 @@ class _Audit:
     def disease(self) -> Finding:
         present = [group for group in _PATIENT_GROUPS if (self.labelled.group == group).any()]
         if not present:
-            return Finding("unanswered", "The cohort has no heart-failure or coronary patients without an arrest.")
+            return Finding(
+                "unanswered", "The cohort has no heart-failure or coronary patients without an arrest."
+            )
         tables = {"all controls": self.labelled}
         if (self.labelled.group == "healthy").any():
             windows = self.data.windows
             ill = windows.group.isin(present)
             windows = windows.assign(label=windows.label.mask(ill, UNLABELLED))[ill | (windows.label >= 0)]
-            table = self.workspace.crossval(self.experiment, self.data.with_windows(windows), self.protocol, "healthy only")
+            table = self.workspace.crossval(
+                self.experiment, self.data.with_windows(windows), self.protocol, "healthy only"
+            )
             tables["healthy only"] = table.assign(label=table.label.clip(lower=0))
         rows = [
             {"trained against": name, "source": "all", **row}
@@ -130,20 +144,26 @@ class _Audit:
         shares = {n: {g: m.rate(t[t.group == g], m.flagged(t)) for g in present} for n, t in tables.items()}
         sentence = " ".join(
             f"Trained against {'healthy people only' if name == 'healthy only' else 'all controls, patients included'}, it flags "
-            + " and ".join(f"{show(share, '.0%')} of {_PATIENT_GROUPS[g]} windows" for g, share in found.items())
+            + " and ".join(
+                f"{show(share, '.0%')} of {_PATIENT_GROUPS[g]} windows" for g, share in found.items()
+            )
             + "."
             for name, found in reversed(shares.items())
         )
         worst = max(shares["all controls"].values(), key=lambda share: share["value"] or 0)
         concern = (worst["value"] or 0) > 0.2
-        return Finding(_verdict(concern), sentence + " Much of what it sees is heart disease." * concern, worst, rows)
+        return Finding(
+            _verdict(concern), sentence + " Much of what it sees is heart disease." * concern, worst, rows
+        )
 
     def _sources(self, group: str) -> str:
         return ", ".join(sorted(self.labelled.source[self.labelled.group == group].unique()))
 
     def timing(self) -> Finding:
         minutes, horizon = self.predictions.minutes_to_onset, self.data.selection.horizon_min
-        table = self.predictions.assign(label=(minutes <= horizon).astype(int))[(minutes <= horizon) | (minutes > FAR_MIN)]
+        table = self.predictions.assign(label=(minutes <= horizon).astype(int))[
+            (minutes <= horizon) | (minutes > FAR_MIN)
+        ]
         found = m.within_patient(table)
         if found is None or found["patients"] < _FEWEST_PATIENTS:
             return Finding(
@@ -154,7 +174,11 @@ class _Audit:
         sentence = (
             f"In {found['patients']} patients, risk tells the last {horizon} minutes from over an hour earlier with mean "
             f"AUROC {show(found['auroc'])}, and changes by {show(found['risk_rise'], '+.3f')}. "
-            + ("Risk rises as the arrest nears." if rises else "There is no evidence that risk rises as the arrest nears.")
+            + (
+                "Risk rises as the arrest nears."
+                if rises
+                else "There is no evidence that risk rises as the arrest nears."
+            )
         )
         sources = table[table.subject.isin(found["each"])].groupby("subject").source.nunique()
         if mixed := int((sources > 1).sum()):
@@ -163,7 +187,9 @@ class _Audit:
         return Finding(_verdict(not rises), sentence, found["auroc"], rows)
 
     def alarms(self) -> Finding:
-        rows = [alarm_figures(self.predictions, self.data.selection.horizon_min, t) for t in (None, *THRESHOLDS)]
+        others = special.expit(special.logit(self.predictions.threshold.mean()) + np.array(_LOG_ODDS_STEPS))
+        horizon = self.data.selection.horizon_min
+        rows = [alarm_figures(self.predictions, horizon, t) for t in (None, *others.tolist())]
         own = rows[0]
         if not own["hours_watched"] or not own["patients"]:
             return Finding("unanswered", "Alarms need both windows near an onset and windows far from any.")
@@ -174,7 +200,9 @@ class _Audit:
         )
         noisy = own["false_alarms_per_day"]["value"] > 1 or own["time_in_false_alarm"]["value"] > 0.05
         rows[0] = own | {"threshold": "its own"}
-        return Finding(_verdict(noisy or own["warned"]["value"] < 0.5), sentence, own["false_alarms_per_day"], rows)
+        return Finding(
+            _verdict(noisy or own["warned"]["value"] < 0.5), sentence, own["false_alarms_per_day"], rows
+        )
 
     def chance(self) -> Finding:
         if len(self.data.classes) > 2:
@@ -195,7 +223,8 @@ class _Audit:
         meaning = "The model is above chance." if beats_chance else "The model cannot be told from chance."
         sentence = (
             f"With labels permuted among subjects, AUROC is {show(figure)} over {len(scores)} fits; with the true labels, "
-            f"{show(self.own['auroc'])}. " + ("Permuted labels should not be predictable: look for a leak." if broken else meaning)
+            f"{show(self.own['auroc'])}. "
+            + ("Permuted labels should not be predictable: look for a leak." if broken else meaning)
         )
         return Finding(_verdict(broken or not beats_chance), sentence, figure)
 
@@ -223,15 +252,22 @@ QUESTIONS = {
 }
 
 
-def audit(experiment: Experiment, out: str | Path, folds: int = 5, permutations: int = 10, overwrite: bool = False) -> dict[str, Any]:
+def audit(
+    experiment: Experiment, out: str | Path, folds: int = 5, permutations: int = 10, overwrite: bool = False
+) -> dict[str, Any]:
     """Answer `QUESTIONS` into `out`: audit.json, and all that `crossval` writes, with the answers in its report."""
     require(permutations >= 2, "give at least 2 permutations")
-    experiment = experiment.vary(selection={"context_min": experiment.data["selection"].context_min or _CONTEXT_MIN})
+    experiment = experiment.vary(
+        selection={"context_min": experiment.data["selection"].context_min or _CONTEXT_MIN}
+    )
     protocol = Protocol("kfold", folds)
     data = prepared(experiment, protocol)
     run = describe_run(experiment, data, protocol)
     asking = _Audit(experiment, data, protocol, Workspace(out, run, overwrite), permutations)
-    findings = [{"name": name, "question": text, **asdict(getattr(asking, name)())} for name, text in QUESTIONS.items()]
+    findings = [
+        {"name": name, "question": text, **asdict(getattr(asking, name)())}
+        for name, text in QUESTIONS.items()
+    ]
     write_results(Path(out), run, data, asking.predictions, findings)
     result = run | {"findings": findings}
     write_json(Path(out) / "audit.json", result)

@@ -40,22 +40,36 @@ def describe_run(experiment: Experiment, data: CohortData, protocol: Protocol) -
 
 
 def write_results(
-    folder: Path, run: dict[str, Any], data: CohortData, predictions: pd.DataFrame, findings: list[dict[str, Any]] | None = None
+    folder: Path,
+    run: dict[str, Any],
+    data: CohortData,
+    predictions: pd.DataFrame,
+    findings: list[dict[str, Any]] | None = None,
 ) -> dict[str, Any]:
     """Write metrics.json, the CSVs and report.html, and return the metrics."""
     results = run | summarise(predictions) | {"versions": versions()}
     excluded = data.table[(data.table.view == 0) & (data.table.label >= 0) & (data.table.status != OK)]
     write_file(folder / "predictions.csv", to_csv(predictions[predictions.label >= 0]))
     if (predictions.label < 0).any():
-        write_file(folder / "context.csv", to_csv(predictions[predictions.label < 0].drop(columns=["label", "target"])))
-    write_file(folder / "excluded.csv", to_csv(excluded[["subject", "record", "start_s", "minutes_to_onset", "status"]]))
+        write_file(
+            folder / "context.csv",
+            to_csv(predictions[predictions.label < 0].drop(columns=["label", "target"])),
+        )
+    write_file(
+        folder / "excluded.csv",
+        to_csv(excluded[["subject", "record", "start_s", "minutes_to_onset", "status"]]),
+    )
     write_file(folder / "report.html", render_report(results, predictions, data, excluded, findings))
     write_json(folder / "metrics.json", results)
     return results
 
 
 def crossval(
-    experiment: Experiment, out: str | Path, protocol: Protocol | None = None, job: int | None = None, overwrite: bool = False
+    experiment: Experiment,
+    out: str | Path,
+    protocol: Protocol | None = None,
+    job: int | None = None,
+    overwrite: bool = False,
 ) -> dict[str, Any] | None:
     """Cross-validate into the folder `out`, and return the metrics. Finished folds there are not fitted again.
 
@@ -73,4 +87,6 @@ def crossval(
         if missing := [i for i, fold in enumerate(folds) if not workspace.has(experiment, units, fold)]:
             log.info("job %d is done; the results will be written by the last of jobs %s", job, missing)
             return None
-    return write_results(workspace.folder, run, data, workspace.crossval(experiment, data, protocol, experiment.name))
+    return write_results(
+        workspace.folder, run, data, workspace.crossval(experiment, data, protocol, experiment.name)
+    )

@@ -115,7 +115,9 @@ def flagged_by(table: pd.DataFrame, keys: list[str]) -> list[dict[str, Any]]:
 
 def per_subject(table: pd.DataFrame) -> pd.DataFrame:
     """Mean risk of each subject; of a patient who is also their own control, one for each label."""
-    return table.groupby(["repeat", "subject", "group", "label"], as_index=False)[["risk", "threshold"]].mean()
+    return table.groupby(["repeat", "subject", "group", "label"], as_index=False)[
+        ["risk", "threshold"]
+    ].mean()
 
 
 def within_patient(table: pd.DataFrame) -> dict[str, Any] | None:
@@ -141,7 +143,9 @@ def by_minute(table: pd.DataFrame) -> list[dict[str, Any]]:
 
     Accuracy counts, as the papers do, that minute of each patient and one window of each control.
     """
-    cells = table.assign(right=flagged(table) == table.label, minute=table.minutes_to_onset.where(table.label == 1, 0))
+    cells = table.assign(
+        right=flagged(table) == table.label, minute=table.minutes_to_onset.where(table.label == 1, 0)
+    )
     cells = cells.groupby(["minute", "repeat", "subject", "group"], as_index=False).right.mean()
     controls, rows = cells[cells.minute == 0], []
     for minute, part in cells[cells.minute > 0].groupby("minute"):
@@ -186,7 +190,9 @@ def summarise(predictions: pd.DataFrame) -> dict[str, Any]:
         "row": per_row(table),
         "within_patient": within_patient(table),
         "confusion": np.bincount(2 * table.label + flagged(table), minlength=4).reshape(2, 2).tolist(),
-        "calibration": bins.agg(risk=("risk", "mean"), observed=("label", "mean"), windows=("risk", "size")).to_dict("records"),
+        "calibration": bins.agg(
+            risk=("risk", "mean"), observed=("label", "mean"), windows=("risk", "size")
+        ).to_dict("records"),
         "by_group": flagged_by(table, ["group", "label"]),
         "by_minute": by_minute(table),
     }

@@ -23,7 +23,18 @@ PROTOCOLS = {
     "random": "LEAKING: {folds}-fold with windows split at random, so subjects are on both sides",
     "random-beats": "LEAKING: {folds}-fold with beats split at random, so subjects are on both sides",
 }
-COLUMNS = ["subject", "group", "record", "start_s", "minutes_to_onset", "label", "risk", "threshold", "source", "end_s"]
+COLUMNS = [
+    "subject",
+    "group",
+    "record",
+    "start_s",
+    "minutes_to_onset",
+    "label",
+    "risk",
+    "threshold",
+    "source",
+    "end_s",
+]
 
 
 @dataclass(frozen=True)
@@ -56,11 +67,13 @@ class Protocol:
         return self.name.startswith("random")
 
     def __str__(self) -> str:
-        return PROTOCOLS[self.name].format(folds=self.folds) + (f", {self.repeats} repeats" * (self.repeats > 1))
+        return PROTOCOLS[self.name].format(folds=self.folds) + (
+            f", {self.repeats} repeats" * (self.repeats > 1)
+        )
 
     def units(self, data: CohortData) -> CohortData:
         """`data` with the things that this protocol keeps apart in the `subject` column."""
-        windows = data.windows.assign(person=data.windows.subject)
+        windows = data.windows
         if self.leaks:
             windows = windows[windows.label >= 0]
             unit = windows.record + "@" + windows.start_s.astype(str)
@@ -107,7 +120,9 @@ def fit_fold(experiment: Experiment, data: CohortData, fold: Fold) -> tuple[Task
     val_fraction = data.val_fraction if task.uses_validation else 0
     seed = [data.seed, fold.repeat, fold.number]
     data.split = split_around(subject_groups(data.windows), fold.test, val_fraction, seed)
-    silent = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
+    silent = dict.fromkeys(
+        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
+    )
     alone = {"devices": 1, "num_nodes": 1, "strategy": "auto", "callbacks": None, "limit_val_batches": 0}
     # Under SLURM, Lightning would otherwise take each job of an array for a rank of one training run.
     with quiet_lightning():
@@ -132,4 +147,6 @@ def predict_fold(experiment: Experiment, data: CohortData, fold: Fold) -> pd.Dat
 def predict_all(experiment: Experiment, data: CohortData, protocol: Protocol) -> pd.DataFrame:
     """Every fold's predictions, in memory."""
     units = protocol.units(data)
-    return pd.concat([predict_fold(experiment, units, fold) for fold in protocol.plan(units)], ignore_index=True)
+    return pd.concat(
+        [predict_fold(experiment, units, fold) for fold in protocol.plan(units)], ignore_index=True
+    )

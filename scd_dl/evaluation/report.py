@@ -24,23 +24,43 @@ def cell(value: Any) -> str:
     """A value of a results table as text."""
     if isinstance(value, dict):
         return show(value, ".1f" if (value["high"] or 0) > 1.5 else ".3f")
-    return f"{value:.3g}" if isinstance(value, float) and abs(value) < 100 else f"{value:.0f}" if isinstance(value, float) else str(value)
+    return (
+        f"{value:.3g}"
+        if isinstance(value, float) and abs(value) < 100
+        else f"{value:.0f}"
+        if isinstance(value, float)
+        else str(value)
+    )
 
 
 def render_report(
-    results: dict[str, Any], predictions: pd.DataFrame, data: CohortData, excluded: pd.DataFrame, findings: list[dict[str, Any]] | None
+    results: dict[str, Any],
+    predictions: pd.DataFrame,
+    data: CohortData,
+    excluded: pd.DataFrame,
+    findings: list[dict[str, Any]] | None,
 ) -> str:
     table, rows = predictions[predictions.label >= 0], results["row"]
     beats = np.sum(rows["confusion"]) > len(table)
     figures = [
         ("ROC of the windows, one curve a repeat", charts.roc_figure(table)),
         ("Accuracy against lead time, with 95 % intervals", charts.lead_time_figure(results["by_minute"])),
-        ("Confusion matrix of the windows, summed over repeats", confusion_figure(np.array(results["confusion"]), ["control", "pre-onset"])),
+        (
+            "Confusion matrix of the windows, summed over repeats",
+            confusion_figure(np.array(results["confusion"]), ["control", "pre-onset"]),
+        ),
         ("Calibration; a larger dot holds more windows", charts.calibration_figure(results["calibration"])),
     ]
     if beats:
-        figures.append(("Confusion matrix of single beats", confusion_figure(np.array(rows["confusion"]), rows["classes"])))
-    environment = Environment(loader=PackageLoader("scd_dl.evaluation", "."), autoescape=True, undefined=StrictUndefined)
+        figures.append(
+            (
+                "Confusion matrix of single beats",
+                confusion_figure(np.array(rows["confusion"]), rows["classes"]),
+            )
+        )
+    environment = Environment(
+        loader=PackageLoader("scd_dl.evaluation", "."), autoescape=True, undefined=StrictUndefined
+    )
     environment.filters["cell"] = cell
     return environment.get_template("report.html.jinja").render(
         r=results,
@@ -50,6 +70,9 @@ def render_report(
         figures=[(caption, _source(figure)) for caption, figure in figures],
         examples=[_source(figure) for figure in charts.example_figures(data)],
         traces=charts.risk_traces(predictions),
-        excluded=excluded.groupby(["subject", "status"]).size().reset_index(name="windows").to_dict("records"),
+        excluded=excluded.groupby(["subject", "status"])
+        .size()
+        .reset_index(name="windows")
+        .to_dict("records"),
         config=yaml.safe_dump(results["config"], sort_keys=False, default_flow_style=None),
     )

@@ -54,7 +54,9 @@ def baseline_predictions(windows: pd.DataFrame, features: pd.DataFrame) -> dict[
         table, x = windows[known].assign(threshold=0.5), features.loc[known, columns].to_numpy()
         for fold in table.fold.unique():
             test = (table.fold == fold).to_numpy()
-            model = make_pipeline(StandardScaler(), LogisticRegression(class_weight="balanced", max_iter=1000))
+            model = make_pipeline(
+                StandardScaler(), LogisticRegression(class_weight="balanced", max_iter=1000)
+            )
             table.loc[test, "risk"] = model.fit(x[~test], table.label[~test]).predict_proba(x[test])[:, 1]
         results[name] = table
     return results

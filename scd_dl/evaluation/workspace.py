@@ -19,11 +19,22 @@ from scd_dl.tasks import Experiment
 log = logging.getLogger(__name__)
 
 RESULTS_VERSION = 1
-_OUTPUTS = ("metrics.json", "predictions.csv", "context.csv", "excluded.csv", "report.html", "audit.json", "reproduction.json", "reproduction.md")
+_OUTPUTS = (
+    "metrics.json",
+    "predictions.csv",
+    "context.csv",
+    "excluded.csv",
+    "report.html",
+    "audit.json",
+    "reproduction.json",
+    "reproduction.md",
+)
 
 
 def versions() -> dict[str, str]:
-    return {"scd-dl": __version__} | {name: version(name) for name in ("torch", "lightning", "numpy", "scikit-learn")}
+    return {"scd-dl": __version__} | {
+        name: version(name) for name in ("torch", "lightning", "numpy", "scikit-learn")
+    }
 
 
 class Workspace:
@@ -41,7 +52,10 @@ class Workspace:
         outputs = [self.folder / name for name in _OUTPUTS]
         ours = _read_json(claim) == wanted
         if not ours and any(path.exists() for path in [*outputs, self.folder / "folds"]):
-            require(overwrite, f"{folder}: holds the results of another run; choose another --out, or give --overwrite")
+            require(
+                overwrite,
+                f"{folder}: holds the results of another run; choose another --out, or give --overwrite",
+            )
         if overwrite:
             shutil.rmtree(self.folder / "folds", ignore_errors=True)
             for path in outputs:
@@ -66,10 +80,14 @@ class Workspace:
             write_file(path, json.dumps(columns))
         return pd.DataFrame(columns)
 
-    def crossval(self, experiment: Experiment, data: CohortData, protocol: Protocol, title: str) -> pd.DataFrame:
+    def crossval(
+        self, experiment: Experiment, data: CohortData, protocol: Protocol, title: str
+    ) -> pd.DataFrame:
         """The predictions of every fold."""
         units = protocol.units(data)
-        return pd.concat([self.fold(experiment, units, fold, title) for fold in protocol.plan(units)], ignore_index=True)
+        return pd.concat(
+            [self.fold(experiment, units, fold, title) for fold in protocol.plan(units)], ignore_index=True
+        )
 
 
 def _read_json(path: Path) -> Any:

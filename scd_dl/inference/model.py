@@ -69,7 +69,9 @@ class Model:
             filled += encoded.filled
             yield {"record": source.name, **self.judge(encoded, start_s)}
         if filled:
-            log.warning("%s: filled %d invalid samples (%.1f s)", source.name or "signal", filled, filled / source.fs)
+            log.warning(
+                "%s: filled %d invalid samples (%.1f s)", source.name or "signal", filled, filled / source.fs
+            )
 
     def check(self, source: Source) -> None:
         """Raise unless this model can score the recording."""
@@ -157,10 +159,14 @@ def load(model: str | Path | None = None, device: str = "cpu") -> Model:
     except ScdError as error:
         raise ScdError(f"{path}: {error}") from error
     except (TypeError, ValueError, KeyError, RuntimeError, AttributeError) as error:
-        raise ScdError(f"{path}: damaged model: its settings and weights do not fit together ({error})") from error
+        raise ScdError(
+            f"{path}: damaged model: its settings and weights do not fit together ({error})"
+        ) from error
     task.threshold.fill_(card["threshold"])
     if not finished:
-        log.warning("%s: training stopped after %d of %d epochs; resume it", path, task.epochs_done, task.total_epochs)
+        log.warning(
+            "%s: training stopped after %d of %d epochs; resume it", path, task.epochs_done, task.total_epochs
+        )
     if card["cohort"].get("simulated"):
         log.warning("%s: trained on SIMULATED data; its risks say nothing about patients", path)
     try:

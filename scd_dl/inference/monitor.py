@@ -35,7 +35,9 @@ class Alarm:
 
     def __post_init__(self) -> None:
         require(0 <= self.threshold <= 1, f"the threshold must be from 0 to 1, not {self.threshold}")
-        require(min(self.raise_after, self.clear_after) >= 1, "raise_after and clear_after must be at least 1")
+        require(
+            min(self.raise_after, self.clear_after) >= 1, "raise_after and clear_after must be at least 1"
+        )
         require(0 < self.clear_ratio <= 1, "clear_ratio must be above 0 and at most 1")
 
     def update(self, risk: float) -> str | None:
@@ -59,9 +61,13 @@ class Monitor:
         alarm: By default, an `Alarm` at the model's threshold.
     """
 
-    def __init__(self, model: Model | str | Path | None = None, fs: float | None = None, alarm: Alarm | None = None) -> None:
+    def __init__(
+        self, model: Model | str | Path | None = None, fs: float | None = None, alarm: Alarm | None = None
+    ) -> None:
         self.model = model if isinstance(model, Model) else load(model)
-        require(fs != 0 or not self.model.inputs.needs_waveform, "this model needs a waveform, not beat times")
+        require(
+            fs != 0 or not self.model.inputs.needs_waveform, "this model needs a waveform, not beat times"
+        )
         self.fs = 0 if fs == 0 else check_rate(fs)
         self.alarm = alarm or Alarm(self.model.threshold)
         self._encoder = Encoder(self.model.inputs, self.fs)
@@ -73,7 +79,11 @@ class Monitor:
 
     def feed(self, chunk: Any) -> list[Event]:
         """Take the next samples (n,), and return the events of every window that they complete."""
-        values = check_samples(np.atleast_1d(chunk)) if self.fs else check_beats(np.atleast_1d(chunk), self._last_beat_s)
+        values = (
+            check_samples(np.atleast_1d(chunk))
+            if self.fs
+            else check_beats(np.atleast_1d(chunk), self._last_beat_s)
+        )
         events = []
         while len(values):
             end_s = self._start_s + self.model.inputs.window_s
@@ -98,7 +108,13 @@ class Monitor:
         events = [{"event": "window", **row, "risk": None if math.isnan(risk) else risk}]
         lost = status not in (OK, f"unusable: {NO_HISTORY}")
         if lost != self._lost:
-            events.append({"event": "signal_lost" if lost else "signal_restored", "time_s": row["end_s"], "status": status})
+            events.append(
+                {
+                    "event": "signal_lost" if lost else "signal_restored",
+                    "time_s": row["end_s"],
+                    "status": status,
+                }
+            )
         self._lost = lost
         if change := self.alarm.update(risk):
             events.append({"event": change, "time_s": row["end_s"], "risk": risk})

@@ -81,5 +81,10 @@ def write_onnx(model: Model, path: Path) -> None:
         for size in (1, len(examples))
     )
     require(error <= TOLERANCE, f"ONNX Runtime and torch differ by {error:.1e}, so nothing was written")
-    log.info("input %r: float32 (batch, %d); output 'risk': (batch,); within %.0e of torch", name, examples.shape[1], error)
+    log.info(
+        "input %r: float32 (batch, %d); output 'risk': (batch,); within %.0e of torch",
+        name,
+        examples.shape[1],
+        error,
+    )
     path.write_bytes(content)

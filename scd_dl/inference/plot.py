@@ -33,7 +33,9 @@ def plot_scores(model: Model, source: Source, scores: pd.DataFrame, path: Path) 
     axes[0].set(xlabel=unit, ylabel="risk", xlim=edges[[0, -1]], ylim=(-0.04, 1.04), title=title)
     if count > 1:
         worst = scores.loc[scores.risk.idxmax()]
-        axes[0].plot((worst.start_s + worst.end_s) / 2 / per, worst.risk, "o", c=RISK_COLOUR, label="shown below")
+        axes[0].plot(
+            (worst.start_s + worst.end_s) / 2 / per, worst.risk, "o", c=RISK_COLOUR, label="shown below"
+        )
         axes[1].set_title(f"Riskiest window: {worst.start_s:g} to {worst.end_s:g} s, risk {worst.risk:.2f}")
         _draw_window(list(axes[1:]), source, worst.start_s, model.inputs.window_s)
     axes[0].legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)

@@ -32,7 +32,9 @@ def write_export(folder: Path, card: dict[str, Any], weights: dict[str, Tensor])
 def read_model(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """The card and the network's weights, from a checkpoint, an export's folder or either file in it."""
     require(path.exists(), f"{path}: no such model")
-    require(path.suffix != ".onnx", f"{path}: ONNX graphs are for other runtimes; give a checkpoint or an export")
+    require(
+        path.suffix != ".onnx", f"{path}: ONNX graphs are for other runtimes; give a checkpoint or an export"
+    )
     if path.is_dir() or path.suffix in (".json", ".safetensors"):
         return _read_export(path)
     checkpoint = read_checkpoint(path)

@@ -42,7 +42,9 @@ def sparsity_penalty(codes: Tensor, target: float) -> Tensor:
     return (target * torch.log(target / mean) + (1 - target) * torch.log((1 - target) / (1 - mean))).sum()
 
 
-def autoencoder_loss(x: Tensor, encoder: nn.Module, decoder: nn.Module, sparsity: float, weight: float) -> Tensor:
+def autoencoder_loss(
+    x: Tensor, encoder: nn.Module, decoder: nn.Module, sparsity: float, weight: float
+) -> Tensor:
     """Squared error of reconstructing `x` (B, D), summed over features, plus the sparsity penalty."""
     codes = encoder(x).sigmoid()
     error = nn.functional.mse_loss(decoder(codes), x, reduction="sum") / len(x)

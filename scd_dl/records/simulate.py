@@ -100,7 +100,7 @@ def simulate_ecg(
 def _place(waves: np.ndarray, beats_s: np.ndarray, n: int, fs: float) -> np.ndarray:
     index = np.round(beats_s * fs).astype(int)[:, None] + np.arange(-round(0.3 * fs), round(0.55 * fs))
     lag = index / fs - beats_s[:, None]
-    shape = sum(height * np.exp(-0.5 * ((lag - at) / width) ** 2) for at, width, height in waves)
+    shape = np.sum([height * np.exp(-0.5 * ((lag - at) / width) ** 2) for at, width, height in waves], axis=0)
     inside = (index >= 0) & (index < n)
     return np.bincount(index[inside], shape[inside], minlength=n).astype(float)
 

@@ -2,8 +2,19 @@
 
 from scd_dl.tasks.base import Task
 from scd_dl.tasks.experiment import Experiment
+from scd_dl.tasks.fusion import FusionClassifier
 from scd_dl.tasks.heads import HadamardClassifier, HRVClassifier
 from scd_dl.tasks.sae import StackedAutoencoder
 from scd_dl.tasks.sparse import SparseDictionaries
+from scd_dl.tasks.trend import TrendClassifier
 
-__all__ = ["Experiment", "HRVClassifier", "HadamardClassifier", "SparseDictionaries", "StackedAutoencoder", "Task"]
+__all__ = [
+    "Experiment",
+    "FusionClassifier",
+    "HRVClassifier",
+    "HadamardClassifier",
+    "SparseDictionaries",
+    "StackedAutoencoder",
+    "Task",
+    "TrendClassifier",
+]

@@ -59,6 +59,9 @@ class Task(LightningModule):
         """Take one training step of the current stage, and return its loss if there is one yet."""
         raise NotImplementedError
 
+    def end_epoch(self) -> None:
+        """After the last step of each epoch, ahead of validation and the checkpoint."""
+
     def pictures(self, batch: Batch) -> dict[str, Figure]:
         """Figures for TensorBoard that show what the method makes of these windows."""
         return {}
@@ -171,12 +174,16 @@ class Task(LightningModule):
         return torch.optim.Adam(groups, fused=True)
 
     def setup(self, stage: str) -> None:
-        require(self.total_epochs > 0 and min(self.stages.values()) >= 0, f"epochs must be positive: {self.stages}")
+        require(
+            self.total_epochs > 0 and min(self.stages.values()) >= 0,
+            f"epochs must be positive: {self.stages}",
+        )
         if isinstance(self.trainer.strategy, DDPStrategy):
             # Each stage trains only some parameters, and fitted buffers change size.
             self.trainer.strategy._ddp_kwargs.update(find_unused_parameters=True, broadcast_buffers=False)
 
     def on_train_epoch_start(self) -> None:
+        self._held, self._losses = [], []
         # Seeded by epoch, so that a resumed run draws what an uninterrupted one would.
         torch.manual_seed(int(np.random.SeedSequence([self.seed, self.current_epoch]).generate_state(1)[0]))
         if self.current_epoch == 0:
@@ -191,20 +198,20 @@ class Task(LightningModule):
             return
         # Checked once an epoch, ahead of its checkpoint, so that the device need not wait at every step.
         mean = self.sum_ranks(torch.stack(self._losses).mean()) / self.trainer.world_size
-        self._losses.clear()
         require(
             mean.isfinite(),
             f"the loss of stage {self.stage!r} became {float(mean)} in epoch {self.current_epoch}; "
             "lower the learning rate. Checkpoints of earlier epochs are intact",
         )
+        self.end_epoch()
         self.epochs_done = self.current_epoch + 1
         self.trainer.should_stop |= self.converged
         self.record(f"loss/{self.stage}", float(mean))
 
     def record(self, name: str, value: float) -> None:
-        """Log a value that is the same on every rank, against the epoch."""
+        """Log a value that is the same on every rank."""
         if self.logger:
-            self.logger.log_metrics({name: value}, step=self.current_epoch)
+            self.logger.log_metrics({name: value, "epoch": self.current_epoch}, step=self.global_step)
 
     def validation_step(self, batch: Batch) -> Any:
         ready = not self.trainer.sanity_checking and (self.trainer.state.fn != "fit" or self.can_classify)

@@ -48,5 +48,7 @@ def check_card(card: Any, path: Path) -> dict[str, Any]:
     for name, kind in _FIELDS.items():
         require(isinstance(card.get(name), kind), f"{path}: damaged model: its card has no valid {name!r}")
     threshold = card.get("threshold")
-    require(isinstance(threshold, int | float) and 0 <= threshold <= 1, f"{path}: damaged model: bad threshold")
+    require(
+        isinstance(threshold, int | float) and 0 <= threshold <= 1, f"{path}: damaged model: bad threshold"
+    )
     return card

@@ -23,7 +23,9 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
             damaged = archive.testzip()
         checkpoint = None if damaged else torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError as error:
-        raise ScdError(f"{path}: refused: it holds more than tensors and plain values, and could run code") from error
+        raise ScdError(
+            f"{path}: refused: it holds more than tensors and plain values, and could run code"
+        ) from error
     except Exception as error:  # Bytes that are no checkpoint fail in many ways.
         raise ScdError(f"{path}: truncated, or not a checkpoint") from error
     require(not damaged, f"{path}: damaged checkpoint: a checksum does not match")
@@ -40,5 +42,7 @@ class SafeCheckpointIO(TorchCheckpointIO):
         torch.save(checkpoint, content)
         write_file(Path(path), content.getvalue())
 
-    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
+    def load_checkpoint(
+        self, path: Any, map_location: Any = None, weights_only: bool | None = None
+    ) -> dict[str, Any]:
         return read_checkpoint(path)

@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,13 @@ def find_config(name: str | Path) -> Path:
     short = str(name).removeprefix("configs/").removesuffix(".yaml")
     require(short in packaged, f"{name}: no such config file; the packaged ones are {', '.join(packaged)}")
     return packaged[short]
+
+
+def resolve_configs(args: Sequence[str]) -> list[str]:
+    """`args` with each config, packaged or not, as `--config` and then its path."""
+    parts = [part for arg in args for part in (arg.split("=", 1) if arg.startswith("--config=") else [arg])]
+    parts = ["--config" if part == "-c" else part for part in parts]
+    return [str(find_config(part)) if flag == "--config" else part for flag, part in pairwise(["", *parts])]
 
 
 class ConfigCLI(LightningCLI):
@@ -60,7 +68,7 @@ class ConfigCLI(LightningCLI):
                     **options,
                 )
         except ArgumentError as error:
-            files = [value for flag, value in zip(args, args[1:], strict=False) if flag == "--config"]
+            files = [value for flag, value in pairwise(args) if flag == "--config"]
             named = ", ".join(name for name in files if not name.startswith("{"))
             raise ScdError(f"{named or 'settings'}: {error}") from error
 
@@ -109,11 +117,13 @@ class Experiment:
     def load(cls, config: str | Path, overrides: Sequence[str] = ()) -> "Experiment":
         """Read a config by path or packaged name, with flags such as `--data.cohort X` on top."""
         path = find_config(config)
-        cli = _Reader(["--config", str(path), *overrides], run=False)
+        cli = _Reader(resolve_configs(["--config", str(path), *overrides]), run=False)
         model = {k: v for k, v in cli.model.hparams.items() if k not in ("input_shape", "classes")}
         data = dict(vars(cli.config.data))
         data |= {"inputs": cli.datamodule.inputs, "selection": cli.datamodule.selection}
-        return cls(path.stem, type(cli.model), model, data, dict(vars(cli.config_init.trainer)), cli.model.seed)
+        return cls(
+            path.stem, type(cli.model), model, data, dict(vars(cli.config_init.trainer)), cli.model.seed
+        )
 
     def vary(
         self, inputs: dict[str, Any] | None = None, selection: dict[str, Any] | None = None, **model: Any
@@ -124,6 +134,10 @@ class Experiment:
             "selection": replace(self.data["selection"], **(selection or {})),
         }
         return replace(self, model=self.model | model, data=self.data | changed)
+
+    def with_data(self, **arguments: Any) -> "Experiment":
+        """A copy with other arguments for `CohortData`."""
+        return replace(self, data=self.data | arguments)
 
     def make_data(self) -> CohortData:
         return CohortData(**self.data)

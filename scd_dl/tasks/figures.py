@@ -10,7 +10,9 @@ from matplotlib.figure import Figure
 CONTROL_COLOUR, RISK_COLOUR = "#0072b2", "#d55e00"
 
 
-def panels(rows: int = 1, columns: int = 1, size: tuple[float, float] = (3.2, 2.6), **options: Any) -> tuple[Figure, Any]:
+def panels(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = (3.2, 2.6), **options: Any
+) -> tuple[Figure, Any]:
     """A figure and its (rows, columns) axes, each of `size` inches."""
     figure = Figure((size[0] * columns, size[1] * rows), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **options)
@@ -37,7 +39,9 @@ def confusion_figure(counts: np.ndarray, classes: Sequence[str]) -> Figure:
     share = counts / np.maximum(counts.sum(1, keepdims=True), 1)
     axis.imshow(share, cmap="Blues", vmin=0, vmax=1)
     for (row, column), count in np.ndenumerate(counts):
-        axis.text(column, row, str(count), ha="center", va="center", c="w" if share[row, column] > 0.6 else "k")
+        axis.text(
+            column, row, str(count), ha="center", va="center", c="w" if share[row, column] > 0.6 else "k"
+        )
     axis.set_xticks(range(len(classes)), classes, rotation=45 if len(classes) > 2 else 0)
     axis.set_yticks(range(len(classes)), classes)
     axis.set(xlabel="predicted", ylabel="true")

@@ -116,7 +116,11 @@ class HadamardClassifier(_FitOnce):
         state["failures"] += 1
         if error < state["error"]:
             state.update(error=error, failures=0, best={k: v.clone() for k, v in head.state_dict().items()})
-        if self.converged or state["failures"] >= self.patience or self.current_epoch + 1 >= self.total_epochs:
+        if (
+            self.converged
+            or state["failures"] >= self.patience
+            or self.current_epoch + 1 >= self.total_epochs
+        ):
             head.load_state_dict(state["best"])
             self.converged = True
 

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import Checkpoint
 
 from scd_dl.errors import ScdError
 from scd_dl.files import write_file, write_json
@@ -52,11 +53,11 @@ class Run:
         return run
 
 
-class RunKeeper(Callback):
-    """Claims the run's folder, and saves its config and split there."""
+class RunKeeper(Checkpoint):
+    """Claims the run's folder, and saves there its config, its split and, every epoch, its checkpoint."""
 
-    def __init__(self, run: Run, fingerprint: str, config: str) -> None:
-        self.run, self.fingerprint, self.config = run, fingerprint, config
+    def __init__(self, run: Run, fingerprint: str, config: str, saving: bool) -> None:
+        self.run, self.fingerprint, self.config, self.saving = run, fingerprint, config, saving
         self.lock = FileLock(run.folder.with_name(f".{run.folder.name}.lock"))
 
     def setup(self, trainer: Trainer, task: Any, stage: str) -> None:
@@ -66,7 +67,9 @@ class RunKeeper(Callback):
         try:
             self.lock.acquire(blocking=False)
         except Timeout as error:
-            raise ScdError(f"{self.run.folder}: another process is training here; give this one its own --out") from error
+            raise ScdError(
+                f"{self.run.folder}: another process is training here; give this one its own --out"
+            ) from error
         write_file(self.run.unfinished, self.fingerprint)
         write_file(self.run.folder / "config.yaml", self.config)
 
@@ -75,7 +78,14 @@ class RunKeeper(Callback):
             write_json(self.run.folder / "split.json", asdict(task.data.split))
             write_json(self.run.folder / "cohort.json", task.data.summary())
 
+    def on_train_epoch_end(self, trainer: Trainer, task: Any) -> None:
+        if self.saving:
+            trainer.save_checkpoint(self.run.checkpoint, weights_only=False)
+
     def on_fit_end(self, trainer: Trainer, task: Any) -> None:
+        # A fit resumed from a finished checkpoint has run no epoch.
+        if trainer.strategy.broadcast(not self.run.checkpoint.exists()):
+            self.on_train_epoch_end(trainer, task)
         if trainer.is_global_zero:
             self.run.unfinished.unlink()
             self.lock.release()

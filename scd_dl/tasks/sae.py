@@ -82,7 +82,9 @@ class StackedAutoencoder(Task):
             codes = net.code(images)
         if stage == "autoencoder2":
             return autoencoder_loss(codes, net.second, self.second_decoder, *self.penalty)
-        return nn.functional.cross_entropy(net.softmax(net.second(codes).sigmoid().detach()), y, self.class_weights)
+        return nn.functional.cross_entropy(
+            net.softmax(net.second(codes).sigmoid().detach()), y, self.class_weights
+        )
 
     def pictures(self, batch: Batch) -> dict[str, Figure]:
         if self.stage != "autoencoder1":  # Fine-tuning moves the encoder away from its decoder.

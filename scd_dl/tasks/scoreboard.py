@@ -27,7 +27,9 @@ class Scoreboard(Callback):
             settings = {**task.hparams, "inputs": task.data.inputs.to_json(), "data": task.data.settings()}
             trainer.logger.log_hyperparams(settings, {f"val/{name}": float("nan") for name in _METRICS})
 
-    def on_validation_batch_end(self, trainer: Trainer, task: Any, outputs: Any, *args: Any, **kwargs: Any) -> None:
+    def on_validation_batch_end(
+        self, trainer: Trainer, task: Any, outputs: Any, *args: Any, **kwargs: Any
+    ) -> None:
         if outputs is not None:
             self.judged.append(outputs)
 
@@ -46,7 +48,9 @@ class Scoreboard(Callback):
         examples = windows[windows.view == 0].groupby("label").sample(1, random_state=0)
         [batch] = task.data.batches(examples, batch_size=len(examples))
         titles = [f"{row.subject}: {task.classes[row.target]}" for row in examples.itertuples()]
-        figures = {"inputs": inputs_figure({t: batch.x[batch.window == i].numpy() for i, t in enumerate(titles)})}
+        figures = {
+            "inputs": inputs_figure({t: batch.x[batch.window == i].numpy() for i, t in enumerate(titles)})
+        }
         with torch.no_grad():
             figures |= task.pictures(task.transfer_batch_to_device(batch, task.device, 0))
         for name, figure in figures.items():
@@ -59,7 +63,10 @@ class Scoreboard(Callback):
         label = torch.tensor(task.data.windows.label.loc[judged.index].to_numpy())
         risk = torch.tensor(judged.risk.to_numpy())
         flagged = (risk >= float(task.threshold)).long()
-        scores = {"windows": torch.tensor(float(len(risk))), "accuracy": metrics.binary_accuracy(flagged, label)}
+        scores = {
+            "windows": torch.tensor(float(len(risk))),
+            "accuracy": metrics.binary_accuracy(flagged, label),
+        }
         if label.any():
             scores["sensitivity"] = metrics.binary_recall(flagged, label)
         if not label.all():
@@ -68,8 +75,7 @@ class Scoreboard(Callback):
             scores["auroc"] = metrics.binary_auroc(risk, label)
         for name, value in scores.items():
             # Already the same on every rank, so that "max" changes nothing and rounds nothing.
-            task.log(f"{part}/{name}", value.float().to(task.device), logger=False, sync_dist=True, reduce_fx="max")
-            task.record(f"{part}/{name}", float(value))
+            task.log(f"{part}/{name}", value.float().to(task.device), sync_dist=True, reduce_fx="max")
         if _draws(trainer) and (trainer.state.fn != "fit" or _ends_stage(trainer, task)):
             counts = metrics.binary_confusion_matrix(flagged, label).numpy()
             _show(trainer, task, f"{part}_confusion", confusion_figure(counts, ["control", "pre-onset"]))
@@ -88,4 +94,4 @@ def _show(trainer: Any, task: Any, name: str, figure: Figure) -> None:
     if task.data.cohort.simulated:
         figure.suptitle("simulated data", fontsize=9, color="grey")
     write_file(Path(trainer.logger.log_dir) / "pictures" / f"{name}.png", to_png(figure))
-    trainer.logger.experiment.add_figure(name, figure, trainer.current_epoch, close=False)
+    trainer.logger.experiment.add_figure(name, figure, trainer.global_step, close=False)

@@ -1,0 +1,124 @@
+"""One network over spectrum, beat shape, rhythm and ectopy."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.metrics import roc_curve
+from torch import Tensor, nn
+
+from scd_dl.data import Batch, FusionInputs
+from scd_dl.data.fusion import FUSION_LAYOUT
+from scd_dl.data.splits import deal_folds, subject_groups
+from scd_dl.errors import require
+from scd_dl.nn import ksvd
+from scd_dl.nn.fusion import BeatCodes, Committee
+from scd_dl.nn.networks import Calibrated
+from scd_dl.tasks.base import Task
+from scd_dl.tasks.calibration import fit_line
+
+# Kinds of control lie in different directions from the patients, so each gets an output of its own.
+_OUTPUTS = {"healthy": 1, "chf": 2, "cad": 3}
+_OTHER_CONTROL = 4
+
+
+class FusionClassifier(Task):
+    """A committee in which each member is trained without one inner fold of the training subjects.
+
+    Every training window thus has a score from a member that never saw its subject. Those scores calibrate
+    the risk and choose the threshold.
+
+    Args:
+        parts: MODWPT band energies, rhythm, ectopy by shape, and the usual beat's CS-SCHT and sparse codes.
+        members: Members, and so inner folds.
+        hidden: Units in each member.
+        epochs: Passes over the training windows and their views.
+        lr: Adam's first learning rate, which falls to zero.
+        weight_decay: L2 penalty on the weights.
+        noise: Added to the standardised features in training.
+    """
+
+    network: Calibrated
+
+    def __init__(
+        self,
+        input_shape: list[int],
+        classes: list[str],
+        parts: tuple[Literal["bands", "rhythm", "ectopy", "hadamard", "sparse"], ...] = ("bands", "rhythm"),
+        members: int = 5,
+        hidden: int = 32,
+        epochs: int = 10,
+        lr: float = 0.02,
+        weight_decay: float = 0.01,
+        noise: float = 0.5,
+    ) -> None:
+        super().__init__(input_shape, classes)
+        self.save_hyperparameters(logger=False)
+        require(
+            tuple(input_shape) == FusionInputs().shape,
+            "FusionClassifier needs data.inputs to be FusionInputs",
+        )
+        require(
+            len(classes) == 2 and members >= 2 and hidden > 0,
+            "FusionClassifier takes two classes and at least two members",
+        )
+        require(parts and len(set(parts)) == len(parts), "parts must name at least one part, and none twice")
+        self.stages, self.members = {"train": epochs}, members
+        self.lr, self.weight_decay, self.noise = lr, weight_decay, noise
+        self.holds_training_data = "sparse" in parts
+        self.network = Calibrated(Committee(FUSION_LAYOUT, parts, members, hidden, _OTHER_CONTROL + 1))
+
+    @property
+    def committee(self) -> Committee:
+        return self.network.scorer  # type: ignore[return-value]
+
+    @cached_property
+    def _roles(self) -> pd.DataFrame:
+        """For each training window: its output, its weight, and the member that must not see it."""
+        windows = self.data.part("train")
+        output = windows.group.map(_OUTPUTS).fillna(_OTHER_CONTROL).where(windows.label == 0, 0).astype(int)
+        # Long recordings count for more, but not in proportion; every group of controls counts the same.
+        weight = windows.groupby("subject").label.transform("size") ** -0.5
+        weight *= np.where(output == 0, (output.nunique() - 1) ** 0.5, 1) / weight.groupby(output).transform(
+            "sum"
+        )
+        folds = deal_folds(subject_groups(windows), self.members, [self.data.seed, 2])
+        blind = windows.subject.map({subject: i for i, fold in enumerate(folds) for subject in fold})
+        return pd.DataFrame({"output": output, "weight": weight / weight.mean(), "blind": blind})
+
+    def calibrate(self, rows: Iterator[Tensor]) -> None:
+        x = torch.cat(list(rows))
+        for part in self.committee.parts.values():
+            if isinstance(part, BeatCodes):
+                beats = x[:, slice(*FUSION_LAYOUT["beat"])]
+                part.atoms.data.copy_(
+                    ksvd(beats, len(part.atoms), 10, part.max_atoms, init="data").dictionary
+                )
+        self.committee.scaler.fit(map(self.committee.features, x.split(4096)))
+
+    def learn(self, batch: Batch) -> Tensor:
+        roles = self._roles.loc[batch.id.cpu().numpy()]
+        output, weight, blind = (torch.tensor(roles[name].to_numpy(), device=self.device) for name in roles)
+        logits = self.committee.group_logits(batch.x, self.noise)
+        losses = nn.functional.cross_entropy(
+            logits.transpose(1, 2), output.expand(self.members, -1), reduction="none"
+        )
+        sees = torch.arange(self.members, device=self.device)[:, None] != blind
+        progress = self.global_step / (self.total_epochs * self.trainer.num_training_batches)
+        return self.descend((losses * sees * weight.float()).mean(1).sum(), self.lr * (1 - progress))
+
+    @torch.no_grad()
+    def end_epoch(self) -> None:
+        windows = self.data.part("train").query("view == 0")
+        odds = torch.cat(
+            [self.committee.log_odds(b.x.to(self.device)) for b in self.data.batches(windows)], 1
+        )
+        scores = odds.double().cpu().numpy()[self._roles.blind[windows.index], np.arange(len(windows))]
+        labels = windows.label.to_numpy()
+        false, true, cuts = roc_curve(labels, fit_line(self.network, scores, labels), drop_intermediate=False)
+        # The single best cut is an accident of a few windows; the middle of the nearly best is not.
+        good = np.minimum(cuts[true - false >= (true - false).max() - 0.01], 1)
+        self.threshold.fill_((good.min() + good.max()) / 2)

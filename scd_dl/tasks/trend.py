@@ -1,0 +1,129 @@
+"""Is this patient closer to an arrest now than they were earlier?"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from scipy.stats import rankdata
+from torch import Tensor, nn
+
+from scd_dl.data import Batch
+from scd_dl.errors import require
+from scd_dl.nn.networks import Calibrated, WeightedSum
+from scd_dl.signal.rhythm import RHYTHM_FEATURES
+from scd_dl.tasks.base import Task
+from scd_dl.tasks.calibration import fit_line
+from scd_dl.tasks.figures import RISK_COLOUR, panels
+
+
+def feature_aurocs(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The AUROC (d,) of each column of `x` (N, d) for labels (N,), by the rank-sum formula."""
+    positives = y.sum()
+    return (rankdata(x, axis=0)[y == 1].mean(0) - (positives + 1) / 2) / (len(y) - positives)
+
+
+def consistent_weights(aurocs: np.ndarray, least_t: float) -> np.ndarray:
+    """Weights (d,) from each patient's AUROC of each feature (P, d): how far its t-statistic passes `least_t`."""
+    t = (aurocs.mean(0) - 0.5) / (aurocs.std(0, ddof=1) + 0.01) * np.sqrt(len(aurocs))
+    # When nothing passes, the best features are still better than a constant.
+    weights = np.sign(t) * np.maximum(np.abs(t) - min(least_t, 0.9 * np.abs(t).max()), 0)
+    return weights / max(np.abs(weights).sum(), 1e-12)
+
+
+class TrendClassifier(Task):
+    """A weighted sum of those changes in rhythm that go the same way before onset in most training patients.
+
+    Twenty arrests are twenty examples, however many minutes precede them, so each patient counts once.
+
+    Args:
+        least_t: A feature gets weight only if its within-patient AUROC differs from 0.5 by this t-statistic.
+        choose_span: Use only the span that does best with each training patient left out in turn.
+        false_share: The threshold flags this share of the training subjects' control windows.
+    """
+
+    network: Calibrated
+
+    def __init__(
+        self,
+        input_shape: list[int],
+        classes: list[str],
+        least_t: float = 2.0,
+        choose_span: bool = True,
+        false_share: float = 0.05,
+    ) -> None:
+        super().__init__(input_shape, classes)
+        self.save_hyperparameters(logger=False)
+        require(
+            len(input_shape) == 1 and len(classes) == 2,
+            "TrendClassifier needs feature vectors and two classes",
+        )
+        require(0 < false_share < 1, "false_share must be between 0 and 1")
+        self.stages, self.least_t, self.false_share = {"weigh": 1}, least_t, false_share
+        self.choose_span = choose_span
+        self.network = Calibrated(WeightedSum(input_shape[0]))
+
+    @property
+    def scorer(self) -> WeightedSum:
+        return self.network.scorer  # type: ignore[return-value]
+
+    def calibrate(self, rows: Iterator[Tensor]) -> None:
+        self.scorer.scaler.fit(rows)
+
+    def learn(self, batch: Batch) -> Tensor | None:
+        if self.whole_epoch(batch) is None:
+            return None
+        # Ranks need all of a patient's windows together, so every process reads them all.
+        windows = self.data.part("train")
+        x = (
+            torch.cat([self.scorer.scaler(b.x.to(self.device)) for b in self.data.batches(windows)])
+            .cpu()
+            .numpy()
+        )
+        y, person = (
+            np.repeat(windows[column].to_numpy(), windows["count"]) for column in ("label", "person")
+        )
+        rows = [np.flatnonzero(person == name) for name in np.unique(person[y == 1])]
+        patients = [own for own in rows if not y[own].all()]
+        require(
+            len(patients) >= 3,
+            f"{self.data.cohort_name}: the trend model needs 3 training patients with both pre-onset windows "
+            f"and earlier ones (selection.baseline_min); there are {len(patients)}",
+        )
+        aurocs = np.array([feature_aurocs(x[own], y[own]) for own in patients])
+
+        def held_out(block: slice) -> list[np.ndarray]:
+            """Each patient's scores from the weights that the others give."""
+            others = (np.delete(aurocs[:, block], i, 0) for i in range(len(patients)))
+            return [
+                x[own, block] @ consistent_weights(a, self.least_t)
+                for own, a in zip(patients, others, strict=True)
+            ]
+
+        def merit(block: slice) -> float:
+            return np.mean(
+                [feature_aurocs(s, y[own]) for own, s in zip(patients, held_out(block), strict=True)]
+            )
+
+        size = len(RHYTHM_FEATURES) if self.choose_span else x.shape[1]
+        best = max((slice(start, start + size) for start in range(0, x.shape[1], size)), key=merit)
+        weights = np.zeros(x.shape[1])
+        weights[best] = consistent_weights(aurocs[:, best], self.least_t)
+        self.scorer.weights.copy_(torch.from_numpy(weights))
+        scores = x @ weights
+        scores[np.concatenate(patients)] = np.concatenate(held_out(best))
+        risks = fit_line(self.network, scores, y)
+        self.threshold.fill_(np.quantile(risks[y == 0], 1 - self.false_share))
+        self.converged = True
+        return nn.functional.binary_cross_entropy(torch.tensor(risks), torch.tensor(y).double()).to(
+            self.device
+        )
+
+    def pictures(self, batch: Batch) -> dict[str, Figure]:
+        weights = self.scorer.weights.cpu().numpy()
+        names = getattr(self.data.inputs, "names", [f"feature {i}" for i in range(len(weights))])
+        used = np.flatnonzero(weights)
+        figure, [[axis]] = panels(size=(6, 1.2 + 0.22 * len(used)))
+        axis.barh([names[i] for i in used], weights[used], color=RISK_COLOUR)
+        axis.set_xlabel("weight")
+        return {"weights": figure}

@@ -1,0 +1,300 @@
+"""Measure the accuracy figures of the docs, and write each table between its markers there.
+
+    python scripts/results.py DATA [--out runs] [SECTION ...]
+
+DATA holds cohort.csv, cohort-with-patients.csv and cohort-beats.csv. Finished folds in --out are reused,
+so sections can run side by side, and running again only redraws the tables.
+"""
+
+import argparse
+import json
+import logging
+import re
+import shlex
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from filelock import FileLock
+
+from scd_dl.evaluation import Protocol, audit, crossval, reproduce
+from scd_dl.evaluation.alarms import alarm_figures
+from scd_dl.evaluation.metrics import show
+from scd_dl.files import digest, write_file
+from scd_dl.tables import to_markdown
+from scd_dl.tasks import Experiment
+
+ROOT = Path(__file__).resolve().parents[1]
+HEALTHY, PATIENTS, BEATS = "cohort.csv", "cohort-with-patients.csv", "cohort-beats.csv"
+PUBLISHED = {
+    "sae": "0.9894",
+    "sae_paper": "0.9894",
+    "sparse": "0.93 to 0.95",
+    "csscht": "0.967",
+    "hrv": "-",
+    "fusion": "-",
+}
+
+Blocks = Iterator[tuple[str, str]]
+
+
+@dataclass(frozen=True)
+class Runs:
+    data: Path
+    out: Path
+
+    def _start(self, kind: str, spec: str, cohort: str) -> tuple[Experiment, Path]:
+        config, *flags = shlex.split(spec)
+        experiment = Experiment.load(config, ["--data.cohort", str(self.data / cohort), *flags])
+        return (
+            experiment,
+            self.out / f"{kind}-{config}-{Path(cohort).stem}-{digest(experiment.to_json())[:6]}",
+        )
+
+    def crossval(self, spec: str, cohort: str, repeats: int = 3, protocol: str = "kfold") -> dict[str, Any]:
+        experiment, folder = self._start(f"{protocol}{repeats}", spec, cohort)
+        if not (folder / "metrics.json").exists():
+            crossval(experiment, folder, Protocol(protocol, repeats=repeats))
+        return json.loads((folder / "metrics.json").read_text()) | {"folder": folder}
+
+    def audit(self, config: str) -> dict[str, dict[str, Any]]:
+        experiment, folder = self._start("audit", config, BEATS if config in ("hrv", "trend") else PATIENTS)
+        if not (folder / "audit.json").exists():
+            audit(experiment, folder)
+        return {
+            finding["name"]: finding
+            for finding in json.loads((folder / "audit.json").read_text())["findings"]
+        }
+
+    def reproduce(self, paper: str, cohort: str) -> str:
+        """The tables, with their headings one level down."""
+        report = self.out / f"reproduce-{paper}" / "reproduction.md"
+        if not report.exists():
+            reproduce(paper, str(self.data / cohort), report.parent)
+        text = report.read_text()
+        return text[text.index("\n## ") :].replace("\n## ", "\n### ").strip()
+
+
+def _flagged(rows: list[dict[str, Any]], group: str, **match: Any) -> dict[str, Any]:
+    return next(r["flagged"] for r in rows if r["group"] == group and match.items() <= r.items())
+
+
+def _value(estimate: dict[str, Any], style: str = ".3f") -> str:
+    return format(estimate["value"], style)
+
+
+def results(runs: Runs) -> Blocks:
+    columns: dict[str, dict[str, str]] = {}
+    for config in ("sae", "sae_paper", "sparse", "csscht", "hrv", "fusion"):
+        window = runs.crossval(config, HEALTHY)["window"]
+        columns[config] = {
+            "**Patients against healthy people**": "",
+            "Published accuracy": PUBLISHED[config],
+            **{
+                name.replace("auroc", "AUROC"): show(window[name])
+                for name in ("accuracy", "sensitivity", "specificity", "auroc")
+            },
+        }
+        if config == "sae_paper":
+            continue
+        found = runs.audit(config)
+        disease, alarms = found["disease"]["details"], found["alarms"]["details"][0]
+        scores = {row["model"]: row for row in found["shortcuts"]["details"]}
+        limited = [row["auroc"] for name, row in scores.items() if "0.5-30" in name]
+        columns[config] |= {
+            "**Audit, with heart patients**": "",
+            "Heart failure flagged, trained against healthy": show(
+                _flagged(disease, "chf", **{"trained against": "healthy only"}), ".0%"
+            ),
+            "Heart failure flagged, trained against all": show(
+                _flagged(disease, "chf", **{"trained against": "all controls"}), ".0%"
+            ),
+            "Pre-onset flagged, trained against all": show(
+                _flagged(disease, "scd", **{"trained against": "all controls"}), ".0%"
+            ),
+            "AUROC, trained against all": show(scores["this model"]["auroc"]),
+            "AUROC within 0.5-30 Hz": show(limited[0]) if limited else "-",
+            "AUROC of the best trivial baseline": show(found["shortcuts"]["figure"]),
+            "AUROC with permuted labels": show(found["chance"]["figure"]),
+            "Accuracy gained by a leaking split": show(found["leakage"]["figure"], "+.3f"),
+            "AUROC within a patient, last 30 min against over 1 h earlier": show(found["timing"]["figure"]),
+            "Patients warned": show(alarms["warned"], ".0%"),
+            "False alarms a day": show(alarms["false_alarms_per_day"], ".1f"),
+            "Time in false alarm": show(alarms["time_in_false_alarm"], ".0%"),
+        }
+    rows = [
+        {"": name, **{f"`{config}`": column.get(name) for config, column in columns.items()}}
+        for name in columns["sae"]
+    ]
+    yield "results", to_markdown(rows)
+
+
+def sae(runs: Runs) -> Blocks:
+    yield "sae-paper", runs.reproduce("sae", HEALTHY)
+
+
+def _variants(runs: Runs, config: str, variants: dict[str, str]) -> str:
+    rows = []
+    for name, flags in variants.items():
+        found = runs.crossval(f"{config} {flags}", HEALTHY)
+        recall = {f"{label} beats right": _value(value) for label, value in found["row"]["recall"].items()}
+        rows.append(
+            {
+                "variant": name,
+                "per beat": show(found["row"]["accuracy"]),
+                **recall,
+                "per minute": _value(found["window"]["accuracy"]),
+            }
+        )
+    return to_markdown(rows)
+
+
+def sparse(runs: Runs) -> Blocks:
+    yield (
+        "sparse-finetuning",
+        _variants(runs, "sparse", {"k-SVD alone": "--model.finetune_epochs 0", "fine-tuned through OMP": ""}),
+    )
+    squared = "--model.error squared"
+    readings = {
+        "`sparse_paper`: relative error, 256 random atoms": "",
+        "squared error": squared,
+        "atoms start as training beats": "--model.init data",
+        "squared error, and atoms start as beats": f"{squared} --model.init data",
+        "32 atoms": "--model.n_atoms 32",
+        "512 atoms": "--model.n_atoms 512",
+        "at most 5 atoms a beat": "--model.max_atoms 5",
+        "unit norm, mean kept": "--data.inputs.normalise norm",
+        "scaled to 0..1": "--data.inputs.normalise range",
+        "scaled to 0..1, squared error": f"{squared} --data.inputs.normalise range",
+        "smallest residual at 5 atoms": "--model.rule residual --model.max_atoms 5",
+    }
+    yield "sparse-readings", _variants(runs, "sparse_paper", readings)
+    yield "sparse-paper", runs.reproduce("sparse", HEALTHY)
+
+
+def csscht(runs: Runs) -> Blocks:
+    yield "csscht-paper", runs.reproduce("csscht", HEALTHY)
+
+
+def hrv(runs: Runs) -> Blocks:
+    yield "hrv-paper", runs.reproduce("hrv", BEATS)
+
+
+def fusion(runs: Runs) -> Blocks:
+    found = runs.crossval("fusion", PATIENTS)
+    table = pd.read_csv(found["folder"] / "predictions.csv")
+    cut = table.repeat.map(table[table.label == 1].groupby("repeat").risk.quantile(0.15))
+    groups = {"scd": "pre-onset", "chf": "heart failure", "cad": "coronary", "healthy": "healthy"}
+    rows = [
+        {
+            "minutes flagged": name,
+            "at the threshold from inner folds": show(_flagged(found["by_group"], group), ".0%"),
+            "at sensitivity 0.85, read off the ROC": f"{(table.risk >= cut)[table.group == group].mean():.0%}",
+        }
+        for group, name in groups.items()
+    ]
+    scores = "; ".join(
+        f"{name} {show(found['window'][key])}"
+        for name, key in (("AUROC", "auroc"), ("calibration error", "calibration_error"))
+    )
+    yield "fusion-patients", f"{scores}.\n\n{to_markdown(rows)}"
+    variants = {"`fusion`: bands and rhythm": ""}
+    variants |= {f"{part} alone": f"--model.parts [{part}]" for part in ("bands", "rhythm")}
+    variants |= {
+        f"with {part}": f"--model.parts [bands,rhythm,{part}]" for part in ("ectopy", "hadamard", "sparse")
+    }
+    variants |= {"no augmentation": "--data.views 0 --model.epochs 60"}
+    rows = []
+    for name, flags in variants.items():
+        easy, hard = (runs.crossval(f"fusion {flags}", cohort)["window"] for cohort in (HEALTHY, PATIENTS))
+        rows.append(
+            {
+                "variant": name,
+                "accuracy against healthy": _value(easy["accuracy"]),
+                "AUROC with patients": _value(hard["auroc"]),
+            }
+        )
+    yield "fusion-ablations", to_markdown(rows)
+    yield "fusion-audit", _sentences(runs.audit("fusion"))
+
+
+def _sentences(findings: dict[str, dict[str, Any]]) -> str:
+    return "\n".join(
+        f"- **{name.capitalize()}.** {finding['sentence']}" for name, finding in findings.items()
+    )
+
+
+def trend(runs: Runs) -> Blocks:
+    found = runs.crossval("trend", BEATS, 1, "loso")
+    table = pd.concat(
+        [pd.read_csv(found["folder"] / name) for name in ("predictions.csv", "context.csv")],
+        ignore_index=True,
+    )
+    alarms, each = alarm_figures(table, 30), np.array(list(found["within_patient"]["each"].values()))
+    facts = {
+        "Mean AUROC within a patient": show(found["within_patient"]["auroc"]),
+        "Patients with AUROC above 0.5": f"{(each > 0.5).sum()} of {len(each)}",
+        "Patients warned": show(alarms["warned"], ".0%"),
+        "Median lead time of those, minutes (29 is the most possible)": show(
+            alarms["median_lead_min"], ".0f"
+        ),
+        f"False alarms a day, in {alarms['hours_watched']:.0f} hours of all subjects": show(
+            alarms["false_alarms_per_day"], ".2f"
+        ),
+        "Time in false alarm": show(alarms["time_in_false_alarm"], ".1%"),
+    }
+    for group, name in (("scd", "patients"), ("chf", "heart failure"), ("healthy", "healthy")):
+        facts[f"False alarms a day, {name} only"] = show(
+            alarm_figures(table[table.group == group], 30)["false_alarms_per_day"], ".2f"
+        )
+    yield "trend", to_markdown([{"": name, "value": value} for name, value in facts.items()])
+    variants = {"all spans at once": "--model.choose_span false", "no feature left out": "--model.least_t 0"}
+    rows = [
+        {
+            "variant": name,
+            "mean AUROC within a patient": show(
+                runs.crossval(f"trend --data.selection.controls [] {flags}", BEATS, 1, "loso")[
+                    "within_patient"
+                ]["auroc"]
+            ),
+        }
+        for name, flags in variants.items()
+    ]
+    yield "trend-ablations", to_markdown(rows)
+
+
+SECTIONS: dict[str, Callable[[Runs], Blocks]] = {
+    f.__name__: f for f in (results, sae, sparse, csscht, hrv, fusion, trend)
+}
+
+
+def write_block(name: str, text: str) -> None:
+    marked = re.compile(rf"(<!-- {name} -->\n).*?(<!-- /{name} -->)", re.DOTALL)
+    for page in [*ROOT.glob("docs/**/*.md"), *ROOT.glob("checkpoints/*/README.md")]:
+        if marked.search(before := page.read_text()):
+            write_file(page, marked.sub(lambda found: f"{found[1]}{text}\n{found[2]}", before))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("data", type=Path)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default all")
+    parser.add_argument("--out", type=Path, default=Path("runs"))
+    args = parser.parse_intermixed_args()
+    if unknown := set(args.sections) - set(SECTIONS):
+        parser.error(f"unknown sections: {', '.join(unknown)}")
+    logging.basicConfig(format="%(asctime)s %(message)s", level=logging.INFO)
+    for section in args.sections or SECTIONS:
+        for name, text in SECTIONS[section](Runs(args.data, args.out)):
+            print(f"\n{name}\n{text}", flush=True)
+            with FileLock(args.out / "docs.lock"):
+                write_block(name, text)
+
+
+if __name__ == "__main__":
+    main()

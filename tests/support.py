@@ -1,0 +1,37 @@
+"""Settings that make every packaged config train in a second or two, and ways to run the command."""
+
+import subprocess
+import sys
+
+FEW = ["--data.selection.horizon_min=6", "--data.selection.control_minutes=6", "--data.workers=1"]
+_SAE = [
+    *FEW,
+    "--data.inputs.size=16",
+    "--model.hidden=[24,12]",
+    "--model.epochs=[2,2,8,3]",
+    "--data.batch_size=8",
+]
+_PAPER_ATOMS = ["--model.n_atoms=16", "--model.max_atoms=3", "--model.ksvd_epochs=3"]
+QUICK = {
+    "sae": [*_SAE, "--model.lr=[0.01,0.01,0.05,0.01]"],
+    "sae_paper": [*_SAE, "--model.lr=[0.01,0.01,0.05,0.01]"],
+    "sparse": [*FEW, *_PAPER_ATOMS, "--model.finetune_epochs=2", "--data.views=0"],
+    "sparse_paper": _PAPER_ATOMS,
+    "sparse_multiclass": _PAPER_ATOMS,
+    "csscht": [*FEW, "--model.max_beats=200", "--model.steps=4", "--model.hidden=3", "--data.views=0"],
+    "hrv": [],
+    "hrv_paper": [],
+    "fusion": [*FEW, "--data.views=1", "--model.epochs=12", "--model.members=2", "--data.batch_size=32"],
+    "trend": ["--data.selection.baseline_min=[31,100]", "--data.selection.control_minutes=20"],
+}
+# One config of each method.
+METHODS = ["sae", "sparse", "csscht", "hrv", "fusion", "trend"]
+COMMAND = [sys.executable, "-m", "scd_dl"]
+
+
+def run_process(*args, prelude=None, **options):
+    """The command in a process of its own, after the Python statements in `prelude`."""
+    command = COMMAND
+    if prelude:
+        command = [sys.executable, "-c", f"{prelude}\nfrom scd_dl.cli import main\nraise SystemExit(main())"]
+    return subprocess.run([*command, *map(str, args)], capture_output=True, text=True, timeout=300, **options)
