@@ -1,12 +1,13 @@
 """Where files live, and writing them so that a reader never meets half of one."""
 
+import glob
 import hashlib
 import json
 import os
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,8 @@ def cache_root(override: str | Path | None = None) -> Path:
 def bundled(name: str) -> Path:
     """A top-level path of the project, such as `configs`, in a wheel or in a checkout."""
     package = Path(__file__).parent
-    return package / "_bundled" / name if (package / "_bundled" / name).exists() else package.parent / name
+    inside = package / "_bundled" / name
+    return inside if inside.exists() else package.parent / name
 
 
 def digest(value: Any) -> str:
@@ -44,10 +46,19 @@ def atomic(path: Path) -> Iterator[Path]:
     except OSError as error:
         raise ScdError(f"{path}: cannot be written: {error.strerror or error}") from error
     finally:
-        if partial.is_dir():
-            shutil.rmtree(partial, ignore_errors=True)
-        elif partial.exists():
-            partial.unlink()
+        _remove(partial)
+
+
+def _remove(path: Path) -> None:
+    shutil.rmtree(path, ignore_errors=True)
+    with suppress(OSError):
+        path.unlink()
+
+
+def sweep(path: Path) -> None:
+    """Remove what killed writers of `path` left behind. Only for a path that nobody else is writing."""
+    for partial in path.parent.glob(f".partial-????????-{glob.escape(path.name)}"):
+        _remove(partial)
 
 
 def write_file(path: Path, content: str | bytes) -> None:

@@ -3,7 +3,6 @@
     python scripts/benchmark.py [--device cuda] [--threads 1] [--only omp modwpt] [--clock cpu]
 
 The peers come with `pip install "scd-dl[benchmark]"`. The exit status is 1 if any outputs disagree.
-Another script can time its own cases with `main([...])`; a case is a function from a device to a `Case`.
 """
 
 import argparse

@@ -22,7 +22,7 @@ from filelock import FileLock
 
 from scd_dl.evaluation import Protocol, audit, crossval, reproduce
 from scd_dl.evaluation.alarms import alarm_figures
-from scd_dl.evaluation.metrics import show
+from scd_dl.evaluation.metrics import show, within_patient
 from scd_dl.files import digest, write_file
 from scd_dl.tables import to_markdown
 from scd_dl.tasks import Experiment
@@ -246,6 +246,13 @@ def trend(runs: Runs) -> Blocks:
         ),
         "Time in false alarm": show(alarms["time_in_false_alarm"], ".1%"),
     }
+    earlier = table[table.minutes_to_onset > 180]
+    earlier = earlier.assign(label=(earlier.minutes_to_onset <= 210).astype(int)).query(
+        "label == 1 or minutes_to_onset > 240"
+    )
+    facts["Placebo: that AUROC with each onset moved 3 hours earlier"] = show(
+        within_patient(earlier)["auroc"]
+    )
     for group, name in (("scd", "patients"), ("chf", "heart failure"), ("healthy", "healthy")):
         facts[f"False alarms a day, {name} only"] = show(
             alarm_figures(table[table.group == group], 30)["false_alarms_per_day"], ".2f"

@@ -4,15 +4,18 @@ import logging
 from pathlib import Path
 
 from scd_dl.errors import require
-from scd_dl.files import atomic
+from scd_dl.files import atomic, sweep
 from scd_dl.inference.model import load
 from scd_dl.inference.storage import write_export
 
 log = logging.getLogger(__name__)
 
 
-def export(model: str | Path, out: str | Path, format: str = "safetensors") -> Path:
-    """Export a checkpoint as the folder `out`, or with `format="onnx"` as that file. Nothing is overwritten."""
+def export(model: str | Path | None, out: str | Path, format: str = "safetensors") -> Path:
+    """Export a checkpoint as the folder `out`, or with `format="onnx"` as that file. Nothing is overwritten.
+
+    None stands for the shipped model.
+    """
     out = Path(out).absolute()
     require(format in ("safetensors", "onnx"), f"unknown format {format!r}; choose safetensors or onnx")
     if format == "onnx" and out.is_dir():
@@ -22,6 +25,7 @@ def export(model: str | Path, out: str | Path, format: str = "safetensors") -> P
     loaded = load(model)
     if loaded.task.holds_training_data:
         log.warning("%s: this model contains training samples; share it only as you would the data", out)
+    sweep(out)
     with atomic(out) as partial:
         if format == "onnx":
             from scd_dl.inference.onnx import write_onnx

@@ -47,6 +47,7 @@ class ConfigCLI(LightningCLI):
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "LightningCLI's args parameter")
+                warnings.filterwarnings("ignore", "Total length of `Batches`")  # val_fraction is 0.
                 super().__init__(
                     Task,
                     CohortData,

@@ -10,7 +10,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
 from scd_dl.errors import ScdError
-from scd_dl.files import write_file, write_json
+from scd_dl.files import sweep, write_file, write_json
 
 
 @dataclass(frozen=True)
@@ -70,6 +70,7 @@ class RunKeeper(Checkpoint):
             raise ScdError(
                 f"{self.run.folder}: another process is training here; give this one its own --out"
             ) from error
+        sweep(self.run.checkpoint)
         write_file(self.run.unfinished, self.fingerprint)
         write_file(self.run.folder / "config.yaml", self.config)
 

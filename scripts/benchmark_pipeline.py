@@ -1,0 +1,147 @@
+"""Time whole commands on simulated data, and their growth at ten times the size. For Linux.
+
+    python scripts/benchmark_pipeline.py [epoch] [help] [score] [prepare] [hrv]
+
+Each command runs in a process of its own. Its memory is the peak resident size of its largest process.
+"""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+COMMAND = [sys.executable, "-m", "scd_dl"]
+Rows = Iterator[tuple[str, str]]
+
+# A child's peak memory starts from its parent's, so commands are started by a small process in between.
+_MEASURE = """
+import resource, subprocess, sys, time
+began = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
+"""
+
+
+def measure(*args: Any, cache: Path) -> tuple[float, float]:
+    """Seconds, and peak megabytes."""
+    command = [sys.executable, "-c", _MEASURE, *COMMAND, *map(str, args)]
+    done = subprocess.run(
+        command, capture_output=True, text=True, env=os.environ | {"SCD_DL_CACHE": str(cache)}
+    )
+    if done.returncode:
+        sys.exit(done.stderr)
+    seconds, megabytes = map(float, done.stdout.split())
+    return seconds, megabytes
+
+
+def growth(names: tuple[str, str], small: tuple[float, float], large: tuple[float, float]) -> Rows:
+    yield names[0], f"{small[0]:.1f} s, {small[1]:.0f} MB"
+    yield (
+        names[1],
+        f"{large[0]:.1f} s ({large[0] / small[0]:.1f} times), {large[1]:.0f} MB ({large[1] / small[1]:.2f} times)",
+    )
+
+
+def epoch(folder: Path) -> Rows:
+    import torch
+    from lightning.pytorch import Callback, Trainer
+
+    from scd_dl.evaluation.protocols import quiet_lightning
+    from scd_dl.tasks import Experiment
+
+    experiment = Experiment.load("sae_paper", ["--data.cache_dir", str(folder)]).vary(epochs=(12, 0, 0, 0))
+    data = experiment.make_data()
+    bare, batches = experiment.make_task(data), list(data.train_dataloader())
+    bare.calibrate(batch.x for batch in batches)
+    optimizer = torch.optim.Adam(bare.parameters(), 1e-4, weight_decay=bare.weight_decay, fused=True)
+    marks: list[float] = []
+
+    class TakeTurns(Callback):
+        """A bare epoch between each two of Lightning's, so that both meet the same machine."""
+
+        def on_train_epoch_start(self, *_: Any) -> None:
+            marks.append(time.perf_counter())
+            for batch in batches:
+                bare.loss(batch.x, batch.y, "autoencoder1").backward()
+                optimizer.step()
+                optimizer.zero_grad()
+            marks.append(time.perf_counter())
+
+    off = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
+    with quiet_lightning():
+        Trainer(**experiment.trainer | off | {"accelerator": "cpu", "callbacks": TakeTurns()}).fit(
+            experiment.make_task(data), data
+        )
+    theirs, ours = (
+        statistics.median(b - a for a, b in zip(marks[i::2], marks[i + 1 :: 2], strict=False)) for i in (2, 3)
+    )
+    yield (
+        "Autoencoder epoch under Lightning, against a bare loop over tensors in memory",
+        f"{ours:.3f} s against {theirs:.3f} s: {ours / theirs:.2f} times",
+    )
+
+
+def help(folder: Path) -> Rows:
+    yield "`scd-dl --help`", f"{min(measure('--help', cache=folder)[0] for _ in range(3)):.2f} s"
+
+
+def score(folder: Path) -> Rows:
+    from scd_dl.records.simulate import simulate_ecg, write_wfdb
+
+    write_wfdb(folder / "hour", simulate_ecg(3600, 250, ill=True)[0], 250)
+    hour, results = (folder / "hour.dat").read_bytes(), []
+    for days in (1, 10):
+        with (folder / "long.dat").open("wb") as file:
+            file.writelines([hour] * 24 * days)
+        (folder / "long.hea").write_text(
+            f"long 2 250 {days * 86400 * 250}\n" + "long.dat 212 200 12 0 0 0 0 ECG\n" * 2
+        )
+        results.append(measure("score", folder / "long.hea", cache=folder))
+    yield from growth(
+        ("`score`, 24 hours of two leads at 250 Hz, default model", "The same, 10 days"), *results
+    )
+
+
+def prepare(folder: Path) -> Rows:
+    from scd_dl.records.simulate import Simulation, simulate_cohort
+
+    cohorts = [simulate_cohort(Simulation(scd=n, healthy=n), folder) for n in (20, 200)]
+    results = [
+        measure("inspect", cohort, "--config", "sae", cache=cohort.parent / "cache") for cohort in cohorts
+    ]
+    yield from growth(
+        ("Preparing images of 40 subjects, 30 minutes each", "The same, 400 subjects"), *results
+    )
+
+
+def hrv(folder: Path) -> Rows:
+    import numpy as np
+
+    from scd_dl.data import HRVInputs
+    from scd_dl.data.encoding import Encoder
+    from scd_dl.records.simulate import simulate_ecg
+
+    beats_s = simulate_ecg(86400, 20, ill=True)[1]
+    segments = [beats_s[beats_s // 300 == k] % 300 for k in range(288)]
+    encoder, began = Encoder(HRVInputs(), 0), time.perf_counter()
+    rows = np.concatenate([encoder.push(segment).rows for segment in segments])
+    yield (
+        f"HRV features of a day's beats ({len(rows)} segments), without imports",
+        f"{time.perf_counter() - began:.1f} s",
+    )
+
+
+if __name__ == "__main__":
+    cases = {case.__name__: case for case in (epoch, help, score, prepare, hrv)}
+    if not set(sys.argv[1:]) <= set(cases):
+        sys.exit(__doc__)
+    print("| Work | Measured |\n|---|---|")
+    for name in sys.argv[1:] or cases:
+        with tempfile.TemporaryDirectory() as scratch:
+            for work, result in cases[name](Path(scratch)):
+                print(f"| {work} | {result} |", flush=True)

@@ -1,0 +1,38 @@
+"""Add a checkpoint, an export and their risks for each method to fixtures/format-N.
+
+Run it once for each new format version. It never replaces a fixture: those stand for files that users hold.
+"""
+
+import json
+import shutil
+import tempfile
+from pathlib import Path
+
+from support import METHODS, QUICK
+
+import scd_dl
+from scd_dl.cli.trainer import run_trainer
+from scd_dl.inference import export
+from scd_dl.records.simulate import simulate_ecg, write_wfdb
+from scd_dl.tasks.card import FORMAT_VERSION
+
+FIXTURES = Path(__file__).with_name("fixtures")
+RUNS = {name: [f"--config={name}", *QUICK[name]] for name in METHODS}
+RUNS["sae"] += ["--data.inputs.size=8", "--model.hidden=[8,4]"]
+RUNS |= {head: [*RUNS["csscht"], f"--model.head={head}", "--model.max_beats=60"] for head in ("knn", "lm")}
+
+if __name__ == "__main__":
+    FIXTURES.mkdir(exist_ok=True)
+    if not (FIXTURES / "simulated.hea").exists():
+        signal = simulate_ecg(900, 200, seed=99, change_from_s=600)[0][:, :1]
+        write_wfdb(FIXTURES / "simulated", signal, 200, ("simulated by scd_dl: not a real person",))
+    for name, flags in RUNS.items():
+        folder = FIXTURES / f"format-{FORMAT_VERSION}" / name
+        if folder.exists():
+            continue
+        with tempfile.TemporaryDirectory() as scratch:
+            checkpoint = run_trainer(["fit", *flags, f"--out={scratch}"]).run.checkpoint
+            export(checkpoint, folder)
+            shutil.copy(checkpoint, folder)
+        risks = scd_dl.load(folder).score(scd_dl.read(FIXTURES / "simulated")).risk.round(6)
+        (folder / "risks.json").write_text(json.dumps([None if r != r else r for r in risks]) + "\n")

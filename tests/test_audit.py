@@ -1,0 +1,93 @@
+"""The audit on simulated cohorts in which the truth is known."""
+
+import json
+from dataclasses import replace
+
+import pandas as pd
+import pytest
+
+from scd_dl.evaluation import audit
+from scd_dl.evaluation.audit import permute_labels
+from scd_dl.records.simulate import Simulation, simulate_cohort
+from scd_dl.tasks import Experiment
+
+NOTHING = Simulation(
+    scd=10, healthy=10, minutes=8, disease=False, pre_onset_change=False, individuality=0, same_rate=True
+)
+IMAGES = [
+    "--data.inputs.size=16",
+    "--model.hidden=[24,12]",
+    "--model.epochs=[1,1,4,4]",
+    "--model.lr=[0.01,0.01,0.05,0.01]",
+    "--data.batch_size=32",
+    "--model.top_hz=64",
+]
+NEAREST_BEAT = ["--model.head=knn", "--model.max_beats=600", "--data.views=0"]
+
+
+def findings(plan, folder, config, *flags):
+    experiment = Experiment.load(
+        config, [f"--data.cohort={simulate_cohort(plan)}", "--data.workers=1", *flags]
+    )
+    return {
+        finding["name"]: finding for finding in audit(experiment, folder, folds=3, permutations=6)["findings"]
+    }
+
+
+def covers(figure, value):
+    return figure["low"] <= value <= figure["high"]
+
+
+def test_nothing_planted_reads_as_chance(tmp_path):
+    found = findings(NOTHING, tmp_path, "sae", *IMAGES)
+    assert "cannot be told from chance" in found["chance"]["sentence"] and covers(
+        found["chance"]["figure"], 0.5
+    )
+    assert found["leakage"]["verdict"] == "no concern"
+    assert [found[name]["verdict"] for name in ("disease", "timing")] == ["unanswered"] * 2
+    assert json.loads((tmp_path / "audit.json").read_text())["cohort"]["simulated"]
+    assert found["chance"]["question"] in (tmp_path / "report.html").read_text()
+
+
+def test_a_recorders_artefact_is_caught(tmp_path):
+    found = findings(replace(NOTHING, recorder_artefact=True), tmp_path, "sae", *IMAGES)["shortcuts"]
+    own, *_, limited = found["details"]
+    assert own["auroc"]["low"] > 0.95 and limited["auroc"]["value"] < 0.75
+    assert found["verdict"] == "concern" and "outside the ECG's band" in found["sentence"]
+
+
+def test_recognising_people_is_caught(tmp_path):
+    found = findings(replace(NOTHING, individuality=1.5), tmp_path, "csscht", *NEAREST_BEAT)["leakage"]
+    assert found["verdict"] == "concern" and found["figure"]["value"] > 0.2
+
+
+def test_seeing_disease_is_caught(tmp_path):
+    plan = replace(NOTHING, scd=6, healthy=6, chf=6, disease=True, individuality=1)
+    found = findings(plan, tmp_path, "csscht", *NEAREST_BEAT)["disease"]
+    flagged = {
+        row["group"]: row["flagged"]["value"]
+        for row in found["details"]
+        if row["trained against"] == "healthy only"
+    }
+    assert found["verdict"] == "concern" and flagged["chf"] > 0.8 > 0.2 > flagged["healthy"]
+
+
+@pytest.mark.parametrize("planted", [True, False])
+def test_a_change_before_onset_is_found_only_if_it_is_there(tmp_path, planted):
+    plan = replace(NOTHING, healthy=3, minutes=130, disease=True, individuality=1, pre_onset_change=planted)
+    cohort = simulate_cohort(plan)
+    beats = cohort.with_name("beats.csv")
+    beats.write_text(cohort.read_text().replace(",,,", ",,atr,"))
+    result = audit(Experiment.load("trend", [f"--data.cohort={beats}"]), tmp_path, folds=3, permutations=3)
+    found = {finding["name"]: finding for finding in result["findings"]}
+    assert found["timing"]["verdict"] == ("no concern" if planted else "concern")
+    assert (found["timing"]["figure"]["value"] > 0.9) == planted
+    if planted:
+        assert found["alarms"]["details"][0]["warned"]["value"] > 0.8
+
+
+def test_permuting_moves_whole_subjects_and_keeps_the_counts():
+    windows = pd.DataFrame({"subject": [*"aabbccddeeffgg"], "label": [1] * 4 + [0] * 8 + [0, 1]})
+    draws = [permute_labels(windows, seed).groupby("subject").label for seed in range(12)]
+    assert all(sorted(labels.sum()) == [0, 0, 0, 0, 1, 2, 2] for labels in draws)
+    assert {labels.first()["g"] for labels in draws} == {labels.first()["a"] for labels in draws} == {0, 1}

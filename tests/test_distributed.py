@@ -1,0 +1,90 @@
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+from ddp_worker import RUNS
+from support import QUICK, run_process
+
+from scd_dl.cli.trainer import run_trainer
+from scd_dl.tasks.checkpoints import read_checkpoint
+
+LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+
+
+@pytest.fixture(scope="module")
+def ranks(cohort, tmp_path_factory):
+    out = tmp_path_factory.mktemp("ddp")
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    torchrun = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+    ]
+    command = [*torchrun, Path(__file__).with_name("ddp_worker.py"), cohort, out]
+    result = subprocess.run(command, env=os.environ | LOOPBACK, capture_output=True, text=True, timeout=400)
+    assert result.returncode == 0, result.stderr[-6000:]
+    return out
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_both_ranks_end_alike_and_test_as_one_process_does(ranks, name, tmp_path):
+    first, second = (torch.load(ranks / f"{name}-{rank}.pt") for rank in (0, 1))
+    torch.testing.assert_close(first["weights"], second["weights"], rtol=0, atol=0)
+    torch.testing.assert_close(
+        first["weights"], read_checkpoint(first["checkpoint"])["state_dict"], rtol=0, atol=0
+    )
+    alone = run_trainer(["test", "--ckpt_path", first["checkpoint"], f"--out={tmp_path}"])
+    assert (
+        first["metrics"]
+        == second["metrics"]
+        == pytest.approx({k: float(v) for k, v in alone.trainer.callback_metrics.items()})
+    )
+    assert first["metrics"]["test/windows"] == len(alone.datamodule.part("test"))
+
+
+@pytest.mark.parametrize(("name", "run"), [("lm", ("csscht", "--model.head=lm")), ("trend", ("trend",))])
+def test_full_batch_methods_reach_the_weights_of_one_process(ranks, fit, name, run):
+    torch.testing.assert_close(
+        torch.load(ranks / f"{name}-0.pt")["weights"], fit(*run).model.state_dict(), rtol=0.02, atol=0.02
+    )
+
+
+def test_predict_gives_each_window_once(ranks):
+    table = pd.read_csv(next((ranks / "predict").rglob("predictions.csv")))
+    assert not table.duplicated(["record", "start_s"]).any()
+    assert table.risk.count() == (table.status == "ok").sum() > 50
+
+
+def test_lightning_can_start_the_second_process_itself(cohort, tmp_path):
+    two = ["--trainer.accelerator=cpu", "--trainer.devices=2"]
+    result = run_process(
+        "fit",
+        "--config=sae",
+        f"--data.cohort={cohort}",
+        *QUICK["sae"],
+        *two,
+        cwd=tmp_path,
+        env=os.environ | LOOPBACK,
+    )
+    assert result.returncode == 0, result.stderr
+    assert [path.parent.name for path in tmp_path.rglob("*.ckpt")] == ["version_0"]
+    assert result.stderr.count("windows:") == 1
+
+
+def test_folds_as_separate_jobs_merge_to_the_same_result(cli, cohort):
+    args = ["crossval", "--config=hrv", f"--data.cohort={cohort}", "--folds=2", "--repeats=2", "--out"]
+    for job in (3, 0, 2, 1):
+        assert not Path("jobs/metrics.json").exists()
+        assert cli(*args, "jobs", "--job", job).err.count(", fold") == 1
+    cli(*args, "whole")
+    assert Path("jobs/metrics.json").read_text() == Path("whole/metrics.json").read_text()

@@ -1,0 +1,88 @@
+"""Recordings as users bring them, scored by the shipped model."""
+
+import io
+
+import numpy as np
+import onnxruntime
+import pandas as pd
+import pytest
+
+import scd_dl
+from scd_dl.data.encoding import Encoder
+from scd_dl.inference import export
+
+
+@pytest.fixture
+def score(cli, shared):
+    def score(name, *flags, status=0):
+        output = cli("score", shared / "inputs" / name, *flags, status=status)
+        return pd.read_csv(io.StringIO(output.out)), output.err
+
+    return score
+
+
+@pytest.mark.parametrize("args", ["clean.csv", "atm-export.csv", "spreadsheet-de.csv", "bare.mat --fs 128"])
+def test_every_layout_gives_the_reference_risks(score, args):
+    reference = score("clean.hea")[0]
+    assert list(reference.status) == ["ok", "ok"]
+    assert list(score(*args.split())[0].risk) == pytest.approx(list(reference.risk), abs=2e-6)
+
+
+def test_dropouts_are_filled_and_counted(score):
+    table, notes = score("dropouts.hea")
+    assert table.risk.count() == 2 and "filled" in notes
+
+
+def test_a_loose_lead_has_no_risk(score):
+    table, _ = score("lead-off.hea")
+    assert table.status[0].startswith("unusable: ") and list(table.risk.isna()) == [True, False]
+
+
+def test_a_truncated_file_is_scored_as_far_as_it_goes(score):
+    table, notes = score("truncated.hea")
+    assert list(table.risk) == [score("clean.hea")[0].risk[0]]
+    assert "16640" in notes and "8320" in notes
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("bare.mat", "--fs"),
+        ("watch-export.csv", "needs 60 s"),
+        ("rr-logger.txt", "needs a waveform"),
+        ("wfdb/041s/041s.hea", "too short"),
+        ("wfdb/100_3chan.hea", "too short"),
+    ],
+)
+def test_what_cannot_be_scored_says_why(score, name, message):
+    table, notes = score(name, status=1)
+    assert table.empty and message in notes
+
+
+def test_personal_fields_are_in_no_output(score, cli, shared):
+    printed = score("watch-export.csv", status=1)[1] + "".join(
+        cli("inspect", shared / "inputs/watch-export.csv")
+    )
+    assert "513.625" in printed and "Example" not in printed and "1970" not in printed
+
+
+@pytest.mark.parametrize("config", ["hrv", "trend"])
+def test_rr_intervals_are_scored_by_beat_models(score, fit, config):
+    assert score("rr-logger.txt", "--model", fit(config).run.checkpoint)[0].risk.count() >= 2
+
+
+@pytest.mark.parametrize("name", ["wfdb/a103l.hea", "wfdb/mixedsignals.hea"])
+def test_an_ecg_lead_is_chosen_and_named(score, name):
+    table, notes = score(name)
+    assert "using lead II" in notes and table.risk.count() >= 2
+
+
+def test_shipped_model_on_real_windows_inverted_and_in_onnx(shared, tmp_path):
+    model = scd_dl.load()
+    session = onnxruntime.InferenceSession(export(None, tmp_path / "fusion.onnx", "onnx"))
+    for name in ("vfdb/427", "chfdb-65min/chf06", "qtdb/sele0104"):
+        signal = scd_dl.read(shared / "data" / name).signal[: 250 * 600]
+        risks = list(model.score(signal, 250).risk)
+        assert list(model.score(-signal, 250).risk) == pytest.approx(risks, abs=1e-6)
+        rows = np.concatenate([Encoder(model.inputs, 250).push(raw).rows for raw in signal.reshape(10, -1)])
+        assert list(session.run(None, {"features": rows})[0]) == pytest.approx(risks, abs=1e-4)

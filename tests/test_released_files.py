@@ -1,0 +1,42 @@
+"""Files written by earlier releases must keep their meaning. Never regenerate a fixture to make these pass."""
+
+import json
+
+import numpy as np
+import pytest
+from make_fixtures import FIXTURES, RUNS
+
+import scd_dl
+from scd_dl.files import bundled
+from scd_dl.tasks.card import FORMAT_VERSION
+
+by_fixture = pytest.mark.parametrize(
+    "folder", sorted(FIXTURES.glob("format-*/*")), ids=lambda path: f"{path.parent.name}/{path.name}"
+)
+
+
+def test_the_current_format_has_a_fixture_of_each_method():
+    assert {path.name for path in (FIXTURES / f"format-{FORMAT_VERSION}").iterdir()} == set(RUNS)
+
+
+@by_fixture
+@pytest.mark.parametrize("file", ["last.ckpt", "model.json"])
+def test_a_stored_model_gives_its_stored_risks(folder, file):
+    risks = scd_dl.load(folder / file).score(scd_dl.read(FIXTURES / "simulated")).risk
+    expected = np.array(json.loads((folder / "risks.json").read_text()), float)
+    # One beat of a kNN may change a vote with another processor's rounding.
+    assert list(risks) == pytest.approx(
+        list(expected), abs=5e-3 if folder.name == "knn" else 2e-4, nan_ok=True
+    )
+
+
+@by_fixture
+def test_a_stored_checkpoint_opens_in_the_trainer(cli, folder):
+    assert "test/accuracy" in cli("test", "--ckpt_path", folder / "last.ckpt").out
+
+
+def test_the_shipped_model_is_small_real_and_holds_no_samples():
+    model = scd_dl.load()
+    assert not model.card["cohort"]["simulated"] and not model.card["holds_training_data"]
+    assert model.card["cohort"]["subjects"].keys() == {"scd", "healthy", "chf", "cad"}
+    assert (bundled("checkpoints/fusion") / "model.safetensors").stat().st_size < 5e6
