@@ -35,7 +35,7 @@ def digest(value: Any) -> str:
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """Yield a temporary name beside `path`; the file or folder made there then takes its place in one step."""
+    """Yield a temporary name beside `path`; what is made there then takes its place in one step."""
     partial = path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -43,7 +43,8 @@ def growth(names: tuple[str, str], small: tuple[float, float], large: tuple[floa
     yield names[0], f"{small[0]:.1f} s, {small[1]:.0f} MB"
     yield (
         names[1],
-        f"{large[0]:.1f} s ({large[0] / small[0]:.1f} times), {large[1]:.0f} MB ({large[1] / small[1]:.2f} times)",
+        f"{large[0]:.1f} s ({large[0] / small[0]:.1f} times), "
+        f"{large[1]:.0f} MB ({large[1] / small[1]:.2f} times)",
     )
 
 

@@ -187,12 +187,13 @@ def fusion(runs: Runs) -> Blocks:
     found = runs.crossval("fusion", PATIENTS)
     table = pd.read_csv(found["folder"] / "predictions.csv")
     cut = table.repeat.map(table[table.label == 1].groupby("repeat").risk.quantile(0.15))
+    above = (table.risk >= cut).groupby(table.group).mean()
     groups = {"scd": "pre-onset", "chf": "heart failure", "cad": "coronary", "healthy": "healthy"}
     rows = [
         {
             "minutes flagged": name,
             "at the threshold from inner folds": show(_flagged(found["by_group"], group), ".0%"),
-            "at sensitivity 0.85, read off the ROC": f"{(table.risk >= cut)[table.group == group].mean():.0%}",
+            "at sensitivity 0.85, read off the ROC": f"{above[group]:.0%}",
         }
         for group, name in groups.items()
     ]

@@ -34,10 +34,10 @@ def test_any_chunks_give_the_risks_of_score(model, fs, cuts):
 
 
 def test_a_window_is_reported_with_its_last_sample_from_a_reused_buffer(model, ecg):
-    monitor, buffer, reported = Monitor(model, 250), np.empty(1), {}
+    monitor, buffer, reported = Monitor(model, 250), np.empty(1), []
     for i, buffer[0] in enumerate(ecg[:15001]):
-        reported |= {i: risk for risk in risks(monitor.feed(buffer))}
-    assert reported == {14999: model.score(ecg, 250).risk[0]}
+        reported += [(i, risk) for risk in risks(monitor.feed(buffer))]
+    assert reported == [(14999, model.score(ecg, 250).risk[0])]
 
 
 def test_beat_times_stream_too(fit, recording):

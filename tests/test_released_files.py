@@ -1,4 +1,4 @@
-"""Files written by earlier releases must keep their meaning. Never regenerate a fixture to make these pass."""
+"""Files written by earlier releases must keep their meaning. Never regenerate a fixture."""
 
 import json
 

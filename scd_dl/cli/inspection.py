@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
@@ -50,7 +51,7 @@ def _counts(counts: Counter | dict) -> str:
     return ", ".join(f"{n} {what}" for what, n in counts.items()) or "none"
 
 
-def _lines(facts: dict[str, object]) -> str:
+def _lines(facts: Mapping[str, object]) -> str:
     return "\n".join(f"{name + ':':18}{value}" for name, value in facts.items())
 
 
@@ -81,7 +82,7 @@ def describe_recording(source: Source, experiment: Experiment | None) -> str:
 
 def describe_cohort(name: str, experiment: Experiment | None) -> str:
     if experiment:
-        data = CohortData(**experiment.data | {"cohort": name, "views": 0})
+        data = experiment.with_data(cohort=name, views=0).make_data()
     else:
         data = CohortData(_BeatCount(), name)
     summary, table = data.summary(), data.table[data.table.label >= 0]

@@ -30,7 +30,7 @@ _DATA_KEYS = ("cohort", "selection", "views", "batch_size", "val_fraction", "tes
 
 
 def _as_config(path: str) -> str:
-    """A checkpoint's settings as a config. Its classes are looked up by name, never imported from the file."""
+    """A checkpoint's settings as a config. Its classes are looked up by name, and never imported."""
     card = read_checkpoint(path)[CARD_KEY]
 
     def spec(base: type, name: str, arguments: dict[str, Any]) -> dict[str, Any]:
@@ -132,7 +132,8 @@ class TrainerCLI(ConfigCLI):
             log.info("%s\ncheckpoint: %s\nlogs and pictures: %s", scores, self.run.checkpoint, self.run.logs)
 
     def predict(self, **arguments: Any) -> None:
-        judged = self.trainer.predict(**arguments | {"return_predictions": True})
+        arguments["return_predictions"] = True
+        judged = self.trainer.predict(**arguments)
         judged = pd.concat(self.model.gather_ranks(pd.concat(judged)))
         if self.trainer.is_global_zero:
             data = self.datamodule

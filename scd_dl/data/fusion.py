@@ -30,7 +30,7 @@ def _transform() -> MODWPT:
 
 @dataclass(frozen=True, kw_only=True)
 class FusionInputs(Inputs):
-    """The window's usual beat, its MODWPT band energies, its rhythm, and how far its beats depart from the usual.
+    """A window's usual beat, its MODWPT band energies, its rhythm, and how its other beats differ.
 
     Nothing in the row depends on the gain or the sign of the lead.
 

@@ -38,7 +38,7 @@ def hold_out(groups: pd.Series, fraction: float, seed: int | list[int]) -> list[
 
 
 def deal_folds(groups: pd.Series, folds: int, seed: int | list[int]) -> list[list[str]]:
-    """Deal the subjects into `folds` parts, one group after another, so that each part has its share of each."""
+    """Deal the subjects into `folds` parts, group by group, so that each part has its share of each."""
     require(len(groups) >= folds, f"too few subjects for {folds} folds: {len(groups)} have usable windows")
     order = [subject for part in _shuffled_groups(groups, seed) for subject in part]
     return [sorted(order[fold::folds]) for fold in range(folds)]

@@ -25,6 +25,7 @@ BAND_HZ = (0.5, 30.0)
 _CONTEXT_MIN = 480
 _FEWEST_PATIENTS = 3
 _LOG_ODDS_STEPS = (-2, -1, -0.3, 0.3, 1, 2)
+_CONTROLS = {"all controls": "all controls, patients included", "healthy only": "healthy people only"}
 _PATIENT_GROUPS = {"chf": "heart-failure", "cad": "coronary"}
 
 
@@ -52,6 +53,15 @@ def _verdict(concern: object) -> str:
 def _scores(name: str, table: pd.DataFrame) -> dict[str, Any]:
     scores = m.metrics(table[table.label >= 0])
     return {"model": name, "auroc": scores["auroc"], "accuracy": scores["accuracy"]}
+
+
+def _by_group_and_source(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """The share flagged in each group, and then in each source of those groups that have several."""
+    sources = table.groupby("group").source.transform(lambda names: ", ".join(sorted(set(names))))
+    keys = ["source", "group", "label"]
+    return m.flagged_by(table.assign(source=sources), keys) + m.flagged_by(
+        table[table.source != sources], keys
+    )
 
 
 @dataclass
@@ -97,8 +107,8 @@ class _Audit:
         margin = self._gain(baselines[best["model"]], "auroc")
         matched = best["auroc"]["low"] > 0.5 and (margin["high"] or 0) >= 0
         sentence = (
-            f"The best trivial baseline, {best['model']}, has AUROC {show(best['auroc'])} against the model's "
-            f"{self.own['auroc']['value']:.3f}"
+            f"The best trivial baseline, {best['model']}, has AUROC {show(best['auroc'])} "
+            f"against the model's {self.own['auroc']['value']:.3f}"
             + (", so the model is not shown to do better." if matched else ".")
         )
         lost = False
@@ -132,32 +142,19 @@ class _Audit:
                 self.experiment, self.data.with_windows(windows), self.protocol, "healthy only"
             )
             tables["healthy only"] = table.assign(label=table.label.clip(lower=0))
-        rows = [
-            {"trained against": name, "source": "all", **row}
-            for name, table in tables.items()
-            for keys in (["group", "label"], ["group", "label", "source"])
-            for row in m.flagged_by(table, keys)
-            if "source" not in keys or table[table.group == row["group"]].source.nunique() > 1
-        ]
-        for row in rows:
-            row["source"] = row["source"] if row["source"] != "all" else self._sources(row["group"])
+        rows, sentence = [], ""
         shares = {n: {g: m.rate(t[t.group == g], m.flagged(t)) for g in present} for n, t in tables.items()}
-        sentence = " ".join(
-            f"Trained against {'healthy people only' if name == 'healthy only' else 'all controls, patients included'}, it flags "
-            + " and ".join(
-                f"{show(share, '.0%')} of {_PATIENT_GROUPS[g]} windows" for g, share in found.items()
+        for name, table in tables.items():
+            rows += [{"trained against": name, **row} for row in _by_group_and_source(table)]
+            found = (f"{show(s, '.0%')} of {_PATIENT_GROUPS[g]} windows" for g, s in shares[name].items())
+            sentence = (
+                f"Trained against {_CONTROLS[name]}, it flags {' and '.join(found)}. {sentence}".strip()
             )
-            + "."
-            for name, found in reversed(shares.items())
-        )
         worst = max(shares["all controls"].values(), key=lambda share: share["value"] or 0)
         concern = (worst["value"] or 0) > 0.2
         return Finding(
             _verdict(concern), sentence + " Much of what it sees is heart disease." * concern, worst, rows
         )
-
-    def _sources(self, group: str) -> str:
-        return ", ".join(sorted(self.labelled.source[self.labelled.group == group].unique()))
 
     def timing(self) -> Finding:
         minutes, horizon = self.predictions.minutes_to_onset, self.data.selection.horizon_min
@@ -168,12 +165,14 @@ class _Audit:
         if found is None or found["patients"] < _FEWEST_PATIENTS:
             return Finding(
                 "unanswered",
-                f"Fewer than {_FEWEST_PATIENTS} patients have windows both in the last {horizon} minutes and over an hour before onset.",
+                f"Fewer than {_FEWEST_PATIENTS} patients have windows both in the last {horizon} minutes "
+                "and over an hour before onset.",
             )
         rises = found["auroc"]["low"] > 0.5
         sentence = (
-            f"In {found['patients']} patients, risk tells the last {horizon} minutes from over an hour earlier with mean "
-            f"AUROC {show(found['auroc'])}, and changes by {show(found['risk_rise'], '+.3f')}. "
+            f"In {found['patients']} patients, risk tells the last {horizon} minutes from over an hour "
+            f"earlier with mean AUROC {show(found['auroc'])}, "
+            f"and changes by {show(found['risk_rise'], '+.3f')}. "
             + (
                 "Risk rises as the arrest nears."
                 if rises
@@ -182,7 +181,8 @@ class _Audit:
         )
         sources = table[table.subject.isin(found["each"])].groupby("subject").source.nunique()
         if mixed := int((sources > 1).sum()):
-            sentence += f" For {mixed} of them the windows come from different sources, which can mimic or hide a change."
+            sentence += f" For {mixed} of them the windows come from different sources, "
+            sentence += "which can mimic or hide a change."
         rows = [{"patient": subject, "auroc": auroc} for subject, auroc in found["each"].items()]
         return Finding(_verdict(not rises), sentence, found["auroc"], rows)
 
@@ -194,9 +194,11 @@ class _Audit:
         if not own["hours_watched"] or not own["patients"]:
             return Finding("unanswered", "Alarms need both windows near an onset and windows far from any.")
         sentence = (
-            f"At its own threshold the alarm warns {show(own['warned'], '.0%')} of {own['patients']} patients, with a median lead of "
-            f"{show(own['median_lead_min'], '.0f')} minutes. In {own['hours_watched']:.0f} hours far from any arrest it is raised "
-            f"{show(own['false_alarms_per_day'], '.1f')} times a day and sounds {show(own['time_in_false_alarm'], '.0%')} of the time."
+            f"At its own threshold the alarm warns {show(own['warned'], '.0%')} of {own['patients']} "
+            f"patients, with a median lead of {show(own['median_lead_min'], '.0f')} minutes. "
+            f"In {own['hours_watched']:.0f} hours far from any arrest it is raised "
+            f"{show(own['false_alarms_per_day'], '.1f')} times a day "
+            f"and sounds {show(own['time_in_false_alarm'], '.0%')} of the time."
         )
         noisy = own["false_alarms_per_day"]["value"] > 1 or own["time_in_false_alarm"]["value"] > 0.05
         rows[0] = own | {"threshold": "its own"}
@@ -222,8 +224,8 @@ class _Audit:
         broken, beats_chance = mean - reach > 0.5, self.own["auroc"]["low"] > max(0.5, mean)
         meaning = "The model is above chance." if beats_chance else "The model cannot be told from chance."
         sentence = (
-            f"With labels permuted among subjects, AUROC is {show(figure)} over {len(scores)} fits; with the true labels, "
-            f"{show(self.own['auroc'])}. "
+            f"With labels permuted among subjects, AUROC is {show(figure)} over {len(scores)} fits; "
+            f"with the true labels, {show(self.own['auroc'])}. "
             + ("Permuted labels should not be predictable: look for a leak." if broken else meaning)
         )
         return Finding(_verdict(broken or not beats_chance), sentence, figure)
@@ -255,7 +257,7 @@ QUESTIONS = {
 def audit(
     experiment: Experiment, out: str | Path, folds: int = 5, permutations: int = 10, overwrite: bool = False
 ) -> dict[str, Any]:
-    """Answer `QUESTIONS` into `out`: audit.json, and all that `crossval` writes, with the answers in its report."""
+    """Answer `QUESTIONS` into `out`: audit.json, and the files of `crossval` with a longer report."""
     require(permutations >= 2, "give at least 2 permutations")
     experiment = experiment.vary(
         selection={"context_min": experiment.data["selection"].context_min or _CONTEXT_MIN}

@@ -71,7 +71,7 @@ def crossval(
     job: int | None = None,
     overwrite: bool = False,
 ) -> dict[str, Any] | None:
-    """Cross-validate into the folder `out`, and return the metrics. Finished folds there are not fitted again.
+    """Cross-validate into the folder `out`, and return the metrics. Finished folds there are reused.
 
     With `job`, only that fold is fitted, and None is returned while others are still missing.
     """

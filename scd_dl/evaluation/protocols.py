@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -120,13 +121,12 @@ def fit_fold(experiment: Experiment, data: CohortData, fold: Fold) -> tuple[Task
     val_fraction = data.val_fraction if task.uses_validation else 0
     seed = [data.seed, fold.repeat, fold.number]
     data.split = split_around(subject_groups(data.windows), fold.test, val_fraction, seed)
-    silent = dict.fromkeys(
-        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
-    )
-    alone = {"devices": 1, "num_nodes": 1, "strategy": "auto", "callbacks": None, "limit_val_batches": 0}
+    own: dict[str, Any] = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
+    own |= {"devices": 1, "num_nodes": 1, "strategy": "auto", "callbacks": None, "limit_val_batches": 0}
     # Under SLURM, Lightning would otherwise take each job of an array for a rank of one training run.
+    own["plugins"] = [LightningEnvironment()]
     with quiet_lightning():
-        trainer = Trainer(**experiment.trainer | silent | alone | {"plugins": [LightningEnvironment()]})
+        trainer = Trainer(**experiment.trainer | own)
         trainer.fit(task, datamodule=data)
     return task, trainer
 

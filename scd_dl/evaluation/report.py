@@ -24,13 +24,9 @@ def cell(value: Any) -> str:
     """A value of a results table as text."""
     if isinstance(value, dict):
         return show(value, ".1f" if (value["high"] or 0) > 1.5 else ".3f")
-    return (
-        f"{value:.3g}"
-        if isinstance(value, float) and abs(value) < 100
-        else f"{value:.0f}"
-        if isinstance(value, float)
-        else str(value)
-    )
+    if isinstance(value, float):
+        return format(value, ".3g" if abs(value) < 100 else ".0f")
+    return str(value)
 
 
 def render_report(

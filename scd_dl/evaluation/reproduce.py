@@ -144,7 +144,8 @@ def _hadamard_tables(experiment: Experiment, workspace: Workspace) -> Iterator[T
                 row[title] = _percent(per_row(table)["accuracy"]["value"])
             rows.append(row)
     yield (
-        "Tables 1 to 3: accuracy (%) per beat in the last four minutes. The paper does not state its split; ours have 5 folds",
+        "Tables 1 to 3: accuracy (%) per beat in the last four minutes. "
+        "The paper does not state its split; ours have 5 folds",
         rows,
     )
 
@@ -168,7 +169,7 @@ def reproduce(
         "config": experiment.to_json(),
     }
     workspace = Workspace(out, run, overwrite)
-    tables = {
+    tables: dict[str, Iterator[Table]] = {
         "sae": _sae_tables(experiment, workspace, sweeps),
         "sparse": _sparse_tables(experiment, workspace, repeats),
         "csscht": _hadamard_tables(experiment, workspace),
@@ -181,7 +182,7 @@ def reproduce(
         else "The paper used PhysioNet's full recordings; another cohort can differ."
     )
     parts = [
-        f"# {paper} on {run['cohort']['name']}",
+        f"# {paper} on {Path(cohort).name}",
         note,
         *(f"## {title}\n\n{to_markdown(rows)}" for title, rows in made.items()),
     ]

@@ -106,7 +106,8 @@ def _classifier_table(experiment: Experiment, task: pd.DataFrame) -> Table:
                 f"p, {title.removesuffix(' (leaking)')}": _rounded(p_value),
             }
     return (
-        f"Table 4: accuracy (%), segment 4 against 5, {len(y)} samples; p from {PERMUTATIONS} swaps within patients",
+        f"Table 4: accuracy (%), segment 4 against 5, {len(y)} samples; "
+        f"p from {PERMUTATIONS} swaps within patients",
         rows,
     )
 

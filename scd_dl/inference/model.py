@@ -82,7 +82,8 @@ class Model:
         )
         require(
             count_windows(source, window_s),
-            f"{name}: too short to score: it lasts {source.duration_s:.1f} s, and this model needs {window_s} s",
+            f"{name}: too short to score: it lasts {source.duration_s:.1f} s, "
+            f"and this model needs {window_s} s",
         )
 
     def judge(self, encoded: Encoded, start_s: float) -> dict[str, Any]:
@@ -139,7 +140,7 @@ def warn_of_wrong_rate(source: Source) -> None:
     if source.beats_s is None:
         bpm = rough_bpm(source.samples(0, min(source.n_samples, 1 << 17)), source.fs)
         if bpm is not None and not _POSSIBLE_BPM[0] <= bpm <= _POSSIBLE_BPM[1]:
-            message = "%s: at %g Hz the heart rate would be an impossible %.0f a minute; is the sampling rate right?"
+            message = "%s: at %g Hz the heart rate would be an impossible %.0f a minute; is --fs right?"
             log.warning(message, source.name, source.fs, bpm)
 
 

@@ -37,7 +37,8 @@ class Graph(nn.Module):
 
 def _examples(model: Model) -> Tensor:
     """Graph inputs from a simulated healthy person and a simulated patient."""
-    inputs, examples = model.inputs, []
+    inputs = model.inputs
+    examples: list[np.ndarray] = []
     count = min(inputs.history, 30) + 2
     for ill in (False, True):
         windows = simulate_ecg(count * inputs.window_s, FS, ill=ill)[0][:, 0].reshape(count, -1)

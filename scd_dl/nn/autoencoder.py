@@ -37,7 +37,7 @@ class EncoderStack(nn.Module):
 
 
 def sparsity_penalty(codes: Tensor, target: float) -> Tensor:
-    """The Kullback-Leibler divergence of each unit's mean activation in `codes` (B, H) from `target`, summed."""
+    """The summed KL divergence of each unit's mean activation in `codes` (B, H) from `target`."""
     mean = codes.float().mean(0).clamp(1e-6, 1 - 1e-6)
     return (target * torch.log(target / mean) + (1 - target) * torch.log((1 - target) / (1 - mean))).sum()
 

@@ -1,4 +1,4 @@
-"""A seeded simulated cohort, written as WFDB files. It exercises the software and says nothing of patients."""
+"""A seeded simulated cohort, written as WFDB files. It says nothing about patients."""
 
 from dataclasses import asdict, dataclass
 from pathlib import Path

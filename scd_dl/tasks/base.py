@@ -147,7 +147,7 @@ class Task(LightningModule):
         return self.network(rows).float().softmax(-1)
 
     def pool(self, rows: Tensor, window: Tensor, n_windows: int) -> tuple[Tensor, Tensor]:
-        """Each window's risk (W,), the mean over its rows; and its rows' votes for each class (W, classes)."""
+        """Each window's risk (W,), the mean over its rows; and their votes for each class (W, classes)."""
         probabilities = self(rows)
         votes = nn.functional.one_hot(probabilities.argmax(1), len(self.classes))
         both = torch.cat([1 - probabilities[:, :1], votes], dim=1).double()
@@ -167,7 +167,7 @@ class Task(LightningModule):
         return [Scoreboard()]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        groups = [
+        groups: list[dict[str, Any]] = [
             {"params": [p for p in self.parameters() if p.ndim > 1], "weight_decay": self.weight_decay},
             {"params": [p for p in self.parameters() if p.ndim <= 1]},
         ]
@@ -233,5 +233,6 @@ class Task(LightningModule):
     def on_fit_start(self) -> None:
         # The stages set the length of a fit; the trainer's `max_epochs` can only cut it short.
         last = self.epochs_done if self.converged else self.total_epochs
-        if self.trainer.max_epochs in (None, -1) or self.trainer.fit_loop.max_epochs > last:
+        limit = self.trainer.max_epochs
+        if limit is None or not 0 <= limit <= last:
             self.trainer.fit_loop.max_epochs = last

@@ -43,7 +43,7 @@ def check_card(card: Any, path: Path) -> dict[str, Any]:
     require(isinstance(version, int) and version >= 1, f"{path}: not an scd_dl model")
     require(
         card["format_version"] <= FORMAT_VERSION,
-        f"{path}: has format version {version}, and this release reads up to {FORMAT_VERSION}; upgrade scd-dl",
+        f"{path}: has format version {version}, newer than this release's {FORMAT_VERSION}; upgrade scd-dl",
     )
     for name, kind in _FIELDS.items():
         require(isinstance(card.get(name), kind), f"{path}: damaged model: its card has no valid {name!r}")

@@ -28,7 +28,7 @@ class Scoreboard(Callback):
             trainer.logger.log_hyperparams(settings, {f"val/{name}": float("nan") for name in _METRICS})
 
     def on_validation_batch_end(
-        self, trainer: Trainer, task: Any, outputs: Any, *args: Any, **kwargs: Any
+        self, trainer: Trainer, pl_module: Any, outputs: Any, *args: Any, **kwargs: Any
     ) -> None:
         if outputs is not None:
             self.judged.append(outputs)

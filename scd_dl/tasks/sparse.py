@@ -22,7 +22,7 @@ class SparseDictionaries(Task):
         max_atoms: The most atoms that a beat may use.
         tolerance: The error at which coding stops early.
         error: How that error is measured: |r| / |x|, or |r| squared.
-        rule: A beat goes to the class with the smallest sum of absolute coefficients, or the smallest residual.
+        rule: The class with the smallest sum of absolute coefficients wins, or with the smallest residual.
         init: Start from noise, as the paper does, or from training beats.
         ksvd_epochs: k-SVD iterations, one an epoch.
         finetune_epochs: Epochs of gradient descent on the classification loss.

@@ -24,7 +24,7 @@ def feature_aurocs(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def consistent_weights(aurocs: np.ndarray, least_t: float) -> np.ndarray:
-    """Weights (d,) from each patient's AUROC of each feature (P, d): how far its t-statistic passes `least_t`."""
+    """Weights (d,) from the patients' AUROCs (P, d): how far each feature's t-statistic passes `least_t`."""
     t = (aurocs.mean(0) - 0.5) / (aurocs.std(0, ddof=1) + 0.01) * np.sqrt(len(aurocs))
     # When nothing passes, the best features are still better than a constant.
     weights = np.sign(t) * np.maximum(np.abs(t) - min(least_t, 0.9 * np.abs(t).max()), 0)
