@@ -24,8 +24,10 @@ from scd_dl.evaluation import Protocol, audit, crossval, reproduce
 from scd_dl.evaluation.alarms import alarm_figures
 from scd_dl.evaluation.metrics import show, within_patient
 from scd_dl.files import digest, write_file
+from scd_dl.signal.rhythm import RHYTHM_FEATURES
 from scd_dl.tables import to_markdown
 from scd_dl.tasks import Experiment
+from scd_dl.tasks.trend import feature_aurocs, weigh
 
 ROOT = Path(__file__).resolve().parents[1]
 HEALTHY, PATIENTS, BEATS = "cohort.csv", "cohort-with-patients.csv", "cohort-beats.csv"
@@ -228,6 +230,34 @@ def _sentences(findings: dict[str, dict[str, Any]]) -> str:
     )
 
 
+def _trend_p_value(runs: Runs, permutations: int = 199) -> float:
+    """How often the whole procedure does as well when each patient's two labels are swapped at random."""
+    experiment = Experiment.load(
+        "trend", ["--data.cohort", str(runs.data / BEATS), "--data.selection.controls=[]"]
+    )
+    data, patients = experiment.make_data(), []
+    for _, windows in data.windows.query("label >= 0").groupby("subject"):
+        patients.append(
+            (np.concatenate([batch.x for batch in data.batches(windows)]), windows.label.to_numpy())
+        )
+    spread = np.concatenate([x for x, _ in patients]).std(0)
+
+    def mean_auroc(swaps: np.ndarray) -> float:
+        swapped = [((x / spread).clip(-4, 4), y ^ swap) for (x, y), swap in zip(patients, swaps, strict=True)]
+        fits = (
+            weigh(swapped[:i] + swapped[i + 1 :], experiment.model["least_t"], len(RHYTHM_FEATURES))[0]
+            for i in range(len(swapped))
+        )
+        return np.mean(
+            [feature_aurocs(x @ weights, y) for (x, y), weights in zip(swapped, fits, strict=True)]
+        )
+
+    chance = np.array(
+        [mean_auroc(s) for s in np.random.default_rng(0).integers(2, size=(permutations, len(patients)))]
+    )
+    return (1 + (chance >= mean_auroc(np.zeros(len(patients), int))).sum()) / (1 + permutations)
+
+
 def trend(runs: Runs) -> Blocks:
     found = runs.crossval("trend", BEATS, 1, "loso")
     table = pd.concat(
@@ -237,6 +267,7 @@ def trend(runs: Runs) -> Blocks:
     alarms, each = alarm_figures(table, 30), np.array(list(found["within_patient"]["each"].values()))
     facts = {
         "Mean AUROC within a patient": show(found["within_patient"]["auroc"]),
+        "p, from 199 refits with labels swapped within patients": f"{_trend_p_value(runs):.3f}",
         "Patients with AUROC above 0.5": f"{(each > 0.5).sum()} of {len(each)}",
         "Patients warned": show(alarms["warned"], ".0%"),
         "Median lead time of those, minutes (29 is the most possible)": show(

@@ -3,12 +3,13 @@
 import json
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from scd_dl.evaluation import audit
 from scd_dl.evaluation.audit import permute_labels
-from scd_dl.records.simulate import Simulation, simulate_cohort
+from scd_dl.records.simulate import Simulation, simulate_cohort, simulate_ecg
 from scd_dl.tasks import Experiment
 
 NOTHING = Simulation(
@@ -72,18 +73,30 @@ def test_seeing_disease_is_caught(tmp_path):
     assert found["verdict"] == "concern" and flagged["chf"] > 0.8 > 0.2 > flagged["healthy"]
 
 
-@pytest.mark.parametrize("planted", [True, False])
-def test_a_change_before_onset_is_found_only_if_it_is_there(tmp_path, planted):
-    plan = replace(NOTHING, healthy=3, minutes=130, disease=True, individuality=1, pre_onset_change=planted)
-    cohort = simulate_cohort(plan)
-    beats = cohort.with_name("beats.csv")
-    beats.write_text(cohort.read_text().replace(",,,", ",,atr,"))
-    result = audit(Experiment.load("trend", [f"--data.cohort={beats}"]), tmp_path, folds=3, permutations=3)
-    found = {finding["name"]: finding for finding in result["findings"]}
-    assert found["timing"]["verdict"] == ("no concern" if planted else "concern")
-    assert (found["timing"]["figure"]["value"] > 0.9) == planted
-    if planted:
-        assert found["alarms"]["details"][0]["warned"]["value"] > 0.8
+def trend_findings(folder, seed, change_from_s):
+    """The audit of ten patients' RR intervals, with an onset after 130 minutes."""
+    rows = ["record,subject,group,onset_s,source"]
+    for i in range(10):
+        beats_s = simulate_ecg(7830, 4, (seed, 0, i), ill=True, change_from_s=change_from_s)[1]
+        np.savetxt(folder / f"{i}.txt", 1000 * np.diff(beats_s), "%.1f", header="RR", comments="")
+        rows.append(f"{i}.txt,{i},scd,7800,simulated")
+    (folder / "cohort.csv").write_text("\n".join(rows))
+    experiment = Experiment.load("trend", [f"--data.cohort={folder / 'cohort.csv'}", "--data.workers=1"])
+    result = audit(experiment, folder, folds=3, permutations=2, overwrite=True)
+    return {finding["name"]: finding for finding in result["findings"]}
+
+
+def test_a_change_before_onset_is_found(tmp_path):
+    found = trend_findings(tmp_path, 0, change_from_s=6000)
+    assert found["timing"]["verdict"] == "no concern" and found["timing"]["figure"]["value"] > 0.9
+    assert found["alarms"]["details"][0]["warned"]["value"] > 0.8
+
+
+def test_without_a_change_timing_is_near_chance(tmp_path):
+    # A 95 % interval misses now and then, so one cohort in three may.
+    found = [trend_findings(tmp_path, seed, np.inf)["timing"] for seed in range(3)]
+    assert sum(finding["verdict"] == "concern" for finding in found) >= 2
+    assert np.mean([finding["figure"]["value"] for finding in found]) == pytest.approx(0.5, abs=0.2)
 
 
 def test_permuting_moves_whole_subjects_and_keeps_the_counts():

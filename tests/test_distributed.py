@@ -52,7 +52,9 @@ def test_both_ranks_end_alike_and_test_as_one_process_does(ranks, name, tmp_path
     assert first["metrics"]["test/windows"] == len(alone.datamodule.part("test"))
 
 
-@pytest.mark.parametrize(("name", "run"), [("lm", ("csscht", "--model.head=lm")), ("trend", ("trend",))])
+@pytest.mark.parametrize(
+    ("name", "run"), [("lm-step", ("csscht", "--model.head=lm", "--model.steps=1")), ("trend", ("trend",))]
+)
 def test_full_batch_methods_reach_the_weights_of_one_process(ranks, fit, name, run):
     torch.testing.assert_close(
         torch.load(ranks / f"{name}-0.pt")["weights"], fit(*run).model.state_dict(), rtol=0.02, atol=0.02

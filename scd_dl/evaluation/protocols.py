@@ -16,6 +16,7 @@ from scd_dl.data import CohortData
 from scd_dl.data.splits import deal_folds, hold_out, split_around, subject_groups
 from scd_dl.errors import require
 from scd_dl.tasks import Experiment, Task
+from scd_dl.tasks.experiment import blaming_settings
 
 PROTOCOLS = {
     "kfold": "{folds}-fold by subject",
@@ -126,7 +127,8 @@ def fit_fold(experiment: Experiment, data: CohortData, fold: Fold) -> tuple[Task
     # Under SLURM, Lightning would otherwise take each job of an array for a rank of one training run.
     own["plugins"] = [LightningEnvironment()]
     with quiet_lightning():
-        trainer = Trainer(**experiment.trainer | own)
+        with blaming_settings():
+            trainer = Trainer(**experiment.trainer | own)
         trainer.fit(task, datamodule=data)
     return task, trainer
 

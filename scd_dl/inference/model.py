@@ -160,9 +160,7 @@ def load(model: str | Path | None = None, device: str = "cpu") -> Model:
     except ScdError as error:
         raise ScdError(f"{path}: {error}") from error
     except (TypeError, ValueError, KeyError, RuntimeError, AttributeError) as error:
-        raise ScdError(
-            f"{path}: damaged model: its settings and weights do not fit together ({error})"
-        ) from error
+        raise ScdError(f"{path}: damaged model: its settings and weights do not fit together") from error
     task.threshold.fill_(card["threshold"])
     if not finished:
         log.warning(

@@ -2,13 +2,15 @@
 
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 from jsonargparse import ArgumentError, set_parsing_settings
+from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import seed_everything
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
@@ -37,6 +39,19 @@ def resolve_configs(args: Sequence[str]) -> list[str]:
     parts = [part for arg in args for part in (arg.split("=", 1) if arg.startswith("--config=") else [arg])]
     parts = ["--config" if part == "-c" else part for part in parts]
     return [str(find_config(part)) if flag == "--config" else part for flag, part in pairwise(["", *parts])]
+
+
+@contextmanager
+def blaming_settings() -> Iterator[None]:
+    """While objects are being built from settings, a refusal is the user's to put right."""
+    try:
+        yield
+    except ScdError:
+        raise
+    except (ValueError, MisconfigurationException) as error:
+        # The parser wraps what a constructor raises in an account of the types that it tried.
+        cause = error.__cause__ if isinstance(error.__cause__, ScdError) else error
+        raise ScdError(f"settings: {cause}") from error
 
 
 class ConfigCLI(LightningCLI):
@@ -79,6 +94,10 @@ class ConfigCLI(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         for name in ("input_shape", "classes"):
             parser.link_arguments(f"data.{name}", f"model.init_args.{name}", apply_on="instantiate")
+
+    def instantiate_classes(self) -> None:
+        with blaming_settings():
+            super().instantiate_classes()
 
     def _set_seed(self) -> None:
         seed = self._get(self.config, "seed_everything")

@@ -31,6 +31,30 @@ def consistent_weights(aurocs: np.ndarray, least_t: float) -> np.ndarray:
     return weights / max(np.abs(weights).sum(), 1e-12)
 
 
+def weigh(
+    patients: list[tuple[np.ndarray, np.ndarray]], least_t: float, size: int
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Weights (d,) on the one block of `size` features that does best with each patient left out in turn.
+
+    Takes each patient's features (N, d) and labels (N,), and also returns their scores when left out.
+    """
+    aurocs = np.array([feature_aurocs(x, y) for x, y in patients])
+
+    def held_out(block: slice) -> list[np.ndarray]:
+        return [
+            x[:, block] @ consistent_weights(np.delete(aurocs[:, block], i, 0), least_t)
+            for i, (x, _) in enumerate(patients)
+        ]
+
+    def merit(block: slice) -> float:
+        return np.mean([feature_aurocs(s, y) for s, (_, y) in zip(held_out(block), patients, strict=True)])
+
+    best = max((slice(start, start + size) for start in range(0, aurocs.shape[1], size)), key=merit)
+    weights = np.zeros(aurocs.shape[1])
+    weights[best] = consistent_weights(aurocs[:, best], least_t)
+    return weights, held_out(best)
+
+
 class TrendClassifier(Task):
     """A weighted sum of those changes in rhythm that go the same way before onset in most training patients.
 
@@ -90,28 +114,11 @@ class TrendClassifier(Task):
             f"{self.data.cohort_name}: the trend model needs 3 training patients with both pre-onset windows "
             f"and earlier ones (selection.baseline_min); there are {len(patients)}",
         )
-        aurocs = np.array([feature_aurocs(x[own], y[own]) for own in patients])
-
-        def held_out(block: slice) -> list[np.ndarray]:
-            """Each patient's scores from the weights that the others give."""
-            others = (np.delete(aurocs[:, block], i, 0) for i in range(len(patients)))
-            return [
-                x[own, block] @ consistent_weights(a, self.least_t)
-                for own, a in zip(patients, others, strict=True)
-            ]
-
-        def merit(block: slice) -> float:
-            return np.mean(
-                [feature_aurocs(s, y[own]) for own, s in zip(patients, held_out(block), strict=True)]
-            )
-
         size = len(RHYTHM_FEATURES) if self.choose_span else x.shape[1]
-        best = max((slice(start, start + size) for start in range(0, x.shape[1], size)), key=merit)
-        weights = np.zeros(x.shape[1])
-        weights[best] = consistent_weights(aurocs[:, best], self.least_t)
+        weights, held_out = weigh([(x[own], y[own]) for own in patients], self.least_t, size)
         self.scorer.weights.copy_(torch.from_numpy(weights))
         scores = x @ weights
-        scores[np.concatenate(patients)] = np.concatenate(held_out(best))
+        scores[np.concatenate(patients)] = np.concatenate(held_out)
         risks = fit_line(self.network, scores, y)
         self.threshold.fill_(np.quantile(risks[y == 0], 1 - self.false_share))
         self.converged = True
