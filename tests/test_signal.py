@@ -1,3 +1,5 @@
+import contextlib
+
 import numpy as np
 import pytest
 import wfdb
@@ -146,6 +148,15 @@ def test_a_short_gap_is_filled_and_ventricular_tachycardia_is_kept(ecg):
     assert len(clean_window(np.sin(phase) + 0.4 * np.sin(2 * phase + 1), 250, 60).beats_s) == pytest.approx(
         180, abs=3
     )
+
+
+def test_a_fast_rhythm_with_small_qrs_complexes_is_kept(shared):
+    minutes = scd_dl.read(shared / "data/chfdb-65min/chf12").signal.reshape(65, -1)
+    kept = 0
+    for minute in minutes:
+        with contextlib.suppress(Unusable):
+            kept += clean_window(minute, 250, 60).beats_s.size > 90
+    assert kept >= 60
 
 
 def test_beat_times_must_cover_the_window():

@@ -115,9 +115,8 @@ def _looks_like_heartbeats(x: np.ndarray, beats: np.ndarray) -> bool:
     slope = np.diff(ecg)
     spiky = np.mean(slope**4) > 4 * np.mean(slope**2) ** 2  # Gaussian noise has a kurtosis of 3.
     # Short pieces of slow noise do resemble each other, so a smooth signal has to repeat for longer.
-    before, length, least = (24, 48, 0.8) if spiky else (32, 96, 0.95)
-    shapes = unit_rows(cut_beats(slope, beats, before, length))
+    shapes = unit_rows(cut_beats(slope, beats, 24, 48) if spiky else cut_beats(ecg, beats, 64, 192))
     if len(shapes) < 5:
         return False
     likeness = np.sort(shapes @ shapes.T, axis=1)[:, -1 - max(3, len(shapes) // 20)]
-    return bool(np.mean(likeness > least) >= 0.25)
+    return bool(np.mean(likeness > (0.8 if spiky else 0.9)) >= 0.25)
