@@ -264,7 +264,11 @@ def trend(runs: Runs) -> Blocks:
         [pd.read_csv(found["folder"] / name) for name in ("predictions.csv", "context.csv")],
         ignore_index=True,
     )
-    alarms, each = alarm_figures(table, 30), np.array(list(found["within_patient"]["each"].values()))
+    excluded = pd.read_csv(found["folder"] / "excluded.csv")
+    alarms, each = (
+        alarm_figures(table, excluded, 30),
+        np.array(list(found["within_patient"]["each"].values())),
+    )
     facts = {
         "Mean AUROC within a patient": show(found["within_patient"]["auroc"]),
         "p, from 199 refits with labels swapped within patients": f"{_trend_p_value(runs):.3f}",
@@ -287,7 +291,10 @@ def trend(runs: Runs) -> Blocks:
     )
     for group, name in (("scd", "patients"), ("chf", "heart failure"), ("healthy", "healthy")):
         facts[f"False alarms a day, {name} only"] = show(
-            alarm_figures(table[table.group == group], 30)["false_alarms_per_day"], ".2f"
+            alarm_figures(table[table.group == group], excluded[excluded.group == group], 30)[
+                "false_alarms_per_day"
+            ],
+            ".2f",
         )
     yield "trend", to_markdown([{"": name, "value": value} for name, value in facts.items()])
     variants = {"all spans at once": "--model.choose_span false", "no feature left out": "--model.least_t 0"}

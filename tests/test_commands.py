@@ -8,9 +8,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from lightning.pytorch import Trainer
 from support import QUICK, run_process
 
+from scd_dl.data import CohortData, HRVInputs
+from scd_dl.tasks import HRVClassifier
 from scd_dl.tasks.checkpoints import read_checkpoint
+from scd_dl.tasks.runs import Run
 
 
 def test_help_imports_nothing_heavy():
@@ -175,3 +179,45 @@ def test_beat_annotations_are_scored_and_drawn_by_the_models_that_can(fit, cli, 
     assert "needs a waveform" in cli("score", beats, status=1).err
     cli("score", recording, "--plot", "ecg.png")
     assert all(Path(name).read_bytes().startswith(b"\x89PNG") for name in ("beats.png", "ecg.png"))
+
+
+def test_a_finished_checkpoint_is_not_passed_off_as_another_model(fit, cli):
+    checkpoint = fit("csscht").run.checkpoint
+    assert "{'power': 1.0}" in cli("test", "--ckpt_path", checkpoint, "--model.power=0.3", status=1).err
+    assert "is finished" in cli("fit", "--ckpt_path", checkpoint, "--data.cohort=simulated", status=1).err
+
+
+def test_callbacks_that_watch_a_metric_wait_for_the_classifier(cli, cohort):
+    watch = [
+        f"--trainer.callbacks+={name}|--trainer.callbacks.monitor=val/auroc|--trainer.callbacks.mode=max"
+        for name in ("EarlyStopping", "ModelCheckpoint")
+    ]
+    notes = cli(
+        "fit", "--config=sae", f"--data.cohort={cohort}", *QUICK["sae"], *"|".join(watch).split("|")
+    ).err
+    assert 4 < read_checkpoint("checkpoints/sae/version_0/last.ckpt")["scd_dl"]["training"]["epochs"] < 15
+    assert "training stopped after" in notes and len(list(Path("lightning_logs").rglob("*.ckpt"))) == 1
+
+
+def test_plain_lightning_keeps_a_checkpoints_split(fit, cohort):
+    trained = fit("hrv")
+    task, data = (
+        HRVClassifier.load_from_checkpoint(trained.run.checkpoint),
+        CohortData(HRVInputs(), str(cohort), seed=1),
+    )
+    assert data.split != trained.datamodule.split
+    Trainer(logger=False, accelerator="cpu").test(task, data, verbose=False)
+    assert data.split == trained.datamodule.split
+
+
+def test_crossval_takes_several_configs_and_reports_refused_trainer_settings(cli, cohort):
+    Path("more.yaml").write_text("model: {init_args: {c: 3}}")
+    args = ["crossval", "--config=hrv", "--config=more.yaml", f"--data.cohort={cohort}", "--folds=2"]
+    cli(*args, "--out=a")
+    assert json.loads(Path("a/metrics.json").read_text())["config"]["model"]["c"] == 3
+    assert "another run" in cli(*args, "--out=a", "--trainer.fast_dev_run=true", status=1).err
+    assert "trainer settings" in cli(*args, "--out=b", "--trainer.gradient_clip_val=1", status=1).err
+
+
+def test_runs_that_differ_never_share_a_folder(tmp_path):
+    assert [Run.claim(tmp_path, "sae", fingerprint).version for fingerprint in "abab"] == [0, 1, 0, 1]

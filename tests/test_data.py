@@ -23,7 +23,7 @@ from scd_dl.data import (
 )
 from scd_dl.data.batches import Batches
 from scd_dl.data.cohort import Entry
-from scd_dl.data.encoding import Encoder
+from scd_dl.data.encoding import Encoder, first_sample
 from scd_dl.data.hrv import HRV_FEATURES
 from scd_dl.data.splits import deal_folds, hold_out, split_around
 from scd_dl.records.simulate import Simulation, simulate_cohort, simulate_ecg, write_wfdb
@@ -267,3 +267,18 @@ def test_real_cohorts_give_their_documented_subjects(shared, name, inputs, subje
     assert (
         not data.windows.dropna(subset="minutes_to_onset").duplicated(["subject", "minutes_to_onset"]).any()
     )
+
+
+def test_views_of_an_unusable_window_are_not_trained_on(tmp_path):
+    signal = simulate_ecg(120, 128)[0]
+    signal[: 60 * 128, 0] = 0
+    write_wfdb(tmp_path / "a", signal, 128)
+    assert list(CohortData(SMALL, write_cohort(tmp_path, "a,s,healthy,"), views=1).windows.start_s) == [
+        60,
+        60,
+    ]
+
+
+@given(st.integers(1, 10**7))
+def test_an_onset_on_a_sample_leaves_that_sample_out(sample):
+    assert first_sample(round(sample / 360, 6), 360) == sample

@@ -87,6 +87,6 @@ def test_folds_as_separate_jobs_merge_to_the_same_result(cli, cohort):
     args = ["crossval", "--config=hrv", f"--data.cohort={cohort}", "--folds=2", "--repeats=2", "--out"]
     for job in (3, 0, 2, 1):
         assert not Path("jobs/metrics.json").exists()
-        assert cli(*args, "jobs", "--job", job).err.count(", fold") == 1
+        assert cli(*args, "jobs", "--overwrite", "--job", job).err.count(", fold") == 1
     cli(*args, "whole")
     assert Path("jobs/metrics.json").read_text() == Path("whole/metrics.json").read_text()

@@ -68,9 +68,12 @@ def test_alarm_figures_by_hand():
     patient.loc[patient.minutes_to_onset.between(300, 309) | (patient.minutes_to_onset <= 12), "risk"] = 1.0
     missed = patient.assign(subject="q", risk=0.0)
     table = pd.concat([patient, missed]).assign(repeat=0, record="r", threshold=0.5, start_s=0, end_s=60)
-    found = {k: v["value"] for k, v in alarm_figures(table, 30).items() if isinstance(v, dict)}
+    loose_lead = (
+        table.tail(30).assign(subject="r", status="unusable: flat").drop(columns=["risk", "threshold"])
+    )
+    found = {k: v["value"] for k, v in alarm_figures(table, loose_lead, 30).items() if isinstance(v, dict)}
     assert found == pytest.approx(
-        {"warned": 0.5, "median_lead_min": 10, "false_alarms_per_day": 1, "time_in_false_alarm": 11 / 1440}
+        {"warned": 1 / 3, "median_lead_min": 10, "false_alarms_per_day": 1, "time_in_false_alarm": 11 / 1440}
     )
 
 

@@ -201,3 +201,15 @@ def test_another_runs_results_are_kept_unless_told_otherwise(cli, cohort):
     assert Path(before).read_text() == Path("o/metrics.json").read_text()
     cli(*args, "--model.c=5", "--overwrite")
     assert json.loads(Path("o/metrics.json").read_text())["config"]["model"]["c"] == 5
+
+
+def test_an_edited_cohort_reuses_neither_a_fit_nor_folds(cli, cohort):
+    text = cohort.read_text().replace("\nsim", f"\n{cohort.parent}/sim")
+    Path("c.csv").write_text(text)
+    args = ["--config=sae", "--data.cohort=c.csv", *QUICK["sae"]]
+    cli("fit", *args, "--model.lr=[0.01,1e30,1e30,1e30]", status=1)
+    cli("crossval", *args, "--folds=2", "--out=o")
+    Path("c.csv").write_text(text.replace(",simulated\n", ",simulated again\n"))
+    assert "resuming" not in cli("fit", *args, "--model.lr=[0.01,1e30,1e30,1e30]", status=1).err
+    cli("crossval", *args, "--folds=2", "--out=o")
+    assert "simulated again" in Path("o/predictions.csv").read_text()

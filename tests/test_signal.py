@@ -139,15 +139,19 @@ def test_windows_without_a_usable_ecg_are_refused(ecg, kind, reason):
         clean_window(spoiled(ecg[:15000], kind), 250, 60)
 
 
-def test_a_short_gap_is_filled_and_ventricular_tachycardia_is_kept(ecg):
+def test_a_short_gap_is_filled(ecg):
     x = ecg[:15000].copy()
     x[:100] = x[7000:7400] = np.nan
     window = clean_window(x, 250, 60)
     assert window.signal.shape == (7680,) and np.isfinite(window.signal).all()
-    phase = np.cumsum(3 + 0.1 * tone(0.2, 250, 60)) / 250 * 2 * np.pi
-    assert len(clean_window(np.sin(phase) + 0.4 * np.sin(2 * phase + 1), 250, 60).beats_s) == pytest.approx(
-        180, abs=3
-    )
+
+
+def test_a_run_of_tachycardia_is_judged_but_a_whole_minute_of_flutter_is_not(ecg):
+    phase = np.cumsum(3.5 + 0.1 * tone(0.2, 250, 60)) / 250 * 2 * np.pi
+    flutter = np.sin(phase) + 0.3 * np.sin(2 * phase + 1)
+    assert len(clean_window(np.concatenate([ecg[:7500], flutter[:7500]]), 250, 60).beats_s) > 120
+    with pytest.raises(Unusable, match="flutter"):
+        clean_window(flutter, 250, 60)
 
 
 def test_a_fast_rhythm_with_small_qrs_complexes_is_kept(shared):

@@ -33,6 +33,9 @@ def _run(argv: list[str]) -> int:
     if overrides and not args.takes_overrides:
         parser.error(f"unrecognized arguments: {' '.join(overrides)}")
     args.overrides = overrides
+    if args.takes_overrides:
+        args.config, *later = args.config or ["sae"]
+        args.overrides = [f"--config={name}" for name in later] + overrides
     from scd_dl.cli import commands
 
     return getattr(commands, args.command)(args) or 0
@@ -59,6 +62,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         if error.filename is None and sys.stdout is sys.__stdout__:
             _drop_output()
         print(f"error: {error.filename or 'cannot write output'}: {error.strerror or error}", file=sys.stderr)
+        return 1
+    except Exception as error:
+        # By name, because importing Lightning here would slow every command down.
+        if type(error).__name__ != "MisconfigurationException":
+            raise
+        print(f"error: trainer settings: {error}", file=sys.stderr)
         return 1
     finally:
         log.removeHandler(_MESSAGES)

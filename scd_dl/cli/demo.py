@@ -14,7 +14,19 @@ from scd_dl.inference.plot import plot_scores
 def run_demo(config: str, cohort: str, out: Path, overrides: list[str]) -> None:
     print(f"1/4 Training {config} on {cohort}", flush=True)
     with quiet_lightning():
-        cli = run_trainer(["fit", "--config", config, "--data.cohort", cohort, "--out", str(out), *overrides])
+        cli = run_trainer(
+            [
+                "fit",
+                "--config",
+                config,
+                "--data.cohort",
+                cohort,
+                "--out",
+                str(out),
+                *overrides,
+                "--trainer.devices=1",
+            ]
+        )
         data, run = cli.datamodule, cli.run
         print(f"\n2/4 Testing on {len(data.split.test)} held-out subjects", flush=True)
         [scores] = cli.trainer.test(cli.model, data, verbose=False)

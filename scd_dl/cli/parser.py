@@ -12,7 +12,7 @@ TRAINER_COMMANDS = {
     "predict": "write a checkpoint's risk for every window of a cohort",
 }
 _COHORT = "a cohort CSV, 'physionet' or 'simulated'"
-_CONFIG = "a config file or the name of a packaged one"
+_CONFIG = "a config file or the name of a packaged one; later ones add to the first"
 
 
 def _reading(parser: ArgumentParser) -> None:
@@ -55,7 +55,7 @@ def make_parser() -> ArgumentParser:
 
     sub = command("demo", "train, test, export and score, in one go", overrides=True)
     sub.add_argument("--cohort", default="simulated", help=f"{_COHORT} (default: simulated)")
-    sub.add_argument("--config", default="sae", help=f"{_CONFIG} (default: sae)")
+    sub.add_argument("--config", action="append", help=f"{_CONFIG} (default: sae)")
     sub.add_argument(
         "--out", type=Path, default=Path(), metavar="DIR", help="folder for checkpoints and logs"
     )
@@ -86,7 +86,7 @@ def make_parser() -> ArgumentParser:
         command(name, text)
 
     sub = command("crossval", "cross-validate a config and write a report", overrides=True)
-    sub.add_argument("--config", required=True, help=_CONFIG)
+    sub.add_argument("--config", action="append", required=True, help=_CONFIG)
     _evaluating(sub)
     sub.add_argument(
         "--protocol", default="kfold", help="kfold (default), loso, 55/45; or, leaking: random, random-beats"
@@ -98,7 +98,7 @@ def make_parser() -> ArgumentParser:
     )
 
     sub = command("audit", "ask what a config has really learned", overrides=True)
-    sub.add_argument("--config", required=True, help=_CONFIG)
+    sub.add_argument("--config", action="append", required=True, help=_CONFIG)
     _evaluating(sub)
     sub.add_argument("--folds", type=int, default=5, help="default: 5")
     sub.add_argument("--permutations", type=int, default=10, help="fits with shuffled labels (default: 10)")

@@ -2,13 +2,14 @@
 
 import json
 import logging
+import os
 from argparse import ArgumentParser
 from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -62,7 +63,11 @@ class TrainerCLI(ConfigCLI):
             folder = Path(checkpoint).resolve().parent
             self.name = self.name or (folder.parent.name if folder.name.startswith("version_") else None)
         require(args, f"{command} needs --config or --ckpt_path; try `scd-dl fit --config sae`")
-        super().__init__([command, *args], run=True)
+        try:
+            super().__init__([command, *args], run=True)
+        finally:
+            if hasattr(self, "run") and os.environ.get("LOCAL_RANK", "0") == "0":
+                self.run.abandon()
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         super().add_arguments_to_parser(parser)
@@ -80,10 +85,13 @@ class TrainerCLI(ConfigCLI):
         if settings.ckpt_path:
             self._check_fit(settings.ckpt_path)
         config = self._parser(self.subcommand).dump(self.config[self.subcommand])
-        fingerprint = digest([config, self.datamodule.settings()])
         root = Path(settings.out or settings.trainer.default_root_dir or ".")
         name = (self.name or type(self.model).__name__) + ("" if fitting else f"-{self.subcommand}")
-        self.run = Run.find(root, name, fingerprint)
+        if fitting:
+            rows = [asdict(entry) for entry in self.datamodule.cohort.entries]
+            self.run = Run.claim(root, name, digest([config, rows]))
+        else:
+            self.run = Run.new(root, name)
         if fitting and self.run.checkpoint.is_file():
             log.info("resuming the interrupted run in %s", self.run.folder)
             settings.ckpt_path = str(self.run.checkpoint)
@@ -94,9 +102,7 @@ class TrainerCLI(ConfigCLI):
         )
         kwargs["enable_checkpointing"] = fitting and not given.fast_dev_run
         if kwargs["enable_checkpointing"]:
-            callbacks.append(
-                RunKeeper(self.run, fingerprint, config, given.enable_checkpointing is not False)
-            )
+            callbacks.append(RunKeeper(self.run, config, given.enable_checkpointing is not False))
         if given.logger in (None, True):
             kwargs["logger"] = TensorBoardLogger(
                 root / "lightning_logs", name, self.run.version, default_hp_metric=False
@@ -117,12 +123,21 @@ class TrainerCLI(ConfigCLI):
         )
         trained = Inputs.from_json(card["inputs"])
         require(trained == inputs, f"{path}: was trained on {trained}, but the settings ask for {inputs}")
+        asked = json.loads(json.dumps(dict(self.model.hparams)))
+        changed = [key for key, value in card["model"].items() if asked.get(key) != value]
+        fixed = {key: card["model"][key] for key in changed if key not in self.model.training_settings}
+        require(not fixed, f"{path}: its weights do not fit these settings; it was trained with {fixed}")
+        finished = card["training"]["converged"] or card["training"]["epochs"] >= self.model.total_epochs
+        require(
+            self.subcommand != "fit"
+            or not finished
+            or (not changed and card["data"] == self.datamodule.settings()),
+            f"{path}: its training is finished, so other settings would change nothing; start a new fit",
+        )
         try:
             self.model.load_state_dict(read_checkpoint(path)["state_dict"])
         except RuntimeError as error:
-            raise ScdError(
-                f"{path}: its weights do not fit these settings; it was trained with {card['model']}"
-            ) from error
+            raise ScdError(f"{path}: damaged model: its settings and weights do not fit together") from error
 
     def after_fit(self) -> None:
         if self.trainer.is_global_zero and self.run.checkpoint.exists():
@@ -149,10 +164,7 @@ class TrainerCLI(ConfigCLI):
 def run_trainer(argv: Sequence[str]) -> TrainerCLI:
     # Lightning's advertisements for hosted services.
     logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(_not_a_tip)
-    try:
-        return TrainerCLI(argv)
-    except MisconfigurationException as error:
-        raise ScdError(f"trainer settings: {error}") from error
+    return TrainerCLI(argv)
 
 
 def _not_a_tip(record: logging.LogRecord) -> bool:

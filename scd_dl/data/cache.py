@@ -14,7 +14,7 @@ from scd_dl.errors import ScdError
 from scd_dl.files import atomic, digest, write_json
 
 # Part of every key. Raise it whenever the same settings come to give other rows.
-CACHE_VERSION = 1
+CACHE_VERSION = 2
 
 
 def store(path: Path, windows: Iterable[Encoded]) -> list[dict[str, Any]]:

@@ -16,8 +16,11 @@ _SAMPLES_A_READ = 1 << 18
 
 
 def first_sample(time_s: float, fs: float) -> int:
-    """The first sample at or after `time_s`. A window that ends at onset thus stops short of it."""
-    return math.ceil(time_s * fs - 1e-6)
+    """The first sample at or after `time_s`. A window that ends at onset thus stops short of it.
+
+    Times are good to a microsecond.
+    """
+    return math.ceil((time_s - 1e-6) * fs)
 
 
 def count_windows(source: Source, window_s: float) -> int:

@@ -201,7 +201,10 @@ class CohortData(LightningDataModule):
         return self.batches(windows, shuffle=True, shared=True)
 
     def val_dataloader(self) -> Batches:
-        return self.batches(self.part("val"), shared=True)
+        windows = self.part("val")
+        fitting = self.trainer is None or self.trainer.state.fn == "fit"
+        require(fitting or len(windows), f"{self.cohort_name}: holds none of the model's validation subjects")
+        return self.batches(windows, shared=True)
 
     def test_dataloader(self) -> Batches:
         require(
@@ -211,6 +214,7 @@ class CohortData(LightningDataModule):
         return self.batches(self.part("test"), shared=True)
 
     def predict_dataloader(self) -> Batches:
+        require(len(self.windows), f"{self.cohort_name}: has no usable window; `scd-dl inspect` says why")
         return self.batches(self.windows[self.windows.view == 0], shared=True)
 
     def state_dict(self) -> dict[str, Any]:

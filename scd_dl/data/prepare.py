@@ -105,14 +105,16 @@ def prepare_entry(entry: Entry, recipe: Recipe) -> pd.DataFrame | None:
     else:
         return None
     tables = [table]
-    labels = table.loc[table.target != UNLABELLED, ["start_s", "target", "minutes_to_onset"]]
+    labels = table.loc[
+        (table.target != UNLABELLED) & (table.status == OK), ["start_s", "target", "minutes_to_onset"]
+    ]
     if source.beats_s is None and len(labels):
         leads = [source.lead_index, *(i for i in source.ecg_leads if i != source.lead_index)]
         for view in range(1, recipe.views + 1):
             other = entry.open(lead=leads[view % len(leads)])
             tables.append(_encode(other, list(labels.start_s), recipe, view).merge(labels, on="start_s"))
     return pd.concat(tables).assign(
-        subject=entry.subject, group=entry.group, source=entry.source, record=entry.record
+        subject=entry.subject, group=entry.group, source=entry.source, record=entry.record, entry=entry.row
     )
 
 
@@ -172,6 +174,10 @@ def prepare(entries: list[Entry], recipe: Recipe, workers: int | None = None) ->
     table = pd.concat(tables, ignore_index=True)
     timed = table[(table.status == OK) & table.minutes_to_onset.notna()]
     table.loc[timed.index[timed.duplicated(["subject", "minutes_to_onset", "view"])], "status"] = DUPLICATE
+    # A view is used only if its window is.
+    originals = table[table.view == 0].set_index(["entry", "start_s"]).status
+    used = originals.loc[pd.MultiIndex.from_frame(table[["entry", "start_s"]])].to_numpy() == OK
+    table = table[used | (table.view == 0)]
     # A leaking protocol puts single windows in `subject`, the unit of splitting; `person` never changes.
     return table.assign(
         person=table.subject, end_s=table.start_s + recipe.inputs.window_s, label=table.target.clip(upper=1)

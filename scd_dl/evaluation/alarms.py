@@ -13,7 +13,7 @@ FAR_MIN = 60
 
 
 def _replay(part: pd.DataFrame, threshold: float | None, horizon_min: float) -> dict[str, Any]:
-    """One subject's windows through an `Alarm`, which starts afresh after each hole in the data."""
+    """One subject's windows through an `Alarm`, which starts afresh after each hole in the recordings."""
     window_s = float(part.end_s.iloc[0] - part.start_s.iloc[0])
     patient = part.minutes_to_onset.notna().all()
     part = (
@@ -22,19 +22,16 @@ def _replay(part: pd.DataFrame, threshold: float | None, horizon_min: float) -> 
         else part.sort_values(["record", "start_s"])
     )
     times_s = (-60 * part.minutes_to_onset if patient else part.start_s).to_numpy()
-    holes = np.abs(np.diff(times_s, prepend=-np.inf) - window_s) > 10 * window_s
-    alarm, raised, sounding = Alarm(0.5), [], []
-    for risk, hole, skipped in zip(
-        part.risk, holes, np.diff(times_s, prepend=-np.inf) > 1.5 * window_s, strict=True
-    ):
-        if hole:
-            alarm = Alarm(part.threshold.iloc[0] if threshold is None else threshold)
-        elif skipped:
-            alarm.update(np.nan)
-        raised.append(alarm.update(risk) == "alarm")
-        sounding.append(alarm.raised)
+    holes = np.abs(np.diff(times_s, prepend=-np.inf) - window_s) > 1.5 * window_s
+    level = np.nan_to_num(part.threshold.max(), nan=1.0) if threshold is None else threshold
+    raised, sounding = [], []
+    for risks in np.split(part.risk.to_numpy(), np.flatnonzero(holes)[1:]):
+        alarm = Alarm(level)
+        for risk in risks:
+            raised.append(alarm.update(risk) == "alarm")
+            sounding.append(alarm.raised)
     minutes = part.minutes_to_onset.fillna(np.inf).to_numpy()
-    near, far = minutes <= horizon_min, minutes > FAR_MIN
+    near, far = minutes <= horizon_min, (minutes > FAR_MIN) & part.risk.notna().to_numpy()
     warnings = minutes[near & sounding] - window_s / 60
     return {
         "watched": near.any(),
@@ -47,17 +44,26 @@ def _replay(part: pd.DataFrame, threshold: float | None, horizon_min: float) -> 
 
 
 def alarm_figures(
-    predictions: pd.DataFrame, horizon_min: float, threshold: float | None = None
+    predictions: pd.DataFrame, excluded: pd.DataFrame, horizon_min: float, threshold: float | None = None
 ) -> dict[str, Any]:
     """Warnings and false alarms at `threshold`, or at each fold's own.
 
     A patient is warned if the alarm sounds at some time within the horizon, and the lead time runs from the
     first such moment. An alarm that never clears is one false alarm, so the share of time that it sounds
     stands beside their number.
+
+    The unusable windows among `excluded` are replayed too, so a patient whose last minutes
+    cannot be judged counts as not warned.
     """
+    unusable = excluded[excluded.status.str.startswith("unusable")]
+    repeats = [unusable.assign(repeat=repeat) for repeat in predictions.repeat.unique()]
+    table = pd.concat([predictions, *repeats], ignore_index=True)
+    table = table[
+        ~(table.duplicated(["repeat", "subject", "minutes_to_onset"]) & table.minutes_to_onset.notna())
+    ]
     subjects = pd.DataFrame(
         {"subject": subject, "group": group, **_replay(part, threshold, horizon_min)}
-        for (subject, group, _), part in predictions.groupby(["subject", "group", "repeat"])
+        for (subject, group, _), part in table.groupby(["subject", "group", "repeat"])
     )
     watched = subjects[subjects.watched]
     leads = watched[watched.warned].groupby("subject").lead_min.mean().to_numpy()

@@ -188,8 +188,8 @@ class _Audit:
 
     def alarms(self) -> Finding:
         others = special.expit(special.logit(self.predictions.threshold.mean()) + np.array(_LOG_ODDS_STEPS))
-        horizon = self.data.selection.horizon_min
-        rows = [alarm_figures(self.predictions, horizon, t) for t in (None, *others.tolist())]
+        horizon, windows = self.data.selection.horizon_min, self.data.table.query("view == 0")
+        rows = [alarm_figures(self.predictions, windows, horizon, t) for t in (None, *others.tolist())]
         own = rows[0]
         if not own["hours_watched"] or not own["patients"]:
             return Finding("unanswered", "Alarms need both windows near an onset and windows far from any.")

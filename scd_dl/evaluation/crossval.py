@@ -23,6 +23,8 @@ log = logging.getLogger(__name__)
 
 def prepared(experiment: Experiment, protocol: Protocol) -> CohortData:
     """The experiment's data, checked and prepared before anything is trained or written."""
+    if experiment.trainer.get("callbacks"):
+        log.warning("trainer.callbacks are not used in cross-validation")
     data = experiment.make_data()
     data.min_subjects = protocol.folds if protocol.name == "kfold" else 2
     data.report()
@@ -57,7 +59,7 @@ def write_results(
         )
     write_file(
         folder / "excluded.csv",
-        to_csv(excluded[["subject", "record", "start_s", "minutes_to_onset", "status"]]),
+        to_csv(excluded[["subject", "group", "record", "start_s", "end_s", "minutes_to_onset", "status"]]),
     )
     write_file(folder / "report.html", render_report(results, predictions, data, excluded, findings))
     write_json(folder / "metrics.json", results)

@@ -23,7 +23,7 @@ PROTOCOLS = {
     "loso": "leave one subject out",
     "55/45": "55 % of subjects for training and 45 % for testing",
     "random": "LEAKING: {folds}-fold with windows split at random, so subjects are on both sides",
-    "random-beats": "LEAKING: {folds}-fold with beats split at random, so subjects are on both sides",
+    "random-beats": "LEAKING: {folds}-fold with beats split at random, each counted as a window",
 }
 COLUMNS = [
     "subject",
@@ -36,6 +36,7 @@ COLUMNS = [
     "threshold",
     "source",
     "end_s",
+    "entry",
 ]
 
 

@@ -35,9 +35,9 @@ def _simple_features(raw: np.ndarray, source: Source, window_s: int) -> dict[str
 
 def simple_features(data: CohortData, windows: pd.DataFrame) -> pd.DataFrame:
     """The trivial features of `windows`; those of the waveform are NaN where there is none."""
-    entries, rows, window_s = {e.record: e for e in data.cohort.entries}, {}, data.inputs.window_s
-    for record, part in windows.sort_values("start_s").groupby("record"):
-        source = entries[str(record)].open()
+    entries, rows, window_s = {e.row: e for e in data.cohort.entries}, {}, data.inputs.window_s
+    for row, part in windows.sort_values("start_s").groupby("entry"):
+        source = entries[row].open()
         for index, raw in zip(part.index, read_windows(source, list(part.start_s), window_s), strict=True):
             rows[index] = _simple_features(raw, source, window_s)
     columns = ["amplitude", "top_band", *RHYTHM_FEATURES]

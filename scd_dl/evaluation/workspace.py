@@ -11,6 +11,7 @@ import pandas as pd
 
 from scd_dl import __version__
 from scd_dl.data import CohortData
+from scd_dl.data.cache import CACHE_VERSION
 from scd_dl.errors import require
 from scd_dl.evaluation.protocols import Fold, Protocol, predict_fold
 from scd_dl.files import digest, write_file, write_json
@@ -56,15 +57,26 @@ class Workspace:
                 overwrite,
                 f"{folder}: holds the results of another run; choose another --out, or give --overwrite",
             )
-        if overwrite:
+        if not ours:
             shutil.rmtree(self.folder / "folds", ignore_errors=True)
             for path in outputs:
                 path.unlink(missing_ok=True)
         write_json(claim, wanted)
 
     def _path(self, experiment: Experiment, data: CohortData, fold: Fold) -> Path:
-        labels = int(pd.util.hash_pandas_object(data.windows[["subject", "content", "target"]]).sum())
-        key = digest([__version__, experiment.to_json(), labels, fold.test])
+        columns = [
+            "subject",
+            "group",
+            "source",
+            "entry",
+            "content",
+            "start_s",
+            "minutes_to_onset",
+            "label",
+            "target",
+        ]
+        windows = int(pd.util.hash_pandas_object(data.windows[[*columns, "record"]]).sum())
+        key = digest([__version__, CACHE_VERSION, experiment.to_json(), windows, fold.test])
         return self.folder / "folds" / f"{fold.repeat}-{fold.number}-{key}.json"
 
     def has(self, experiment: Experiment, data: CohortData, fold: Fold) -> bool:

@@ -156,16 +156,12 @@ def load(model: str | Path | None = None, device: str = "cpu") -> Model:
             task = method(input_shape=list(inputs.shape), classes=card["classes"], **card["model"])
         task.network.load_state_dict(weights)
         task.epochs_done, task.converged = card["training"]["epochs"], card["training"]["converged"]
-        finished = task.finished
+        task.warn_if_unfinished()
     except ScdError as error:
         raise ScdError(f"{path}: {error}") from error
     except (TypeError, ValueError, KeyError, RuntimeError, AttributeError) as error:
         raise ScdError(f"{path}: damaged model: its settings and weights do not fit together") from error
     task.threshold.fill_(card["threshold"])
-    if not finished:
-        log.warning(
-            "%s: training stopped after %d of %d epochs; resume it", path, task.epochs_done, task.total_epochs
-        )
     if card["cohort"].get("simulated"):
         log.warning("%s: trained on SIMULATED data; its risks say nothing about patients", path)
     try:

@@ -18,6 +18,7 @@ MAX_FLAT = 0.2
 MAX_RAILED = 0.2
 # With fewer distinct values than this, all that moves is the converter's last bits.
 MIN_LEVELS = 8
+MAX_FLUTTER = 0.8
 MIN_BPM = 20
 MAX_BPM = 300
 # A longer stretch with no beat is a hole in the recording, not an RR interval.
@@ -92,7 +93,18 @@ def clean_window(
     window = beat_window(beats / FS, duration_s, band_limit(signal, FS, *band_hz) if band_hz else signal)
     if not _looks_like_heartbeats(signal, beats):
         raise Unusable("no heartbeat")
+    if _flutter_share(signal) > MAX_FLUTTER:
+        # Models trained on the minutes before an arrest give this steady rhythm a low risk.
+        raise Unusable("flutter or sustained tachycardia")
     return window
+
+
+def _flutter_share(x: np.ndarray) -> float:
+    """The share of two-second pieces whose power is mostly one oscillation of 3 to 9 Hz."""
+    pieces = band_limit(x, FS, 1, 30)[: len(x) // 256 * 256].reshape(-1, 256)
+    power = np.abs(np.fft.rfft(pieces * np.hanning(256))) ** 2
+    peak = np.lib.stride_tricks.sliding_window_view(power[:, 4:21], 5, axis=1).sum(2).max(1)
+    return float(np.mean(peak > 0.75 * power.sum(1)))
 
 
 def _railed_share(x: np.ndarray) -> float:

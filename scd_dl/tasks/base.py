@@ -1,5 +1,6 @@
 """What every method shares: stages, optimisation, pooling rows into a risk a window, and its card."""
 
+import logging
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, ClassVar
@@ -16,6 +17,8 @@ from scd_dl.data import Batch, CohortData
 from scd_dl.errors import require
 from scd_dl.tasks.card import CARD_KEY, make_card
 from scd_dl.tasks.scoreboard import Scoreboard
+
+log = logging.getLogger(__name__)
 
 
 class Task(LightningModule):
@@ -35,18 +38,21 @@ class Task(LightningModule):
     # If False, cross-validation trains on the validation subjects too, since nothing is decided on them.
     uses_validation = False
     holds_training_data = False
+    # The arguments that may differ from a checkpoint's, because they leave the meaning of its weights alone.
+    training_settings: ClassVar[tuple[str, ...]] = ("epochs", "lr", "weight_decay")
     row_name: ClassVar[str] = "features"
 
     def __init__(self, input_shape: list[int], classes: list[str]) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.input_shape, self.classes = list(input_shape), list(classes)
-        self.seed = torch.initial_seed()
+        self.seed = torch.initial_seed() % 2**32
         self.epochs_done = 0
         self.converged = False
         self.register_buffer("threshold", torch.tensor(0.5))
         # DDP and optimisers refuse a module with no parameter, as a nearest-neighbour model would be.
         self.anchor = nn.Parameter(torch.zeros(()))
+        self._split: dict[str, Any] | None = None
         self._held: list[Batch] = []
         self._losses: list[Tensor] = []
 
@@ -178,12 +184,18 @@ class Task(LightningModule):
             self.total_epochs > 0 and min(self.stages.values()) >= 0,
             f"epochs must be positive: {self.stages}",
         )
+        if stage != "fit" and self._split and self.data:
+            self.data.load_state_dict(
+                self._split
+            )  # However it was loaded, never test it on subjects it has seen.
         if isinstance(self.trainer.strategy, DDPStrategy):
             # Each stage trains only some parameters, and fitted buffers change size.
             self.trainer.strategy._ddp_kwargs.update(find_unused_parameters=True, broadcast_buffers=False)
 
     def on_train_epoch_start(self) -> None:
         self._held, self._losses = [], []
+        # With no validation yet, callbacks that watch a metric wait for it.
+        self.trainer.limit_val_batches = self._val_batches if self.can_classify else 0
         # Seeded by epoch, so that a resumed run draws what an uninterrupted one would.
         torch.manual_seed(int(np.random.SeedSequence([self.seed, self.current_epoch]).generate_state(1)[0]))
         if self.current_epoch == 0:
@@ -214,8 +226,7 @@ class Task(LightningModule):
             self.logger.log_metrics({name: value, "epoch": self.current_epoch}, step=self.global_step)
 
     def validation_step(self, batch: Batch) -> Any:
-        ready = not self.trainer.sanity_checking and (self.trainer.state.fn != "fit" or self.can_classify)
-        return self.judge(batch) if ready else None
+        return None if self.trainer.sanity_checking else self.judge(batch)
 
     def test_step(self, batch: Batch) -> Any:
         return self.judge(batch)
@@ -229,8 +240,27 @@ class Task(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         progress = checkpoint[CARD_KEY]["training"]
         self.epochs_done, self.converged = progress["epochs"], progress["converged"]
+        self._split = checkpoint.get(CohortData.__qualname__)
+        resuming = self._trainer and self.trainer.state.fn == "fit"
+        if resuming and checkpoint[CARD_KEY]["cohort"]["fingerprint"] != self.data.summary()["fingerprint"]:
+            log.warning("the windows differ from those that the checkpoint was trained on")
+
+    def on_fit_end(self) -> None:
+        self.trainer.limit_val_batches = self._val_batches
+        self.warn_if_unfinished()
+
+    def on_test_start(self) -> None:
+        self.warn_if_unfinished()
+
+    def warn_if_unfinished(self) -> None:
+        if not self.finished:
+            message = "training stopped after %d of %d epochs, so this model's risks may mean nothing"
+            log.warning(message, self.epochs_done, self.total_epochs)
 
     def on_fit_start(self) -> None:
+        self._split, self._val_batches = self.data.state_dict(), self.trainer.limit_val_batches
+        for callback in self.trainer.early_stopping_callbacks:
+            callback.strict = callback.strict and self.can_classify
         # The stages set the length of a fit; the trainer's `max_epochs` can only cut it short.
         last = self.epochs_done if self.converged else self.total_epochs
         limit = self.trainer.max_epochs

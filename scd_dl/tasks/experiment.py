@@ -9,6 +9,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+import torch
 from jsonargparse import ArgumentError, set_parsing_settings
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import seed_everything
@@ -70,6 +71,8 @@ class ConfigCLI(LightningCLI):
                     save_config_callback=None,
                     seed_everything_default=0,
                     trainer_defaults={
+                        # Apple's GPUs have no float64, which several methods need.
+                        "accelerator": "cpu" if torch.backends.mps.is_available() else "auto",
                         "max_epochs": -1,
                         "num_sanity_val_steps": 0,
                         "log_every_n_steps": 1,
@@ -169,7 +172,9 @@ class Experiment:
     def to_json(self) -> dict[str, Any]:
         """The settings that decide the results. The cohort goes by its file name."""
         data = self.make_data()
-        limits = ("precision", "max_epochs", "max_steps", "limit_train_batches")
+        limits: tuple[str, ...] = ("precision", "max_epochs", "max_steps", "limit_train_batches")
+        rare = ("fast_dev_run", "overfit_batches", "max_time", "min_epochs", "min_steps")
+        limits += tuple(key for key in rare if self.trainer.get(key))
         return {
             "method": self.method.__name__,
             "model": {k: list(v) if isinstance(v, tuple) else v for k, v in self.model.items()},

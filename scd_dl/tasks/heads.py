@@ -57,6 +57,7 @@ class HadamardClassifier(_FitOnce):
     """
 
     row_name = "beats"
+    training_settings = ("steps", "patience")
 
     def __init__(
         self,

@@ -1,6 +1,7 @@
 """Where a `fit` writes: a numbered folder that no other run's results are in."""
 
 import itertools
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
 from scd_dl.errors import ScdError
-from scd_dl.files import sweep, write_file, write_json
+from scd_dl.files import atomic, sweep, write_file, write_json
 
 
 @dataclass(frozen=True)
@@ -39,25 +40,47 @@ class Run:
         return self.folder / "unfinished"
 
     @classmethod
-    def find(cls, root: Path, name: str, fingerprint: str | None) -> "Run":
-        """The interrupted run with this fingerprint, or else a new one.
+    def new(cls, root: Path, name: str) -> "Run":
+        """The first version that nothing has been written to."""
+        return next(run for version in itertools.count() if (run := cls(root, name, version))._is_free())
 
-        It creates nothing, so every rank of a distributed run comes to the same answer.
+    @classmethod
+    def claim(cls, root: Path, name: str, fingerprint: str) -> "Run":
+        """The interrupted run with this fingerprint, or else a new one, marked with it in one step.
+
+        Every rank of a distributed run thus gets the same folder, and runs that differ never do.
         """
         for version in itertools.count():
             run = cls(root, name, version)
+            if run._is_free():
+                try:
+                    with atomic(run.folder) as partial:
+                        partial.mkdir()
+                        (partial / run.unfinished.name).write_text(fingerprint)
+                except ScdError:
+                    if not run.folder.exists():
+                        raise
             if run.unfinished.is_file() and run.unfinished.read_text() == fingerprint:
-                break
-            if not run.folder.exists() and not run.logs.exists():
                 break
         return run
 
+    def _is_free(self) -> bool:
+        return not self.folder.exists() and not self.logs.exists()
+
+    def abandon(self) -> None:
+        """Give back a claim under which training never began."""
+        with suppress(OSError):
+            if list(self.folder.iterdir()) == [self.unfinished]:
+                self.unfinished.unlink()
+                for folder in (self.folder, *self.folder.parents[:2]):
+                    folder.rmdir()
+
 
 class RunKeeper(Checkpoint):
-    """Claims the run's folder, and saves there its config, its split and, every epoch, its checkpoint."""
+    """Locks the run's folder, and saves there its config, its split and, every epoch, its checkpoint."""
 
-    def __init__(self, run: Run, fingerprint: str, config: str, saving: bool) -> None:
-        self.run, self.fingerprint, self.config, self.saving = run, fingerprint, config, saving
+    def __init__(self, run: Run, config: str, saving: bool) -> None:
+        self.run, self.config, self.saving = run, config, saving
         self.lock = FileLock(run.folder.with_name(f".{run.folder.name}.lock"))
 
     def setup(self, trainer: Trainer, task: Any, stage: str) -> None:
@@ -71,7 +94,6 @@ class RunKeeper(Checkpoint):
                 f"{self.run.folder}: another process is training here; give this one its own --out"
             ) from error
         sweep(self.run.checkpoint)
-        write_file(self.run.unfinished, self.fingerprint)
         write_file(self.run.folder / "config.yaml", self.config)
 
     def on_fit_start(self, trainer: Trainer, task: Any) -> None:

@@ -32,6 +32,7 @@ class SparseDictionaries(Task):
 
     network: ClassDictionaries
     row_name = "beats"
+    training_settings = ("ksvd_epochs", "finetune_epochs", "lr")
 
     def __init__(
         self,
