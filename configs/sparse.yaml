@@ -7,12 +7,16 @@ model:
     tolerance: null
     rule: residual
     init: data
-    ksvd_epochs: 10
-    finetune_epochs: 5
+    ksvd_epochs: 5
+    finetune_epochs: 6
+    lr: 0.01
 data:
   inputs:
     class_path: BeatInputs
     init_args:
       cut: centred
+      length: 192
+      before: 96
       band_hz: [0.5, 40]
+  views: 1
   batch_size: 32
