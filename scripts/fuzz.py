@@ -28,6 +28,7 @@ import wfdb
 
 from scd_dl.errors import ScdError
 from scd_dl.records import open_recording
+from scd_dl.records.stream import stream_samples
 
 # Processor time, so that a busy machine is not taken for a hang.
 HANG_S = 5
@@ -123,6 +124,11 @@ def cohort_seeds(folder: Path) -> Seeds:
     return [("cohort.csv", text.encode()) for text in texts]
 
 
+def stream_seeds(folder: Path) -> Seeds:
+    texts = ["".join(f"{v}\n" for v in WAVE[:30]), "time, II\r\n0, 1\r\n1, nan\r\n2,\r\n"]
+    return [("stream.txt", text.encode()) for text in texts]
+
+
 PARSERS = {
     "text": text_seeds,
     "wfdb": wfdb_seeds,
@@ -132,6 +138,7 @@ PARSERS = {
     "matlab": matlab_seeds,
     "npy": npy_seeds,
     "cohort": cohort_seeds,
+    "stream": stream_seeds,
 }
 
 
@@ -160,6 +167,10 @@ def exercise(parser: str, path: Path, rng: random.Random) -> None:
         from scd_dl.data.cohort import read_cohort  # It brings torch, which the other parsers can do without.
 
         read_cohort(path)
+        return
+    if parser == "stream":
+        chunks = stream_samples(io.BytesIO(path.read_bytes()), rng.choice([None, "1", "II"]))
+        assert all(chunk.ndim == 1 for chunk in chunks)
         return
     source = open_recording(path, fs=rng.choice([None, None, 128]), lead=rng.choice([None, None, None, 1]))
     if source.beats_s is not None:

@@ -167,6 +167,7 @@ def sparse(runs: Runs) -> Blocks:
         "squared error, and atoms start as beats": f"{squared} --model.init data",
         "32 atoms": "--model.n_atoms 32",
         "512 atoms": "--model.n_atoms 512",
+        "no cap on atoms a beat": "--model.max_atoms 128",
         "at most 5 atoms a beat": "--model.max_atoms 5",
         "unit norm, mean kept": "--data.inputs.normalise norm",
         "scaled to 0..1": "--data.inputs.normalise range",

@@ -60,8 +60,8 @@ def example_figures(data: CohortData) -> list[Figure]:
     return figures
 
 
-def risk_traces(predictions: pd.DataFrame, points: int = 150) -> list[dict[str, Any]]:
-    """Each subject's risk over time, as SVG paths in a box of 100 by 30 with risk 1 at the top."""
+def risk_traces(predictions: pd.DataFrame, top: float, points: int = 150) -> list[dict[str, Any]]:
+    """Each subject's risk over time, as SVG paths in a box of 100 by 30 with risk `top` at the top."""
     traces = []
     for (group, subject), part in predictions.groupby(["group", "subject"]):
         patient = part.minutes_to_onset.notna().all()
@@ -72,14 +72,16 @@ def risk_traces(predictions: pd.DataFrame, points: int = 150) -> list[dict[str, 
         risk = risk.groupby(((risk.index - first) / step + 1e-6).astype(int)).mean()
         width, path = 100 * step / (last - first), []
         for cell, follows in zip(risk.index, np.diff(risk.index, prepend=-2) == 1, strict=True):
-            path.append(f"{'L' if follows else 'M'}{cell * width:.1f} {30 - 30 * risk[cell]:.1f}h{width:.1f}")
+            path.append(
+                f"{'L' if follows else 'M'}{cell * width:.1f} {30 - 30 * risk[cell] / top:.1f}h{width:.1f}"
+            )
         near = part.minutes_to_onset[part.label == 1]
         traces.append(
             {
                 "subject": subject,
                 "group": group,
                 "path": "".join(path),
-                "threshold": 30 - 30 * part.threshold.mean(),
+                "threshold": 30 - 30 * part.threshold.mean() / top,
                 "pre_onset": 100 * near.max() / (last - first) if len(near) else 0,
                 "span": f"{-first:.0f} min up to onset" if patient else f"{last - first:.0f} min",
             }

@@ -13,7 +13,7 @@ from scd_dl.data import CohortData
 from scd_dl.data.module import SIMULATED_NOTE
 from scd_dl.evaluation import charts
 from scd_dl.evaluation.metrics import show
-from scd_dl.tasks.figures import confusion_figure, to_png
+from scd_dl.tasks.figures import confusion_figure, risk_scale, to_png
 
 
 def _source(figure: Figure) -> str:
@@ -37,6 +37,7 @@ def render_report(
     findings: list[dict[str, Any]] | None,
 ) -> str:
     table, rows = predictions[predictions.label >= 0], results["row"]
+    top = risk_scale(table.threshold.mean(), predictions.risk.max())
     beats = np.sum(rows["confusion"]) > len(table)
     figures = [
         ("ROC of the windows, one curve a repeat", charts.roc_figure(table)),
@@ -65,7 +66,8 @@ def render_report(
         simulated_note=SIMULATED_NOTE,
         figures=[(caption, _source(figure)) for caption, figure in figures],
         examples=[_source(figure) for figure in charts.example_figures(data)],
-        traces=charts.risk_traces(predictions),
+        top=top,
+        traces=charts.risk_traces(predictions, top),
         excluded=excluded.groupby(["subject", "status"])
         .size()
         .reset_index(name="windows")

@@ -14,7 +14,7 @@ from scd_dl.inference.model import Model
 from scd_dl.records import Source
 from scd_dl.signal import FS, clean_window
 from scd_dl.signal.filters import runs
-from scd_dl.tasks.figures import CONTROL_COLOUR, RISK_COLOUR, plain
+from scd_dl.tasks.figures import CONTROL_COLOUR, RISK_COLOUR, plain, risk_scale
 
 
 def plot_scores(model: Model, source: Source, scores: pd.DataFrame, path: Path) -> None:
@@ -28,15 +28,16 @@ def plot_scores(model: Model, source: Source, scores: pd.DataFrame, path: Path) 
     axes[0].axhline(model.threshold, c="grey", ls="--", lw=1, label="threshold")
     for i, (first, last) in enumerate(runs(scores.risk.isna().to_numpy())):
         axes[0].axvspan(edges[first], edges[last], color="0.88", lw=0, label=None if i else "unusable")
+    top = risk_scale(model.threshold, scores.risk.max())
     simulated = ", model trained on SIMULATED data" if model.card["cohort"].get("simulated") else ""
     title = plain(f"{Path(source.name).name} (research use only{simulated})")
-    axes[0].set(xlabel=unit, ylabel="risk", xlim=edges[[0, -1]], ylim=(-0.04, 1.04), title=title)
+    axes[0].set(xlabel=unit, ylabel="risk", xlim=edges[[0, -1]], ylim=(-0.04 * top, 1.04 * top), title=title)
     if count > 1:
         worst = scores.loc[scores.risk.idxmax()]
         axes[0].plot(
             (worst.start_s + worst.end_s) / 2 / per, worst.risk, "o", c=RISK_COLOUR, label="shown below"
         )
-        axes[1].set_title(f"Riskiest window: {worst.start_s:g} to {worst.end_s:g} s, risk {worst.risk:.2f}")
+        axes[1].set_title(f"Riskiest window: {worst.start_s:g} to {worst.end_s:g} s, risk {worst.risk:.2g}")
         _draw_window(list(axes[1:]), source, worst.start_s, model.inputs.window_s)
     axes[0].legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     with atomic(path) as partial:

@@ -26,6 +26,11 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def risk_scale(threshold: float, highest: float) -> float:
+    """The top of a risk axis: 1, unless the model is calibrated to a rare event and its risks are all small."""
+    return 1.0 if threshold > 0.1 else float(np.clip(np.fmax(2 * threshold, highest), 1e-3, 1))
+
+
 def to_png(figure: Figure, dpi: int = 110) -> bytes:
     content = io.BytesIO()
     figure.savefig(content, format="png", dpi=dpi)

@@ -138,7 +138,7 @@ class HadamardClassifier(_FitOnce):
         magnitudes = self.network.features(batch.x).float()
         for target in batch.target.unique().tolist():
             axis.semilogy(magnitudes[batch.y == target].mean(0).cpu(), label=self.classes[target])
-        axis.set(xlabel="coefficient", ylabel=f"mean magnitude ** {self.hparams['power']}")
+        axis.set(xlabel="coefficient", ylabel="mean feature")
         axis.legend(frameon=False)
         return {"spectrum": figure}
 

@@ -11,6 +11,7 @@ import socket
 import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -242,3 +243,15 @@ def test_a_full_disk_is_named_and_survived(server, truth, get):
     (process := child(cramped)).join()
     assert process.exitcode == 0
     same(get(), truth)
+
+
+def test_the_download_command_fetches_what_a_config_reads_only_once(cli, server):
+    Path("few.yaml").write_text(
+        "model: StackedAutoencoder\ndata: {inputs: ImageInputs, selection: {horizon_min: 2}}"
+    )
+    cli("download", "sddb", "--config", "few.yaml")
+    assert 2 * 60 * 250 * 3 <= sum(size for _, size in server.asked) <= 2 * 60 * 250 * 3 + 2 * PIECE_BYTES
+    server.asked.clear()
+    assert "sddb/30" in cli("inspect", "physionet", "--config", "few.yaml").out and not server.asked
+    folder = Path(cli("download", "sddb", "--full").out.strip())
+    assert (folder / "30.dat").read_bytes() == (server.site / DAT[1:]).read_bytes()
