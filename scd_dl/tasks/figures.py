@@ -27,7 +27,7 @@ def plain(text: str) -> str:
 
 
 def risk_scale(threshold: float, highest: float) -> float:
-    """The top of a risk axis: 1, unless the model is calibrated to a rare event and its risks are all small."""
+    """The top of a risk axis: 1, unless the model is calibrated to a rare event."""
     return 1.0 if threshold > 0.1 else float(np.clip(np.fmax(2 * threshold, highest), 1e-3, 1))
 
 
