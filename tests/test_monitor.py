@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from support import COMMAND
 
 import scd_dl
+from scd_dl.data import parallel
 from scd_dl.inference import Alarm, Monitor
 from scd_dl.records.simulate import simulate_ecg
 from scd_dl.records.stream import stream_samples
@@ -51,6 +52,17 @@ def test_beat_times_stream_too(fit, recording):
     assert "signal_lost" not in {event["event"] for event in events}
     with pytest.raises(scd_dl.ScdError, match="increasing"):
         monitor.feed([5.0])
+
+
+@pytest.mark.parametrize("config", ["fusion", "hrv"])
+def test_processes_that_share_a_recording_give_the_risks_of_the_stream(config, fit, monkeypatch):
+    model = scd_dl.load(fit(config).run.checkpoint)
+    x = simulate_ecg(35 * model.inputs.window_s, 128)[0][:, 0]
+    x[20 * 128 * model.inputs.window_s :][:1000] = np.nan
+    monkeypatch.setattr(parallel, "_worth_processes", lambda *_: True)
+    shared = model.score(x, 128, workers=2).risk
+    assert 1 <= shared.isna().sum() <= 3
+    np.testing.assert_array_equal(shared, np.array(risks(Monitor(model, 128).feed(x)), float))
 
 
 def test_memory_does_not_grow_with_the_stream(model, ecg):

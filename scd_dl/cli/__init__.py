@@ -1,5 +1,7 @@
 """The `scd-dl` and `lightning` commands. Nothing heavy is imported until a command needs it."""
 
+import gc
+import importlib
 import logging
 import os
 import sys
@@ -22,8 +24,20 @@ class _Messages(logging.Handler):
 _MESSAGES = _Messages()
 
 
+def _import_torch_stack() -> None:
+    """The garbage collector would spend seconds, now and at exit, searching what these imports create."""
+    if "torch" not in sys.modules and gc.isenabled():
+        gc.disable()
+        try:
+            importlib.import_module("scd_dl.inference")
+            gc.freeze()
+        finally:
+            gc.enable()
+
+
 def _run(argv: list[str]) -> int:
     if argv and argv[0] in TRAINER_COMMANDS:
+        _import_torch_stack()
         from scd_dl.cli.trainer import run_trainer
 
         run_trainer(argv)
@@ -36,6 +50,8 @@ def _run(argv: list[str]) -> int:
     if args.takes_overrides:
         args.config, *later = args.config or ["sae"]
         args.overrides = [f"--config={name}" for name in later] + overrides
+    if args.command not in ("download", "inspect"):
+        _import_torch_stack()
     from scd_dl.cli import commands
 
     return getattr(commands, args.command)(args) or 0

@@ -60,7 +60,7 @@ def score(args: Namespace) -> int:
     for path in paths:
         try:
             source = _open(path, args)
-            scores = model.score(source)
+            scores = model.score(source, workers=args.workers)
         except ScdError as error:
             log.error("%s", error)
             failed += 1

@@ -64,6 +64,7 @@ def make_parser() -> ArgumentParser:
     sub.add_argument("recordings", nargs="+", metavar="RECORDING", help="files or folders")
     _scoring(sub)
     sub.add_argument("--plot", type=Path, metavar="PNG", help="also draw the one recording given")
+    sub.add_argument("--workers", type=int, metavar="N", help="processes, on Linux (default: one a core)")
 
     sub = command("monitor", "score a stream as it arrives, as JSON lines with alarms")
     sub.add_argument("recording", nargs="?", default="-", help="a file to replay, or - for standard input")

@@ -8,11 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from scd_dl.data.inputs import Inputs
+from scd_dl.data.parallel import FORKS, in_order
 from scd_dl.records import Source
 from scd_dl.signal import Unusable, beat_window, clean_window
 
 OK = "ok"
 _SAMPLES_A_READ = 1 << 18
+_WINDOWS_A_JOB = 16
 
 
 def first_sample(time_s: float, fs: float) -> int:
@@ -92,3 +94,19 @@ class Encoder:
         finally:
             self.past.append(described)
         return Encoded(rows, OK, int((~np.isfinite(raw)).sum()))
+
+
+def encode_windows(
+    source: Source, starts_s: Sequence[float], inputs: Inputs, workers: int | None = 1
+) -> Iterator[Encoded]:
+    """What one `Encoder` makes of these windows in turn, with stretches shared among `workers` processes."""
+    # Each stretch first repeats the windows that it looks back on, so it has to be much longer than they are.
+    step = max(_WINDOWS_A_JOB, 16 * inputs.history)
+
+    def stretch(first: int) -> list[Encoded]:
+        encoder, lead_in = Encoder(inputs, source.fs), min(first, inputs.history)
+        windows = read_windows(source, starts_s[first - lead_in : first + step], inputs.window_s)
+        return [encoder.push(raw) for raw in windows][lead_in:]
+
+    for encoded in in_order(stretch, range(0, len(starts_s), step), workers if FORKS else 1):
+        yield from encoded

@@ -1,17 +1,13 @@
 """From a cohort to a table of windows whose rows lie in the cache."""
 
 import hashlib
-import os
-import time
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from torch.utils.data import DataLoader, Dataset
 from tqdm import tqdm
 
 from scd_dl.data import cache
@@ -19,8 +15,9 @@ from scd_dl.data.augment import rerecord
 from scd_dl.data.cohort import Entry
 from scd_dl.data.encoding import OK, Encoded, Encoder, count_windows, read_windows
 from scd_dl.data.inputs import Inputs
+from scd_dl.data.parallel import in_order
 from scd_dl.data.selection import UNLABELLED, Selection
-from scd_dl.errors import ScdError, require
+from scd_dl.errors import require
 from scd_dl.files import digest
 from scd_dl.records import Source
 
@@ -118,57 +115,12 @@ def prepare_entry(entry: Entry, recipe: Recipe) -> pd.DataFrame | None:
     )
 
 
-@dataclass
-class _Jobs(Dataset):
-    entries: list[Entry]
-    recipe: Recipe
-
-    def __len__(self) -> int:
-        return len(self.entries)
-
-    def __getitem__(self, index: int) -> pd.DataFrame | ScdError | None:
-        try:
-            return prepare_entry(self.entries[index], self.recipe)
-        except ScdError as error:  # Raised in a worker, it would come back wrapped in a traceback.
-            return error
-
-
-def _unchanged(item: Any) -> Any:
-    return item
-
-
-def _worth_processes(spent_s: float, done: int, left: int) -> bool:
-    return left > 1 and spent_s > 0.5 and spent_s / max(done, 1) * left > 2
-
-
-def _results(entries: list[Entry], recipe: Recipe, workers: int) -> Iterator[pd.DataFrame | ScdError | None]:
-    """Work here until it is plain that enough remains to repay starting processes."""
-    jobs, began = _Jobs(entries, recipe), time.monotonic()
-    for done in range(len(entries)):
-        if workers > 1 and _worth_processes(time.monotonic() - began, done, len(entries) - done):
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "This DataLoader will create")
-                rest = _Jobs(entries[done:], recipe)
-                loader = iter(
-                    DataLoader(rest, None, num_workers=workers, collate_fn=_unchanged, prefetch_factor=8)
-                )
-            yield from loader
-            return
-        yield jobs[done]
-
-
 def prepare(entries: list[Entry], recipe: Recipe, workers: int | None = None) -> pd.DataFrame:
     """One row for each wanted window and view, usable or not. Empty if there is none."""
-    if workers is None:
-        workers = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     cache.mapped_rows.cache_clear()  # An entry that is rebuilt below may still be mapped from an earlier run.
-    tables = []
-    results = _results(entries, recipe, workers)
-    for result in tqdm(results, "Preparing", len(entries), leave=False, unit="record", delay=1, disable=None):
-        if isinstance(result, ScdError):
-            raise result
-        if result is not None:
-            tables.append(result)
+    results = in_order(partial(prepare_entry, recipe=recipe), entries, workers)
+    progress = tqdm(results, "Preparing", len(entries), leave=False, unit="record", delay=1, disable=None)
+    tables = [table for table in progress if table is not None]
     if not tables:
         return pd.DataFrame()
     table = pd.concat(tables, ignore_index=True)

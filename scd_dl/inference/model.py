@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 
 from scd_dl.data import Inputs
-from scd_dl.data.encoding import OK, Encoded, Encoder, count_windows, read_windows
+from scd_dl.data.encoding import OK, Encoded, count_windows, encode_windows
 from scd_dl.errors import ScdError, require
 from scd_dl.files import bundled
 from scd_dl.inference.storage import read_model
@@ -43,29 +43,33 @@ class Model:
         """A window is flagged at or above this risk."""
         return self.card["threshold"]
 
-    def score(self, signal: Any, fs: float | None = None, record: str = "") -> pd.DataFrame:
+    def score(
+        self, signal: Any, fs: float | None = None, record: str = "", workers: int | None = 1
+    ) -> pd.DataFrame:
         """One row a whole window: `record, start_s, end_s, risk, status`. An unusable window's risk is NaN.
 
         Args:
             signal: One lead (N,) in any unit, NaN where invalid; or a `Recording` or `Source`.
             fs: Its sampling rate, unless it carries one.
             record: The name to put in the table.
+            workers: Processes that share a long recording, on Linux; None for one a core.
         """
-        return pd.DataFrame(self.scan(as_source(signal, fs, record)), columns=COLUMNS)
+        return pd.DataFrame(self.scan(as_source(signal, fs, record), workers=workers), columns=COLUMNS)
 
     def score_beats(self, beats_s: Sequence[float] | np.ndarray, record: str = "") -> pd.DataFrame:
         """As `score`, from beat times (B,) in seconds."""
         return self.score(Recording(np.empty(0), 0, beats_s=check_beats(beats_s)), record=record)
 
-    def scan(self, source: Source, starts_s: Sequence[float] | None = None) -> Iterator[dict[str, Any]]:
+    def scan(
+        self, source: Source, starts_s: Sequence[float] | None = None, workers: int | None = 1
+    ) -> Iterator[dict[str, Any]]:
         """The rows of `score` one by one, in constant memory; by default for every whole window."""
         self.check(source)
         window_s, filled = self.inputs.window_s, 0
         if starts_s is None:
             starts_s = range(0, count_windows(source, window_s) * window_s, window_s)
-        encoder = Encoder(self.inputs, source.fs)
-        for start_s, raw in zip(starts_s, read_windows(source, starts_s, window_s), strict=True):
-            encoded = encoder.push(raw)
+        windows = encode_windows(source, starts_s, self.inputs, workers)
+        for start_s, encoded in zip(starts_s, windows, strict=True):
             filled += encoded.filled
             yield {"record": source.name, **self.judge(encoded, start_s)}
         if filled:

@@ -68,11 +68,16 @@ def band_limit(x: np.ndarray, fs: float, low_hz: float, high_hz: float) -> np.nd
 
     A recursive filter only attenuates, and a model that takes logarithms would see through it.
     """
-    hz = np.arange(len(x)) * fs / (2 * len(x))
+    return scipy.fft.idct(scipy.fft.dct(x) * _band_gain(len(x), fs, low_hz, high_hz))
+
+
+@lru_cache(maxsize=8)
+def _band_gain(n: int, fs: float, low_hz: float, high_hz: float) -> np.ndarray:
+    hz = np.arange(n) * fs / (2 * n)
     ramp = np.clip((high_hz - hz) / (0.15 * high_hz), 0, 1)
     if low_hz > 0:
         ramp = np.minimum(ramp, np.clip(2 * hz / low_hz - 1, 0, 1))
-    return scipy.fft.idct(scipy.fft.dct(x) * np.sin(ramp * np.pi / 2) ** 2)
+    return np.sin(ramp * np.pi / 2) ** 2
 
 
 def denoise(x: np.ndarray, fs: float, wavelet: str = "db6") -> np.ndarray:
