@@ -2,7 +2,7 @@
 model:
   class_path: FusionClassifier
   init_args:
-    parts: [bands, rhythm]
+    parts: [bands, swing, rhythm]
 data:
   inputs:
     class_path: FusionInputs

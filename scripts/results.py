@@ -205,10 +205,14 @@ def fusion(runs: Runs) -> Blocks:
         for name, key in (("AUROC", "auroc"), ("calibration error", "calibration_error"))
     )
     yield "fusion-patients", f"{scores}.\n\n{to_markdown(rows)}"
-    variants = {"`fusion`: bands and rhythm": ""}
-    variants |= {f"{part} alone": f"--model.parts [{part}]" for part in ("bands", "rhythm")}
+    used, unused = ("bands", "swing", "rhythm"), ("ectopy", "hadamard", "sparse")
+    variants = {"`fusion`: bands, swing and rhythm": ""}
     variants |= {
-        f"with {part}": f"--model.parts [bands,rhythm,{part}]" for part in ("ectopy", "hadamard", "sparse")
+        f"without {part}": f"--model.parts [{','.join(p for p in used if p != part)}]" for part in used
+    }
+    variants |= {
+        f"with {part}": f"--model.parts [{','.join(used)},{part}]"
+        for part in ("ectopy", "hadamard", "sparse")
     }
     variants |= {"no augmentation": "--data.views 0 --model.epochs 60"}
     rows = []

@@ -25,6 +25,7 @@ from scd_dl.data import (
 from scd_dl.data.batches import Batches
 from scd_dl.data.cohort import Entry
 from scd_dl.data.encoding import Encoder, first_sample
+from scd_dl.data.fusion import band_features
 from scd_dl.data.hrv import HRV_FEATURES
 from scd_dl.data.splits import deal_folds, hold_out, split_around
 from scd_dl.records.simulate import Simulation, simulate_cohort, simulate_ecg, write_wfdb
@@ -225,6 +226,15 @@ def test_inputs_do_not_depend_on_gain_offset_or_sign(ecg, inputs):
     plain, changed = (Encoder(inputs, 250).push(x[:15000]).rows for x in (ecg, 5 - 1000 * ecg))
     assert plain.shape[1:] == inputs.shape and len(plain)
     assert changed == pytest.approx(plain, abs=5e-3)
+
+
+@pytest.mark.parametrize("louder", [1, 3])
+def test_band_energy_and_swing_of_a_tone_that_grows_louder(louder):
+    t = np.arange(300 * 128) / 128
+    energy, swing = band_features(np.where(t < 150, 1, louder) * np.sin(2 * np.pi * 11 * t))
+    assert energy.argmax() == 5
+    assert np.exp(energy).sum() == pytest.approx((1 + louder**2) / 4, rel=0.01)
+    assert swing[5] == pytest.approx(np.log(louder), abs=0.02)
 
 
 def test_hrv_needs_a_usable_predecessor_and_is_finite_for_a_paced_rhythm():

@@ -16,7 +16,7 @@ from scd_dl.signal.rhythm import RHYTHM_FEATURES, rhythm_features
 _BEAT, _BEFORE = 128, 48
 _QRS = slice(_BEFORE - 13, _BEFORE + 19)
 _BANDS = 14
-_SIZES = {"beat": _BEAT, "bands": _BANDS, "rhythm": len(RHYTHM_FEATURES), "ectopy": 8}
+_SIZES = {"beat": _BEAT, "bands": _BANDS, "swing": _BANDS, "rhythm": len(RHYTHM_FEATURES), "ectopy": 8}
 FUSION_LAYOUT = {
     name: (end - size, end)
     for (name, size), end in zip(_SIZES.items(), accumulate(_SIZES.values()), strict=True)
@@ -28,9 +28,17 @@ def _transform() -> MODWPT:
     return MODWPT("db44", 5)
 
 
+def band_features(signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each band's log energy, and its swing: the standard deviation of that over the half seconds."""
+    with torch.no_grad():
+        bands = _transform()(torch.from_numpy(signal).float())[:_BANDS]
+    energy = bands.square().reshape(_BANDS, -1, FS // 2).mean(2).numpy() + 1e-4
+    return np.log(energy.mean(1)), np.log(energy).std(1)
+
+
 @dataclass(frozen=True, kw_only=True)
 class FusionInputs(Inputs):
-    """A window's usual beat, its MODWPT band energies, its rhythm, and how its other beats differ.
+    """A window's usual beat, its MODWPT band energies and their swing, its rhythm, and its odd beats.
 
     Nothing in the row depends on the gain or the sign of the lead.
 
@@ -67,6 +75,4 @@ class FusionInputs(Inputs):
             np.log(1.005 - np.quantile(match, 0.25)),
             np.log(size[alike].std() + 0.02),
         ]
-        with torch.no_grad():
-            energy = _transform()(torch.from_numpy(signal).float())[:_BANDS].square().mean(1).numpy()
-        return np.concatenate([usual, np.log(energy + 1e-4), rhythm_features(window.beats_s), ectopy])[None]
+        return np.concatenate([usual, *band_features(signal), rhythm_features(window.beats_s), ectopy])[None]

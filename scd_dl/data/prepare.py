@@ -46,7 +46,8 @@ def _encode(source: Source, starts_s: list[float], recipe: Recipe, view: int) ->
     content = hashlib.sha256(repr((float(source.fs), view)).encode())
     for raw in read_windows(source, needed, window_s):
         content.update(np.ascontiguousarray(raw).data)
-    key = digest([cache.CACHE_VERSION, content.hexdigest(), inputs.to_json(), needed, sorted(wanted)])
+    settings = [cache.CACHE_VERSION, inputs.to_json(), inputs.shape]
+    key = digest([settings, content.hexdigest(), needed, sorted(wanted)])
 
     def encoded() -> Iterator[Encoded]:
         encoder = Encoder(inputs, source.fs)

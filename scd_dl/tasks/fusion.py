@@ -24,6 +24,8 @@ from scd_dl.tasks.calibration import fit_line
 _OUTPUTS = {"healthy": 1, "chf": 2, "cad": 3}
 _OTHER_CONTROL = 4
 
+Part = Literal["bands", "swing", "rhythm", "ectopy", "hadamard", "sparse"]
+
 
 class FusionClassifier(Task):
     """A committee in which each member is trained without one inner fold of the training subjects.
@@ -32,7 +34,8 @@ class FusionClassifier(Task):
     the risk and choose the threshold.
 
     Args:
-        parts: MODWPT band energies, rhythm, ectopy by shape, and the usual beat's CS-SCHT and sparse codes.
+        parts: MODWPT band energies and their swing, rhythm, ectopy by shape, and the usual beat's CS-SCHT
+            and sparse codes.
         members: Members, and so inner folds.
         hidden: Units in each member.
         epochs: Passes over the training windows and their views.
@@ -47,7 +50,7 @@ class FusionClassifier(Task):
         self,
         input_shape: list[int],
         classes: list[str],
-        parts: tuple[Literal["bands", "rhythm", "ectopy", "hadamard", "sparse"], ...] = ("bands", "rhythm"),
+        parts: tuple[Part, ...] = ("bands", "swing", "rhythm"),
         members: int = 5,
         hidden: int = 32,
         epochs: int = 10,
