@@ -210,10 +210,7 @@ def fusion(runs: Runs) -> Blocks:
     variants |= {
         f"without {part}": f"--model.parts [{','.join(p for p in used if p != part)}]" for part in used
     }
-    variants |= {
-        f"with {part}": f"--model.parts [{','.join(used)},{part}]"
-        for part in ("ectopy", "hadamard", "sparse")
-    }
+    variants |= {f"with {part}": f"--model.parts [{','.join(used)},{part}]" for part in unused}
     variants |= {"no augmentation": "--data.views 0 --model.epochs 60"}
     rows = []
     for name, flags in variants.items():
