@@ -8,15 +8,15 @@ model:
     rule: residual
     init: data
     ksvd_epochs: 5
-    finetune_epochs: 6
+    finetune_epochs: 2
     lr: 0.01
 data:
   inputs:
     class_path: BeatInputs
     init_args:
       cut: centred
-      length: 192
-      before: 96
-      band_hz: [0.5, 40]
-  views: 1
+      length: 32
+      before: 16
+      band_hz: [0.5, 30]
+  views: 3
   batch_size: 32

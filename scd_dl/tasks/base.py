@@ -53,6 +53,7 @@ class Task(LightningModule):
         # DDP and optimisers refuse a module with no parameter, as a nearest-neighbour model would be.
         self.anchor = nn.Parameter(torch.zeros(()))
         self._split: dict[str, Any] | None = None
+        self._batch_idx = 0
         self._held: list[Batch] = []
         self._losses: list[Tensor] = []
 
@@ -103,6 +104,13 @@ class Task(LightningModule):
     @property
     def stage(self) -> str:
         return self.stage_at(self.current_epoch)[0]
+
+    @property
+    def stage_left(self) -> float:
+        """The share of the stage's steps still to take, this one included; a factor for the learning rate."""
+        name, epoch = self.stage_at(self.current_epoch)
+        steps = self.trainer.num_training_batches
+        return 1 - (epoch * steps + self._batch_idx) / (self.stages[name] * steps)
 
     @cached_property
     def class_weights(self) -> Tensor:
@@ -204,6 +212,7 @@ class Task(LightningModule):
             self.trainer.optimizers[0].state.clear()
 
     def training_step(self, batch: Batch, batch_idx: int) -> None:
+        self._batch_idx = batch_idx
         if (loss := self.learn(batch)) is not None:
             self._losses.append(loss.detach().float())
         if batch_idx + 1 < self.trainer.num_training_batches:

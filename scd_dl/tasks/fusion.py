@@ -110,8 +110,7 @@ class FusionClassifier(Task):
             logits.transpose(1, 2), output.expand(self.members, -1), reduction="none"
         )
         sees = torch.arange(self.members, device=self.device)[:, None] != blind
-        progress = self.global_step / (self.total_epochs * self.trainer.num_training_batches)
-        return self.descend((losses * sees * weight.float()).mean(1).sum(), self.lr * (1 - progress))
+        return self.descend((losses * sees * weight.float()).mean(1).sum(), self.lr * self.stage_left)
 
     @torch.no_grad()
     def end_epoch(self) -> None:

@@ -26,7 +26,7 @@ class SparseDictionaries(Task):
         init: Start from noise, as the paper does, or from training beats.
         ksvd_epochs: k-SVD iterations, one an epoch.
         finetune_epochs: Epochs of gradient descent on the classification loss.
-        lr: Adam's learning rate in fine-tuning.
+        lr: Adam's learning rate at the start of fine-tuning; it falls linearly to zero.
         sharpness: Scales the log cost into logits. It changes risks, not the class of a beat.
     """
 
@@ -63,7 +63,7 @@ class SparseDictionaries(Task):
     def learn(self, batch: Batch) -> Tensor | None:
         if self.stage == "finetune":
             loss = nn.functional.cross_entropy(self.network(batch.x), batch.y, self.class_weights)
-            return self.descend(loss, self.lr)
+            return self.descend(loss, self.lr * self.stage_left)
         beats = self.whole_epoch(batch)
         return None if beats is None else self._iterate(*beats)
 
