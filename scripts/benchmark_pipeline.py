@@ -2,7 +2,8 @@
 
     python scripts/benchmark_pipeline.py [epoch] [help] [score] [prepare] [hrv]
 
-Each command runs in a process of its own. Its memory is the peak resident size of its largest process.
+Each command runs in a process of its own. Its memory is that of all its processes, read twice a second.
+It needs `pip install "scd-dl[benchmark]"`.
 """
 
 import os
@@ -12,31 +13,45 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+import psutil
 
 COMMAND = [sys.executable, "-m", "scd_dl"]
 Rows = Iterator[tuple[str, str]]
 
-# A child's peak memory starts from its parent's, so commands are started by a small process in between.
-_MEASURE = """
-import resource, subprocess, sys, time
-began = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
-"""
+
+def megabytes(process: psutil.Process) -> float:
+    """The memory of a process and its workers, counting shared pages once."""
+    total = 0
+    with suppress(psutil.Error):
+        for member in (process, *process.children(recursive=True)):
+            total += member.memory_full_info().pss
+    return total / 2**20
 
 
 def measure(*args: Any, cache: Path) -> tuple[float, float]:
     """Seconds, and peak megabytes."""
-    command = [sys.executable, "-c", _MEASURE, *COMMAND, *map(str, args)]
-    done = subprocess.run(
-        command, capture_output=True, text=True, env=os.environ | {"SCD_DL_CACHE": str(cache)}
-    )
-    if done.returncode:
-        sys.exit(done.stderr)
-    seconds, megabytes = map(float, done.stdout.split())
-    return seconds, megabytes
+    with tempfile.TemporaryFile("w+") as errors:
+        began, peak = time.perf_counter(), 0.0
+        process = psutil.Popen(
+            [*COMMAND, *map(str, args)],
+            stdout=subprocess.DEVNULL,
+            stderr=errors,
+            env=os.environ | {"SCD_DL_CACHE": str(cache)},
+        )
+        while process.returncode is None:
+            try:
+                process.wait(0.5)
+            except psutil.TimeoutExpired:
+                peak = max(peak, megabytes(process))
+        seconds = time.perf_counter() - began
+        if process.returncode:
+            errors.seek(0)
+            sys.exit(errors.read())
+    return seconds, peak
 
 
 def growth(names: tuple[str, str], small: tuple[float, float], large: tuple[float, float]) -> Rows:

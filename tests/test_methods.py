@@ -78,6 +78,14 @@ def test_every_stage_resumes(fit, cli, config, epochs):
     assert_same_weights(fit(config).run.checkpoint, f"checkpoints/{config}/version_0/last.ckpt")
 
 
+def test_the_rate_of_fine_tuning_falls_linearly_within_its_own_stage(fit, monkeypatch):
+    rates, descend = [], Task.descend
+    monkeypatch.setattr(Task, "descend", lambda task, loss, lr: rates.append(lr) or descend(task, loss, lr))
+    trained = fit("sparse", "--model.lr=0.02", "--data.batch_size=8")
+    steps = 2 * trained.trainer.num_training_batches
+    assert steps > 2 and rates == pytest.approx([0, 0, 0, *np.linspace(0.02, 0, steps, endpoint=False)])
+
+
 @pytest.mark.parametrize("run", [(name,) for name in METHODS if name != "trend"] + PAIRS[::2], ids=" ".join)
 def test_the_method_learns_what_tells_unseen_simulated_subjects_apart(fit, run):
     trained = fit(*run)
