@@ -237,7 +237,7 @@ def permute_labels(windows: pd.DataFrame, seed: int) -> pd.DataFrame:
     rng, labels = np.random.default_rng([seed, 1]), windows.groupby("subject").label
     single = labels.first()[labels.nunique() == 1]
     swap = pd.Series(rng.integers(2, size=labels.ngroups), labels.first().index)
-    swap[single.index] = single.to_numpy() ^ rng.permutation(single.to_numpy())
+    swap[single.index] = single.to_numpy() ^ rng.permutation(single.to_numpy(copy=True))
     label = windows.label ^ windows.subject.map(swap)
     # Folds are dealt by group, so the groups must follow the new labels.
     group = label.groupby(windows.subject).transform("max").map({0: "control", 1: "scd"})
