@@ -93,7 +93,7 @@ class StackedAutoencoder(Task):
         standard = self.first_decoder(self.network.code(batch.x)).view_as(batch.x)
         rebuilt = scaler.mean + torch.where(scaler.scale > 0, standard / scaler.scale, 0)
         figure, axes = panels(2, len(batch.x), sharex=True, sharey=True)
-        for column, pair in enumerate(zip(batch.x.cpu(), rebuilt.float().cpu(), strict=True)):
+        for column, pair in enumerate(zip(batch.x.cpu().numpy(), rebuilt.float().cpu().numpy(), strict=True)):
             for axis, image, title in zip(axes[:, column], pair, ("input", "reconstructed"), strict=True):
                 axis.imshow(image, cmap="gray", origin="lower", vmin=pair[0].min(), vmax=pair[0].max())
                 axis.set_title(f"{self.classes[int(batch.y[column])]}: {title}", fontsize=10)
