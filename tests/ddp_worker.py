@@ -9,7 +9,7 @@ from support import METHODS, QUICK
 from scd_dl.cli.trainer import run_trainer
 
 RUNS = {name: [f"--config={name}", *QUICK[name]] for name in METHODS}
-RUNS |= {head: [*RUNS["csscht"], f"--model.head={head}"] for head in ("knn", "lm")}
+RUNS |= {head: [*RUNS["csscht"], f"--model.head={head}", "--trainer.logger=false"] for head in ("knn", "lm")}
 RUNS["lm-step"] = [*RUNS["lm"], "--model.steps=1"]
 
 if __name__ == "__main__":

@@ -29,6 +29,8 @@ PAIRS = [
 RUNS = [(name,) for name in QUICK if name != "csscht"] + PAIRS
 by_run = pytest.mark.parametrize("run", RUNS, ids=" ".join)
 by_method = pytest.mark.parametrize("config", METHODS)
+# Drawing for TensorBoard takes longer than these fits do.
+NO_LOGS = "--trainer.logger=false"
 
 
 def assert_same_weights(first, second):
@@ -64,9 +66,9 @@ def test_checkpoint_and_export_give_the_same_risks(fit, cli, recording, run):
 def test_a_fit_cut_short_and_resumed_ends_with_the_same_weights(fit, cli, cohort, run):
     whole = fit(*run)
     epochs = max(1, whole.model.epochs_done - 1)
-    cut = fit(*run, f"--trainer.max_epochs={epochs}")
+    cut = fit(*run, f"--trainer.max_epochs={epochs}", NO_LOGS)
     assert read_checkpoint(cut.run.checkpoint)["scd_dl"]["training"]["epochs"] == epochs
-    cli("fit", "--ckpt_path", cut.run.checkpoint)
+    cli("fit", "--ckpt_path", cut.run.checkpoint, NO_LOGS)
     assert_same_weights(whole.run.checkpoint, f"checkpoints/{run[0]}/version_0/last.ckpt")
 
 
@@ -74,14 +76,15 @@ def test_a_fit_cut_short_and_resumed_ends_with_the_same_weights(fit, cli, cohort
     ("config", "epochs"), [("sae", 1), ("sae", 2), ("sae", 3), ("sae", 6), ("sparse", 2)]
 )
 def test_every_stage_resumes(fit, cli, config, epochs):
-    cli("fit", "--ckpt_path", fit(config, f"--trainer.max_epochs={epochs}").run.checkpoint)
+    cut = fit(config, f"--trainer.max_epochs={epochs}", NO_LOGS)
+    cli("fit", "--ckpt_path", cut.run.checkpoint, NO_LOGS)
     assert_same_weights(fit(config).run.checkpoint, f"checkpoints/{config}/version_0/last.ckpt")
 
 
 def test_the_rate_of_fine_tuning_falls_linearly_within_its_own_stage(fit, monkeypatch):
     rates, descend = [], Task.descend
     monkeypatch.setattr(Task, "descend", lambda task, loss, lr: rates.append(lr) or descend(task, loss, lr))
-    trained = fit("sparse", "--model.lr=0.02", "--data.batch_size=8")
+    trained = fit("sparse", "--model.lr=0.02", "--data.batch_size=8", NO_LOGS)
     steps = 2 * trained.trainer.num_training_batches
     assert steps > 2 and rates == pytest.approx([0, 0, 0, *np.linspace(0.02, 0, steps, endpoint=False)])
 

@@ -1,5 +1,6 @@
 """Metrics and pictures for TensorBoard."""
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
+from matplotlib.image import imread
 from torchmetrics.functional import classification as metrics
 
 from scd_dl.files import write_file
@@ -93,5 +95,8 @@ def _draws(trainer: Trainer) -> bool:
 def _show(trainer: Any, task: Any, name: str, figure: Figure) -> None:
     if task.data.cohort.simulated:
         figure.suptitle("simulated data", fontsize=9, color="grey")
-    write_file(Path(trainer.logger.log_dir) / "pictures" / f"{name}.png", to_png(figure))
-    trainer.logger.experiment.add_figure(name, figure, trainer.global_step, close=False)
+    png = to_png(figure)
+    write_file(Path(trainer.logger.log_dir) / "pictures" / f"{name}.png", png)
+    # add_figure would draw it all again.
+    pixels = imread(io.BytesIO(png))[..., :3]
+    trainer.logger.experiment.add_image(name, pixels, trainer.global_step, dataformats="HWC")
