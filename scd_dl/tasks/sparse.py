@@ -98,5 +98,5 @@ class SparseDictionaries(Task):
             axis.plot(rebuilt[0].float().cpu(), c=RISK_COLOUR, lw=1, label="reconstruction")
             error = (beat - rebuilt).norm() / beat.norm()
             axis.set_title(f"atoms: {int(weights.count_nonzero())}, error: {error:.2f}", fontsize=10)
-        row[0].legend(frameon=False)
+        row[0].legend(frameon=False, loc="upper right", fontsize=8, handlelength=1)
         return {"atoms": shown, "reconstruction": growth}
