@@ -50,7 +50,7 @@ def test_omp():
     atoms[1], x[3], x[4] = atoms[0], 0, atoms[7]
 
     def code(x):
-        return [nn.omp(x, atoms, 10, 0.55) @ atoms, *nn.omp_sparse(x, atoms[1:], 4, 30.0, error="squared")]
+        return [nn.omp(x, atoms, 32, 0.05) @ atoms, *nn.omp_sparse(x, atoms[1:], 4, 30.0, error="squared")]
 
     check_export(x, code, atol=1e-5)
 
