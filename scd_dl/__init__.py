@@ -3,10 +3,12 @@
 This is research software, not a medical device.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from scd_dl.errors import ScdError
+from scd_dl.moved import MovedModules
 
 if TYPE_CHECKING:
     from scd_dl import nn
@@ -17,6 +19,8 @@ __version__ = "0.1.0"
 __all__ = ["Monitor", "Recording", "ScdError", "load", "nn", "read"]
 
 _HOMES = {"Monitor": "inference", "load": "inference", "Recording": "records", "read": "records"}
+
+sys.meta_path.append(MovedModules())
 
 
 def __getattr__(name: str) -> Any:

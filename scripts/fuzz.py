@@ -28,7 +28,7 @@ import wfdb
 
 from scd_dl.errors import ScdError
 from scd_dl.records import open_recording
-from scd_dl.records.stream import stream_samples
+from scd_dl.records.text.stream import stream_samples
 
 # Processor time, so that a busy machine is not taken for a hang.
 HANG_S = 5

@@ -46,7 +46,7 @@ assert scd_dl.cli.main(["score", {str(recording)!r}]) == 0
 def test_a_folder_imports_only_from_those_before_it(layer):
     nodes = [
         node
-        for path in (ROOT / "scd_dl" / layer).glob("*.py")
+        for path in (ROOT / "scd_dl" / layer).rglob("*.py")
         for node in ast.walk(ast.parse(path.read_text()))
     ]
     imported = {".".join(node.module.split(".")[:2]) for node in nodes if isinstance(node, ast.ImportFrom)}

@@ -92,7 +92,7 @@ def _replay(source: "Source", speed: float) -> Iterator["np.ndarray"]:
 
 def monitor(args: Namespace) -> None:
     from scd_dl.inference import Alarm, Monitor, load
-    from scd_dl.records.stream import stream_samples
+    from scd_dl.records.text.stream import stream_samples
 
     require(args.speed >= 0, "--speed must not be negative")
     model = load(args.model, args.device)
@@ -172,7 +172,7 @@ def reproduce(args: Namespace) -> None:
 
 
 def download(args: Namespace) -> None:
-    from scd_dl.records.physionet import download_database
+    from scd_dl.records.remote.physionet import download_database
 
     if args.full:
         for name in args.databases:

@@ -15,7 +15,7 @@ from scd_dl.data import CohortData, Inputs
 from scd_dl.data.encoding import OK, Encoder, count_windows, read_windows
 from scd_dl.data.module import NAMED_COHORTS, SIMULATED_NOTE
 from scd_dl.records import Source
-from scd_dl.records.table import decode
+from scd_dl.records.text.table import decode
 from scd_dl.signal import Window
 from scd_dl.tasks import Experiment
 

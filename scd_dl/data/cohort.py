@@ -12,12 +12,12 @@ import numpy as np
 from scd_dl.errors import ScdError, require
 from scd_dl.files import cache_root
 from scd_dl.records import Source, open_recording
-from scd_dl.records.cohort_file import REQUIRED, read_cohort_rows
 from scd_dl.records.faults import reading
 from scd_dl.records.leads import fold
-from scd_dl.records.numbers import clock_seconds, decimal_mark, to_number
-from scd_dl.records.physionet import list_records, open_remote
 from scd_dl.records.reader import locate
+from scd_dl.records.remote.physionet import list_records, open_remote
+from scd_dl.records.text.cohort_file import REQUIRED, read_cohort_rows
+from scd_dl.records.text.numbers import clock_seconds, decimal_mark, to_number
 
 log = logging.getLogger(__name__)
 

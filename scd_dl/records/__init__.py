@@ -1,8 +1,8 @@
 """Files and downloads to one recording type. Nothing here imports torch."""
 
 from scd_dl.records.folders import find_recordings
-from scd_dl.records.physionet import download_database
 from scd_dl.records.reader import open_recording, read
+from scd_dl.records.remote.physionet import download_database
 from scd_dl.records.source import Recording, Source
 
 __all__ = ["Recording", "Source", "download_database", "find_recordings", "open_recording", "read"]

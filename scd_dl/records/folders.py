@@ -5,10 +5,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from scd_dl.errors import ScdError, require
-from scd_dl.records.cohort_file import is_cohort_file
 from scd_dl.records.faults import reading
+from scd_dl.records.formats.wfdb_header import read_header
 from scd_dl.records.reader import binary_opener
-from scd_dl.records.wfdb_header import read_header
+from scd_dl.records.text.cohort_file import is_cohort_file
 
 _TEXT = {".csv", ".tsv", ".txt", ".rr", ".ibi", ".dat"}
 _ABOUT_THE_FOLDER = re.compile(r"readme|licen[cs]e|sha\d+sums|md5sums|records|annotators", re.IGNORECASE)

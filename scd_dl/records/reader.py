@@ -6,16 +6,16 @@ from pathlib import Path
 import numpy as np
 
 from scd_dl.errors import ScdError, require
-from scd_dl.records.arrays import NPY_MAGIC, open_npy
 from scd_dl.records.channels import Lead
-from scd_dl.records.edf import BDF_MAGIC, EDF_MAGIC, open_edf
 from scd_dl.records.faults import reading
-from scd_dl.records.ishne import ISHNE_MAGIC, open_ishne
-from scd_dl.records.matlab import open_matlab
+from scd_dl.records.formats.arrays import NPY_MAGIC, open_npy
+from scd_dl.records.formats.edf import BDF_MAGIC, EDF_MAGIC, open_edf
+from scd_dl.records.formats.ishne import ISHNE_MAGIC, open_ishne
+from scd_dl.records.formats.matlab import open_matlab
+from scd_dl.records.formats.wfdb_header import read_header
+from scd_dl.records.formats.wfdb_record import ANNOTATORS, NOT_ANNOTATIONS, open_annotations, open_wfdb
 from scd_dl.records.source import Recording, Source
 from scd_dl.records.text import open_text
-from scd_dl.records.wfdb_header import read_header
-from scd_dl.records.wfdb_record import ANNOTATORS, NOT_ANNOTATIONS, open_annotations, open_wfdb
 
 Opener = Callable[[str, Path, float | None, Lead], Source]
 

@@ -4,9 +4,9 @@ import re
 from pathlib import Path
 
 from scd_dl.errors import require
-from scd_dl.records.headings import is_units_row
 from scd_dl.records.leads import fold
-from scd_dl.records.table import Row, Table, open_table
+from scd_dl.records.text.headings import is_units_row
+from scd_dl.records.text.table import Row, Table, open_table
 
 FORMAT_VERSION = 1
 REQUIRED = ("record", "subject", "group")

@@ -19,7 +19,7 @@ from scd_dl.records import limits
 from scd_dl.records.channels import Channel, Lead, Waveform, waveform_source
 from scd_dl.records.faults import decoding
 from scd_dl.records.source import Source
-from scd_dl.records.table import decode
+from scd_dl.records.text.table import decode
 from scd_dl.records.timeline import Timeline
 
 EDF_MAGIC, BDF_MAGIC = b"0       ", b"\xffBIOSEMI"

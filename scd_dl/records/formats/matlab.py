@@ -17,12 +17,12 @@ import scipy.io
 
 from scd_dl.errors import require
 from scd_dl.records import limits
-from scd_dl.records.arrays import array_channels, by_channel
 from scd_dl.records.channels import Channel, Lead, waveform_source
 from scd_dl.records.faults import decoding
-from scd_dl.records.headings import parse_heading, seconds_per
+from scd_dl.records.formats.arrays import array_channels, by_channel
 from scd_dl.records.leads import fold
 from scd_dl.records.source import Source
+from scd_dl.records.text.headings import parse_heading, seconds_per
 
 _RATE = re.compile(r"(fs|sr|srate|sfreq|freq|rate|sampl(e|ing)_?(rate|freq(uency)?))(_?hz)?")
 _MATRIX, _COMPRESSED = 14, 15

@@ -9,12 +9,12 @@ import numpy as np
 
 from scd_dl.errors import require
 from scd_dl.records.channels import Channel, Lead, Waveform, beat_source, waveform_source
-from scd_dl.records.headings import seconds_per, stated_lead, stated_rate, stated_unit
 from scd_dl.records.intervals import beat_times, interval_unit, resemble_intervals
-from scd_dl.records.layout import Layout, find_layout, read_columns
 from scd_dl.records.leads import is_impersonal
-from scd_dl.records.numbers import to_number
 from scd_dl.records.source import Source
+from scd_dl.records.text.headings import seconds_per, stated_lead, stated_rate, stated_unit
+from scd_dl.records.text.layout import Layout, find_layout, read_columns
+from scd_dl.records.text.numbers import to_number
 from scd_dl.records.timeline import read_timeline, rises_steadily
 
 log = logging.getLogger(__name__)

@@ -11,9 +11,9 @@ from scd_dl.errors import require
 from scd_dl.records import limits
 from scd_dl.records.channels import Channel, Lead, Waveform, waveform_source
 from scd_dl.records.faults import decoding
-from scd_dl.records.headings import parse_heading
 from scd_dl.records.leads import is_impersonal
 from scd_dl.records.source import Source
+from scd_dl.records.text.headings import parse_heading
 from scd_dl.records.timeline import read_timeline, rises_steadily
 
 NPY_MAGIC = b"\x93NUMPY"

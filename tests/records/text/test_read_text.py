@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from record_files import BORN, NAME, ecg, refusal, same, write
 
-from scd_dl.records import layout, open_recording, read
-from scd_dl.records.numbers import to_number
+from scd_dl.records import open_recording, read
+from scd_dl.records.text import layout
+from scd_dl.records.text.numbers import to_number
 from scd_dl.records.timeline import read_timeline
 
 ECG = ecg(300)

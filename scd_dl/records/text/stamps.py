@@ -4,7 +4,7 @@ import re
 from contextlib import suppress
 from datetime import UTC, date, datetime
 
-from scd_dl.records.numbers import clock_seconds
+from scd_dl.records.text.numbers import clock_seconds
 
 _DAY_S = 86400
 _DATE = r"\d{1,4}[-./]\d{1,2}[-./]\d{1,4}"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from scd_dl.records import limits
 from scd_dl.records.leads import cannot_be_ecg, fold, millivolts_per, named_as_ecg
-from scd_dl.records.numbers import to_number
+from scd_dl.records.text.numbers import to_number
 
 _SECONDS = {
     **dict.fromkeys(["h", "hours"], 3600.0),

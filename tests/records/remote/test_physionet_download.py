@@ -20,8 +20,9 @@ from record_files import same, write, write_beats
 
 from scd_dl.data.cohort import physionet_cohort
 from scd_dl.errors import ScdError
-from scd_dl.records import download, download_database, read
-from scd_dl.records.mirror import PIECE_BYTES
+from scd_dl.records import download_database, read
+from scd_dl.records.remote import download
+from scd_dl.records.remote.mirror import PIECE_BYTES
 
 FRAMES = 200_000
 DAT = "/sddb/1.0.0/30.dat"

@@ -11,8 +11,8 @@ from pathlib import Path, PurePosixPath
 
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
-from scd_dl.records.numbers import clock_seconds
-from scd_dl.records.table import decode
+from scd_dl.records.text.numbers import clock_seconds
+from scd_dl.records.text.table import decode
 
 _REAL = r"[-+]?(?:\d{1,20}(?:\.\d{0,30})?|\.\d{1,30})(?:[eE][-+]?\d{1,3})?"
 _COUNT = r"\d{1,18}"

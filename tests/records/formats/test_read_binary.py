@@ -20,7 +20,8 @@ from record_files import (
     write_record,
 )
 
-from scd_dl.records import edf, find_recordings, open_recording, read
+from scd_dl.records import find_recordings, open_recording, read
+from scd_dl.records.formats import edf
 
 ECG = ecg(640)
 

@@ -14,7 +14,7 @@ from filelock import FileLock
 
 from scd_dl.errors import ScdError, require
 from scd_dl.files import write_file
-from scd_dl.records.download import RangeIgnoredError, fetch
+from scd_dl.records.remote.download import RangeIgnoredError, fetch
 
 PIECE_BYTES = 1 << 16
 _SUMS = "SHA256SUMS.txt"

@@ -12,7 +12,7 @@ from wfdb.io import _signal
 from scd_dl.errors import require
 from scd_dl.records.channels import Waveform
 from scd_dl.records.faults import decoding
-from scd_dl.records.wfdb_header import Header
+from scd_dl.records.formats.wfdb_header import Header
 
 _SAMPLES_A_READ = 1 << 21
 

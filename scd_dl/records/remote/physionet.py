@@ -11,11 +11,11 @@ from scd_dl.errors import require
 from scd_dl.files import cache_root
 from scd_dl.records.channels import Lead, waveform_source
 from scd_dl.records.faults import reading
-from scd_dl.records.mirror import Mirror
+from scd_dl.records.formats.wfdb_header import read_header
+from scd_dl.records.formats.wfdb_record import header_channels, open_annotations
+from scd_dl.records.formats.wfdb_signal import SignalFile, stored_bytes
+from scd_dl.records.remote.mirror import Mirror
 from scd_dl.records.source import Source
-from scd_dl.records.wfdb_header import read_header
-from scd_dl.records.wfdb_record import header_channels, open_annotations
-from scd_dl.records.wfdb_signal import SignalFile, stored_bytes
 
 DEFAULT_URL = "https://physionet.org/files"
 DATABASES = {"sddb": "1.0.0", "nsrdb": "1.0.0"}

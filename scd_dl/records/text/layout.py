@@ -11,10 +11,10 @@ import numpy as np
 
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
-from scd_dl.records.headings import Heading, is_setting, is_units_row, parse_heading, without_title
-from scd_dl.records.numbers import decimal_mark, is_number, to_number
-from scd_dl.records.stamps import Clock, is_stamp
-from scd_dl.records.table import SPACE, Row, Table, open_table
+from scd_dl.records.text.headings import Heading, is_setting, is_units_row, parse_heading, without_title
+from scd_dl.records.text.numbers import decimal_mark, is_number, to_number
+from scd_dl.records.text.stamps import Clock, is_stamp
+from scd_dl.records.text.table import SPACE, Row, Table, open_table
 
 log = logging.getLogger(__name__)
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from scd_dl.errors import ScdError, require
 from scd_dl.records.channels import Channel, Lead, Waveform, beat_source, joined, settle_rate, waveform_source
+from scd_dl.records.formats.wfdb_beats import is_annotation_file, read_beats
+from scd_dl.records.formats.wfdb_header import Header, read_header
+from scd_dl.records.formats.wfdb_signal import SignalFile, local_file, open_signal
 from scd_dl.records.leads import millivolts_per
 from scd_dl.records.source import Source
-from scd_dl.records.wfdb_beats import is_annotation_file, read_beats
-from scd_dl.records.wfdb_header import Header, read_header
-from scd_dl.records.wfdb_signal import SignalFile, local_file, open_signal
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ import numpy as np
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
 from scd_dl.records.leads import fold
-from scd_dl.records.numbers import to_number
+from scd_dl.records.text.numbers import to_number
 
 _NAME = "standard input"
 _SEPARATOR = re.compile(r"\s*[,;\t]\s*|\s+")

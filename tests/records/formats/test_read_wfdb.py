@@ -9,8 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from record_files import NAME, ecg, refusal, same, write, write_beats, write_record
 
-from scd_dl.records import find_recordings, open_recording, read, wfdb_signal
-from scd_dl.records.wfdb_header import read_header
+from scd_dl.records import find_recordings, open_recording, read
+from scd_dl.records.formats import wfdb_signal
+from scd_dl.records.formats.wfdb_header import read_header
 
 LEADS = {"I": ecg(601), "II": ecg(601, seed=1), "V1": -ecg(601)}
 

@@ -1,0 +1,1 @@
+"""Readers of binary formats, one module a format."""

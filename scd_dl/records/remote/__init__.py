@@ -1,0 +1,1 @@
+"""Recordings on a server, downloaded as far as they are needed."""
