@@ -78,7 +78,12 @@ def test_wfdb_samples(inputs, record, lead, fs):
 
 
 def test_folder_lists_each_recording_once(inputs):
-    assert len(find_recordings(inputs)) == 14
+    found = find_recordings(inputs / "wfdb")
+    assert [path.name for path in found] == ["041s.hea", "100_3chan.hea", "a103l.hea", "mixedsignals.hea"]
+    assert [path.name for path in find_recordings(inputs) if path.stem == "clean"] == [
+        "clean.csv",
+        "clean.hea",
+    ]
 
 
 @pytest.mark.parametrize("file", ["sddb/46.ari", "mitdb/*.atr"])
