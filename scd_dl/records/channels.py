@@ -2,14 +2,16 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
 from scd_dl.records.faults import reading
-from scd_dl.records.leads import cannot_be_ecg, ecg_positions, fold, millivolts_per, named_as_ecg
+from scd_dl.records.leads import cannot_be_ecg, fold, millivolts_per, named_as_ecg, named_as_other
+from scd_dl.records.look import Look, look_at
 from scd_dl.records.source import Source
 
 log = logging.getLogger(__name__)
@@ -46,12 +48,18 @@ class Channel:
         unit: Its unit; empty if the file gives none.
         open: Finds its samples.
         shown: What to call it in output, where `name` may be personal; if empty, it goes by its position.
+        alias: Another name by which it can be asked for, such as that of the recorder's input.
+        preview: Finds some of its samples, where that costs less than `open`.
+        is_ecg: Whether the format or the device says that it is ECG, whatever its name.
     """
 
     name: str
     unit: str
     open: Callable[[], Waveform]
     shown: str | None = None
+    alias: str = ""
+    preview: Callable[[], Waveform] | None = None
+    is_ecg: bool = False
 
 
 def settle_rate(name: str, stated: float | None, given: float | None) -> float:
@@ -70,8 +78,8 @@ def settle_rate(name: str, stated: float | None, given: float | None) -> float:
 
 def _find(name: str, channels: Sequence[Channel], shown: tuple[str, ...], lead: str | int) -> int:
     if isinstance(lead, str):
-        for names in ([channel.name for channel in channels], shown):
-            if fold(lead) in (folded := [fold(each) for each in names]):
+        for names in ([each.name for each in channels], shown, [each.alias for each in channels]):
+            if fold(lead) and fold(lead) in (folded := [fold(each) for each in names]):
                 return folded.index(fold(lead))
         if lead.strip().isdecimal() and len(lead) < 10:
             lead = int(lead)
@@ -86,6 +94,63 @@ def _listed(shown: tuple[str, ...]) -> str:
     )
 
 
+def _look(channel: Channel, fs: float | None) -> Look:
+    try:
+        waveform = (channel.preview or channel.open)()
+        rate = waveform.fs or fs
+        if rate is not None and not limits.MIN_FS <= rate <= limits.MAX_FS:
+            return Look.OTHER
+        with np.errstate(all="ignore"):
+            return look_at(waveform.samples, waveform.n_samples, rate)
+    except ScdError:
+        return Look.OTHER  # Damage to one channel does no harm to the others.
+
+
+def _choose_by_look(
+    name: str, channels: Sequence[Channel], shown: tuple[str, ...], looks: dict[int, Look], fs: float | None
+) -> int:
+    """Choose among the channels in `looks`, none of which is named as ECG."""
+    first = next(iter(looks))
+    # A file's only signal is read as it is, and the check of each window's quality has the last word.
+    if len(channels) == 1 and looks[first] is not Look.COUNTER:
+        return first
+    for wanted in (Look.ECG, Look.WIDE, Look.SHORT):
+        if (index := next((i for i, look in looks.items() if look is wanted), None)) is not None:
+            log.warning(
+                f"{name}: no channel is named as ECG; took {shown[index]} (--lead {index}), "
+                f"which is {wanted.value}"
+            )
+            return index
+    signals = [i for i, look in looks.items() if look is Look.OTHER]
+    if signals:  # A missing rate or a damaged file is the first thing to put right.
+        settle_rate(name, channels[signals[0]].open().fs, fs)
+    verdicts = tuple(f"{each} ({looks[i].value})" if i in looks else each for i, each in enumerate(shown))
+    raise ScdError(
+        f"{name}: no channel is named as ECG, and none is plainly ECG; if one is, choose it with --lead. "
+        f"Its channels are {_listed(verdicts)}"
+    )
+
+
+def _choose(
+    name: str, channels: Sequence[Channel], shown: tuple[str, ...], fs: float | None, lead: Lead
+) -> tuple[int, tuple[int, ...]]:
+    """The position of the lead to read, and the positions of all the leads."""
+    possible = [i for i, channel in enumerate(channels) if not named_as_other(channel.name, channel.unit)]
+    leads = [i for i in possible if channels[i].is_ecg or named_as_ecg(channels[i].name)]
+    index = None if lead is None else _find(name, channels, shown, lead)
+    if not leads:
+        # A channel with neither a lead's name nor a voltage may be anything, so it is not listed as ECG.
+        voltages = [i for i in possible if millivolts_per(channels[i].unit)]
+        judged = possible if index is None else [i for i in voltages if i != index]
+        looks = {i: _look(channels[i], fs) for i in judged}
+        leads = [i for i in voltages if looks.get(i) in (Look.ECG, Look.WIDE, Look.SHORT)]
+        if index is None:
+            require(looks, f"{name}: no channel is named as ECG; its channels are {_listed(shown)}")
+            index = _choose_by_look(name, channels, shown, looks, fs)
+    index = leads[0] if index is None else index
+    return index, tuple(sorted({index, *leads}))
+
+
 def waveform_source(
     name: str,
     format: str,
@@ -94,25 +159,24 @@ def waveform_source(
     lead: Lead,
     onset_s: float | None = None,
 ) -> Source:
-    """Choose a lead among `channels` and open it."""
+    """Choose a lead among `channels` and return its `Source`.
+
+    Without `lead`, that is the first channel named as ECG, or else the first that is plainly ECG.
+    """
     require(channels, f"{name}: holds no signal")
     limits.check_channels(name, len(channels))
     shown = tuple(
         (channel.name if channel.shown is None else channel.shown) or f"channel {i}"
         for i, channel in enumerate(channels)
     )
-    ecg = ecg_positions([(channel.name, channel.unit) for channel in channels])
-    if lead is None:
-        require(ecg, f"{name}: no channel is named as ECG; its channels are {_listed(shown)}")
-    index = ecg[0] if lead is None else _find(name, channels, shown, lead)
+    channels = [replace(channel, open=cache(channel.open)) for channel in channels]
+    with reading(name):
+        index, ecg = _choose(name, channels, shown, fs, lead)
     channel = channels[index]
     require(
         not cannot_be_ecg(channel.name, channel.unit),
         f"{name}: {shown[index]} is not an ECG lead; its channels are {_listed(shown)}",
     )
-    # A channel with neither a lead's name nor a voltage may be anything, so it is not listed as ECG.
-    likely = (i for i in ecg if named_as_ecg(channels[i].name) or millivolts_per(channels[i].unit))
-    ecg = tuple(sorted({index, *likely}))
 
     waveform = channel.open()
     rate, n_samples = settle_rate(name, waveform.fs, fs), waveform.n_samples
@@ -142,7 +206,8 @@ def waveform_source(
         with reading(name), np.errstate(all="ignore"):
             values = np.multiply(waveform.samples(int(start), int(stop)), scale or 1.0, dtype=np.float64)
         require(len(values) == stop - start, f"{name}: the file became shorter while it was being read")
-        values[np.isinf(values)] = np.nan
+        if (infinite := np.isinf(values)).any():
+            values[infinite] = np.nan
         return values
 
     return Source(name, format, rate, n_samples, samples, shown[index], index, shown, ecg, onset_s=onset_s)

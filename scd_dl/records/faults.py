@@ -3,6 +3,8 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
 
 from scd_dl.errors import ScdError
 
@@ -16,6 +18,15 @@ def reading(name: str) -> Iterator[None]:
         raise ScdError(f"{name}: cannot be read: {error.strerror or type(error).__name__}") from error
     except MemoryError:
         raise ScdError(f"{name}: is too large for the memory that is free") from None
+
+
+def optional(name: str, module: str, extra: str) -> Any:
+    """Return a module that only an extra of the package installs, and that the file `name` needs."""
+    try:
+        return import_module(module)
+    except ImportError:
+        library = module.partition(".")[0]
+        raise ScdError(f"{name}: reading it needs {library}; run `pip install 'scd-dl[{extra}]'`") from None
 
 
 @contextmanager

@@ -10,7 +10,11 @@ from scd_dl.records.formats.wfdb_header import read_header
 from scd_dl.records.reader import binary_opener
 from scd_dl.records.text.cohort_file import is_cohort_file
 
-_TEXT = {".csv", ".tsv", ".txt", ".rr", ".ibi", ".dat"}
+_TEXT = {".csv", ".tsv", ".txt", ".rr", ".ibi", ".dat", ".hrm", ".sdf"}
+_PACKED = {".gz", ".bz2", ".xz"}
+_BINARY = {".ecg", ".edf", ".bdf", ".mat", ".npy", ".npz", ".h5", ".hdf5", ".parquet"}
+# Most JSON and XML files beside recordings are settings and results.
+_DOCUMENT_OF_ECG = re.compile(rb'<(RestingECG|AnnotatedECG)|(?i:"(ecg|ekg|samples|rr)\w*"\s*:\s*\[\s*[-\d])')
 _ABOUT_THE_FOLDER = re.compile(r"readme|licen[cs]e|sha\d+sums|md5sums|records|annotators", re.IGNORECASE)
 
 
@@ -26,11 +30,16 @@ def _parts(path: Path) -> set[Path]:
 
 def _is_recording(path: Path) -> bool:
     try:
+        if path.suffix.lower() in _PACKED:
+            return Path(path.stem).suffix.lower() in (_TEXT | _BINARY) - {".dat"}
+        if path.suffix.lower() in (".json", ".xml"):
+            with path.open("rb") as file:
+                return bool(_DOCUMENT_OF_ECG.search(file.read(4096)))
         if path.suffix.lower() in _TEXT:
             return not _ABOUT_THE_FOLDER.fullmatch(path.stem) and not is_cohort_file(path)
         return path.suffix.lower() == ".hea" or binary_opener(path) is not None
     except (ScdError, OSError):
-        return path.suffix.lower() in _TEXT | {".ecg", ".edf", ".bdf", ".mat", ".npy"}
+        return path.suffix.lower() in _TEXT | _BINARY
 
 
 def find_recordings(folder: str | Path) -> list[Path]:

@@ -1,4 +1,4 @@
-"""From lists of RR intervals to beat times."""
+"""From lists of RR intervals, or of the times of beats, to beat times in seconds."""
 
 import logging
 
@@ -6,12 +6,15 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from scd_dl.errors import require
+from scd_dl.records import limits
 
 log = logging.getLogger(__name__)
 
 _SHORTEST_S, _LONGEST_S = 0.2, 3.0  # Of the median interval.
 _SMALLEST_GAP_S = 0.3
 _SETTLING_BEATS = 5
+# Whole numbers that rise by less may as well count samples, at 500 Hz or below, as milliseconds.
+_SHORTEST_PLAIN_MS = 550
 
 
 def interval_unit(values: np.ndarray) -> float | None:
@@ -31,6 +34,52 @@ def resemble_intervals(values: np.ndarray) -> bool:
     # In a waveform one step is like the next: always if it is smooth, and in the rare large steps of a QRS
     # complex. Breathing gives intervals no rare steps, and those of an ectopic beat alternate.
     return bool(steps[1:] @ steps[:-1] <= (0.1 if rare > 10 * usual else 0.45) * (steps @ steps))
+
+
+def resemble_beat_times(values: np.ndarray, named: bool = False) -> bool:
+    """Return whether `values` rise at a heart's pace and, unless `named` as beats, not as a clock does."""
+    steps = np.diff(values[np.isfinite(values)])
+    if len(steps) < 3 or steps.min() < 0 or (steps == 0).mean() > 0.2:
+        return False
+    usual = np.median(steps)
+    uneven = np.mean(np.abs(steps - usual) > 0.002 * usual) > 0.3
+    return bool(
+        (named or uneven) and (_SHORTEST_S <= usual <= _LONGEST_S or 40 <= usual <= 1000 * _LONGEST_S)
+    )
+
+
+def listed_beat_times(name: str, times: np.ndarray, unit_s: float | None, fs: float | None) -> np.ndarray:
+    """Return increasing beat times in seconds, given a list of them in any unit.
+
+    Args:
+        name: The file, for messages.
+        times: (B,) the times. If they are dates, the first beat is put at 0.
+        unit_s: Seconds in their unit; None if the file does not say.
+        fs: If it is given, whole numbers with no unit are sample numbers at this rate.
+    """
+    times = times[np.isfinite(times)]
+    require(len(times) > 1, f"{name}: holds under two beat times")
+    steps = np.diff(times)
+    require(steps.min() >= 0, f"{name}: its beat times run backwards; sort it, or split the file")
+    if unit_s is None and np.median(steps) > _LONGEST_S and (times == np.round(times)).all():
+        if fs:
+            limits.check_rate(name, fs)
+            unit_s = 1 / fs
+        else:
+            require(
+                np.median(steps) >= _SHORTEST_PLAIN_MS,
+                f"{name}: its beat times may be sample numbers; give their rate with --fs (1000 for ms)",
+            )
+            log.warning(f"{name}: its beat times are taken as ms; if they are sample numbers, give --fs")
+    unit_s = unit_s or interval_unit(steps) or 0.0
+    require(
+        interval_unit(steps * unit_s) == 1,
+        f"{name}: a median of {np.median(steps):g} between its times is not the pace of a heart; "
+        "give beat times in s or ms",
+    )
+    if not 0 <= times[0] * unit_s <= limits.MAX_DAYS * 86400:
+        times = times - times[0]
+    return np.unique(times * unit_s)
 
 
 def _gaps_s(name: str, intervals_s: np.ndarray, times: np.ndarray, unit_s: float | None) -> np.ndarray:

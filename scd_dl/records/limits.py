@@ -10,6 +10,11 @@ MAX_HEADER_BYTES = 4 << 20
 MAX_LINE_CHARS = 1 << 16
 # Text, MATLAB and annotation files cannot be read a span at a time.
 MAX_LOADED_BYTES = 4 << 30
+# Recordings compress by ten or so. Past this size, a hundredfold is taken for a file made to fill the disk.
+MAX_FREELY_UNPACKED_BYTES = 256 << 20
+MAX_PACKING_RATIO = 100
+# JSON, XML and rows of samples become Python objects, which take many times the size of their text.
+MAX_DOCUMENT_BYTES = 128 << 20
 MAX_SAMPLES_A_READ = 1 << 30
 # Gaps may add up to this however little a file holds; more is taken for a mistyped time.
 MAX_SPARSE_GAP_SAMPLES = 1 << 25
@@ -31,6 +36,24 @@ def check_duration(name: str, duration_s: float) -> None:
 
 def check_channels(name: str, count: int) -> None:
     require(count <= MAX_CHANNELS, f"{name}: {count} channels are past the limit of {MAX_CHANNELS}")
+
+
+def check_packing(name: str, unpacked: int, packed: int) -> None:
+    """Refuse `packed` bytes that stand for far more `unpacked` ones than a recording's would."""
+    require(
+        unpacked <= max(MAX_FREELY_UNPACKED_BYTES, MAX_PACKING_RATIO * packed),
+        f"{name}: unpacks past the size limit, which is {MAX_PACKING_RATIO} times its packed size "
+        f"or {MAX_FREELY_UNPACKED_BYTES >> 20} MiB; if it is a recording, save it without compression",
+    )
+
+
+def check_document_size(name: str, size: int) -> None:
+    """Refuse a file that is too large to parse into Python objects."""
+    require(
+        size <= MAX_DOCUMENT_BYTES,
+        f"{name}: {size >> 20} MiB is past the limit of {MAX_DOCUMENT_BYTES >> 20} MiB for this layout; "
+        "convert it to CSV with one sample a row, or to EDF",
+    )
 
 
 def check_loaded_size(name: str, size: int) -> None:

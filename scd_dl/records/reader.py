@@ -1,6 +1,8 @@
 """Telling what kind of recording a path holds, and opening it."""
 
+import re
 from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -8,39 +10,72 @@ import numpy as np
 from scd_dl.errors import ScdError, require
 from scd_dl.records.channels import Lead
 from scd_dl.records.faults import reading
-from scd_dl.records.formats.arrays import NPY_MAGIC, open_npy
-from scd_dl.records.formats.edf import BDF_MAGIC, EDF_MAGIC, open_edf
-from scd_dl.records.formats.ishne import ISHNE_MAGIC, open_ishne
-from scd_dl.records.formats.matlab import open_matlab
+from scd_dl.records.formats.foreign import foreign_cause
+from scd_dl.records.formats.packed import PACKERS, open_packed
 from scd_dl.records.formats.wfdb_header import read_header
 from scd_dl.records.formats.wfdb_record import ANNOTATORS, NOT_ANNOTATIONS, open_annotations, open_wfdb
 from scd_dl.records.source import Recording, Source
-from scd_dl.records.text import open_text
+from scd_dl.records.text.table import start_of
 
 Opener = Callable[[str, Path, float | None, Lead], Source]
 
-_BY_MAGIC: dict[bytes, Opener] = {
-    BDF_MAGIC: open_edf,
-    ISHNE_MAGIC: open_ishne,
-    NPY_MAGIC: open_npy,
-    b"MATLAB ": open_matlab,
-}
-_BY_SUFFIX: dict[str, Opener] = {".edf": open_edf, ".bdf": open_edf, ".npy": open_npy, ".mat": open_matlab}
+# The module and the function that open a format, a pattern for its first bytes, and its suffixes.
+# Aligned columns of text can begin as EDF does, but they break their lines.
+_BINARY = [
+    ("edf", "open_edf", rb"0[ \0]{7}[^\r\n]{0,248}\Z|\xffBIOSEMI", ".edf .bdf"),
+    ("ishne", "open_ishne", rb"ISHNE1\.0", ""),
+    ("numpy_files", "open_npy", rb"\x93NUMPY", ".npy"),
+    ("numpy_files", "open_npz", rb"PK\x03\x04.{26}[^\0]{1,200}\.npy", ".npz"),
+    ("matlab", "open_matlab", rb"MATLAB \d", ".mat"),
+    ("hdf5", "open_hdf5", rb"\x89HDF\r\n", ".h5 .hdf5"),
+    ("parquet", "open_parquet", rb"PAR1[\0-\x1f]", ".parquet"),
+]
+
+
+def _opener(module: str, function: str) -> Opener:
+    # Each format is imported only when a file needs it.
+    return getattr(import_module(f"scd_dl.records.{module}"), function)
 
 
 def _start(path: Path) -> bytes:
     with path.open("rb") as file:
-        return file.read(256)
+        return file.read(512)
+
+
+def _by_content(start: bytes) -> Opener | None:
+    found = (each for each in _BINARY if re.match(each[2], start[:256], re.DOTALL))
+    return next((_opener(f"formats.{module}", function) for module, function, _, _ in found), None)
 
 
 def binary_opener(path: Path) -> Opener | None:
-    """The reader for a file that is a whole recording in a binary format."""
-    start = _start(path)
-    # Aligned columns of text can begin as EDF does, but they break their lines.
-    if start.startswith(EDF_MAGIC) and b"\n" not in start and b"\r" not in start:
-        return open_edf
-    found = (opener for magic, opener in _BY_MAGIC.items() if start.startswith(magic))
-    return next(found, _BY_SUFFIX.get(path.suffix.lower()))
+    """Return the reader for a file that is a whole recording in a binary format, or else None."""
+    named = (
+        _opener(f"formats.{each[0]}", each[1]) for each in _BINARY if path.suffix.lower() in each[3].split()
+    )
+    return _by_content(_start(path)) or next(named, None)
+
+
+def _text_opener(name: str, path: Path) -> Opener:
+    start = start_of(name, path).lstrip()
+    if re.match(r"<[?!\w]", start) and re.search(r"<\?xml|</|/>", start):
+        return _opener("formats.documents", "open_xml")
+    # A line of JSON above a table is its header.
+    if re.match(r'\{\s*["}]|\[\s*[\[{]', start) and not re.search(r"\}[ \t]*\n\s*[\w-]", start):
+        return _opener("formats.documents", "open_json")
+    if path.suffix.lower() == ".json" and start.startswith("["):
+        return _opener("formats.documents", "open_json")
+    return _opener("text.recording", "open_text")
+
+
+def _open_file(name: str, path: Path, fs: float | None, lead: Lead, packed: bool = False) -> Source:
+    """Open a file that is a whole recording, and no part of a WFDB record."""
+    require(start := _start(path), f"{name}: is empty")
+    if packer := next((module for magic, module in PACKERS.items() if start.startswith(magic)), None):
+        require(not packed, f"{name}: is packed twice over; unpack it")
+        return open_packed(name, path, packer, lambda inner: _open_file(name, inner, fs, lead, True))
+    if _by_content(start) is None and (cause := foreign_cause(path, start)):
+        raise ScdError(f"{name}: {cause}")
+    return (binary_opener(path) or _text_opener(name, path))(name, path, fs, lead)
 
 
 def locate(path: str | Path) -> Path:
@@ -73,12 +108,12 @@ def _open(name: str, fs: float | None, lead: Lead, annotator: str | None) -> Sou
             annotator = annotator or given.suffix[1:]
         return open_wfdb(name, path, fs, lead, annotator)
     require(path.stat().st_size, f"{name}: is empty")
-    opener, binary = binary_opener(path), 0 in _start(path)
+    opener, binary = binary_opener(path), 0 in _start(path)[:256]
     if opener is None and path.suffix[1:] in ANNOTATORS and binary:
         return open_annotations(name, path, None, fs)
     require(annotator is None, f"{name}: is not a WFDB record, so it has no {annotator!r} annotations")
     try:
-        return (opener or open_text)(name, path, fs, lead)
+        return _open_file(name, path, fs, lead)
     except ScdError:
         lone = opener is None and binary and path.suffix.lower() == ".dat"
         require(not lone, f"{name}: its WFDB header {path.stem}.hea is missing")
@@ -93,7 +128,8 @@ def open_recording(
     Args:
         path: The file. For WFDB, any file of the record, or its name without an extension.
         fs: The sampling rate, for a file that gives none. It may not contradict the file.
-        lead: A channel's name, in any case, or its position. By default the first ECG lead.
+        lead: A channel's name, in any case, or its position. By default the first that is named as ECG,
+            or else the first that is plainly ECG.
         annotator: The extension of a WFDB annotation file, whose beats are read in place of the waveform.
 
     Raises:

@@ -1,20 +1,25 @@
 """From the times of stored samples to a sampling rate and the gaps between them."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
-import pandas as pd
 
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
 from scd_dl.records.channels import Samples, Waveform, joined
+from scd_dl.records.spool import Spool
 
 log = logging.getLogger(__name__)
 
 _UNITS = {1.0: "seconds", 1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds"}
 _DELIVERY_DELAY_S = 0.5
+# Packets that arrive late make the stamps step back. A longer way back than this is a fault of order.
+_LONGEST_SETBACK_S, _LONGEST_SETBACK_ROWS = 1.0, 250
+_ROWS_A_PIECE = 1 << 19
 
 
 @dataclass(frozen=True)
@@ -69,13 +74,49 @@ def rises_steadily(values: np.ndarray) -> bool:
     return len(steps) > 1 and bool((steps >= 0).all() and (steps > 0).mean() > 0.1)
 
 
-def _fit(times: np.ndarray, starts: np.ndarray) -> tuple[float, float]:
-    """The step shared by the runs that begin at `starts`, by least squares, and the worst misfit."""
+@dataclass(frozen=True)
+class _Runs:
+    """Straight lines through the times of R unbroken runs of rows.
+
+    Attributes:
+        starts: (R,) the first row of each run.
+        lengths: (R,) the rows in each run.
+        centres: (R,) the time at the middle of each run.
+        step: The time between rows, shared by all runs and found by least squares.
+        misfit: The greatest distance of a time from its line.
+    """
+
+    starts: np.ndarray
+    lengths: np.ndarray
+    centres: np.ndarray
+    step: float
+    misfit: float
+
+
+def _fit(times: np.ndarray, starts: np.ndarray) -> _Runs:
     lengths = np.diff(starts, append=len(times))
+    centres = np.add.reduceat(times, starts) / lengths
     rows = np.arange(len(times)) - np.repeat(starts + (lengths - 1) / 2, lengths)
-    centred = times - np.repeat(np.add.reduceat(times, starts) / lengths, lengths)
+    centred = times - np.repeat(centres, lengths)
     step = float(rows @ centred / (rows @ rows))
-    return step, float(np.abs(centred - step * rows).max())
+    return _Runs(starts, lengths, centres, step, float(np.abs(centred - step * rows).max()))
+
+
+def _jittered_run_starts(name: str, times: np.ndarray, unit_s: float | None, first_row: int) -> np.ndarray:
+    """Where runs start among times that step back now and then. The rows keep their order."""
+    reach = min(max(len(times) // 4, 1), 1000)
+    spans = times[reach:] - times[:-reach]
+    step = np.median(spans) / reach
+    allowed = _LONGEST_SETBACK_S / unit_s if unit_s else _LONGEST_SETBACK_ROWS * step
+    setbacks = np.maximum.accumulate(times) - times
+    if len(back := np.flatnonzero(setbacks > min(max(allowed, 0), np.ptp(times) / 4))):
+        raise ScdError(
+            f"{name}: its time column runs backwards at sample {first_row + back[0] + 1}; "
+            "split the file there, or remove the time column and give --fs"
+        )
+    # A gap only ever lengthens a span, so the short ones measure the jitter alone.
+    jitter = max(setbacks.max() + step, reach * step - spans.min())
+    return np.append(0, np.flatnonzero(np.diff(times) - step > 2 * jitter) + 1)
 
 
 def _run_starts(times: np.ndarray) -> np.ndarray:
@@ -92,7 +133,7 @@ def _run_starts(times: np.ndarray) -> np.ndarray:
         usual = excess <= max(0.75 * step, -1.5 * np.percentile(excess, 1))
     starts = np.append(0, changes[1:][~usual])
     # Rounding to nearly the step itself looks like a lost sample at perfectly even intervals.
-    if len(starts) > max(0.005 * len(times), 3) and _fit(times, starts[:1])[1] <= 0.55 * spans.min():
+    if len(starts) > max(0.005 * len(times), 3) and _fit(times, starts[:1]).misfit <= 0.55 * spans.min():
         return starts[:1]
     return starts
 
@@ -115,47 +156,158 @@ def _roundest(rate: float, tolerance: float, hint: float | None) -> float:
     return next((each for each in candidates if abs(each - rate) <= tolerance * rate), rate)
 
 
-def read_timeline(name: str, times: np.ndarray, unit_s: float | None, fs: float | None) -> Timeline:
-    """The rate and the gaps that `times` (N,) show.
+def _runs(name: str, times: np.ndarray, unit_s: float | None, first_row: int) -> _Runs:
+    require(np.abs(times).max() < 1e30, f"{name}: its time column has values that are not times")
+    steps = np.diff(times)
+    shortest, longest = (steps.min(), steps.max()) if len(steps) else (0, 0)
+    if shortest < 0:
+        return _fit(times, _jittered_run_starts(name, times, unit_s, first_row))
+    require(longest > 1e-30, f"{name}: its time column never advances; remove it and give the rate with --fs")
+    starts = np.array([0]) if longest <= 1.75 * shortest else _run_starts(times)
+    runs = _fit(times, starts)
+    if len(starts) > 10 and np.median(np.diff(times[starts])) > 2 * runs.step * np.median(np.diff(starts)):
+        # Mostly gaps: the times are those at which packets arrived, or the sampling is not even.
+        even = _fit(times, starts[:1])
+        if even.misfit * (unit_s or _unit_of(name, even.step, 1) or 1) <= _DELIVERY_DELAY_S:
+            return even
+    return runs
+
+
+def _join(pieces: list[_Runs]) -> _Runs:
+    """The runs of consecutive pieces, with those that meet at the end of a piece made one."""
+    if len(pieces) == 1:
+        return pieces[0]
+    lengths = np.concatenate([piece.lengths for piece in pieces])
+    centres = np.concatenate([piece.centres for piece in pieces])
+    steps = np.concatenate([np.full(len(piece.starts), piece.step) for piece in pieces])
+    starts, half = np.cumsum(lengths) - lengths, steps * (lengths - 1) / 2
+    misfit = max(piece.misfit for piece in pieces)
+    seams = np.cumsum([len(piece.starts) for piece in pieces[:-1]])
+    jumps = (centres - half)[seams] - (centres + half + steps)[seams - 1]
+    kept = np.delete(np.arange(len(starts)), seams[jumps <= np.maximum(0.75 * steps[seams], misfit)])
+
+    middles, spreads = starts + (lengths - 1) / 2, lengths * (lengths**2.0 - 1) / 12
+    whole, members = np.add.reduceat(lengths, kept), np.diff(kept, append=len(starts))
+    centre = np.add.reduceat(centres * lengths, kept) / whole
+    rows = middles - np.repeat(starts[kept] + (whole - 1) / 2, members)
+    centred = centres - np.repeat(centre, members)
+    step = float((spreads @ steps + lengths @ (rows * centred)) / (spreads.sum() + lengths @ rows**2))
+    return _Runs(starts[kept], whole, centre, step, misfit + float(np.abs(centred - step * rows).max()))
+
+
+def _pieces(values: np.ndarray | Spool) -> Iterator[tuple[int, np.ndarray]]:
+    return ((at, values[at : at + _ROWS_A_PIECE]) for at in range(0, len(values), _ROWS_A_PIECE))
+
+
+def spread_stamps(name: str, times: np.ndarray | Spool) -> Spool:
+    """Return a time for every row, given `times` (N,) that are NaN but for one row of each packet."""
+    stamped = np.concatenate([at + np.flatnonzero(np.isfinite(piece)) for at, piece in _pieces(times)])
+    require(len(stamped) > 1, f"{name}: has under two time stamps; remove them and give the rate with --fs")
+    stamps = np.concatenate([piece[np.isfinite(piece)] for _, piece in _pieces(times)])
+    stamps -= stamps[0]
+    steps, spread = np.diff(stamps) / np.diff(stamped), Spool()
+    step = np.median(steps)
+    # Within the usual jitter the rows lie evenly between two stamps; a lost packet leaves a gap.
+    lost = steps - step > max(0.5 * step, 2 * (step - steps.min()))
+    own = np.append(np.where(lost, step, steps), step)
+    for at in range(0, len(times), _ROWS_A_PIECE):
+        rows = np.arange(at, min(at + _ROWS_A_PIECE, len(times)))
+        packet = (np.searchsorted(stamped, rows, "right") - 1).clip(0)
+        spread.append(stamps[packet] + (rows - stamped[packet]) * own[packet])
+    return spread
+
+
+def packet_times(name: str, stamps: np.ndarray, lengths: list[int]) -> np.ndarray:
+    """Return the time of each sample, given one stamp (P,) for each of P packets of these `lengths`."""
+    require(sum(lengths), f"{name}: its packets are empty")
+    times, sizes = np.full(sum(lengths), np.nan), np.array(lengths)
+    times[(np.cumsum(sizes) - sizes)[sizes > 0]] = stamps[sizes > 0]
+    return spread_stamps(name, times)[:]
+
+
+def unwrapped(times: np.ndarray | Spool) -> np.ndarray | Spool:
+    """Return `times` (N,) with a turn added wherever a counter or a device's clock starts again.
+
+    A turn is a power of two, or a power of ten in a counter that rises by one.
+    """
+    start = times[:1000]
+    if len(start) < 3 or (start != np.round(start)).any():
+        return times
+    step, last, added, result = np.median(np.diff(start)), start[0], 0.0, Spool()
+    turns = np.array(
+        [*2.0 ** np.arange(4, 33), *10.0 ** np.arange(2, 10)] if step == 1 else [2.0**16, 2.0**24, 2.0**32]
+    )
+    for _, piece in _pieces(times):
+        steps, last = np.diff(piece, prepend=last), piece[-1]
+        falls = np.flatnonzero(steps < -8 * step)
+        turn = turns[np.abs(steps[falls, None] + turns - step).argmin(axis=1)]
+        wraps = np.zeros(len(piece))
+        wraps[falls] = np.where(np.abs(steps[falls] + turn - step) <= max(step - 1, 0), turn, 0)
+        result.append(piece + added + np.cumsum(wraps))
+        added += wraps.sum()
+    return result
+
+
+def rough_rate(name: str, times: np.ndarray, unit_s: float | None) -> float | None:
+    """Return about the rate that `times` (N,) show, or None if they only count samples. Nothing is logged."""
+    timed = np.flatnonzero(np.isfinite(times))
+    reach = max(len(timed) // 8, 1)
+    steps = (times[timed[reach:]] - times[timed[:-reach]]) / (timed[reach:] - timed[:-reach])
+    if not len(steps) or not (step := float(np.median(steps))) > 1e-30:
+        return None
+    unit_s = unit_s or _unit_of(name, step, 1)
+    return 1 / (step * unit_s) if unit_s else None
+
+
+def read_timeline(name: str, times: np.ndarray | Spool, unit_s: float | None, fs: float | None) -> Timeline:
+    """Return the rate and the gaps that `times` (N,) show. They are read a piece at a time.
 
     Args:
         name: The file, for messages.
-        times: They may be rounded, repeated or jittered, but may not run backwards.
+        times: They may be rounded, repeated or jittered, and may step back by up to a second.
         unit_s: Seconds in their unit; None if the file does not say.
         fs: A rate stated elsewhere, which is preferred if the times cannot be told from it.
+
+    Examples:
+        >>> read_timeline("a.csv", np.round(np.arange(999) / 128, 3), 1.0, None).fs
+        128.0
     """
-    require(np.abs(times).max() < 1e30, f"{name}: its time column has values that are not times")
-    times = times - times[0]
-    if len(back := np.flatnonzero(np.diff(times) < 0)):
-        raise ScdError(
-            f"{name}: its time column runs backwards at sample {back[0] + 2}; sort it, or split the file"
-        )
-    require(
-        times[-1] > 1e-30, f"{name}: its time column never advances; remove it and give the rate with --fs"
-    )
-    starts = _run_starts(times)
-    step, misfit = _fit(times, starts)
-    if len(starts) > 10 and np.median(np.diff(times[starts])) > 2 * step * np.median(np.diff(starts)):
-        # Mostly gaps: the times are those at which packets arrived, or the sampling is not even.
-        even_step, even_misfit = _fit(times, starts[:1])
-        if even_misfit * (unit_s or _unit_of(name, even_step, 1) or 1) <= _DELIVERY_DELAY_S:
-            starts, step, misfit = starts[:1], even_step, even_misfit
+    count, origin = len(times), times[:1][0]
+    require(abs(origin) < 1e30, f"{name}: its time column has values that are not times")
+    edges = np.linspace(0, count, -(-count // _ROWS_A_PIECE) + 1).astype(np.int64).tolist()
+    for edge in edges[1:-1]:  # A step back may fall between two pieces.
+        _runs(name, times[max(edge - 5000, 0) : edge + 5000] - origin, unit_s, max(edge - 5000, 0))
+    runs = _join([_runs(name, times[start:stop] - origin, unit_s, start) for start, stop in pairwise(edges)])
+    step, lengths, last = runs.step, runs.lengths, times[count - 1 :][0] - origin
     require(step > 1e-30, f"{name}: its time column is too uneven to give a rate; remove it and give --fs")
 
-    rate, lengths = None, np.diff(starts, append=len(times))
+    rate = None
     if unit_s := unit_s or _unit_of(name, step, fs):
         # The roundest rate that drifts from the times by no more than they are rounded themselves.
-        rate = _roundest(1 / (step * unit_s), min(misfit / (step * lengths.max()), 0.01) + 1e-9, fs)
+        rate = _roundest(1 / (step * unit_s), min(runs.misfit / (step * lengths.max()), 0.01) + 1e-9, fs)
         limits.check_rate(name, rate)
-        limits.check_duration(name, times[-1] * unit_s)
+        limits.check_duration(name, last * unit_s)
         step = 1 / (rate * unit_s)
-    require(times[-1] / step < 2**53, f"{name}: its sample numbers are too large")
-    # A median, so that one late stamp does not move the samples after it.
-    lags = (
-        pd.Series(times / step - np.arange(len(times)))
-        .groupby(np.repeat(starts, lengths))
-        .median()
-        .to_numpy()
-    )
+    require(last / step < 2**53, f"{name}: its sample numbers are too large")
+
+    def lag(start: int, length: int) -> float:
+        # A median, so that one late stamp does not move the samples after it.
+        skipped = max(length - _ROWS_A_PIECE, 0) // 2
+        start, stop = start + skipped, start + length - skipped
+        return float(np.median((times[start:stop] - origin) / step - np.arange(start, stop)))
+
+    lags = runs.centres / step - runs.starts - (lengths - 1) / 2
+    for i in np.flatnonzero(lengths > 2) if len(lengths) > 1 else ():
+        lags[i] = lag(int(runs.starts[i]), int(lengths[i]))
     shifts = np.minimum.accumulate(np.round(lags - lags[0])[::-1])[::-1].clip(0)
-    return Timeline.of(rate, np.append(starts, len(times)), shifts.astype(np.int64))
+    return Timeline.of(rate, np.append(runs.starts, count), shifts.astype(np.int64))
+
+
+def rate_of_interval(interval_s: float, precision_s: float = 0.0) -> float:
+    """Return the roundest rate whose sampling interval is within `precision_s` of `interval_s`.
+
+    Examples:
+        >>> rate_of_interval(0.00277778, 5e-9)
+        360.0
+    """
+    return _roundest(1 / interval_s, min(precision_s / interval_s, 0.01) + 1e-7, None)

@@ -1,74 +1,142 @@
-"""Bare arrays: NumPy .npy files, and the arrays of MATLAB files."""
+"""Bare arrays of any container, as channels."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from scd_dl.errors import require
+from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
-from scd_dl.records.channels import Channel, Lead, Waveform, waveform_source
-from scd_dl.records.faults import decoding
+from scd_dl.records.channels import Channel, Lead, Waveform
 from scd_dl.records.leads import is_impersonal
+from scd_dl.records.look import advances
 from scd_dl.records.source import Source
-from scd_dl.records.text.headings import parse_heading
-from scd_dl.records.timeline import read_timeline, rises_steadily
+from scd_dl.records.spool import Spool
+from scd_dl.records.text.headings import Heading, parse_heading, seconds_per
+from scd_dl.records.timeline import read_timeline, rises_steadily, rough_rate, unwrapped
 
 NPY_MAGIC = b"\x93NUMPY"
-_ROWS_TO_JUDGE = 1000
+_ROWS_TO_JUDGE = 1 << 17
+_ROWS_A_READ = 1 << 20
+
+# The times of an array's samples, or a function that reads them, and the seconds in their unit.
+Clock = tuple[np.ndarray | Callable[[], Spool], float | None]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """An array (channels, N) that stays in its file, and is indexed as `rows[channel, start:stop]`.
+
+    Attributes:
+        shape: The numbers of channels and of samples.
+        read: `read(channel, start, stop)` gives those samples.
+    """
+
+    shape: tuple[int, int]
+    read: Callable[[int, int, int], np.ndarray]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, key: tuple[int, slice]) -> np.ndarray:
+        start, stop, _ = key[1].indices(self.shape[1])
+        return self.read(key[0] % len(self), start, stop)
 
 
 def by_channel(name: str, array: np.ndarray) -> np.ndarray:
-    """A view (channels, N) of `array`, whose longer axis is time."""
+    """Return a view (channels, N) of `array`, whose longer axis is time."""
     array = np.squeeze(array)
     require(array.dtype.kind in "iuf", f"{name}: holds an array that is not real numbers")
     require(array.ndim in (1, 2), f"{name}: holds an array of shape {array.shape}, not one or more leads")
     require(array.size, f"{name}: holds no samples")
     array = np.atleast_2d(array)
-    limits.check_channels(name, min(array.shape))
+    require(
+        min(array.shape) <= limits.MAX_CHANNELS,
+        f"{name}: holds an array of shape {array.shape}, past the limit of {limits.MAX_CHANNELS} channels; "
+        "if it is a table of separate beats or excerpts, save one recording",
+    )
     return array.T if array.shape[0] > array.shape[1] else array
+
+
+def spooled(array: np.ndarray | Rows, row: int) -> Spool:
+    """Return one row of `array` (channels, N), copied a piece at a time."""
+    spool = Spool()
+    for start in range(0, array.shape[1], _ROWS_A_READ):
+        spool.append(array[row, start : start + _ROWS_A_READ])
+    return spool
 
 
 def array_channels(
     name: str,
-    label: str,
-    load: Callable[[], np.ndarray],
+    label: str | Heading,
+    load: Callable[[], Any],
     stated_fs: float | None,
     given_fs: float | None,
-    clock: tuple[np.ndarray, float | None] | None = None,
+    clock: Clock | None = None,
+    names: Sequence[str] = (),
+    units: Sequence[str] = (),
 ) -> list[Channel]:
-    """The leads of the array (channels, N) that `load` gives.
+    """Return the channels of the array (channels, N) that `load` gives.
 
-    `clock` is their times and the seconds in its unit; without it, a first channel that only rises is time.
+    Args:
+        name: The file, for messages.
+        label: The name of the array.
+        load: Gives the array, or its `Rows`.
+        stated_fs: The rate that the file states.
+        given_fs: The rate that the user gave.
+        clock: The times of the samples. Without them, a first channel that only rises is time, and so is
+            any other if nothing else gives the rate.
+        names: The name of each channel, if the file gives them.
+        units: The unit of each channel, if the file gives them.
     """
-    array, heading = load(), parse_heading(label)
-    rows = list(range(len(array)))
-    if clock is None and len(array) > 1 and rises_steadily(array[0, :_ROWS_TO_JUDGE]):
-        limits.check_loaded_size(name, array[0].nbytes)
-        clock, rows = (array[0], None), rows[1:]
+    array, heading = load(), parse_heading(label) if isinstance(label, str) else label
+    rows, rate = list(range(len(array))), stated_fs or given_fs
+    own = [parse_heading(each) for each in names]
+    if clock is None and len(array) > 1:
+        if rises_steadily(np.asarray(array[0, :_ROWS_TO_JUDGE])):
+            clock, rows = (partial(spooled, array, 0), seconds_per(own[0].unit) if own else None), rows[1:]
+        for row in [] if rate else range(len(array)):
+            with suppress(ScdError):
+                start = np.asarray(array[row, :_ROWS_TO_JUDGE], np.float64)
+                if advances(start) and rough_rate(name, start, None):
+                    clock = clock if clock and not row else (partial(spooled, array, row), None)
+                    break
+
+    @cache
+    def times() -> np.ndarray | Spool:
+        assert clock is not None
+        return clock[0]() if callable(clock[0]) else np.array(clock[0], np.float64)
+
+    def stored(row: int, start: int, stop: int) -> np.ndarray:
+        return np.array(load()[row, start:stop], dtype=np.float64)
+
+    def preview(row: int) -> Waveform:
+        rough = rate or (clock and rough_rate(name, times()[:_ROWS_TO_JUDGE], clock[1]))
+        return Waveform(rough or None, array.shape[1], partial(stored, row))
 
     def open_row(row: int) -> Waveform:
-        def stored(start: int, stop: int) -> np.ndarray:
-            return np.array(load()[row, start:stop], dtype=np.float64)
-
         if clock is None:
-            return Waveform(stated_fs, array.shape[1], stored)
-        timeline = read_timeline(name, np.array(clock[0], np.float64), clock[1], stated_fs or given_fs)
-        return replace(timeline, fs=timeline.fs or stated_fs).waveform(name, stored)
+            return Waveform(stated_fs, array.shape[1], partial(stored, row))
+        timeline = read_timeline(name, unwrapped(times()), clock[1], rate)
+        return replace(timeline, fs=timeline.fs or stated_fs).waveform(name, partial(stored, row))
 
-    names = [heading.name if len(rows) == 1 else f"{heading.name} {i}" for i in range(len(rows))]
-    return [
-        Channel(each, heading.unit, partial(open_row, row), each if is_impersonal(each) else "")
-        for each, row in zip(names, rows, strict=True)
-    ]
+    # A matrix called `ecg` may hold other signals beside its leads, so its name settles nothing.
+    stem = "channel" if heading.role == "ecg" and len(rows) > 1 else heading.name
+    channels = []
+    for i, row in enumerate(rows):
+        each = own[row].name if own else heading.name if len(rows) == 1 else f"{stem} {i}"
+        unit = (own[row].unit if own else "") or heading.unit or (units[row] if units else "")
+        shown, alias = each if is_impersonal(each) else "", f"{heading.name} {i}"
+        channels.append(Channel(each, unit, partial(open_row, row), shown, alias, partial(preview, row)))
+    return channels
 
 
 def open_npy(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
-    def load() -> np.ndarray:
-        # Mapped afresh for each span, so that the pages of earlier spans do not stay in memory.
-        with decoding(name, "a whole .npy array of numbers"):
-            return by_channel(name, np.load(path, mmap_mode="r", allow_pickle=False))
+    """Open a NumPy .npy file, and return its `Source`."""
+    from scd_dl.records.formats import numpy_files  # It builds on this module.
 
-    return waveform_source(name, "NumPy", array_channels(name, "channel", load, None, fs), fs, lead)
+    return numpy_files.open_npy(name, path, fs, lead)

@@ -1,50 +1,99 @@
 """EDF, EDF+, BDF and BDF+.
 
-edfio decodes and calibrates. It is handed the header and only the data records that a span needs, because
-it reads BDF whole and joins the pieces of a discontinuous file.
+The samples are decoded here and not by edfio, which reads BDF whole, joins the pieces of a discontinuous
+file, and refuses headers that other readers accept.
 """
 
+import logging
 import math
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate
 from pathlib import Path
 
-import edfio
 import numpy as np
 
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
 from scd_dl.records.channels import Channel, Lead, Waveform, waveform_source
-from scd_dl.records.faults import decoding
+from scd_dl.records.formats.wfdb_signal import three_byte_integers
 from scd_dl.records.source import Source
 from scd_dl.records.text.table import decode
 from scd_dl.records.timeline import Timeline
 
+log = logging.getLogger(__name__)
+
 EDF_MAGIC, BDF_MAGIC = b"0       ", b"\xffBIOSEMI"
 _BYTES_A_READ = 1 << 22
 _RECORD_ONSET = re.compile(rb"[-+]\d{1,12}(\.\d*)?(?=[\x14\x15])")
+# The header holds each of these fields for all signals in turn: the bytes before it, and its own.
+_FIELDS = {
+    "label": (0, 16),
+    "unit": (96, 8),
+    "physical minimum": (104, 8),
+    "physical maximum": (112, 8),
+    "digital minimum": (120, 8),
+    "digital maximum": (128, 8),
+    "number of samples": (216, 8),
+}
+
+
+def _trim(field: bytes) -> bytes:
+    return field.lstrip(b" \0").partition(b"\0")[0].strip()
+
+
+def _field(header: bytes, what: str, index: int) -> bytes:
+    before, size = _FIELDS[what]
+    return header[256 + before * (len(header) // 256 - 1) + size * index :][:size]
+
+
+def _number(name: str, field: bytes, what: str, quirks: set[str]) -> float:
+    """The number in a field of the header. Ways in which it departs from the standard go into `quirks`."""
+    try:
+        value = float(_trim(field).replace(b",", b"."))
+    except ValueError:
+        value = math.nan
+    # The field is not quoted, since in a damaged header it could be anything about the patient.
+    require(
+        abs(value) < 1e100, f"{name}: is damaged, or is not EDF or BDF: the header's {what} is not a number"
+    )
+    quirks.update(quirk for mark, quirk in ((0, "NUL padding"), (44, "decimal commas")) if mark in field)
+    return value
 
 
 @dataclass(frozen=True)
 class _File:
-    """`clock_at` is where in each data record its start time lies, in a file that keeps one."""
+    """An EDF or BDF file whose sizes have been checked.
+
+    Attributes:
+        width: The bytes in a sample.
+        places: Where in a data record each signal's bytes begin, and then the size of the record.
+        clock_at: Where in each data record its start time lies, in a file that keeps one.
+        quirks: The ways in which the header departs from the standard.
+    """
 
     name: str
     path: Path
     format: str
     header: bytes
-    record_bytes: int
+    width: int
+    places: list[int]
     records: int
     clock_at: int | None
+    quirks: set[str]
 
-    def parse(self, first: int, last: int) -> Sequence[edfio.EdfSignal | edfio.BdfSignal]:
-        with self.path.open("rb") as file:
-            file.seek(len(self.header) + first * self.record_bytes)
-            content = self.header + file.read((last - first) * self.record_bytes)
-        read = edfio.read_bdf if self.format.startswith("BDF") else edfio.read_edf
-        return read(content, header_encoding="latin-1").signals
+    @property
+    def record_bytes(self) -> int:
+        return self.places[-1]
+
+    def digital(self, index: int, first: int, last: int) -> np.ndarray:
+        """The stored values (records, samples) of a signal in the data records `first` to `last`."""
+        at, size = len(self.header) + first * self.record_bytes, (last - first) * self.record_bytes
+        content = np.fromfile(self.path, np.uint8, size, offset=at)
+        require(len(content) == size, f"{self.name}: the file became shorter while it was being read")
+        own = content.reshape(last - first, -1)[:, self.places[index] : self.places[index + 1]]
+        return own.view("<i2") if self.width == 2 else three_byte_integers(own)
 
     def onsets_s(self, records: range | list[int]) -> np.ndarray:
         """When each of these data records starts; NaN where the file does not say."""
@@ -59,26 +108,38 @@ class _File:
 
 
 def _survey(name: str, path: Path) -> _File:
-    """Check the sizes that the header claims before edfio acts on them."""
-    with path.open("rb") as file, decoding(name, "an EDF or BDF file"):
+    """Check the sizes that the header claims before anything acts on them."""
+    quirks: set[str] = set()
+    with path.open("rb") as file:
         header = file.read(256)
-        count = int(header[252:256])
+        require(len(header) == 256, f"{name}: is cut short within its header")
+        count = int(_number(name, header[252:256], "number of signals", quirks))
         limits.check_channels(name, count)
         require(count > 0, f"{name}: holds no signal")
         header += file.read(256 * count)
-        require(len(header) == 256 * (count + 1), f"{name}: is cut short within its header")
-        require(int(header[184:192]) == len(header), f"{name}: its header misstates its own length")
-        per_record = [int(header[256 + 216 * count + 8 * i :][:8]) for i in range(count)]
-    require(min(per_record) > 0, f"{name}: its header gives a signal no samples")
+    require(len(header) == 256 * (count + 1), f"{name}: is cut short within its header")
+    what = "number of samples"
+    per_record = [int(_number(name, _field(header, what, i), what, quirks)) for i in range(count)]
+    require(min(per_record) >= 0 < max(per_record), f"{name}: its header gives a signal no samples")
+    if not min(per_record):
+        quirks.add("a signal with no samples")
     kind, width = ("BDF", 3) if header.startswith(BDF_MAGIC) else ("EDF", 2)
-    labels = [header[256 + 16 * i :][:16].strip() for i in range(count)]
-    clock = f"{kind} Annotations".encode()
-    clock_at = width * sum(per_record[: labels.index(clock)]) if clock in labels else None
-    record_bytes = width * sum(per_record)
-    records = (path.stat().st_size - len(header)) // record_bytes
+    places = [0, *accumulate(width * each for each in per_record)]
+    records, rest = divmod(path.stat().st_size - len(header), places[-1])
     require(records > 0, f"{name}: holds no whole data record")
+    if not _trim(header[184:192]) or _number(name, header[184:192], "length", quirks) != len(header):
+        # Only whole data records show that the samples start where the number of signals implies.
+        require(not rest, f"{name}: its header misstates its own length")
+        quirks.add("a wrong length")
+    clocks = [places[i] for i in range(count) if per_record[i] and _is_annotations(header, i)]
     variant = header[195:197].decode() if header[195:197] in (b"+C", b"+D") else ""
-    return _File(name, path, kind + variant, header, record_bytes, records, clock_at)
+    return _File(
+        name, path, kind + variant, header, width, places, records, min(clocks, default=None), quirks
+    )
+
+
+def _is_annotations(header: bytes, index: int) -> bool:
+    return _trim(_field(header, "label", index)).lower() in (b"edf annotations", b"bdf annotations")
 
 
 def _timeline(file: _File, records: int, per_record: int, fs: float) -> Timeline:
@@ -100,37 +161,50 @@ def _timeline(file: _File, records: int, per_record: int, fs: float) -> Timeline
 
 
 def _open_signal(file: _File, index: int) -> Waveform:
-    with decoding(file.name, "an EDF or BDF file"):
-        signal, stated = file.parse(0, 1)[index], int(file.header[236:244])
-        fs, per_record = signal.sampling_frequency, signal.samples_per_data_record
-        spans = signal.physical_max - signal.physical_min, signal.digital_max - signal.digital_min
-    if not all(span and math.isfinite(span) for span in spans):
-        raise ScdError(f"{file.name}: the header's range for signal {index} is empty, so it has no scale")
-    limits.check_rate(file.name, fs)
-    # A recorder that was never stopped leaves the count at -1.
+    name, header = file.name, file.header
+    low, high, digital_low, digital_high = (
+        _number(name, _field(header, what, index), f"{what} of signal {index}", file.quirks)
+        for what in ("physical minimum", "physical maximum", "digital minimum", "digital maximum")
+    )
+    if not (digital_high != digital_low and (gain := (high - low) / (digital_high - digital_low))):
+        raise ScdError(f"{name}: the header's range for signal {index} is empty, so it has no scale")
+    offset = high / gain - digital_high
+    per_record = (file.places[index + 1] - file.places[index]) // file.width
+    duration_s = _number(name, header[244:252], "duration of a data record", file.quirks)
+    require(duration_s > 0, f"{name}: its header gives its data records no duration")
+    limits.check_rate(name, fs := per_record / duration_s)
+    # A recorder that was never stopped leaves the count at -1, or blank.
+    stated = int(_number(name, header[236:244].strip() or b"-1", "number of data records", file.quirks))
     records = min(stated, file.records) if stated > 0 else file.records
     step = max(_BYTES_A_READ // file.record_bytes, 1)
 
     def samples(start: int, stop: int) -> np.ndarray:
         first, last = start // per_record, -(-stop // per_record)
-        with decoding(file.name, "an EDF or BDF file"):
-            blocks = [file.parse(at, min(at + step, last))[index].data for at in range(first, last, step)]
-        return np.concatenate(blocks)[start % per_record :][: stop - start]
+        values = np.empty((last - first, per_record))
+        for at in range(first, last, step):
+            block = values[at - first :][:step]
+            np.add(file.digital(index, at, at + len(block)), offset, out=block)
+            block *= gain
+        return values.ravel()[start % per_record :][: stop - start]
 
     return _timeline(file, records, per_record, fs).waveform(
-        file.name, samples, max(stated - records, 0) * per_record
+        name, samples, max(stated - records, 0) * per_record
     )
 
 
 def open_edf(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
+    """Open one signal of an EDF or BDF file, and return its `Source`."""
     file = _survey(name, path)
-    with decoding(name, "an EDF or BDF file"):
-        channels = [
-            Channel(
-                signal.label,
-                decode(name, signal.physical_dimension.encode("latin-1").strip(b" \0")),
-                partial(_open_signal, file, i),
-            )
-            for i, signal in enumerate(file.parse(0, 1))
-        ]
-    return waveform_source(name, file.format, channels, fs, lead)
+    channels = [
+        Channel(
+            _trim(_field(file.header, "label", i)).decode("latin-1"),
+            decode(name, _trim(_field(file.header, "unit", i))),
+            partial(_open_signal, file, i),
+        )
+        for i in range(len(file.places) - 1)
+        if not _is_annotations(file.header, i)
+    ]
+    source = waveform_source(name, file.format, channels, fs, lead)
+    if file.quirks:
+        log.warning(f"{name}: its header is read although it has {' and '.join(sorted(file.quirks))}")
+    return source

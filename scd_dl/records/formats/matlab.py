@@ -1,33 +1,37 @@
-"""MATLAB files of versions 4 to 7.
+"""MATLAB files of versions 4 to 7.3, and the layouts that LabChart and PhysioBank give them.
 
 `scipy.io.loadmat` trusts the types and sizes that a version 5 file claims, so that one damaged byte can
-crash the interpreter. Only real arrays are wanted here, and those are read directly.
+crash the interpreter. Only real arrays and text are wanted here, and those are read directly.
 """
 
 import io
+import logging
 import re
 import struct
 import zlib
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 
 import numpy as np
-import scipy.io
 
 from scd_dl.errors import require
 from scd_dl.records import limits
-from scd_dl.records.channels import Channel, Lead, waveform_source
+from scd_dl.records.channels import Lead
 from scd_dl.records.faults import decoding
-from scd_dl.records.formats.arrays import array_channels, by_channel
-from scd_dl.records.leads import fold
+from scd_dl.records.formats.arrays import Rows
+from scd_dl.records.formats.hdf5 import read_variables
+from scd_dl.records.formats.variables import Variables, open_variables
 from scd_dl.records.source import Source
-from scd_dl.records.text.headings import parse_heading, seconds_per
+from scd_dl.records.text.headings import stated_rate
+from scd_dl.records.text.table import decode
 
-_RATE = re.compile(r"(fs|sr|srate|sfreq|freq|rate|sampl(e|ing)_?(rate|freq(uency)?))(_?hz)?")
+log = logging.getLogger(__name__)
+
+_INFO_ROW = re.compile(r"^\d+\t([^\t]*)\t([-\d.e+]+)\t([-\d.e+]+)\t(\S*)", re.MULTILINE)
+_INVALID = -32768
 _MATRIX, _COMPRESSED = 14, 15
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
-_STRUCT, _NUMERIC, _COMPLEX_OR_LOGICAL = 2, range(6, 16), 0xA00
+_CELL, _STRUCT, _TEXT, _NUMERIC, _COMPLEX_OR_LOGICAL = 1, 2, 4, range(6, 16), 0xA00
 
 
 def _elements(content: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
@@ -45,17 +49,31 @@ def _elements(content: memoryview, order: str) -> Iterator[tuple[int, memoryview
 
 
 def _arrays(matrix: memoryview, order: str, label: str = "") -> Iterator[tuple[str, np.ndarray]]:
-    """The real arrays in a matrix element, with those in single structures named `structure.field`."""
+    """The real arrays and texts in a matrix element. Those in a structure are named `structure.field`."""
     if not len(matrix):
         return
     parts = _elements(matrix, order)
     (flags,) = struct.unpack_from(f"{order}I", next(parts)[1])
-    if flags & 0xFF not in (_STRUCT, *_NUMERIC) or flags & _COMPLEX_OR_LOGICAL:
+    if flags & 0xFF not in (_CELL, _STRUCT, _TEXT, *_NUMERIC) or flags & _COMPLEX_OR_LOGICAL:
         return
     shape = np.frombuffer(next(parts)[1], f"{order}u4")[:32].tolist()
     own = bytes(next(parts)[1]).decode("latin-1")
-    kind, data = next(parts)
-    if flags & 0xFF != _STRUCT:
+    if flags & 0xFF == _CELL:
+        cells = [array for _, cell in parts for _, array in _arrays(cell, order, "cell")]
+        if cells and all(cell.dtype.kind == "U" and cell.size == 1 for cell in cells):
+            yield label or own, np.concatenate(cells)
+        else:
+            yield from ((f"{label or own} {i}", cell) for i, cell in enumerate(cells))
+        return
+    kind, data = next(parts, (1, memoryview(b"")))
+    if flags & 0xFF == _TEXT:
+        wide = kind in (4, 17)
+        text = bytes(data[: 1 << 16]).decode(
+            f"utf-16-{'le' if order == '<' else 'be'}" if wide else "utf-8", "replace"
+        )
+        if text and shape[0] <= limits.MAX_CHANNELS:  # Its rows are interleaved.
+            yield label or own, np.array([text[i :: shape[0]] for i in range(shape[0])], str)
+    elif flags & 0xFF != _STRUCT:
         yield label or own, np.frombuffer(data, order + _TYPES[kind]).reshape(shape, order="F")
     elif set(shape) == {1}:
         (step,), names = struct.unpack(f"{order}I", data), next(parts)[1]
@@ -66,14 +84,11 @@ def _arrays(matrix: memoryview, order: str, label: str = "") -> Iterator[tuple[s
 
 def _version_5(name: str, content: bytes) -> Iterator[tuple[str, np.ndarray]]:
     order, unpacked = {b"IM": "<", b"MI": ">"}[content[126:128]], 0
-    require(
-        struct.unpack_from(f"{order}H", content, 124)[0] == 0x100,
-        f"{name}: is a MATLAB 7.3 file, which cannot be read; save it with the option -v7",
-    )
     for kind, data in _elements(memoryview(content)[128:], order):
         if kind == _COMPRESSED:
             (size,) = struct.unpack_from(f"{order}I", zlib.decompressobj().decompress(data, 8), 4)
-            limits.check_loaded_size(name, unpacked := unpacked + size)
+            limits.check_packing(name, unpacked := unpacked + size, len(content))
+            limits.check_loaded_size(name, unpacked)
             inflater = zlib.decompressobj()
             element = inflater.decompress(data, size + 16)
             if not inflater.eof:  # The checksum comes last.
@@ -85,35 +100,88 @@ def _version_5(name: str, content: bytes) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def _version_4(name: str, content: bytes) -> Iterator[tuple[str, np.ndarray]]:
+    import scipy.io
+
     # Reading from memory, SciPy cannot allocate more than the file holds.
     for label, array in scipy.io.loadmat(io.BytesIO(content)).items():
-        if isinstance(array, np.ndarray) and array.dtype.kind in "iuf":
+        if isinstance(array, np.ndarray) and array.dtype.kind in "iufU":
             yield label, array
 
 
-def open_matlab(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
-    limits.check_loaded_size(name, path.stat().st_size)
-    content = path.read_bytes()
-    with decoding(name, "a MATLAB file"):
-        variables = list((_version_4 if 0 in content[:4] else _version_5)(name, content))
-    stated, signals, clocks = None, [], {}
-    for label, array in variables:
-        field = label.rpartition(".")[2]
-        heading = parse_heading(field)
-        if array.size == 1 and _RATE.fullmatch(fold(field)):
-            stated = stated or float(array.item())
-        elif heading.role == "time" and array.size == max(array.shape, default=0) > 1:
-            clocks[array.size] = (array.ravel(), seconds_per(heading.unit))
-        elif array.size > 1 and np.squeeze(array).ndim <= 2:
-            signals.append((label, by_channel(name, array)))
-    require(signals, f"{name}: holds no array of numbers with one or two dimensions")
+def _with_info(name: str, found: Variables, info: Path) -> Variables:
+    """Apply the names, gains and rate in the .info file that PhysioBank's ATM puts beside a matrix."""
+    limits.check_document_size(name, info.stat().st_size)
+    text = decode(name, info.read_bytes())
+    rows, val = _INFO_ROW.findall(text), np.atleast_2d(dict(found.arrays)["val"])
+    if not rows:
+        return found
+    require(len(rows) == len(val), f"{name}: has {len(val)} rows, but {info.name} describes {len(rows)}")
+    gains, bases = (np.array([[float(row[i])] for row in rows]) for i in (1, 2))
+    described = Variables()
+    described.add("val", np.where(val == _INVALID, np.nan, (val - bases) / np.where(gains, gains, 200)))
+    described.settings.update(labels=[row[0] for row in rows], units=[row[3] for row in rows])
+    described.settings["fs"] = stated_rate([[line] for line in text.splitlines()], "")
+    return described
 
-    # Much shorter arrays are settings or marks, such as the places of beats.
-    longest = max(array.shape[1] for _, array in signals)
-    channels: list[Channel] = []
-    for label, array in signals:
-        if 10 * array.shape[1] > longest:
-            clock = clocks.get(array.shape[1])
-            channels += array_channels(name, label, partial(np.asarray, array), stated, fs, clock)
-            limits.check_channels(name, len(channels))
-    return waveform_source(name, "MATLAB", channels, fs, lead)
+
+def _labchart(name: str, found: Variables) -> Variables:
+    """Part the vector in which LabChart lays every channel of every block end to end."""
+    values = found.settings | dict(found.arrays)
+    titles, parted = values["titles"], Variables()
+
+    def table(key: str, default: float = 0) -> np.ndarray:
+        """A setting (channels, blocks)."""
+        return np.reshape(values.get(key, np.full(np.size(values["datastart"]), default)), (len(titles), -1))
+
+    starts, ends, rates, units = (
+        table("datastart"),
+        table("dataend"),
+        table("samplerate"),
+        table("unittextmap"),
+    )
+    offsets, scales, data = (
+        table("scaleoffset"),
+        table("scaleunits", 1),
+        np.ravel(values["data"][0, :] if isinstance(values["data"], Rows) else values["data"]),
+    )
+    for i, title in enumerate(titles):
+        if not len(blocks := np.flatnonzero(starts[i] > 0)):
+            continue
+        require(
+            len({(rates[i, b], units[i, b]) for b in blocks}) == 1,
+            f"{name}: its blocks differ in rate or unit; export one block at a time",
+        )
+        parts = [
+            (data[int(starts[i, b]) - 1 : int(ends[i, b])] + offsets[i, b]) * scales[i, b] for b in blocks
+        ]
+        require(sum(map(len, parts)) <= len(data), f"{name}: its blocks overlap")
+        label, unit = f"{i}.{title.replace('.', ' ')}", int(units[i, blocks[0]])
+        parted.add(label, np.concatenate(parts))
+        parted.add(f"{label}.fs", rates[i, blocks[0]])
+        if unit > 0 or len(values.get("unittext", [])) == 1:
+            parted.add(f"{label}.unit", values["unittext"][max(unit, 1) - 1])
+    if starts.shape[1] > 1:
+        log.warning(
+            f"{name}: its {starts.shape[1]} blocks are read end to end, without the pauses between them"
+        )
+    return parted
+
+
+def open_matlab(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
+    """Open a MATLAB file, and return its `Source`."""
+    with path.open("rb") as file:
+        start = file.read(128)
+    with decoding(name, "a MATLAB file"):
+        if start[124:] in (b"\0\2IM", b"\2\0MI") or start.startswith((b"MATLAB 7.3", b"\x89HDF")):
+            found = read_variables(name, path)
+        else:
+            limits.check_loaded_size(name, path.stat().st_size)
+            found, content = Variables(), path.read_bytes()
+            for label, array in (_version_4 if 0 in content[:4] else _version_5)(name, content):
+                found.add(label, array)
+        labels = {*found.settings, *dict(found.arrays)}
+        if {"data", "datastart", "dataend", "titles", "samplerate"} <= labels:
+            found = _labchart(name, found)
+        elif "val" in dict(found.arrays) and path.with_suffix(".info").is_file():
+            found = _with_info(name, found, path.with_suffix(".info"))
+    return open_variables(name, "MATLAB", found, fs, lead)

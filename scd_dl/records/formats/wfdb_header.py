@@ -16,16 +16,20 @@ from scd_dl.records.text.table import decode
 
 _REAL = r"[-+]?(?:\d{1,20}(?:\.\d{0,30})?|\.\d{1,30})(?:[eE][-+]?\d{1,3})?"
 _COUNT = r"\d{1,18}"
+# Programs that hold every field as a float write whole numbers with a point.
+_POINT = r"(?:\.0*)?"
 _INTEGER = rf"[-+]?{_COUNT}"
 _RECORD = re.compile(
-    rf"[^\s/]+(?:/(?P<segments>{_COUNT}))?\s+(?P<signals>{_COUNT})"
-    rf"(?:\s+(?P<fs>{_REAL})(?:/\S+)?(?:\s+(?P<frames>{_COUNT})(?:\s.*)?)?)?"
+    rf"(?P<record>\S+?)(?:/(?P<segments>{_COUNT}))?\s+(?P<signals>{_COUNT})"
+    rf"(?:\s+(?P<fs>{_REAL})(?:/\S+)?(?:\s+(?P<frames>{_COUNT}){_POINT}(?:\s.*)?)?)?"
 )
 _SIGNAL = re.compile(
     rf"(?P<file>[^\s\0]+)\s+(?P<format>\d{{1,3}})(?:x(?P<per_frame>\d{{1,6}}))?(?::(?P<skew>\d{{1,6}}))?"
     rf"(?:\+(?P<offset>{_COUNT}))?"
-    rf"(?:\s+(?P<gain>{_REAL})(?:\((?P<baseline>{_INTEGER})\))?(?:/(?P<unit>\S*))?"
-    rf"(?:\s+{_COUNT}(?:\s+(?P<zero>{_INTEGER})(?:\s+(?P<first>{_INTEGER})(?:\s+{_INTEGER}){{0,2}})?)?)?"
+    rf"(?:\s+(?P<gain>{_REAL})(?:\((?P<baseline>{_INTEGER}){_POINT}\))?"
+    rf"(?:/(?P<unit>\S*?)(?:\((?P<late_baseline>{_INTEGER})\))?)?"
+    rf"(?:\s+{_COUNT}{_POINT}(?:\s+(?P<zero>{_INTEGER}){_POINT}(?:\s+(?P<first>{_INTEGER}){_POINT}"
+    rf"(?:\s+{_INTEGER}{_POINT}){{0,2}})?)?)?"
     r"(?:\s+(?P<name>\S.*))?)?"
 )
 _SEGMENT = re.compile(rf"([^\s\0]+)\s+({_COUNT})")
@@ -51,13 +55,17 @@ class Signal:
 
 @dataclass(frozen=True)
 class Header:
-    """A header. `fs` counts frames; `frames` is 0 if not stated; segments are (record, frames)."""
+    """A header. `fs` counts frames; `frames` is 0 if not stated; segments are (record, frames).
+
+    `quirks` lists the ways in which it departs from the standard, which other readers accept too.
+    """
 
     fs: float | None
     frames: int
     signals: tuple[Signal, ...]
     segments: tuple[tuple[str, int], ...]
     onset_s: float | None
+    quirks: tuple[str, ...] = ()
 
 
 def _match(pattern: re.Pattern[str], name: str, number: int, line: str, what: str) -> re.Match[str]:
@@ -66,27 +74,36 @@ def _match(pattern: re.Pattern[str], name: str, number: int, line: str, what: st
     return match
 
 
-def _inside_folder(name: str, file: str) -> str:
+def _inside_folder(name: str, folder: Path, file: str, quirks: set[str]) -> str:
+    """The name by which the header's `file` is found from the header's own folder."""
     path = PurePosixPath(file.replace("\\", "/"))
-    require(
-        not path.is_absolute() and ".." not in path.parts and ":" not in file,
-        f"{name}: the header names a file outside its own folder",
-    )
+    outside = path.is_absolute() or ":" in file
+    if ".." not in path.parts and (outside or not (folder / file).exists()):
+        # The header may keep the folder in which it was written, or come from a disk that ignores case.
+        for found in (path.name, path.name.lower(), path.name.upper(), path.stem + path.suffix.swapcase()):
+            if found != file and ":" not in found and (folder / found).is_file():
+                quirks.add("a folder in a file's name" if found == path.name else "a name in the wrong case")
+                return found
+    require(not outside and ".." not in path.parts, f"{name}: the header names a file outside its own folder")
     return file
 
 
-def _signal(name: str, number: int, line: str) -> Signal:
+def _signal(name: str, folder: Path, number: int, line: str, quirks: set[str]) -> Signal:
     field = _match(_SIGNAL, name, number, line, "signal")
+    if field["late_baseline"]:
+        quirks.add("a baseline after the unit")
+    if re.search(r"\.0*\)|\s-?\d+\.0*\s", line[max(field.end("gain"), 0) : max(field.start("name"), 0)]):
+        quirks.add("a point in a whole number")
     gain, zero = float(field["gain"] or 0) or _DEFAULT_GAIN, int(field["zero"] or 0)
     require(math.isfinite(gain), f"{name}: line {number} of the header has a gain that is not finite")
     return Signal(
-        file=_inside_folder(name, field["file"]),
+        file=_inside_folder(name, folder, field["file"], quirks),
         format=field["format"],
         per_frame=max(int(field["per_frame"] or 1), 1),
         skew=int(field["skew"] or 0),
         offset=int(field["offset"] or 0),
         gain=gain,
-        baseline=int(field["baseline"] or zero),
+        baseline=int(field["baseline"] or field["late_baseline"] or zero),
         unit=field["unit"] or "mV",
         first=int(field["first"] or zero),
         name=field["name"] or "",
@@ -118,7 +135,10 @@ def read_header(name: str, path: Path) -> Header:
     count = int(record["segments"] or record["signals"])
     require(len(lines) > count, f"{name}: the header promises {count} {what}s but describes {len(lines) - 1}")
     body = lines[1 : count + 1]
+    quirks = {"a folder in the record's name"} if "/" in record["record"] else set()
     if what == "signal":
-        return Header(fs, frames, tuple(_signal(name, *line) for line in body), (), onset_s)
-    segments = (_match(_SEGMENT, name, *line, what) for line in body)
-    return Header(fs, frames, (), tuple((_inside_folder(name, s[1]), int(s[2])) for s in segments), onset_s)
+        signals = tuple(_signal(name, path.parent, *line, quirks) for line in body)
+        return Header(fs, frames, signals, (), onset_s, tuple(sorted(quirks)))
+    matches = (_match(_SEGMENT, name, *line, what) for line in body)
+    segments = tuple((_inside_folder(name, path.parent, each[1], quirks), int(each[2])) for each in matches)
+    return Header(fs, frames, (), segments, onset_s, tuple(sorted(quirks)))

@@ -22,6 +22,9 @@ log = logging.getLogger(__name__)
 _GAP = "~"
 ANNOTATORS = {"atr", "ari", "ecg", "qrs", "gqrs", "sqrs", "wqrs", "xqrs"}
 NOT_ANNOTATIONS = {".hea", ".dat", ".mat", ".npy", ".edf", ".bdf", ".csv", ".tsv", ".txt", ".zip", ".gz"}
+NOT_ANNOTATIONS |= {".npz", ".h5", ".hdf5", ".parquet", ".hrm", ".json", ".xml", ".info", ".bz2", ".xz"}
+# What the WFDB library called the leads of PhysioNet's Holter databases.
+_HOLTER_LEAD = re.compile(r"record \S+, signal \d+")
 
 
 def header_channels(name: str, header: Header, fetch: Callable[[str], SignalFile]) -> list[Channel]:
@@ -30,7 +33,10 @@ def header_channels(name: str, header: Header, fetch: Callable[[str], SignalFile
     def open_channel(index: int) -> Waveform:
         return open_signal(name, header, index, fetch(header.signals[index].file))
 
-    return [Channel(s.name, s.unit, partial(open_channel, i)) for i, s in enumerate(header.signals)]
+    return [
+        Channel(s.name, s.unit, partial(open_channel, i), is_ecg=bool(_HOLTER_LEAD.fullmatch(s.name)))
+        for i, s in enumerate(header.signals)
+    ]
 
 
 def _beside(name: str, folder: Path, file: str) -> SignalFile:
@@ -111,6 +117,8 @@ def annotators(header_path: Path) -> list[str]:
 def open_wfdb(name: str, path: Path, fs: float | None, lead: Lead, annotator: str | None) -> Source:
     """Open the record whose header is `path`: its beats if `annotator` is given or it has no signal file."""
     header, folder = read_header(name, path), path.parent
+    if header.quirks:
+        log.warning(f"{name}: its header is read although it has {' and '.join(header.quirks)}")
     if annotator is None and (header.segments or any((folder / s.file).is_file() for s in header.signals)):
         if header.segments:
             channels = _segment_channels(name, folder, header)

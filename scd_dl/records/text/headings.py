@@ -2,38 +2,56 @@
 
 import re
 from dataclasses import dataclass
+from itertools import pairwise
 
 from scd_dl.records import limits
 from scd_dl.records.leads import cannot_be_ecg, fold, millivolts_per, named_as_ecg
-from scd_dl.records.text.numbers import to_number
+from scd_dl.records.text.numbers import is_number, to_number
+from scd_dl.records.timeline import rate_of_interval
 
 _SECONDS = {
     **dict.fromkeys(["h", "hours"], 3600.0),
     **dict.fromkeys(["min", "minutes"], 60.0),
     **dict.fromkeys(["s", "sec", "secs", "second", "seconds", "sek", "sekunden"], 1.0),
-    **dict.fromkeys(["ms", "msec", "millis", "millisecond", "milliseconds"], 1e-3),
-    **dict.fromkeys(["us", "usec", "micros", "microseconds"], 1e-6),
+    **dict.fromkeys(["ms", "msec", "millis", "millisecond", "milliseconds", "millisec"], 1e-3),
+    **dict.fromkeys(["us", "usec", "micros", "microseconds", "microsec"], 1e-6),
     **dict.fromkeys(["ns", "nanoseconds"], 1e-9),
 }
-_OTHER_UNITS = re.compile(r"(hh?:)?mm:ss\S*.*|nu|adu|a\.?u\.?|raw|counts?|lsb|samples?")
+_OTHER_UNITS = re.compile(r"(hh?:)?mm:ss\S*.*|nu|adu|a\.?u\.?|raw|counts?|lsb|samples?|no_units")
 _ROLES = {
     "rr": re.compile(r"\b(rri?s?|r r|ibi|nni?|interbeat|(rr|nn)intervals?)\b|^intervals?$"),
     "time": re.compile(
-        r"\b(time|times|timestamps?|datetime|elapsed|\w*zeit|zeitstempel|temps|tiempo|tempo)\b|^ts?$"
+        r"\b(time|times|timer|timestamps?|datetime|elapsed|\w*zeit|zeitstempel|temps|tiempo|tempo|tijd|"
+        r"czas|время|時間|時刻|时间|시간)\b|^(ts?|tm)$"
     ),
     "count": re.compile(
-        r"^(sample |beat )?(samples?|index|idx|n|no|nr|number|row|id|counter|seq|beat|unnamed 0)$"
+        r"^(sample |beat )?(samples?|index|idx|n|no|nr|number|row|id|counter|seq|beat|unnamed 0)$|"
+        r"^sample (interval|count)$"
     ),
 }
+_BEATS = re.compile(r"\b(r? ?peaks?|r ?waves?|qrs|beats?|beattimes?|r ?times?|r ?locs?|ann\w*)\b")
 _RATE = re.compile(
-    r"(?:sampl\w{0,3}[ _-]?(?:rate|freq\w{0,5})|\bfs\b|\bsrate|"
-    r"abtast(?:rate|frequenz)|messrate|échantillonnage|muestreo)"
+    r"(?:sampl\w{0,3}[ _-]?(?:rate|freq\w{0,5})|\bfs\b|\bsrate|\bsfreq|samples per second|"
+    r"abtast(?:rate|frequenz)|messrate|échantillonnage|muestreo|campionamento|amostragem|bemonstering|"
+    r"próbkowani|дискретизаци|サンプルレート|サンプリング|采样[率频]|"
+    r"取樣[率頻]|샘플)"
     r"[^\d\n]{0,12}?(?P<value>\d[\d.,]{0,15})(?P<unit> ?khz)?"
     # Watches translate the name of this field, but spell its unit out.
-    r"|(?<![\d.])(?P<spelled>\d[\d.,]{0,15}) ?(?:hertz|hercios)"
+    r"|(?<![\d.])(?P<spelled>\d[\d.,]{0,15}) ?(?:hert?z|herc|hertsi|герц|ヘルツ|赫[兹茲]|헤르츠|samples/s|sps\b)"
 )
-_UNIT_KEYS = r"units?|einheit|unité|unidad|unità|eenheid"
-_LEAD_KEYS = r"lead|ableitung|dérivation|derivación|derivazione|afleiding"
+_DURATION = r"(\d[\d.,]{0,20}(?:e-\d\d?)?) ?([a-z]{1,12})"
+_INTERVAL = re.compile(
+    rf"(?:sampl\w{{0,3}}[ _-]?(?:interval|period)|abtast(?:intervall|periode)|"
+    r"^\W*(?:interval|dt|delta[ _]?[tx])\b)"
+    rf"[\W_]{{0,6}}?{_DURATION}|{_DURATION} ?(?:/|per) ?sample"
+)
+_UNIT_KEYS = r"units?|einheit|unité|unidad|unità|eenheid|単位|单位|單位|단위"
+_LEAD_KEYS = (
+    r"lead|ableitung|dérivation|derivación|derivazione|afleiding|derivação|リード|誘導|导联|導程|유도"
+)
+_NAME_KEYS = (
+    r"(?:channel|signal|column|sensor)?[ _]?(?:labels?|names|titles?)|channels|signals|columns|sensors|leads"
+)
 
 
 @dataclass(frozen=True)
@@ -43,6 +61,7 @@ class Heading:
     name: str
     unit: str
     role: str
+    alias: str = ""
 
 
 def seconds_per(unit: str) -> float | None:
@@ -80,6 +99,11 @@ def parse_heading(cell: str, unit: str = "") -> Heading:
     return Heading(name, unit, role)
 
 
+def names_beats(name: str) -> bool:
+    """Return whether `name` is that of a list of beat times, such as `r_peaks`."""
+    return bool(_BEATS.search(re.sub(r"[\W_]+", " ", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))))
+
+
 def without_title(cell: str) -> str:
     """The words above a lone column may be a title, in which only `ECG`, `RR` and a unit mean anything."""
     heading = parse_heading(cell)
@@ -100,7 +124,7 @@ def is_units_row(cells: list[str]) -> bool:
 def _setting(rows: list[list[str]], keys: str) -> str:
     for cells in rows:
         if match := re.fullmatch(
-            rf"[#% ]*(?:{keys})\s*[\t:=,;]\s*(.+)", "\t".join(cells).strip(), re.IGNORECASE
+            rf"[#%\s]*(?:{keys})\s*(?::=|[\t:=,;])\s*(.+)", "\t".join(cells).strip(), re.IGNORECASE
         ):
             return match[1].strip('" ')
     return ""
@@ -108,7 +132,28 @@ def _setting(rows: list[list[str]], keys: str) -> str:
 
 def stated_unit(rows: list[list[str]]) -> str:
     """The unit in a row such as `Unit,µV`; empty if there is none."""
-    return _setting(rows, _UNIT_KEYS)
+    # In any language, a key with nothing but a voltage after it states the unit.
+    pairs = [cells for row in rows[:-1] if len(cells := list(filter(None, row))) == 2]
+    found = (unit for key, unit in pairs if millivolts_per(unit) and len(unit) > 1 and not _is_unit(key))
+    return _setting(rows, _UNIT_KEYS) or next(found, "")
+
+
+def stated_list(rows: list[list[str]], count: int, units: bool = False) -> list[str]:
+    """Return the names, or the units, in a row or a JSON comment that lists `count` of them; else nothing.
+
+    Examples:
+        >>> stated_list([["# Labels:= PCG", "ECG"]], 2)
+        ['PCG', 'ECG']
+    """
+    keys = _UNIT_KEYS if units else _NAME_KEYS
+    for row in rows:
+        in_json = re.search(rf"""(?i)["'](?:{keys})["']\s*:\s*\[([^\]]*)\]""", ",".join(row))
+        text = in_json[1] if in_json else _setting([row], keys)
+        for separator in (r"[\t,;|]", r"\s"):
+            cells = [each for cell in re.split(separator, text) if (each := cell.strip("[]\"' "))]
+            if len(cells) == count and not any(map(is_number, cells)):
+                return cells
+    return []
 
 
 def stated_lead(rows: list[list[str]]) -> str:
@@ -116,16 +161,40 @@ def stated_lead(rows: list[list[str]]) -> str:
     return _setting(rows, _LEAD_KEYS)
 
 
+def interval_rate(text: str) -> float | None:
+    """Return the rate whose sampling interval `text` gives, or None if it gives none.
+
+    Examples:
+        >>> interval_rate("5 msec/sample"), interval_rate("(0.00277778 sec)")
+        (200.0, 360.0)
+    """
+    match = re.search(_DURATION, fold(text[:200]))
+    if not match or not (unit_s := seconds_per(match[2])):
+        return None
+    number = match[1].replace(",", ".")
+    if not (interval := to_number(number, ".")) or not 1e-9 < interval * unit_s < 1e6:
+        return None
+    # An interval of one or two digits is exact; a longer one may have been rounded.
+    rounded = "e" not in number and len(number.replace(".", "").strip("0")) > 2
+    precision = 0.5 * 10.0 ** -len(number.partition(".")[2]) if rounded else 0
+    return rate_of_interval(interval * unit_s, precision * unit_s)
+
+
 def stated_rate(rows: list[list[str]], separator: str) -> float | None:
-    """The rate in a row such as `Sample Rate,512 hertz`, if it can be read in just one way."""
+    """Return the rate in a row such as `Sample Rate,512 hertz` or `5 msec/sample`, if it has one reading."""
     for cells in rows:
-        if match := _RATE.search(fold(separator.join(cells)[:500])):
+        if match := _RATE.search(fold(separator.join(cells)[:5000])):
             number, scale = (match["value"] or match["spelled"]).rstrip(".,"), 1000 if match["unit"] else 1
             readings = {value * scale for mark in ".," if (value := to_number(number, mark))}
             if len(readings) > 1:
                 readings = {value for value in readings if limits.MIN_FS <= value <= limits.MAX_FS}
             if len(readings) == 1:
                 return readings.pop()
+    for above, cells in pairwise([[""], *rows]):
+        # PhysioBank's ATM puts the interval in the row of units.
+        text = f"{above[0]} {cells[0]}" if fold(above[0]) == "sample interval" else separator.join(cells)
+        if (match := _INTERVAL.search(fold(text[:500]))) and (rate := interval_rate(match[0])):
+            return rate
     return None
 
 

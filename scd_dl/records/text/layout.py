@@ -1,27 +1,34 @@
-"""Finding the rows of numbers in a text recording, and reading its columns."""
+"""Finding the rows of numbers in a text recording, and what its columns are called."""
 
-import logging
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
-from scd_dl.records.text.headings import Heading, is_setting, is_units_row, parse_heading, without_title
+from scd_dl.records.leads import millivolts_per
+from scd_dl.records.text.devices import Dialect, find_dialect
+from scd_dl.records.text.headings import (
+    Heading,
+    is_setting,
+    is_units_row,
+    parse_heading,
+    seconds_per,
+    stated_list,
+    stated_rate,
+    stated_unit,
+    without_title,
+)
 from scd_dl.records.text.numbers import decimal_mark, is_number, to_number
 from scd_dl.records.text.stamps import Clock, is_stamp
 from scd_dl.records.text.table import SPACE, Row, Table, open_table
 
-log = logging.getLogger(__name__)
-
 _MISSING = {"", "-", "--", "?", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "inf", "-inf", "+inf"}
 _MISSING |= {"#div/0!", "#value!", "#num!", "#ref!", "#nv", "#wert!"}
-_ROWS_A_BLOCK = 1 << 14
-_FOOTER_ROWS = 20
+_MISSING |= {"!"}  # What the sketches for AD8232 boards print while a lead is off.
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,7 @@ class Layout:
         first_line: The line on which the numbers start.
         headings: By position, the columns that hold numbers or times.
         width: How many cells a row may have.
+        dialect: What the header of a known program says.
     """
 
     table: Table
@@ -43,46 +51,87 @@ class Layout:
     first_line: int
     headings: dict[int, Heading]
     width: int
+    dialect: Dialect = field(default_factory=Dialect)
+
+    @cached_property
+    def rate(self) -> float | None:
+        """The sampling rate that is stated above the numbers."""
+        return self.dialect.fs or stated_rate(self.preamble, self.table.separator)
+
+    def unit(self, column: int) -> str:
+        """Return a column's unit: from its heading, from a setting, or from a column that repeats it."""
+        if (unit := self.headings[column].unit) or self.dialect.names:
+            return unit
+        if (unit := stated_unit(self.preamble)) and not re.search(r"[\t,;]", unit):
+            return unit
+        beside = set(self.cells(column + 1))
+        return next((cell for cell in beside if len(beside) == 1 and millivolts_per(cell)), "")
+
+    def time_unit_s(self, column: int | None) -> float | None:
+        """Return the seconds in the unit of a column of times, or None if the file does not say."""
+        if column is None:
+            return None
+        return 1.0 if self.is_clock(column) else seconds_per(self.headings[column].unit)
+
+    def first_values(self, column: int) -> np.ndarray:
+        """Return the numbers, or the seconds of the stamps, in the filled cells of the first rows."""
+        if self.is_clock(column):
+            return Clock().column(self.cells(column))
+        mark = self.mark(column) or "."
+        return np.array([to_number(cell, mark) for cell in self.cells(column)], dtype=np.float64)
 
     def cells(self, column: int) -> list[str]:
         """The filled cells of a column in the first rows."""
-        return [row[column] for row in self.body if column < len(row) and not _is_missing(row[column])]
+        return [row[column] for row in self.body if column < len(row) and not is_missing(row[column])]
 
     def is_clock(self, column: int) -> bool:
         return any(map(is_stamp, self.cells(column)[:3]))
 
     def mark(self, column: int) -> str | None:
         """The decimal mark, going by this column or else by the whole table."""
-        everything = [cell for row in self.body for cell in row]
+        everything = [cell for row in self.body for cell in row[:64]]
+        # A watch writes its rate with the same mark as its samples.
+        settings = re.findall(r"(\d+[.,]\d+) ?(?i:hz|hertz)", str(self.preamble)[:10000])
         # Under a semicolon `1.234` decides nothing, so such a column is left to the others.
-        for cells, separator in ((self.cells(column), ";"), (everything, self.table.separator)):
+        for cells, separator in (
+            (self.cells(column), ";"),
+            (everything, self.table.separator),
+            (settings, ";"),
+        ):
             marked = [cell for cell in cells if ("." in cell or "," in cell) and is_number(cell)]
             if marked and (mark := decimal_mark(marked, separator)):
                 return mark
+        # Digits that are grouped leave small numbers bare, and a waveform crosses zero.
+        own = self.cells(column)
+        if len(own) > 100 and all(re.fullmatch(r"-?\d{1,3},\d{3}", cell) for cell in own):
+            return "," if len({cell[0] == "-" for cell in own}) == 2 else None
         return None
 
 
-def _is_missing(cell: str) -> bool:
+def is_missing(cell: str) -> bool:
+    """Return whether a cell stands for a missing value."""
     return cell.lower() in _MISSING
 
 
-def _is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith("#") and not _is_missing(cells[0])
+def is_comment(cells: list[str]) -> bool:
+    """Return whether a row is a comment."""
+    return cells[0].startswith("#") and not is_missing(cells[0])
 
 
-def _is_value(cell: str) -> bool:
+def is_value(cell: str) -> bool:
+    """Return whether a cell is a number or a time."""
     return is_number(cell) or is_stamp(cell)
 
 
 def _lower_half(head: list[Row]) -> list[list[str]]:
-    rows = [cells for _, cells in head if not _is_comment(cells)]
+    rows = [cells for _, cells in head if not is_comment(cells)]
     return rows[len(rows) // 2 :]
 
 
 def _cell_merit(cell: str) -> float:
     if is_number(cell):
         return 0.9 if cell.count(",") > 1 or SPACE in cell else 1  # More likely columns than grouped digits.
-    return 1 if is_stamp(cell) or _is_missing(cell) else -bool(re.search("[\t;|]", cell))
+    return 1 if is_stamp(cell) or is_missing(cell) else -bool(re.search("[\t;|]", cell))
 
 
 def _merit(head: list[Row]) -> float:
@@ -95,7 +144,7 @@ def _value_columns(rows: list[list[str]], width: int) -> list[int]:
     return [
         i
         for i, cells in enumerate(filled)
-        if 2 * sum(_is_value(c) or _is_missing(c) for c in cells) > len(cells)
+        if 2 * sum(is_value(c) or is_missing(c) for c in cells) > len(cells)
     ]
 
 
@@ -103,16 +152,16 @@ def _is_data(cells: list[str], columns: list[int]) -> bool:
     if not cells[0] and cells[1:] == [str(i) for i in range(len(cells) - 1)]:
         return False  # The header that pandas writes for unnamed columns.
     own = [cells[i] for i in columns if i < len(cells)]
-    return any(own) and not _is_comment(cells) and all(_is_value(c) or _is_missing(c) for c in own)
+    return any(own) and not is_comment(cells) and all(is_value(c) or is_missing(c) for c in own)
 
 
 def _is_words(cells: list[str], columns: list[int]) -> bool:
-    return not any(map(_is_value, cells)) and not _is_data(cells, columns) and not _is_comment(cells)
+    return not any(map(is_value, cells)) and not _is_data(cells, columns) and not is_comment(cells)
 
 
 def _names_columns(cells: list[str], columns: list[int]) -> bool:
     named = len(cells) > columns[-1] and parse_heading(cells[columns[0]]).role
-    return bool(named) and not any(map(_is_value, cells)) and not is_setting(cells)
+    return bool(named) and not any(map(is_value, cells)) and not is_setting(cells)
 
 
 def _first_data_row(head: list[Row], columns: list[int]) -> int | None:
@@ -122,7 +171,7 @@ def _first_data_row(head: list[Row], columns: list[int]) -> int | None:
             continue
         # A damaged row right below the headings is data too, to be reported and not passed over.
         top = i
-        while top and len(rows[top - 1]) == len(cells) and any(map(_is_value, rows[top - 1])):
+        while top and len(rows[top - 1]) == len(cells) and any(map(is_value, rows[top - 1])):
             top -= 1
         if top and _names_columns(rows[top - 1], columns) and not any(map(is_setting, rows[top:i])):
             return top
@@ -141,7 +190,7 @@ def _heading_cells(cells: list[str], separator: str) -> list[str]:
 
 
 def _headings(
-    preamble: list[list[str]], separator: str, columns: list[int], width: int
+    preamble: list[list[str]], separator: str, columns: list[int], width: int, stamped: list[int]
 ) -> dict[int, Heading]:
     rows = [_heading_cells(cells, separator) for cells in preamble[-3:] if any(c.strip("-=#") for c in cells)]
     units = rows.pop() if rows and is_units_row(rows[-1]) else []
@@ -153,6 +202,12 @@ def _headings(
     ):
         rows.pop()  # Remarks, or units that are not known, below the names.
     names = rows[-1] if rows and not is_setting(rows[-1]) else []
+    for listed in (columns, columns[1:]):  # A list of the channels may leave out the time.
+        headed = names and _names_columns(names, columns[-1:]) and not stated_list(preamble[-1:], len(listed))
+        if len(columns) > 1 and not headed and (stated := stated_list(preamble, len(listed))):
+            own = stated_list(preamble, len(listed), units=True) or [""] * len(listed)
+            found = dict(zip(listed, map(parse_heading, stated, own), strict=True))
+            return {i: found.get(i, parse_heading("")) for i in columns}
     if len(names) == width - 1 > 0 and len(columns) == width and separator == SPACE:
         names = ["", *names]  # R leaves out the heading of its row numbers.
     named = [i for i in columns if i < len(names) and names[i]]
@@ -167,23 +222,46 @@ def _headings(
     names, units = names + [""] * width, units + [""] * width
     # A named column may be empty at first, while its lead is off.
     late = [i for i in range(len(names) - width) if parse_heading(names[i]).role == "ecg"]
+    late += [i for i in stamped if parse_heading(names[i]).role == "time"]
     return {i: parse_heading(names[i], units[i] if i < len(units) else "") for i in sorted({*columns, *late})}
 
 
+def _dialect_headings(table: Table, dialect: Dialect, columns: list[int]) -> dict[int, Heading]:
+    count, end = len(dialect.names), columns[-1] + 1
+    require(count <= end, f"{table.name}: its header names {count} columns, but its rows have {end}")
+    units, aliases = (each + ("",) * count for each in (dialect.units, dialect.aliases))
+    headings = {i: Heading("time", "", "time") for i in columns if i < end - count}
+    for at, i in enumerate(range(end - count, end)):
+        heading = parse_heading(dialect.names[at], units[at])
+        if i in columns:
+            role = "" if heading.role == "count" else heading.role
+            headings[i] = replace(heading, role=role, alias=aliases[at])
+    return headings
+
+
 def _lay_out(table: Table) -> Layout:
-    lower = _lower_half(table.head)
+    dialect = find_dialect(list(table.lines))
+    head = [row for row in table.head if row[0] > dialect.header_lines]
+    lower = _lower_half(head)
     width = int(np.median([len(row) for row in lower]) + 0.5) if lower else 0
     limits.check_channels(table.name, width)
     columns = _value_columns(lower, width)
-    start = _first_data_row(table.head, columns) if columns else None
-    if start is None:
+    start = (0 if dialect.names else _first_data_row(head, columns)) if columns else None
+    body = [cells for _, cells in head[start:] if _is_data(cells, columns)]
+    if start is None or not body:
         raise ScdError(f"{table.name}: is not a recording: no rows of numbers were found near its start")
+    start += len(table.head) - len(head)
     preamble = [cells for _, cells in table.head[:start]]
-    headings = _headings(preamble, table.separator, columns, width)
-    body = [cells for _, cells in table.head[start:] if _is_data(cells, columns)]
+    if dialect.names:
+        headings = _dialect_headings(table, dialect, columns)
+    else:
+        # A stamp that comes once a packet may be missing from all the rows that were looked at.
+        stamped = [i for i, cell in enumerate(body[0][:width]) if is_value(cell)]
+        headings = _headings(preamble, table.separator, columns, width, stamped)
     first_line = table.head[start - 1][0] + 1 if start else 1
-    titles = len(preamble[-1]) if preamble and any(heading.name for heading in headings.values()) else 0
-    return Layout(table, preamble, body, first_line, headings, max(width, titles))
+    named = preamble and not dialect.names and any(heading.name for heading in headings.values())
+    titles = len(preamble[-1]) if named else 0
+    return Layout(table, preamble, body, first_line, headings, max(width, titles), dialect)
 
 
 def find_layout(name: str, path: Path) -> Layout:
@@ -194,7 +272,7 @@ def find_layout(name: str, path: Path) -> Layout:
         return layout
     # `12,5` is one number or two.
     split = open_table(name, path, _merit, separators=(",",))
-    widths = {len(row) for line, row in split.head if line >= layout.first_line and _is_value(row[0])}
+    widths = {len(row) for line, row in split.head if line >= layout.first_line and is_value(row[0])}
     if widths != {2} or any(re.search(r"^-0,|,0\d", cell) for cell in cells):
         return layout
     above = [row for line, row in split.head if line < layout.first_line]
@@ -208,79 +286,9 @@ def find_layout(name: str, path: Path) -> Layout:
     return layout
 
 
-def _numbers(
-    table: Table, cells: list[str], lines: list[int], mark: str | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The values of `cells`, and which of them are words."""
-    words = np.zeros(len(cells), bool)
-    text = "\n".join(cells)
-    mark = mark or decimal_mark(cells if "," in text or "." in text else [], table.separator)
-    if mark is None:
-        line = next(line for line, cell in zip(lines, cells, strict=True) if "," in cell or "." in cell)
-        raise ScdError(
-            f"{table.name}: the number on line {line} could hold a decimal mark or a thousands mark; "
-            "save the file without digit grouping"
-        )
-    if not re.search("[,_]" if mark == "." else "[._]", text):
-        try:
-            return np.array(text.replace(",", ".").split("\n"), dtype=np.float64), words
-        except ValueError:
-            pass
-    values = [np.nan if _is_missing(cell) else to_number(cell, mark) for cell in cells]
-    return np.array(values, dtype=np.float64), np.array([value is None for value in values])
-
-
-def _data_rows(layout: Layout) -> Iterator[Row]:
-    repeated = [cells for cells in layout.preamble[-2:] if not any(map(_is_value, cells))]
-    for line, cells in layout.table.rows():
-        if line >= layout.first_line and cells and not _is_comment(cells) and cells not in repeated:
-            if len(cells) > layout.width and any(map(is_number, cells[layout.width :])):
-                raise ScdError(
-                    f"{layout.table.name}: line {line} has more cells than the rows around it; "
-                    "a decimal comma needs semicolons or quotes around it"
-                )
-            yield line, cells
-
-
 def read_columns(layout: Layout, column: int, time: int | None) -> tuple[np.ndarray, np.ndarray | None]:
-    """The values (N,) of a column, NaN where missing, and their times (N,) if there is a time column."""
-    name, rows, clock = layout.table.name, _data_rows(layout), Clock()
-    wanted = [column] if time is None else [column, time]
-    marks = {i: layout.mark(i) for i in wanted}
-    blocks = []
-    while block := list(islice(rows, _ROWS_A_BLOCK)):
-        lines, values, words = [line for line, _ in block], [], np.zeros(len(block), bool)
-        for i in wanted:
-            cells = [row[i] if i < len(row) else "" for _, row in block]
-            if layout.is_clock(i):
-                values.append(np.array([clock.seconds(cell) for cell in cells], dtype=np.float64))
-                words |= np.isnan(values[-1]) & np.array(list(map(bool, cells)))
-            else:
-                numbers, wrong = _numbers(layout.table, cells, lines, marks[i])
-                values.append(numbers)
-                words |= wrong
-        blocks.append((np.array(lines), np.array(values), words, np.array([any(row) for _, row in block])))
-    require(blocks, f"{name}: holds no rows of numbers")
-    numbered, table, words, filled = (np.concatenate(part, axis=-1) for part in zip(*blocks, strict=True))
+    """Return the values (N,) of a column, NaN where missing, and their times (N,) if `time` is a column."""
+    from scd_dl.records.text.columns import read_table  # It builds on this module.
 
-    good = np.flatnonzero(filled & ~words)
-    require(len(good), f"{name}: column {column + 1} holds no numbers")
-    end = good[-1] + 1
-    if words[:end].any() or words.sum() > _FOOTER_ROWS:
-        # The cell is not quoted, since it could be anything about the patient.
-        raise ScdError(
-            f"{name}: line {numbered[words][0]} has something that is not a number among the numbers"
-        )
-    if words.any():
-        log.warning(
-            f"{name}: the text from line {numbered[words][0]} to the end is not numbers, and is left out"
-        )
-    if time is None:
-        if empty := np.count_nonzero(~filled[:end]):
-            log.warning(f"{name}: {empty} rows of empty cells are taken as missing values")
-        return table[0, :end], None
-    timed = np.isfinite(table[1, :end])
-    if (untimed := ~timed & np.isfinite(table[0, :end])).any():
-        raise ScdError(f"{name}: line {numbered[:end][untimed][0]} has a value but no time")
-    require(timed.any(), f"{name}: its time column is empty")
-    return table[0, :end][timed], table[1, :end][timed]
+    read = read_table(layout, [column], time)
+    return read.values[:], None if read.times is None else read.times[:]

@@ -1,36 +1,38 @@
-"""Recordings as text: CSV and its relatives, smartwatch exports and lists of RR intervals."""
+"""Recordings as text: CSV and its relatives, the exports of devices, and lists of beats."""
 
 import logging
+import re
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 
-from scd_dl.errors import require
-from scd_dl.records.channels import Channel, Lead, Waveform, beat_source, waveform_source
-from scd_dl.records.intervals import beat_times, interval_unit, resemble_intervals
-from scd_dl.records.leads import is_impersonal
+from scd_dl.errors import ScdError, require
+from scd_dl.records.channels import Channel, Lead, Waveform, joined, waveform_source
+from scd_dl.records.leads import is_impersonal, named_as_other
+from scd_dl.records.look import advances, counts
 from scd_dl.records.source import Source
-from scd_dl.records.text.headings import seconds_per, stated_lead, stated_rate, stated_unit
-from scd_dl.records.text.layout import Layout, find_layout, read_columns
+from scd_dl.records.spool import Spool
+from scd_dl.records.text.beat_lists import open_beat_list, open_heart_monitor
+from scd_dl.records.text.columns import Columns, first_rows, read_table
+from scd_dl.records.text.headings import seconds_per, stated_lead
+from scd_dl.records.text.layout import Layout, find_layout
 from scd_dl.records.text.numbers import to_number
-from scd_dl.records.timeline import read_timeline, rises_steadily
+from scd_dl.records.text.wide import open_wide
+from scd_dl.records.timeline import read_timeline, rises_steadily, rough_rate, unwrapped
 
 log = logging.getLogger(__name__)
 
 _CLOCK_TOLERANCE = 0.01
 _ROWS_OF_PROOF = 200
-
-
-def _first_values(layout: Layout, column: int) -> np.ndarray:
-    mark = layout.mark(column) or "."
-    return np.array([to_number(cell, mark) for cell in layout.cells(column)], dtype=np.float64)
+_ROWS_TO_LOOK_AT = 1 << 17
 
 
 def _time_columns(layout: Layout) -> list[int]:
     """The columns that tell time or count rows, the most telling first."""
-    ranks = {}
+    ranks: dict[int, float] = {}
     for position, (i, heading) in enumerate(layout.headings.items()):
         if layout.is_clock(i):
             ranks[i] = 2
@@ -38,61 +40,121 @@ def _time_columns(layout: Layout) -> list[int]:
             # A device's own clock is steadier than the date at which its samples arrived.
             ranks[i] = 0 if seconds_per(heading.unit) else 1
         elif heading.role != "rr" and position < min(2, len(layout.headings) - 1):
-            values = _first_values(layout, i)
+            values = layout.first_values(i)
             # A column headed `i` may be lead I or an index, and only a long rise tells.
             if rises_steadily(values) and (heading.role != "ecg" or len(values) >= _ROWS_OF_PROOF):
-                ranks[i] = 4 if (np.diff(values) == 1).all() else 3
+                if (np.diff(values) == 1).all():
+                    ranks[i] = 4
+                # A breath may rise for all of the first rows too.
+                elif len(values) < _ROWS_OF_PROOF or counts(first_rows(layout, [i], _ROWS_TO_LOOK_AT)[0]):
+                    ranks[i] = 3
+        if i in ranks and len(set(cells := layout.cells(i))) == 1 and len(cells) >= _ROWS_OF_PROOF:
+            ranks[i] += 2.5  # The time at which the recording began, repeated on every row.
     return sorted(ranks, key=ranks.__getitem__)
 
 
-def _time_unit_s(layout: Layout, time: int | None) -> float | None:
-    if time is None:
-        return None
-    return 1.0 if layout.is_clock(time) else seconds_per(layout.headings[time].unit)
+def _blocks(layout: Layout, read: Columns, fs: float) -> Waveform:
+    """Lay the blocks of a LabChart export at the times that their headers give."""
+    name, headers = layout.table.name, {0: layout.preamble, **read.headers}
+    fields = [{cells[0]: list(filter(None, cells[1:])) for cells in rows} for rows in headers.values()]
+    for key in ("Interval=", "ChannelTitle=", "UnitName="):
+        require(
+            all(each.get(key) == fields[0].get(key) for each in fields),
+            f"{name}: its blocks differ in {key[:-1]}; export one block at a time",
+        )
+    units = [[cell.rpartition(" ")[2] for cell in each.get("Range=", [])] for each in fields]
+    require(units.count(units[0]) == len(units), f"{name}: its blocks differ in unit; export one at a time")
+    days = [to_number(each.get("ExcelDateTime=", [""])[0].replace(",", "."), ".") for each in fields if each]
+    starts, pieces, end = [*headers, len(read.values)], [], 0
+    for start, stop, day in zip(starts, starts[1:], days, strict=False):
+        stated = (day - days[0]) * 86400 * fs if day and days[0] else 0
+        first = round(stated) if end < stated < end + 86400 * fs else end
+        pieces.append((first, stop - start, partial(_from, read.values, start)))
+        end = first + stop - start
+    pauses = f"{(end - len(read.values)) / fs:.4g} s of pauses, kept as invalid samples"
+    log.warning(f"{name}: its {len(pieces)} blocks are read in turn, with {pauses}")
+    return Waveform(fs, end, joined(pieces))
 
 
-def _open_column(layout: Layout, column: int, time: int | None, fs: float | None) -> Waveform:
-    name, stated = layout.table.name, stated_rate(layout.preamble, layout.table.separator)
-    values, times = read_columns(layout, column, time)
+def _from(values: Spool, offset: int, start: int, stop: int) -> np.ndarray:
+    return values[offset + start : offset + stop]
 
-    def stored(start: int, stop: int) -> np.ndarray:
-        return values[start:stop]
 
-    if times is None:
-        return Waveform(stated, len(values), stored)
-    timeline = read_timeline(name, times, _time_unit_s(layout, time), stated or fs)
+def _open_columns(layout: Layout, columns: list[int], time: int | None, fs: float | None) -> Waveform:
+    name, stated = layout.table.name, layout.rate
+    read = read_table(layout, columns, time)
+    if read.headers and stated:
+        return _blocks(layout, read, stated)
+    if time is None or (times := read.times) is None:
+        return Waveform(stated, len(read.values), read.values.span)
+    unit_s = layout.time_unit_s(time)
+    timeline = read_timeline(name, times if layout.is_clock(time) else unwrapped(times), unit_s, stated or fs)
     if stated and timeline.fs:
         require(
             abs(stated / timeline.fs - 1) <= _CLOCK_TOLERANCE,
             f"{name}: states a rate of {stated:g} Hz, but its time column gives {timeline.fs:g} Hz",
         )
-    return replace(timeline, fs=timeline.fs or stated).waveform(name, stored)
+    return replace(timeline, fs=timeline.fs or stated).waveform(name, read.values.span)
 
 
-def _interval_column(layout: Layout, columns: list[int], time: int | None, fs: float | None) -> int | None:
-    """The column of RR intervals, if the file is a list of them."""
-    if any(layout.headings[i].role == "ecg" for i in columns):
-        return None
-    if named := [
-        i for i in columns if layout.headings[i].role == "rr" or seconds_per(layout.headings[i].unit)
-    ]:
-        return min(named, key=lambda i: layout.headings[i].role != "rr")
-    if len(columns) > 1 or fs or stated_rate(layout.preamble, layout.table.separator):
-        return None
-    if interval_unit(_first_values(layout, columns[0])) is None:
-        return None
-    values, times = read_columns(layout, columns[0], time)
-    # Rows that come many to the second are samples, whatever their values.
-    rapid = times is not None and np.ptp(times) * (_time_unit_s(layout, time) or 1) < 0.1 * len(times)
-    if rapid or not resemble_intervals(values):
-        return None
-    log.warning(
-        f"{layout.table.name}: its unnamed numbers are taken as RR intervals; if they are ECG, give --fs"
-    )
-    return columns[0]
+def _holds_packets(layout: Layout, columns: list[int]) -> bool:
+    """Whether these columns are consecutive samples of one lead, and not several leads."""
+    stems = {re.sub(r"\d+", "", layout.headings[i].name) for i in columns}
+    if len(columns) < 4 or len(stems) > 1 or len(layout.body) < 20:
+        return False
+    rows = first_rows(layout, columns, 1).T
+    if not len(rows := rows[np.isfinite(rows).all(axis=1)]):
+        return False
+    # Each sample is then nearer to the next along the row, and across its end, than to the one below it.
+    along = np.abs(np.diff(rows.ravel(), append=rows[-1, -1])).reshape(rows.shape).mean(axis=0)
+    return bool(along.max() < 0.75 * np.abs(np.diff(rows, axis=0)).mean())
+
+
+def _channels(layout: Layout, columns: list[int], time: int | None, fs: float | None) -> list[Channel]:
+    headings = layout.headings
+    unnamed = [i for i in columns if not named_as_other(headings[i].name, headings[i].unit)]
+
+    @cache
+    def start() -> tuple[np.ndarray, float | None, int | None]:
+        """The first values of the channels that may be ECG, their rough rate, and the column of times."""
+        rows = first_rows(layout, [*unnamed, *([] if time is None else [time])], _ROWS_TO_LOOK_AT)
+        rate, clock = layout.rate or fs, time
+        # With no other word of the rate, a clock is looked for in every column.
+        others = [(i, row) for i, row in zip(unnamed, rows, strict=False) if advances(row)]
+        for i, row in [] if rate else [*([] if time is None else [(time, rows[-1])]), *others]:
+            with suppress(ScdError):
+                if rate := rough_rate(layout.table.name, row, layout.time_unit_s(i)):
+                    clock = i
+                    break
+        return rows, rate, clock
+
+    def preview(column: int) -> Waveform:
+        rows, rate, _ = start()
+        values = rows[unnamed.index(column)]
+        return Waveform(rate, len(values), lambda start, stop: values[start:stop])
+
+    def open_column(column: int) -> Waveform:
+        timed = layout.rate or fs or len(unnamed) < 2 or (time is not None and layout.time_unit_s(time))
+        return _open_columns(layout, [column], time if timed else start()[2], fs)
+
+    channels = []
+    for i in columns:
+        label = headings[i].name or (stated_lead(layout.preamble) if len(columns) == 1 else "")
+        if label in ("i", "d") and counts(layout.first_values(i)):
+            label = "counter"
+        # What stands above a column may be a title with the patient's name in it.
+        shown = label if is_impersonal(label) else f"column {i + 1}"
+        look = partial(preview, i) if i in unnamed else None
+        channels.append(
+            Channel(label, layout.unit(i), partial(open_column, i), shown, headings[i].alias, look)
+        )
+    return channels
 
 
 def open_text(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
+    """Open a text file of samples or of beats, and return its `Source`."""
+    if source := open_heart_monitor(name, path) or open_wide(name, path, fs, lead):
+        return source
     layout = find_layout(name, path)
     clocks, headings = _time_columns(layout), layout.headings
     if len(headings) == 1 and not headings[next(iter(headings))].name:
@@ -100,26 +162,22 @@ def open_text(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
     time = clocks[0] if clocks else None
     columns = [i for i in headings if i not in clocks]
     columns = [i for i in columns if headings[i].role != "count"] or columns[-1:]
+    if source := open_beat_list(layout, columns, time, fs):
+        return source
     require(columns, f"{name}: holds times, but no column of ECG or of RR intervals")
 
-    if (column := _interval_column(layout, columns, time, fs)) is not None:
-        intervals, times = read_columns(layout, column, time)
-        beats_s = beat_times(
-            name, intervals, seconds_per(headings[column].unit), times, _time_unit_s(layout, time)
-        )
-        return beat_source(name, "RR intervals", "RR", beats_s)
-
-    lone = len(headings) == 1 and not headings[columns[0]].role and fs is None
+    first = headings[columns[0]]
+    lone = len(headings) == 1 and not first.role and not named_as_other(first.name, first.unit)
     require(
-        not lone or stated_rate(layout.preamble, layout.table.separator),
+        not lone or fs or layout.rate,
         f"{name}: the file does not give its sampling rate; state it with --fs, "
         "or put `RR` above the numbers if they are RR intervals",
     )
-    channels = []
-    for i in columns:
-        label = headings[i].name or (stated_lead(layout.preamble) if len(columns) == 1 else "")
-        # What stands above a column may be a title with the patient's name in it.
-        shown = label if is_impersonal(label) else f"column {i + 1}"
-        unit = headings[i].unit or stated_unit(layout.preamble)
-        channels.append(Channel(label, unit, partial(_open_column, layout, i, time, fs), shown))
+    time = None if layout.dialect.fs else time
+    if _holds_packets(layout, columns):
+        label = first.name.rstrip("0123456789_[] ")
+        opener = partial(_open_columns, layout, columns, time, fs)
+        channels = [Channel(label, layout.unit(columns[0]), opener, label if is_impersonal(label) else "")]
+    else:
+        channels = _channels(layout, columns, time, fs)
     return waveform_source(name, "text", channels, fs, lead)

@@ -2,7 +2,10 @@
 
 import re
 from contextlib import suppress
+from copy import copy
 from datetime import UTC, date, datetime
+
+import numpy as np
 
 from scd_dl.records.text.numbers import clock_seconds
 
@@ -13,6 +16,9 @@ _STAMP = re.compile(
     rf" ?(?P<half>[AP]M)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?(?: (?P<after>{_DATE}))?\]?",
     re.IGNORECASE,
 )
+
+
+_ISO = re.compile(r"(?:\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,9})?\n)++")
 
 
 def is_stamp(cell: str) -> bool:
@@ -36,6 +42,17 @@ class Clock:
     def __init__(self) -> None:
         self._date: str | None = None
         self._days, self._last_s = 0, 0.0
+
+    def copy(self) -> "Clock":
+        """Return a clock that goes on from where this one is."""
+        return copy(self)
+
+    def column(self, cells: list[str]) -> np.ndarray:
+        """Return the seconds (N,) of each of `cells` in turn, NaN where one is no time."""
+        if _ISO.fullmatch("\n".join([*cells, ""])):
+            with suppress(ValueError):
+                return np.array(cells, "datetime64[us]").astype(np.int64) / 1e6
+        return np.array([self.seconds(cell.strip()) for cell in cells], np.float64)
 
     def seconds(self, cell: str) -> float | None:
         """Seconds from a fixed moment, or None if `cell` is no time."""

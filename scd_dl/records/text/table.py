@@ -2,11 +2,13 @@
 
 import codecs
 import csv
+import io
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
+from typing import TextIO
 
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
@@ -55,10 +57,20 @@ def decode(name: str, content: bytes) -> str:
     return content.decode(_encoding(name, content[:4096]), _LEGACY)
 
 
-def _lines(name: str, path: Path) -> Iterator[str]:
+def _open(name: str, path: Path) -> TextIO:
     with path.open("rb") as binary:
         encoding = _encoding(name, binary.read(4096))
-    with path.open(encoding=encoding, errors=_LEGACY) as file:
+    return path.open(encoding=encoding, errors=_LEGACY)
+
+
+def start_of(name: str, path: Path, chars: int = 4096) -> str:
+    """Return the first characters of a text file, in whatever encoding it has."""
+    with _open(name, path) as file:
+        return file.read(chars)
+
+
+def _lines(name: str, path: Path) -> Iterator[str]:
+    with _open(name, path) as file:
         while line := file.readline(limits.MAX_LINE_CHARS + 1):
             if len(line) > limits.MAX_LINE_CHARS:
                 raise ScdError(
@@ -91,6 +103,7 @@ class Table:
         separator: What lies between cells; a space stands for any run of blanks.
         head: The first rows that are not blank.
         multiline: Whether a quoted cell may hold line breaks.
+        lines: The first lines as they are, blank ones too.
     """
 
     name: str
@@ -98,6 +111,31 @@ class Table:
     separator: str
     head: list[Row]
     multiline: bool
+    lines: tuple[str, ...] = ()
+
+    def texts(self, first_line: int, chars: int) -> Iterator[tuple[int, int, str]]:
+        """Yield blocks of whole lines from `first_line` on: the number of the first, their count and text."""
+        with _open(self.name, self.path) as file:
+            for _ in range(first_line - 1):
+                file.readline()
+            while text := file.read(chars):
+                text += (rest := file.readline(limits.MAX_LINE_CHARS + 1))
+                require(
+                    len(rest) <= limits.MAX_LINE_CHARS,
+                    f"{self.name}: has a line of more than {limits.MAX_LINE_CHARS} characters; "
+                    "write one row a line",
+                )
+                text += "" if text.endswith("\n") else "\n"
+                yield first_line, (count := text.count("\n")), text
+                first_line += count
+
+    def split(self, text: str, first_line: int) -> Iterator[Row]:
+        """Yield the rows of one of the blocks that `texts` gives."""
+        try:
+            for line, cells in _split(io.StringIO(text), self.separator, multiline=False):
+                yield first_line + line - 1, cells
+        except csv.Error:
+            raise ScdError(f"{self.name}: has a quotation mark that is never closed") from None
 
     def rows(self) -> Iterator[Row]:
         """Every row, blank ones too, with quotes and padding taken off its cells."""
@@ -143,5 +181,5 @@ def open_table(
             )
         except csv.Error:
             head = []
-        tables.append(Table(name, path, separator, head, multiline))
+        tables.append(Table(name, path, separator, head, multiline, tuple(lines)))
     return max(tables, key=lambda table: merit(table.head))

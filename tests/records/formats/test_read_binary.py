@@ -158,7 +158,7 @@ def test_matlab_parser_equals_what_scipy_wrote(tmp_path_factory, dtype, shape, c
 
 @pytest.mark.parametrize(
     ("at", "content", "cause"),
-    [(124, b"\0\2", "-v7"), (160, b"\xff\xff\xff\x7f", "damaged"), (176, b"\x63", "damaged")],
+    [(124, b"\0\2", "damaged"), (160, b"\xff\xff\xff\x7f", "damaged"), (176, b"\x63", "damaged")],
 )
 def test_bad_matlab_files(tmp_path, at, content, cause):
     scipy.io.savemat(path := tmp_path / "a.mat", {"val": ECG})

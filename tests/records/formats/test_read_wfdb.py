@@ -36,7 +36,10 @@ def test_any_name_of_the_record_opens_it(header, suffix):
 @pytest.mark.parametrize("fmt", ["8", "16", "24", "32", "61", "80", "160", "212", "310", "311"])
 def test_spans_equal_wfdb_in_every_format(tmp_path, fmt, monkeypatch):
     monkeypatch.setattr(wfdb_signal, "_SAMPLES_A_READ", 50)
-    (tmp_path / "a.dat").write_bytes(np.random.default_rng(0).bytes(2000))
+    content = np.frombuffer(np.random.default_rng(0).bytes(2000), np.uint8).copy()
+    if fmt == "311":
+        content[8::4] &= 0x3F  # The two highest bits of a group are unused, and wfdb needs them clear.
+    (tmp_path / "a.dat").write_bytes(content.tobytes())
     lines = ["a 2 100 99", f"a.dat {fmt}+5 50(7)/mV 8 0 3 0 0 I", f"a.dat {fmt}x2+5 20(-1)/mV 8 0 9 0 0 II"]
     path = write(tmp_path / "a.hea", lines)
     for lead, expected in enumerate(wfdb.rdrecord(tmp_path / "a", smooth_frames=False).e_p_signal):

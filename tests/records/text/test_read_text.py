@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from record_files import BORN, NAME, ecg, refusal, same, write
 
 from scd_dl.records import open_recording, read
-from scd_dl.records.text import layout
+from scd_dl.records.text import columns
 from scd_dl.records.text.numbers import to_number
 from scd_dl.records.timeline import read_timeline
 
@@ -77,13 +77,15 @@ LAYOUTS = {
     "minus sign": [line.replace("-", "\N{MINUS SIGN}") for line in PLAIN],
     "grouped": ["time;ECG [nV]", *(f"{t};{v * 1e6:,.1f}" for t, v in ROWS)],
 }
+UNNAMED = ("pandas", "patient number")
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_layouts(path, name, caplog, monkeypatch):
-    monkeypatch.setattr(layout, "_ROWS_A_BLOCK", 128)
+    monkeypatch.setattr(columns, "_CHARS_A_BLOCK", 2000)
     recording = read(write(path, LAYOUTS[name]))
-    assert recording.fs == 128 and not caplog.records
+    assert recording.fs == 128
+    assert [each.endswith("plainly ECG") for each in caplog.messages] == [True] * (name in UNNAMED)
     same(recording.signal, ECG)
 
 
@@ -163,7 +165,7 @@ def test_footer_and_unitless_milliseconds_are_reported(path, caplog):
         (["fs: 250", *PLAIN], "time column gives 128"),
         (["time;ECG", "0;998", "1;1,024", "2;999"], "thousands mark"),
         (["time,PPG", *PLAIN[1:]], "no channel is named as ECG"),
-        (["1," * 40000], "one row a line"),
+        ([*PLAIN[:200], "x" * 70000], "one row a line"),
         ([NAME, "went home"], "no rows of numbers"),
         (["RR [s]", 800, 810], "not that of a heart"),
     ],

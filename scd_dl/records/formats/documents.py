@@ -1,0 +1,147 @@
+"""Recordings as JSON, and resting ECGs as GE MUSE or HL7 aECG XML. Patient fields are never read."""
+
+import base64
+import json
+import re
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from scd_dl.errors import require
+from scd_dl.records import limits
+from scd_dl.records.channels import Channel, Lead, Waveform, waveform_source
+from scd_dl.records.faults import decoding
+from scd_dl.records.formats.variables import Variables, open_variables
+from scd_dl.records.leads import is_impersonal
+from scd_dl.records.source import Source
+from scd_dl.records.text.headings import parse_heading, seconds_per
+from scd_dl.records.text.table import decode
+from scd_dl.records.timeline import packet_times, rate_of_interval
+
+_CONVERT = "convert it to CSV with a column of ECG, or to EDF"
+_MOVESENSE_MV = 0.000381469726563  # In one step of its converter.
+
+
+def _leaves(node: Any, label: str, found: dict[str, list[Any]]) -> None:
+    """Gather the values at each path. The objects of a list share their paths, as the rows of a table do."""
+    if isinstance(node, dict):
+        for key, value in node.items():
+            _leaves(value, f"{label}.{key}".lstrip("."), found)
+    elif isinstance(node, list) and node and isinstance(node[0], dict):
+        for each in node:
+            # Objects that name their channel are separate leads, and not packets of one.
+            keys = ("lead", "label", "name", "channel") if isinstance(each, dict) else ()
+            own = next((each[key] for key in keys if isinstance(each.get(key), str)), "")
+            _leaves(each, f"{label}.{own}" if is_impersonal(own) else label, found)
+    else:
+        found.setdefault(label, []).append(node)
+
+
+def _floats(values: Any) -> np.ndarray | None:
+    try:
+        return np.array(values, np.float64)
+    except (ValueError, TypeError, OverflowError):
+        return None
+
+
+def open_json(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
+    """Open JSON, or a JSON object a line, that holds arrays, rows or packets of samples."""
+    limits.check_document_size(name, path.stat().st_size)
+    text, leaves, found = decode(name, path.read_bytes()), dict[str, list[Any]](), Variables()
+    with decoding(name, "JSON"):
+        try:
+            document = json.loads(text)
+        except json.JSONDecodeError:
+            document = [json.loads(line) for line in text.splitlines() if line.strip()]
+        _leaves(document, "", leaves)
+    packets = {
+        key: each for key, each in leaves.items() if len(each) > 1 and all(isinstance(a, list) for a in each)
+    }
+    for label, values in leaves.items():
+        if label in packets:
+            if (samples := _floats([value for packet in values for value in packet])) is None:
+                continue
+            owner = label.rpartition(".")[0]
+            keys = [
+                key for key in leaves if key.rpartition(".")[0] == owner and len(leaves[key]) == len(values)
+            ]
+            time = next((key for key in keys if parse_heading(key.rpartition(".")[2]).role == "time"), None)
+            if (
+                time
+                and samples.ndim == 1
+                and (stamps := _floats(leaves[time])) is not None
+                and stamps.ndim == 1
+            ):
+                if label.endswith("Samples") and time.endswith("Timestamp"):  # Movesense.
+                    time = f"{time} [ms]"
+                    if "ecg" in label.lower() and (samples == np.round(samples)).all():
+                        label, samples = "ECG [mV]", samples * _MOVESENSE_MV
+                found.add(time, packet_times(name, stamps, list(map(len, values))))
+            found.add(label, samples)
+        elif (numbers := _floats(values)) is not None:
+            repeated = numbers.ndim == 1 and (numbers == numbers[0]).all()
+            found.add(label, numbers[0] if repeated else numbers)
+        elif isinstance(values[0], str) or (
+            isinstance(values[0], list) and all(isinstance(a, str) for a in values[0])
+        ):
+            found.add(label, values[0])
+    require(
+        any(array.size > 8 for _, array in found.arrays),
+        f"{name}: is JSON with no list of samples or of RR intervals; {_CONVERT}",
+    )
+    return open_variables(name, "JSON", found, fs, lead)
+
+
+def _channel(label: str, unit: str, fs: float, values: np.ndarray) -> Channel:
+    waveform = partial(Waveform, fs, len(values), lambda start, stop: values[start:stop])
+    return Channel(label, unit, waveform, label if is_impersonal(label) else "")
+
+
+def _muse(root: ElementTree.Element) -> Iterator[Channel]:
+    for waveform in root.iterfind("Waveform"):
+        if waveform.findtext("WaveformType", "").strip() == "Median":  # One averaged beat.
+            continue
+        fs = float(waveform.findtext("SampleBase", "")) * 10.0 ** int(
+            waveform.findtext("SampleExponent", "0")
+        )
+        for each in waveform.iterfind("LeadData"):
+            stored = np.frombuffer(base64.b64decode(each.findtext("WaveFormData", "")), "<i2")
+            gain = float(each.findtext("LeadAmplitudeUnitsPerBit", "").replace(",", "."))
+            label, unit = (each.findtext(key, "").strip() for key in ("LeadID", "LeadAmplitudeUnits"))
+            yield _channel(label, unit, fs, stored * gain)
+
+
+def _hl7(root: ElementTree.Element) -> Iterator[Channel]:
+    # The first set is the rhythm strip; those derived from it are averaged beats.
+    for sequences in root.findall(".//{*}sequenceSet")[:1]:
+        (step,) = (each.attrib for each in sequences.iterfind(".//{*}increment"))
+        fs = rate_of_interval(float(step["value"]) * (seconds_per(step.get("unit", "s")) or np.nan))
+        for each in sequences.iterfind(".//{*}sequence"):
+            if (digits := each.findtext("{*}value/{*}digits")) is not None:
+                code, origin, scale = (
+                    each.findall(f".//{{*}}{key}")[0].attrib for key in ("code", "origin", "scale")
+                )
+                values = np.array(digits.split(), np.float64) * float(scale["value"]) + float(origin["value"])
+                yield _channel(code["code"].rpartition("_")[2], scale.get("unit", ""), fs, values)
+
+
+def open_xml(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
+    """Open the rhythm strip of a GE MUSE or HL7 aECG file, and return its `Source`."""
+    with path.open("rb") as file:
+        start = decode(name, file.read(1 << 14))
+    kind = re.search(r"<(?:\w+:)?(RestingECG|AnnotatedECG)\b", start)
+    require(kind, f"{name}: is XML, of which only GE MUSE and HL7 aECG can be read; {_CONVERT}")
+    limits.check_document_size(name, path.stat().st_size)
+    text = decode(name, path.read_bytes())
+    require(
+        "<!ENTITY" not in text, f"{name}: is XML that defines entities, which may have any size; {_CONVERT}"
+    )
+    with decoding(name, "the XML of a resting ECG"):
+        root = ElementTree.fromstring(text.lstrip())
+        channels = list((_muse if root.tag == "RestingECG" else _hl7)(root))
+    require(channels, f"{name}: is XML with no rhythm strip; export it with its waveforms")
+    return waveform_source(name, "XML", channels, fs, lead)

@@ -1,0 +1,177 @@
+"""What a channel's samples say about it, for files whose names do not settle which channel is ECG."""
+
+from collections.abc import Callable
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+_PIECE_S, _SHORTEST_S, _MOST_PIECES = 8, 2, 12
+_FEWEST_SAMPLES = 100
+_USUAL_BEAT_S = 0.8
+
+
+class Look(Enum):
+    """The verdict on a channel. Its value completes the sentence "The channel is ..."."""
+
+    ECG = "plainly ECG"
+    WIDE = "like ventricular tachycardia or fibrillation"
+    SHORT = "too short to judge"
+    OTHER = "not plainly ECG"
+    COUNTER = "a counter or a clock"
+    CONSTANT = "constant"
+
+
+def advances(values: np.ndarray) -> bool:
+    """Return whether `values` (N,) rise as a clock does, perhaps in packets or with jitter."""
+    values = values[np.isfinite(values)]
+    if len(values) < 3 or values[-1] <= values[0]:
+        return False
+    setback = (np.maximum.accumulate(values) - values).max()
+    return bool(setback <= 0.1 * (values[-1] - values[0]) and (np.diff(values) < 0).mean() < 0.25)
+
+
+def counts(values: np.ndarray) -> bool:
+    """Return whether `values` (N,) are a counter or a clock, which may wrap around or run down.
+
+    Examples:
+        >>> counts(np.arange(100.0) % 16), counts(np.sin(np.arange(100.0)))
+        (True, False)
+    """
+    values = values[np.isfinite(values)]
+    steps = np.diff(values)
+    steps = steps[steps != 0]
+    if len(steps) < 8:
+        return False
+    for sign in (1, -1):
+        back = sign * steps[sign * steps < 0]
+        # A counter falls only by wrapping around, which takes it over most of its range in one step.
+        wraps = 0 < len(back) <= 0.35 * len(steps) and np.percentile(back, 80) < -0.6 * np.ptp(values)
+        if wraps or advances(sign * values):
+            return True
+    return False
+
+
+class _Features(NamedTuple):
+    """What tells ECG from other signals. The complexes are the peaks in the band from 9 to 30 Hz.
+
+    Attributes:
+        peaked: The height of the complexes over that of what lies between them.
+        alike: The usual correlation of a complex with the one most like it.
+        balance: The lesser of a complex's steepest rise and steepest fall, over the greater.
+        sharp: The share of the power that lies in the band of the complexes.
+        hiss: The power above that band, over the power in and just below it.
+        middle: The share of the power that lies in the band of ventricular fibrillation.
+        pace_hz: Complexes a second.
+    """
+
+    peaked: float
+    alike: float
+    balance: float
+    sharp: float
+    hiss: float
+    middle: float
+    pace_hz: float
+
+
+def _features(piece: np.ndarray, fs: float) -> _Features:
+    n = len(piece)
+    # The mirror image makes the ends meet, so that they add no step to the spectrum.
+    spectrum = np.fft.rfft(np.concatenate([piece, piece[::-1]]) - piece.mean())
+    hz = np.fft.rfftfreq(2 * n, 1 / fs)
+    spectrum[(np.abs(hz - 50) < 1.5) | (np.abs(hz - 60) < 1.5)] = 0
+    power = np.abs(spectrum) ** 2
+
+    def band(low: float, high: float) -> float:
+        return float(power[(hz >= low) & (hz < high)].sum()) + 1e-300
+
+    qrs = np.fft.irfft(spectrum * (hz / 9) ** 4 / (1 + (hz / 9) ** 4) / (1 + (hz / 30) ** 8))[:n]
+    size, span = np.abs(qrs), min(round(2 * fs), n)
+    tallest = np.median(size[: n // span * span].reshape(-1, span).max(axis=1))
+    half, peaks = max(round(0.12 * fs), 2), []
+    rest = size.copy()
+    while len(peaks) < 50 and rest[at := int(rest.argmax())] > 0.5 * tallest:
+        rest[max(at - 2 * half, 0) : at + 2 * half] = 0
+        peaks.append(at)
+    spans = [slice(at - half, at + half) for at in peaks if half <= at <= n - half]
+    alike = balance = 0.0
+    if len(spans) > 1:
+        beats = np.array([qrs[each] / np.linalg.norm(qrs[each]) for each in spans])
+        alike = np.median((np.abs(beats @ beats.T) - np.eye(len(beats))).max(axis=1))
+        slope = np.fft.irfft(spectrum * 1j * hz / (1 + (hz / 20) ** 8))
+        steepest = np.array([(slope[each].max(), -slope[each].min()) for each in spans])
+        balance = np.median(steepest.min(axis=1) / steepest.max(axis=1))
+    return _Features(
+        tallest / (np.percentile(size, 40) + 1e-300),
+        alike,
+        balance,
+        band(9, 30) / band(1, 30),
+        band(30, 100) / band(5, 30),
+        band(2.5, 9) / band(0.7, 30),
+        len(peaks) * fs / n,
+    )
+
+
+def _judge(piece: np.ndarray, fs: float) -> Look:
+    if len(np.unique(piece)) < 10:  # Markers, switches and the flicker of a converter's last bit.
+        return Look.OTHER
+    peaked, alike, balance, sharp, hiss, middle, pace_hz = _features(piece, fs)
+    if hiss > 1 or pace_hz < 0.35:
+        return Look.OTHER
+    narrow = sharp > 0.03 and ((peaked > 7.5 and alike > 0.85) or (peaked > 4 and alike > 0.95))
+    # A pressure wave may be as sharp as a wide or paced complex, but it rises far faster than it falls.
+    if narrow or (sharp > 0.004 and balance > 0.5 and peaked > 7.5 and alike > 0.92):
+        return Look.ECG
+    return Look.WIDE if middle > 0.75 else Look.OTHER
+
+
+def _likely_rates(piece: np.ndarray) -> list[float]:
+    """The rates at which the rhythm of `piece` would be a usual heart rate, whatever it really is."""
+    rates = []
+    for reach in (2, 8):  # About the length of a QRS complex's slope at a low rate, and at a high one.
+        slope = np.abs(piece[reach:] - piece[:-reach])
+        slope = np.convolve(slope - slope.mean(), np.hanning(8 * reach), "same")
+        alike = np.fft.irfft(np.abs(np.fft.rfft(slope, 2 * len(slope))) ** 2)[: len(slope) // 2]
+        alike[: np.argmax(alike < 0)] = 0
+        first = int(np.argmax(alike > 0.7 * alike.max()))
+        period = first + int(alike[first : first + first // 4 + 1].argmax())
+        rates.append(period / _USUAL_BEAT_S)
+    return [rate for rate in rates if rate >= 30]
+
+
+def look_at(samples: Callable[[int, int], np.ndarray], n_samples: int, fs: float | None) -> Look:
+    """Judge a channel by up to twelve pieces of eight seconds, spread over its length.
+
+    A piece is ECG if it holds sharp complexes that stand out, resemble each other and come at the pace of a
+    heart. They need not be regular, narrow or upright.
+
+    Args:
+        samples: Gives the samples from `start` to `stop`, in any unit.
+        n_samples: How many samples there are.
+        fs: The sampling rate. If it is None, the rhythm itself sets the scale of time.
+
+    Returns:
+        `Look.ECG` if a third of the pieces that vary are ECG, and otherwise what the channel is instead.
+    """
+    length = min(round(_PIECE_S * (fs or 1000)), n_samples)
+    count = min(-(-n_samples // max(length, 1)), _MOST_PIECES)
+    starts = np.linspace(0, n_samples - length, count).astype(np.int64).tolist()
+    pieces = [np.asarray(samples(start, start + length), np.float64) for start in starts]
+    pieces = [piece[np.abs(piece) < 1e100] for piece in pieces]
+    varied = [piece for piece in pieces if len(piece) and np.ptp(piece)]
+    if not varied:
+        return Look.CONSTANT
+    if 2 * sum(map(counts, varied)) > len(varied):
+        return Look.COUNTER
+    if n_samples < max(_FEWEST_SAMPLES, _SHORTEST_S * (fs or 0)):
+        return Look.SHORT
+    fullest = max(varied, key=len)
+    for rate in [fs] if fs else _likely_rates(fullest) if len(fullest) >= _FEWEST_SAMPLES else []:
+        usable = [piece[: round(_PIECE_S * rate)] for piece in varied if len(piece) >= _SHORTEST_S * rate]
+        looks = [_judge(piece, rate) for piece in usable]
+        if looks and 3 * looks.count(Look.ECG) >= len(looks):
+            return Look.ECG
+        # Without the rate, a pulse wave could not be told from a fast, wide rhythm.
+        if fs and 2 * (looks.count(Look.WIDE) + looks.count(Look.ECG)) > len(looks):
+            return Look.WIDE
+    return Look.OTHER

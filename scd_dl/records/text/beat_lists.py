@@ -1,0 +1,143 @@
+"""Beats as text: columns of RR intervals or of beat times, and the files of heart-rate monitors."""
+
+import logging
+import re
+from pathlib import Path
+
+import numpy as np
+
+from scd_dl.errors import require
+from scd_dl.records import limits
+from scd_dl.records.channels import beat_source
+from scd_dl.records.intervals import (
+    beat_times,
+    interval_unit,
+    listed_beat_times,
+    resemble_beat_times,
+    resemble_intervals,
+)
+from scd_dl.records.leads import fold, named_as_other
+from scd_dl.records.source import Source
+from scd_dl.records.text.columns import read_table
+from scd_dl.records.text.headings import names_beats, seconds_per
+from scd_dl.records.text.layout import Layout, is_comment
+from scd_dl.records.text.table import decode, start_of
+
+log = logging.getLogger(__name__)
+
+# WFDB's symbols, for beats and for all else.
+_BEATS, _NOT_BEATS = set("NLRBAaJSVrFejnE/fQ"), set("[!]x()ptu`'^|~+sT*D=\"@?")
+_BEAT_WORDS = {"normal", "beat", "pvc", "pac", "apc", "veb", "sveb", "ves", "sves", "paced", "ectopic"}
+_NO_INTERVAL_S = 65.535  # What FIT files put in the unused places of a message.
+
+
+def open_heart_monitor(name: str, path: Path) -> Source | None:
+    """Return the beats in a Polar .hrm, Suunto .sdf or Garmin FIT CSV file, or None for any other file."""
+    start = start_of(name, path)
+    if not re.match(r"\s*(\[Params\]|\[HEADER\]|Type,Local Number,Message,)", start):
+        return None
+    limits.check_document_size(name, path.stat().st_size)
+    text = decode(name, path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n")
+    if start.lstrip().startswith("Type"):
+        cells = "|".join(re.findall(r'^Data,\d+,hrv,time,"?([\d.|]+)', text, re.MULTILINE))
+        intervals = np.array(re.findall(r"\d{1,9}(?:\.\d{1,20})?", cells), np.float64)
+        intervals, unit_s = intervals[intervals != _NO_INTERVAL_S], 1.0
+    else:
+        # Polar's code for beat-to-beat recording. With any other interval, the rows are heart rates.
+        section = "HRData" if re.search(r"^Interval=238\b", text, re.MULTILINE) else "CUSTOM1"
+        rows = text.partition(f"[{section}]")[2].partition("[")[0]
+        intervals, unit_s = np.array(re.findall(r"^ *(\d{1,9})\b", rows, re.MULTILINE), np.float64), 1e-3
+    require(
+        len(intervals),
+        f"{name}: is a heart-rate monitor's file with no RR intervals; turn on its R-R or HRV recording",
+    )
+    return beat_source(name, "RR intervals", "RR", beat_times(name, intervals, unit_s, None, None))
+
+
+def _is_beat(label: str) -> bool:
+    return label in _BEATS or fold(label) in _BEAT_WORDS
+
+
+def _label_column(layout: Layout) -> int | None:
+    for i in range(layout.width):
+        cells = [] if i in layout.headings else layout.cells(i)
+        marks = sum(_is_beat(cell) or cell in _NOT_BEATS for cell in cells)
+        if marks > 0.9 * len(layout.body) and any(map(_is_beat, cells)):
+            return i
+    return None
+
+
+def _intervals(layout: Layout, column: int, time: int | None, opening: bool = False) -> Source:
+    """`opening` says that each time is that of the beat that opens its interval, and not of the next."""
+    name, read = layout.table.name, read_table(layout, [column], time)
+    intervals, times = read.values[:], None if read.times is None else read.times[:]
+    if opening and times is not None:
+        times = times + np.nan_to_num(intervals)
+    unit_s, time_unit_s = seconds_per(layout.unit(column)), layout.time_unit_s(time)
+    return beat_source(name, "RR intervals", "RR", beat_times(name, intervals, unit_s, times, time_unit_s))
+
+
+def _times(layout: Layout, column: int, labels: int | None, fs: float | None) -> Source:
+    name, times = layout.table.name, read_table(layout, [column], None).values[:]
+    if labels is not None:
+        rows = (cells for line, cells in layout.table.rows() if line >= layout.first_line and cells)
+        marks = ["".join(cells[labels : labels + 1]) for cells in rows if not is_comment(cells)]
+        require(len(marks) >= len(times), f"{name}: its labels do not line up with its times")
+        times = times[[mark not in _NOT_BEATS for mark in marks[: len(times)]]]
+    unit_s = layout.time_unit_s(column)
+    return beat_source(name, "beat times", "beats", listed_beat_times(name, times, unit_s, fs or layout.rate))
+
+
+def _unnamed_intervals(
+    layout: Layout, columns: list[int], time: int | None, fs: float | None
+) -> Source | None:
+    if time is not None and len(steps := np.diff(layout.first_values(time))) > 2 and np.ptp(steps) > 0:
+        for i in columns:  # The steps of the time column, written out again.
+            values = layout.first_values(i)
+            if len(values) == len(steps) + 1 and interval_unit(values):
+                for opening, own in ((True, values[:-1]), (False, values[1:])):
+                    if np.median(np.abs(own - steps)) < 0.3 * np.median(np.abs(np.diff(own))):
+                        return _intervals(layout, i, time, opening)
+    if len(columns) != 1 or fs or layout.rate or interval_unit(layout.first_values(columns[0])) is None:
+        return None
+    read = read_table(layout, columns, time)
+    values = read.values[: 1 << 20]
+    # Rows that come many to the second are samples, whatever their values.
+    span = np.inf if read.times is None else np.ptp(read.times[: 1 << 20])
+    if span * (layout.time_unit_s(time) or 1) < 0.1 * len(values) or not resemble_intervals(values):
+        return None
+    log.warning(
+        f"{layout.table.name}: its unnamed numbers are taken as RR intervals; if they are ECG, give --fs"
+    )
+    return _intervals(layout, columns[0], time)
+
+
+def open_beat_list(layout: Layout, columns: list[int], time: int | None, fs: float | None) -> Source | None:
+    """Return the beats in a table, or None if it is not a list of them.
+
+    Args:
+        layout: The table.
+        columns: Its columns of numbers, those that tell time aside.
+        time: The column that tells time best, if there is one.
+        fs: The rate that the user gave.
+    """
+    headings = layout.headings
+    if any(headings[i].role == "ecg" for i in columns) or layout.dialect.fs:
+        return None
+    if named := [i for i in columns if headings[i].role == "rr"]:
+        return _intervals(layout, named[0], time)
+    for i, heading in headings.items():
+        if names_beats(heading.name) and resemble_beat_times(layout.first_values(i), named=True):
+            return _times(layout, i, _label_column(layout), fs)
+    first = next(iter(headings)) if time is None else time
+    labels, rising = _label_column(layout), resemble_beat_times(layout.first_values(first))
+    if rising and len(headings) == 1:
+        return _times(layout, first, labels, fs)
+    if named := [i for i in columns if seconds_per(headings[i].unit)]:
+        return _intervals(layout, named[0], time)
+    unnamed = [i for i in columns if not named_as_other(headings[i].name, headings[i].unit)]
+    if source := _unnamed_intervals(layout, columns if unnamed else [], time, fs):
+        return source
+    if labels is not None and resemble_beat_times(layout.first_values(first), named=True):
+        return _times(layout, first, labels, fs)
+    return None

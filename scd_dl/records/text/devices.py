@@ -1,0 +1,125 @@
+"""The particulars of programs whose text exports describe their columns in a header of their own.
+
+A plug-in takes the first lines of a file and returns a `Dialect`, or None if the file is not of its kind.
+"""
+
+import json
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import takewhile
+
+from scd_dl.records.text.headings import interval_rate, stated_rate
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What a program's header says of the table below it.
+
+    Attributes:
+        header_lines: How many lines the header takes.
+        names: The names of the last columns of numbers. Any before them tell time.
+        units: The units of the same columns.
+        aliases: Other names of the same columns, such as those of the recorder's inputs.
+        fs: The sampling rate. If it is stated, the times in the table are not consulted.
+        block: Matches the lines of a header that is repeated before each block of the recording.
+    """
+
+    header_lines: int = 0
+    names: tuple[str, ...] = ()
+    units: tuple[str, ...] = ()
+    aliases: tuple[str, ...] = ()
+    fs: float | None = None
+    block: re.Pattern[str] | None = None
+
+
+def _opensignals(lines: list[str]) -> Dialect | None:
+    header = list(takewhile(lambda line: line.startswith("#"), lines))
+    names, inputs = [], []
+    try:
+        devices = json.loads(next(line[1:] for line in header if line[1:].lstrip().startswith("{"))).values()
+        for device in sorted(devices, key=lambda device: device.get("position", 0)):
+            columns, sensors = list(map(str, device["column"])), list(map(str, device["sensor"]))
+            # The sensors are on the last columns. Those before hold a counter and digital ports.
+            ports = ["counter", *["digital"] * (len(columns) - len(sensors) - 1)]
+            labels = device.get("label") or columns[len(ports) :]
+            plain = re.compile("raw|custom.*", re.IGNORECASE)
+            own = [str(b) if plain.fullmatch(a) else a for a, b in zip(sensors, labels, strict=True)]
+            names += ports + own
+            inputs += columns
+        return Dialect(len(header), tuple(names), (), tuple(inputs), float(device["sampling rate"]))
+    except (StopIteration, ValueError, LookupError, TypeError, AttributeError, NameError, RecursionError):
+        return None
+
+
+def _labchart(lines: list[str]) -> Dialect | None:
+    key = re.compile(r"[A-Za-z]+=")
+    header = list(takewhile(key.match, lines))
+    separator = "\t" if "\t" in lines[0] else lines[0].partition("=")[2][:1] or "\t"
+    fields = {row[0]: row[1:] for row in (line.rstrip(separator).split(separator) for line in header)}
+    if not fields.get("Interval=") or "ChannelTitle=" not in fields:
+        return None
+    names = fields["ChannelTitle="]
+    # A channel with no unit of its own has a star for one, and is in the unit of its range.
+    own, ranges = (fields.get(each, []) + [""] * len(names) for each in ("UnitName=", "Range="))
+    units = [own[i].strip("* ") or ranges[i].strip().rpartition(" ")[2].strip("*") for i in range(len(names))]
+    return Dialect(len(header), tuple(names), tuple(units), (), interval_rate(fields["Interval="][0]), key)
+
+
+def _acqknowledge(lines: list[str]) -> Dialect | None:
+    lines = [line.strip("\t,; ") for line in lines]
+    for at, line in enumerate(lines[1:12], 1):
+        if (count := re.fullmatch(r"(\d{1,3}) channels?", line)) and "/sample" in lines[at - 1]:
+            end = at + 1 + 2 * int(count[1])
+            inputs = re.findall(r"CH\d+", "".join(lines[end : end + 1]))
+            # Below the headings, most versions put the number of samples in each channel.
+            counts = re.split(r"[\t,; ]+", "".join(lines[end + 1 : end + 2]).replace("samples", "").strip())
+            counted = len(list(filter(None, counts))) == int(count[1]) and "".join(counts).isdecimal()
+            names, units = tuple(lines[at + 1 : end : 2]), tuple(lines[at + 2 : end : 2])
+            length = end + bool(inputs) + bool(inputs and counted)
+            return Dialect(length, names, units, tuple(inputs), interval_rate(lines[at - 1]))
+    return None
+
+
+def _openbci(lines: list[str]) -> Dialect | None:
+    if not lines[0].startswith("%OpenBCI"):
+        return None
+    header = list(takewhile(lambda line: line.startswith("%"), lines))
+    first = "".join(lines[len(header) : len(header) + 1])
+    fs = stated_rate([[line] for line in header], "")
+    if "EXG" in first:
+        names = tuple(cell.strip() for cell in first.split(","))
+        return Dialect(len(header) + 1, names, tuple("uV" * ("EXG" in name) for name in names), fs=fs)
+    cells = first.split(",")
+    count = re.search(r"channels = (\d{1,3})", "\n".join(header))
+    stamps = next((len(cells) - i for i, cell in enumerate(cells) if ":" in cell), 0)
+    exg = int(count[1]) if count else max(len(cells) - stamps - 4, 1)
+    rest = ["accel"] * (len(cells) - 1 - exg - stamps) + ["clock"] * stamps
+    names = ("counter", *(f"EXG {i}" for i in range(exg)), *rest)
+    return Dialect(len(header), names, ("", *["uV"] * exg), fs=fs)
+
+
+def _empatica(lines: list[str]) -> Dialect | None:
+    # The start as a Unix time, then the rate, which tells the sensor. The wristband records no ECG.
+    sensors = {"64": "pulse", "32": "acc", "4": "EDA or temp", "1": "HR"}
+    match = re.match(r"1\d{9}\.0+(?:,.*)?\n(64|32|4|1)\.0+(?:,|$)", "\n".join(lines[:2]))
+    return Dialect(2, (sensors[match[1]],) * (lines[0].count(",") + 1), fs=float(match[1])) if match else None
+
+
+PLUG_INS: list[Callable[[list[str]], Dialect | None]] = [
+    _opensignals,
+    _labchart,
+    _acqknowledge,
+    _openbci,
+    _empatica,
+]
+
+
+def find_dialect(lines: list[str]) -> Dialect:
+    """Return what the first plug-in that knows these first lines of a file says, or an empty `Dialect`."""
+    lines = [line.rstrip("\r\n").lstrip("\ufeff") for line in lines]
+    blank = next((i for i, line in enumerate(lines) if line.strip()), 0)
+    for plug_in in PLUG_INS:
+        if dialect := plug_in(lines[blank:]):
+            return replace(dialect, header_lines=dialect.header_lines + blank)
+    return Dialect()
