@@ -79,12 +79,17 @@ class ImageInputs(Inputs):
         size: Pixels a side.
         wavelet: Any orthogonal wavelet.
         level: Depth of the packet tree, which has 2**level bands.
+        align: Move each band back by its own delay, so that an event is one vertical line.
+        limits: Where a turbo image's colour map ends: at the extremes of the `window`, `symmetric` about
+            zero, or at the extremes of each `band`.
     """
 
     kind: Literal["turbo", "log_energy"] = "log_energy"
     size: int = 128
     wavelet: str = "db44"
     level: int = 5
+    align: bool = False
+    limits: Literal["window", "symmetric", "band"] = "window"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -97,7 +102,7 @@ class ImageInputs(Inputs):
         return (self.size, self.size)
 
     def transform(self) -> BandImage:
-        return band_image(self.kind, self.size, self.wavelet, self.level)
+        return band_image(self.kind, self.size, self.wavelet, self.level, self.align, self.limits)
 
     def describe(self, window: Window) -> np.ndarray:
         signal = window.waveform / window.waveform.std()

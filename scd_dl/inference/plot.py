@@ -54,6 +54,6 @@ def _draw_window(axes: list[Axes], source: Source, start_s: float, window_s: int
     span = (start_s, start_s + window_s)
     axes[0].plot(start_s + np.arange(len(raw)) / source.fs, raw, c="k", lw=0.5)
     axes[0].set(ylabel=plain(f"{source.lead} (mV)"), xlim=span)
-    [image] = ImageInputs(size=512).describe(clean_window(raw, source.fs, window_s))
+    [image] = ImageInputs(size=512, align=True).describe(clean_window(raw, source.fs, window_s))
     axes[1].imshow(image, cmap="magma", aspect="auto", origin="lower", extent=(*span, 0, FS / 2))
     axes[1].set(ylabel="Hz", title="MODWPT log band energy")

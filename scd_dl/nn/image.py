@@ -1,6 +1,6 @@
 """Grey time-frequency images of MODWPT bands."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 from torch import Tensor, nn
@@ -21,32 +21,58 @@ from scd_dl.nn._turbo import TURBO_GREY
 from scd_dl.nn.modwpt import MODWPT
 
 ENERGY_FLOOR = 1e-6
+ColourLimits = Literal["window", "symmetric", "band"]
 
 
 class BandImage(nn.Module):
     """One square image a window: time runs to the right, and row 0 is the lowest band.
+
+    The turbo image is that of Centeno-Bautista et al. (2025), https://doi.org/10.3390/computation13060130.
 
     Args:
         kind: "turbo" scales the coefficients from their minimum to their maximum, colours them and takes the
             grey level, from 0 to 1. "log_energy" is ln(1e-6 + the band's energy in a pixel / the mean energy
             of the window), with the window's mean removed.
         size: Pixels a side.
-        wavelet, level: As for `MODWPT`.
+        wavelet: The wavelet of the `MODWPT`.
+        level: The depth of its packet tree.
+        align: Move each band back by its own delay, so that an event is one vertical line.
+        limits: Where the colour map of a turbo image ends. "window" is the minimum and the maximum of the
+            coefficients, "symmetric" is plus and minus their largest magnitude, and "band" is each band's own
+            minimum and maximum.
+
+    Examples:
+        >>> import torch
+        >>> BandImage("log_energy", size=64, align=True)(torch.randn(2, 7680)).shape
+        torch.Size([2, 64, 64])
     """
 
     def __init__(
-        self, kind: Literal["turbo", "log_energy"], size: int = 128, wavelet: str = "db44", level: int = 5
+        self,
+        kind: Literal["turbo", "log_energy"],
+        size: int = 128,
+        wavelet: str = "db44",
+        level: int = 5,
+        align: bool = False,
+        limits: ColourLimits = "window",
     ) -> None:
         super().__init__()
         if kind not in ("turbo", "log_energy"):
             raise ScdError(f"image kind must be 'turbo' or 'log_energy', not {kind!r}")
+        if limits not in get_args(ColourLimits):
+            raise ScdError(f"colour limits must be 'window', 'symmetric' or 'band', not {limits!r}")
         check_count(size, "size")
+        self.limits = limits
         self.kind = kind
         self.size = size
-        self.transform = MODWPT(wavelet, level)
+        self.transform = MODWPT(wavelet, level, align)
 
     def forward(self, x: Tensor) -> Tensor:
-        """(..., N) to (..., size, size), in at least float32."""
+        """Draw windows (..., N).
+
+        Returns:
+            The images (..., size, size), in at least float32.
+        """
         check_series(x, "BandImage")
         windows = at_least_float32(x).reshape(-1, x.shape[-1])
         draw = self._turbo if self.kind == "turbo" else self._log_energy
@@ -65,7 +91,11 @@ class BandImage(nn.Module):
 
     def _turbo(self, x: Tensor) -> Tensor:
         bands = self.transform(x)
-        low, high = bands.amin((1, 2), keepdim=True), bands.amax((1, 2), keepdim=True)
+        shared = (2,) if self.limits == "band" else (1, 2)
+        low, high = bands.amin(shared, keepdim=True), bands.amax(shared, keepdim=True)
+        if self.limits == "symmetric":
+            high = high.maximum(-low)
+            low = -high
         last = len(TURBO_GREY) - 1
         position = (bands - low) * (last / or_one(high - low))
         # Interpolating keeps the image continuous, so rounding cannot flip a table entry.

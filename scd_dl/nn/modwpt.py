@@ -1,5 +1,7 @@
 """The maximal-overlap discrete wavelet packet transform."""
 
+from functools import cache
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -24,27 +26,48 @@ class MODWPT(nn.Module):
     """Split a signal into 2**level undecimated bands of equal width, lowest first.
 
     Filtering is circular, so any length works, energy is conserved, and shifting the input shifts the bands.
+    The transform is that of Walden and Contreras Cristan (1998), https://doi.org/10.1098/rspa.1998.0257.
 
     Args:
         wavelet: "db44" or the name of an orthogonal wavelet of PyWavelets.
         level: Depth of the packet tree.
+        align: Move each band back by its own delay, so that an event lies at its true time in all of them.
+
+    Examples:
+        >>> transform = MODWPT("db44", level=5, align=True)
+        >>> x = torch.randn(4, 7680)
+        >>> bands = transform(x)
+        >>> bands.shape
+        torch.Size([4, 32, 7680])
+        >>> torch.allclose(transform.inverse(bands), x, atol=1e-4)
+        True
     """
 
-    def __init__(self, wavelet: str = "db44", level: int = 5) -> None:
+    def __init__(self, wavelet: str = "db44", level: int = 5, align: bool = False) -> None:
         super().__init__()
         check_count(level, "level")
         self.wavelet = wavelet
         self.level = level
+        self.align = align
         self.n_bands = 2**level
         self.n_taps = _filters(wavelet).shape[1]
 
+    @property
+    def delays(self) -> list[int]:
+        """The samples by which each band lags without `align`: the centre of energy of its filter."""
+        return list(_delays(self.wavelet, self.level))
+
     def forward(self, x: Tensor) -> Tensor:
-        """(..., N) to (..., 2**level, N), in at least float32."""
+        """Transform signals (..., N).
+
+        Returns:
+            The bands (..., 2**level, N), in at least float32.
+        """
         check_series(x, "MODWPT")
         return self.bands(x, torch.promote_types(x.dtype, torch.float32))
 
     def bands(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        """As `forward`, giving float32 or float64 without first rounding the input to it."""
+        """Return what `forward` does, as float32 or float64, without first rounding the input to it."""
         n = x.shape[-1]
         if exporting():
             return self._filter_in_time(x).to(dtype)
@@ -66,7 +89,11 @@ class MODWPT(nn.Module):
         return bands
 
     def inverse(self, bands: Tensor) -> Tensor:
-        """(..., 2**level, N) to (..., N)."""
+        """Undo the transform, and the alignment if there is one.
+
+        Returns:
+            The signals (..., N) whose bands (..., 2**level, N) these are.
+        """
         check_series(bands, "MODWPT.inverse")
         if bands.ndim < 2 or bands.shape[-2] != self.n_bands:
             raise ScdError(f"MODWPT.inverse takes (..., {self.n_bands}, N), not {tuple(bands.shape)}")
@@ -77,11 +104,13 @@ class MODWPT(nn.Module):
         return torch.fft.irfft(spectrum, bands.shape[-1])
 
     def extra_repr(self) -> str:
-        return f"{self.wavelet!r}, level={self.level}"
+        return f"{self.wavelet!r}, level={self.level}" + ", align=True" * self.align
 
     def _responses(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         dtype = torch.promote_types(dtype, torch.complex64)
-        return constant(_band_responses, self.wavelet, self.level, x.shape[-1], like=x, dtype=dtype)
+        return constant(
+            _band_responses, self.wavelet, self.level, x.shape[-1], self.align, like=x, dtype=dtype
+        )
 
     def _filter_in_time(self, x: Tensor) -> Tensor:
         """The tree as block-Toeplitz products: ONNX Runtime has no sound FFT and no float64 convolution."""
@@ -102,6 +131,10 @@ class MODWPT(nn.Module):
             # The children of odd parents swap, which keeps the bands in order of frequency.
             order = [band ^ (band >> 1 & 1) for band in range(2 * width)]
             bands = children.index_select(1, torch.tensor(order, device=x.device))
+        if self.align:
+            shifts = [delay % n for delay in self.delays]
+            rolled = [torch.cat([bands[:, i, k:], bands[:, i, :k]], 1) for i, k in enumerate(shifts)]
+            bands = torch.stack(rolled, 1)
         return bands.reshape(*x.shape[:-1], self.n_bands, n)
 
 
@@ -122,7 +155,7 @@ def _filters(wavelet: str) -> np.ndarray:
     return np.stack([low, low[::-1] * (-1) ** np.arange(len(low))]) / np.sqrt(2)
 
 
-def _band_responses(wavelet: str, level: int, n: int) -> np.ndarray:
+def _band_responses(wavelet: str, level: int, n: int, align: bool = False) -> np.ndarray:
     """The frequency response (2**level, n // 2 + 1) of each path through the tree."""
     filters = _filters(wavelet)
     folded = np.stack([np.bincount(np.arange(len(taps)) % n, taps, n) for taps in filters])
@@ -132,7 +165,18 @@ def _band_responses(wavelet: str, level: int, n: int) -> np.ndarray:
     for depth in range(level):
         band = np.arange(2 ** (depth + 1))
         responses = responses[band // 2] * pair[:, bins * 2**depth % n][(band + 1) // 2 % 2]
+    if align:
+        responses = responses * np.exp(2j * np.pi * (np.outer(_delays(wavelet, level), bins) % n) / n)
     return responses
+
+
+@cache
+def _delays(wavelet: str, level: int) -> tuple[int, ...]:
+    """The centre of energy of each band's impulse response, in whole samples, so that aligning is exact."""
+    n = _filters(wavelet).shape[1] * 2**level
+    energy = np.fft.irfft(_band_responses(wavelet, level, n), n) ** 2
+    # The offset keeps rounding error from deciding a symmetric filter's delay, which ends in a half.
+    return tuple(np.floor(energy @ np.arange(n) / energy.sum(1) + 0.499999).astype(int).tolist())
 
 
 def _toeplitz(wavelet: str) -> np.ndarray:

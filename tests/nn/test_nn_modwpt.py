@@ -52,14 +52,48 @@ def test_both_paths_match_the_time_domain_definition(name, level, n):
     st.integers(1, 5),
     st.integers(1, 300),
     st.integers(0, 99),
+    st.booleans(),
 )
-def test_conserves_energy_inverts_and_shifts(name, level, n, shift):
-    x, transform = noise(2, 3, n), MODWPT(name, level)
+def test_conserves_energy_inverts_and_shifts(name, level, n, shift, align):
+    x, transform = noise(2, 3, n), MODWPT(name, level, align)
     bands = transform(x)
     assert bands.shape == (2, 3, 2**level, n)
     assert_close(bands.square().sum((-2, -1)), x.square().sum(-1))
     assert_close(transform.inverse(bands), x)
     assert_close(transform(x.roll(shift, -1)), bands.roll(shift, -1))
+
+
+@pytest.mark.parametrize(("name", "level"), [("db44", 5), ("db44", 6), ("sym8", 4), ("db2", 5), ("haar", 3)])
+def test_aligning_centres_an_impulse_in_every_band(name, level):
+    impulse = torch.zeros(15360).double()
+    impulse[6000] = 1
+    energy = MODWPT(name, level, align=True)(impulse).square()
+    centres = energy @ torch.arange(15360).double() / energy.sum(1)
+    assert (centres - 6000).abs().max() < 0.501  # Half a sample is 0.004 s at 128 Hz.
+
+
+@pytest.mark.parametrize("n", [7680, 101])
+def test_aligned_bands_are_the_plain_ones_moved_back_on_both_paths(n):
+    x, aligned = noise(n), MODWPT(align=True)
+    assert min(aligned.delays) > 2 * 128 and max(aligned.delays) > 17 * 128
+    expected = torch.stack(
+        [band.roll(-delay) for band, delay in zip(MODWPT()(x), aligned.delays, strict=True)]
+    )
+    assert_close(aligned(x), expected)
+    assert_close(aligned._filter_in_time(x), expected)
+
+
+@pytest.mark.parametrize("limits", ["symmetric", "band"])
+def test_colour_limits(limits):
+    from matplotlib import colormaps
+
+    x = noise(64).cumsum(0)
+    bands = MODWPT()(x).numpy()
+    grey = np.array(colormaps["turbo"].colors) @ [0.2989, 0.5870, 0.1140]
+    top = np.abs(bands).max()
+    ends = [(band.min(), band.max()) if limits == "band" else (-top, top) for band in bands]
+    rows = [np.interp(band, np.linspace(*end, 256), grey) for band, end in zip(bands, ends, strict=True)]
+    np.testing.assert_allclose(BandImage("turbo", 64, limits=limits)(x)[::2], rows, atol=1e-6)
 
 
 def test_bands_are_in_order_of_frequency():
@@ -150,6 +184,7 @@ def test_empty_batches():
         (lambda: MODWPT().inverse(torch.zeros(16, 8)), "32"),
         (lambda: BandImage("jet"), "kind"),
         (lambda: BandImage("turbo", 0), "size"),
+        (lambda: BandImage("turbo", limits="row"), "colour limits"),
     ],
 )
 def test_bad_arguments(call, message):

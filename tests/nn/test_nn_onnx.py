@@ -41,7 +41,7 @@ def test_images():
     # Strong slow waves over faint noise put most bands near the floor, where rounding shows most.
     x = torch.randn(5, 7680).cumsum(1) / 30 + 10 * torch.sin(torch.arange(7680) / 9) + 100
     x[2], x[3] = 0.3, 0
-    images = nn.BandImage("log_energy", 512), nn.BandImage("turbo", 100)
+    images = nn.BandImage("log_energy", 512), nn.BandImage("turbo", 100, align=True)
     check_export(x, lambda x, *images: [image(x) for image in images], *images, atol=1e-4)
 
 
