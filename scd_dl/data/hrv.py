@@ -11,7 +11,14 @@ from scipy.interpolate import PchipInterpolator
 
 from scd_dl.data.inputs import NO_HISTORY, Inputs
 from scd_dl.errors import require
-from scd_dl.nn import lcd, sample_entropy, teager_amplitude_frequency, teager_energy, transfer_entropy
+from scd_dl.nn import (
+    lcd,
+    sample_entropy,
+    surrogate_transfer_entropy,
+    teager_amplitude_frequency,
+    teager_energy,
+    transfer_entropy,
+)
 from scd_dl.signal import Unusable, Window
 from scd_dl.signal.rhythm import intervals, irregular
 
@@ -35,17 +42,19 @@ class HRVInputs(Inputs):
         window_s: Length of a segment in seconds.
         ectopic: Keep all RR intervals, or interpolate across those over 20 % from their local median.
         max_gap_s: A segment with more time than this in gaps between beats is unusable; less is interpolated.
-        estimator: Of transfer entropy.
-        bins: For the binned estimator.
-        tolerance: Of sample entropy, in standard deviations.
+        estimator: Estimator of transfer entropy: by regression, by counts in bins, or by nearest neighbours.
+        bins: The number of bins of the binned estimator.
+        tolerance: The tolerance of sample entropy, in standard deviations.
+        surrogates: Take the estimator's bias off each transfer entropy, as the mean of this many surrogates.
     """
 
     window_s: int = 300
     ectopic: Literal["keep", "interpolate"] = "keep"
     max_gap_s: float = 30.0
-    estimator: Literal["gaussian", "binned"] = "binned"
+    estimator: Literal["gaussian", "binned", "knn"] = "binned"
     bins: int = 4
     tolerance: float = 0.2
+    surrogates: int = 0
 
     needs_waveform: ClassVar[bool] = False
 
@@ -55,6 +64,7 @@ class HRVInputs(Inputs):
             self.ectopic in ("keep", "interpolate"), f"unknown handling of ectopic beats {self.ectopic!r}"
         )
         require(2 <= self.bins <= 32, f"bins must be 2 to 32, not {self.bins}")
+        require(0 <= self.surrogates <= 199, f"surrogates must be 0 to 199, not {self.surrogates}")
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -83,6 +93,10 @@ class HRVInputs(Inputs):
         components, _ = lcd(series, 4)
         amplitude, frequency = teager_amplitude_frequency(components, RR_FS)
         flow = transfer_entropy(amplitude[:, None], amplitude, self.estimator, bins=self.bins)
+        if self.surrogates:
+            flow -= surrogate_transfer_entropy(
+                amplitude[:, None], amplitude, self.surrogates, estimator=self.estimator, bins=self.bins
+            ).mean(0)
         features = [
             sample_entropy(teager_energy(components), 2, self.tolerance),
             flow[tuple(zip(*_PAIRS, strict=True))],

@@ -2,7 +2,7 @@
 
 from scd_dl.nn.decomposition import lcd
 from scd_dl.nn.dictionary import KSVDStep, initial_dictionary, ksvd, ksvd_step
-from scd_dl.nn.entropy import sample_entropy, transfer_entropy
+from scd_dl.nn.entropy import sample_entropy, surrogate_transfer_entropy, transfer_entropy
 from scd_dl.nn.hadamard import CSSCHT, HT, NCHT
 from scd_dl.nn.heads import KNN, SVM
 from scd_dl.nn.image import BandImage
@@ -29,6 +29,7 @@ __all__ = [
     "omp",
     "omp_sparse",
     "sample_entropy",
+    "surrogate_transfer_entropy",
     "teager_amplitude_frequency",
     "teager_energy",
     "transfer_entropy",

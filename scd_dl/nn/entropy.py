@@ -1,7 +1,8 @@
 """Sample entropy and transfer entropy of batches of series."""
 
 import math
-from typing import Literal
+from functools import reduce
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -19,22 +20,31 @@ from scd_dl.nn._runtime import (
     widest_float,
 )
 
+Estimator = Literal["gaussian", "binned", "knn"]
+
 _MOST_CELLS = 1 << 16
 # A share of a variance that is only rounding error.
 _ROUNDING = 1e-12
 
 
 def sample_entropy(x: Tensor, order: int = 2, tolerance: float = 0.2) -> Tensor:
-    """Sample entropy in nats, (..., N) to (...).
+    """Measure how irregular series are.
 
-    It is ln(B / A), where B pairs of templates match over `order` samples and A of them over one more. With
-    no match it is ln((N - order) (N - order - 1) / 2), the largest value that N samples can give. A constant
-    series gives 0.
+    Sample entropy is ln(B / A), where B pairs of templates match over `order` samples and A of them over one
+    more (Richman and Moorman 2000, https://doi.org/10.1152/ajpheart.2000.278.6.H2039). With no match it is
+    ln((N - order) (N - order - 1) / 2), the largest value that N samples can give. A constant series gives 0.
 
     Args:
-        x: The series.
+        x: The series (..., N).
         order: The template length.
         tolerance: Samples match when closer than this many standard deviations of their series.
+
+    Returns:
+        The entropy of each series (...), in nats.
+
+    Examples:
+        >>> float(sample_entropy(torch.tensor([0.0, 1.0]).repeat(50)))
+        0.0
     """
     check_count(order, "order")
     check_series(x, "sample_entropy", order + 2)
@@ -52,23 +62,39 @@ def sample_entropy(x: Tensor, order: int = 2, tolerance: float = 0.2) -> Tensor:
 def transfer_entropy(
     source: Tensor,
     target: Tensor,
-    estimator: Literal["gaussian", "binned"] = "gaussian",
+    estimator: Estimator = "gaussian",
     history: int = 1,
     bins: int = 4,
+    neighbours: int = 4,
 ) -> Tensor:
-    """Bits that the source's past tells about the target's next sample, beyond the target's own past.
+    """Measure what the source's past tells about the target's next sample, beyond the target's own past.
 
-    The series (..., N) broadcast to give (...): for `x` (k, N), `transfer_entropy(x[:, None], x)` holds every
-    ordered pair, from row to column. A constant source or target gives 0.
+    The measure is Schreiber's (2000), https://doi.org/10.1103/PhysRevLett.85.461. The series broadcast: for
+    `x` (k, N), `transfer_entropy(x[:, None], x)` holds every ordered pair, from row to column. A constant
+    source or target gives 0.
 
     Args:
-        source, target: The series.
+        source: The series (..., N) that may drive the target.
+        target: The series (..., N) that is predicted.
         estimator: "gaussian" is half the log ratio of two regressions' residual variances, and sees only
             linear coupling. "binned" counts states in bins of equal occupancy; it sees any coupling, but
             independent series read about bins^h (bins^h - 1) (bins - 1) / (2 N ln 2), with h = `history`.
+            "knn" is the nearest-neighbour estimator of Kraskov, Stoegbauer and Grassberger (2004),
+            https://doi.org/10.1103/PhysRevE.69.066138, on the normal scores of the ranks. It sees any
+            coupling and has little bias, so chance can make it negative. Its time grows with N squared.
         history: Past samples of each series.
-        bins: For the binned estimator.
+        bins: The number of bins of the binned estimator.
+        neighbours: The number of neighbours of the nearest-neighbour estimator.
+
+    Returns:
+        The transfer entropy of each pair (...), in bits.
+
+    Examples:
+        >>> source = torch.tensor([0.0, 0, 0, 1, 0, 1, 1, 1]).repeat(100)
+        >>> round(float(transfer_entropy(source, source.roll(1), "binned", bins=2)), 2)
+        1.0
     """
+    check_count(neighbours, "neighbours")
     check_count(history, "history")
     check_count(bins, "bins", 2)
     for series in (source, target):
@@ -80,12 +106,43 @@ def transfer_entropy(
     source, target = source.to(widest_float(source)), target.to(widest_float(target))
     with full_precision(source):
         if estimator == "gaussian":
-            bits = _gaussian(source, target, history)
-        elif estimator == "binned":
-            bits = _binned(source, target, history, bins) + 0 * (source.sum(-1) + target.sum(-1)).detach()
+            return _gaussian(source, target, history).clamp(min=0).to(dtype)
+        if estimator == "binned":
+            bits = _binned(source, target, history, bins).clamp(min=0)
+        elif estimator == "knn":
+            bits = _nearest_neighbours(source.detach(), target.detach(), history, neighbours)
         else:
-            raise ScdError(f"estimator must be 'gaussian' or 'binned', not {estimator!r}")
-    return bits.clamp(min=0).to(dtype)
+            raise ScdError(f"estimator must be 'gaussian', 'binned' or 'knn', not {estimator!r}")
+    # Counting would hide NaN, so it is let through here.
+    return (bits + 0 * (source.sum(-1) + target.sum(-1)).detach()).to(dtype)
+
+
+def surrogate_transfer_entropy(source: Tensor, target: Tensor, count: int = 19, **settings: Any) -> Tensor:
+    """Measure what `transfer_entropy` reads by chance, with the source shifted circularly in time.
+
+    A shift keeps each series' values and memory, and breaks the coupling between them. The shifts are spread
+    evenly from a tenth to nine tenths of the length. The mean of the surrogates is the estimator's bias. With
+    no coupling, the true value is above all of them about once in `count` + 1 times.
+
+    Args:
+        source: The series (..., N) that may drive the target.
+        target: The series (..., N) that is predicted.
+        count: The number of surrogates.
+        **settings: Further arguments of `transfer_entropy`.
+
+    Returns:
+        The transfer entropies (count, ...), in bits.
+
+    Examples:
+        >>> source = torch.randn(600)
+        >>> target = source.roll(1) + torch.randn(600)
+        >>> bool(transfer_entropy(source, target) > surrogate_transfer_entropy(source, target).max())
+        True
+    """
+    check_count(count, "count")
+    check_series(source, "surrogate_transfer_entropy", 10)
+    shifts = (round(source.shape[-1] * (0.1 + 0.8 * (i + 0.5) / count)) for i in range(count))
+    return torch.stack([transfer_entropy(source.roll(shift, -1), target, **settings) for shift in shifts])
 
 
 def _count_matches(series: Tensor, order: int, radii: Tensor) -> Tensor:
@@ -151,6 +208,39 @@ def _binned(source: Tensor, target: Tensor, history: int, bins: int) -> Tensor:
     own = joint.sum(-1, keepdim=True)
     ratio = joint * own.sum(-3, keepdim=True) / (own * joint.sum(-3, keepdim=True)).clamp(min=1)
     return torch.xlogy(joint, ratio).sum((-3, -2, -1)) / (cell.shape[-1] * math.log(2))
+
+
+def _nearest_neighbours(source: Tensor, target: Tensor, history: int, neighbours: int) -> Tensor:
+    """The conditional mutual information of Frenzel and Pompe (2007), by the maximum norm."""
+    n = source.shape[-1]
+    if neighbours >= n - history:
+        raise ScdError(f"series of {n} samples are too short for {neighbours} neighbours")
+    sources, targets = torch.broadcast_tensors(_normal_scores(source), _normal_scores(target))
+    step = rows_at_once(source, 4 * n * n)
+    estimates = [source.new_empty(0)]
+    for x, y in zip(sources.reshape(-1, n).split(step), targets.reshape(-1, n).split(step), strict=True):
+        x_gaps, y_gaps = ((series[:, None] - series[:, :, None]).abs_() for series in (x, y))
+        other, own = (
+            reduce(torch.maximum, (gaps[:, i : i - history, i : i - history] for i in range(history)))
+            for gaps in (x_gaps, y_gaps)
+        )
+        with_future, with_other = own.maximum(y_gaps[:, history:, history:]), own.maximum(other)
+        joint = with_future.maximum(with_other)
+        # Where points coincide the radius would be zero, and those points are counted instead.
+        radius = joint.topk(neighbours + 1, largest=False).values[..., -1:].clamp(min=1e-12)
+        a, b, c, d = (
+            (gaps < radius).sum(-1, dtype=torch.int32).to(source.dtype).digamma()
+            for gaps in (joint, own, with_future, with_other)
+        )
+        estimates.append((a + b - c - d).mean(-1))
+    return torch.cat(estimates).reshape(sources.shape[:-1]) / math.log(2)
+
+
+def _normal_scores(x: Tensor) -> Tensor:
+    """Replace values by the normal quantiles of their ranks, so that outliers and gain do not matter."""
+    x, ordered = x.contiguous(), x.sort().values.contiguous()
+    twice_rank = torch.searchsorted(ordered, x) + torch.searchsorted(ordered, x, right=True)
+    return torch.special.ndtri(twice_rank.to(x.dtype) / (2 * x.shape[-1])).float()
 
 
 def _quantise(x: Tensor, bins: int) -> Tensor:

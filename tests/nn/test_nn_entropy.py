@@ -6,11 +6,14 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
+from scipy.spatial import KDTree
+from scipy.special import digamma
 from scipy.stats import entropy as shannon
+from scipy.stats import norm, rankdata
 from torch.testing import assert_close
 
 from scd_dl.errors import ScdError
-from scd_dl.nn import entropy, sample_entropy, transfer_entropy
+from scd_dl.nn import entropy, sample_entropy, surrogate_transfer_entropy, transfer_entropy
 
 ESTIMATORS = ["gaussian", "binned"]
 
@@ -96,6 +99,48 @@ def test_binned_estimate_equals_a_sum_of_entropies_and_sees_nonlinear_coupling()
     assert transfer_entropy(source, target) < 0.02 < 0.3 < expected
 
 
+def test_nearest_neighbour_estimate_approaches_the_closed_form_without_bias():
+    bits = transfer_entropy(*coupled(2000), "knn")
+    assert float(bits) == pytest.approx(math.log2(1 + 0.8**2) / 2, abs=0.04)
+    assert abs(transfer_entropy(*noise(2, 100, 200), "knn").mean()) < 0.01
+    late = coupled(600, delay=2)
+    assert transfer_entropy(*late, "knn") < 0.08 < 0.2 < transfer_entropy(*late, "knn", history=2)
+
+
+def test_nearest_neighbour_estimate_equals_one_from_search_trees():
+    source, drive = noise(2, 300)
+    target = source.roll(1) ** 2 + 0.3 * drive
+    s, t = (norm.ppf((rankdata(series) - 0.5) / 300) for series in (source, target))
+    points = np.stack([t[1:], t[:-1], s[:-1]], 1)
+    radii = KDTree(points).query(points, 5, p=np.inf)[0][:, -1] - 1e-9
+
+    def psi(*columns):
+        part = points[:, columns]
+        return digamma(KDTree(part).query_ball_point(part, radii, p=np.inf, return_length=True)).mean()
+
+    expected = (digamma(4) + psi(1) - psi(0, 1) - psi(1, 2)) / math.log(2)
+    assert expected > 0.5
+    assert float(transfer_entropy(source, target, "knn")) == pytest.approx(expected, abs=2e-3)
+
+
+def test_nearest_neighbour_estimate_of_repeated_values():
+    coin = (noise(400) > 0).double()
+    x = torch.stack([coin, coin.roll(1), torch.ones(400)])
+    expected = torch.zeros(3, 3).double()
+    expected[0, 1] = 1
+    assert_close(transfer_entropy(x[:, None], x, "knn"), expected, atol=0.02, rtol=0)
+    assert transfer_entropy(coin * torch.nan, coin, "knn").isnan()
+
+
+def test_surrogates_give_the_bias_and_a_test_of_the_right_size():
+    source, target = torch.from_numpy(lfilter([1], [1, -0.9], noise(2, 300, 600)))
+    bits = transfer_entropy(source, target, "binned")
+    chance = surrogate_transfer_entropy(source, target, 19, estimator="binned")
+    assert float(chance.mean()) == pytest.approx(float(bits.mean()), rel=0.05)
+    assert 0.02 < (bits > chance.amax(0)).float().mean() < 0.1
+    assert transfer_entropy(*coupled(600)) > 10 * surrogate_transfer_entropy(*coupled(600)).max()
+
+
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_all_pairs_at_once_with_constants_copies_and_gain(estimator):
     source, target = coupled(300)
@@ -116,6 +161,8 @@ def test_all_pairs_at_once_with_constants_copies_and_gain(estimator):
         (lambda x: transfer_entropy(x, x[:, 1:]), "broadcast"),
         (lambda x: transfer_entropy(x, x[1:]), "broadcast"),
         (lambda x: transfer_entropy(x, x, "kraskov"), "estimator"),
+        (lambda x: transfer_entropy(x, x, "knn", neighbours=49), "too short"),
+        (lambda x: surrogate_transfer_entropy(x, x, 0), "count"),
         (lambda x: transfer_entropy(x, x, "binned", history=5), "too many states"),
     ],
 )
