@@ -51,6 +51,7 @@ class Channel:
         alias: Another name by which it can be asked for, such as that of the recorder's input.
         preview: Finds some of its samples, where that costs less than `open`.
         is_ecg: Whether the format or the device says that it is ECG, whatever its name.
+        has_gain: False if the file gives no gain, so that a default stands in for it.
     """
 
     name: str
@@ -60,6 +61,7 @@ class Channel:
     alias: str = ""
     preview: Callable[[], Waveform] | None = None
     is_ecg: bool = False
+    has_gain: bool = True
 
 
 def settle_rate(name: str, stated: float | None, given: float | None) -> float:
@@ -210,7 +212,8 @@ def waveform_source(
             values[infinite] = np.nan
         return values
 
-    return Source(name, format, rate, n_samples, samples, shown[index], index, shown, ecg, onset_s=onset_s)
+    source = Source(name, format, rate, n_samples, samples, shown[index], index, shown, ecg, onset_s=onset_s)
+    return replace(source, calibrated=scale is not None and channel.has_gain)
 
 
 def beat_source(

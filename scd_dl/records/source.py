@@ -44,6 +44,7 @@ class Source:
         ecg_leads: The positions of the channels that hold ECG.
         beats_s: (B,) increasing beat times, if the file holds beats in place of a waveform.
         onset_s: Onset of ventricular fibrillation, if the file states one.
+        calibrated: Whether the file states a gain and a voltage, so that the samples really are millivolts.
     """
 
     name: str
@@ -57,6 +58,7 @@ class Source:
     ecg_leads: tuple[int, ...] = ()
     beats_s: np.ndarray | None = None
     onset_s: float | None = None
+    calibrated: bool = False
 
     @property
     def duration_s(self) -> float:

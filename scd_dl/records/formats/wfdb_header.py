@@ -51,6 +51,7 @@ class Signal:
     unit: str
     first: int
     name: str
+    has_gain: bool = True
 
 
 @dataclass(frozen=True)
@@ -103,6 +104,7 @@ def _signal(name: str, folder: Path, number: int, line: str, quirks: set[str]) -
         skew=int(field["skew"] or 0),
         offset=int(field["offset"] or 0),
         gain=gain,
+        has_gain=bool(float(field["gain"] or 0)),
         baseline=int(field["baseline"] or field["late_baseline"] or zero),
         unit=field["unit"] or "mV",
         first=int(field["first"] or zero),

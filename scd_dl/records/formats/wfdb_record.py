@@ -34,7 +34,13 @@ def header_channels(name: str, header: Header, fetch: Callable[[str], SignalFile
         return open_signal(name, header, index, fetch(header.signals[index].file))
 
     return [
-        Channel(s.name, s.unit, partial(open_channel, i), is_ecg=bool(_HOLTER_LEAD.fullmatch(s.name)))
+        Channel(
+            s.name,
+            s.unit,
+            partial(open_channel, i),
+            is_ecg=bool(_HOLTER_LEAD.fullmatch(s.name)),
+            has_gain=s.has_gain,
+        )
         for i, s in enumerate(header.signals)
     ]
 
@@ -85,7 +91,9 @@ def _segment_channels(name: str, folder: Path, header: Header) -> list[Channel]:
         held = pieces[-1][0] + pieces[-1][1] if lost else total
         return Waveform(fs, held if pieces else 0, joined(pieces))
 
-    return [Channel(s.name, s.unit, partial(open_channel, i)) for i, s in enumerate(layout)]
+    return [
+        Channel(s.name, s.unit, partial(open_channel, i), has_gain=s.has_gain) for i, s in enumerate(layout)
+    ]
 
 
 def _scaled(waveform: Waveform, scale: float, start: int, stop: int) -> np.ndarray:
