@@ -1,4 +1,4 @@
-"""The same heart as another recorder might have caught it."""
+"""Random gain, noise and bandwidth for training."""
 
 import numpy as np
 

@@ -13,7 +13,7 @@ from scd_dl.data.encoding import Encoded
 from scd_dl.errors import ScdError
 from scd_dl.files import atomic, digest, write_json
 
-# Part of every key. Raise it whenever the same settings come to give other rows.
+# Part of every key. The method's code is too, so raise this only when the files' layout changes.
 CACHE_VERSION = 2
 
 

@@ -1,14 +1,16 @@
 """Cohorts: which recordings belong to whom, and when each arrest began."""
 
+import difflib
 import hashlib
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from scd_dl.data.people import conventions
 from scd_dl.errors import ScdError, require
 from scd_dl.files import cache_root
 from scd_dl.records import Source, open_recording
@@ -21,7 +23,10 @@ from scd_dl.records.text.numbers import clock_seconds, decimal_mark, to_number
 
 log = logging.getLogger(__name__)
 
-GROUPS = ("scd", "healthy", "chf", "cad", "control")
+EVENT, NO_LABEL = "scd", "unlabelled"
+GROUPS = (EVENT, "healthy", "chf", "cad", "control")
+"""The groups that the audit knows by name. A cohort may have any others."""
+_DISTANT_S = 7 * 86400
 _FINGERPRINT_SAMPLES = 4096
 
 
@@ -33,7 +38,7 @@ class Entry:
         record: The recording as the cohort file names it.
         path: Its absolute path, or its URL.
         subject: The person; splits never part one person's recordings.
-        group: One of `GROUPS`.
+        group: `scd` if an event follows the recording, `unlabelled` if that is not known, or else any name.
         onset_s: Onset of ventricular fibrillation from the start of the file; None outside group `scd`.
         annotator: The beat annotations to use in place of the waveform.
         source: The database that it is from.
@@ -41,6 +46,13 @@ class Entry:
         lead: The lead to read; None for the first ECG lead.
         row: Its line in the cohort file.
         cache_dir: Where downloads are kept, if `path` is a URL.
+        event: Tells apart the events of a patient who had several.
+        block: Subjects of one block are never parted, and intervals resample them together.
+        outcome_days: Days to an event that came long after the recording, in place of `onset_s`.
+        clear_s: Windows end at least this long before the onset, whatever the selection says.
+        end_s: A recording without an onset is cut off here as if it had one.
+        person: The person's name in the public databases, if the record is known from one.
+        fingerprint: A hash of some of the samples, which survives copying; empty for a download.
     """
 
     record: str
@@ -54,6 +66,13 @@ class Entry:
     lead: str | None = None
     row: int = 0
     cache_dir: str | None = None
+    event: str = ""
+    block: str = ""
+    outcome_days: float | None = None
+    clear_s: float = 0.0
+    end_s: float | None = None
+    person: str = ""
+    fingerprint: str = ""
 
     def open(self, lead: str | int | None = None) -> Source:
         """Open the recording at `lead`, or else at the entry's own lead."""
@@ -94,19 +113,24 @@ def _positive(column: str, cell: str, mark: str | None) -> float | None:
 def _entry(line: int, row: dict[str, str], folder: Path, mark: str | None) -> tuple[Entry, list[str]]:
     """The row as an entry, and what is wrong with its cells."""
     faults = [f"{column} is empty" for column in REQUIRED if not row[column]]
-    group, numbers = fold(row["group"]), {}
-    if group and group not in GROUPS:
-        faults.append(f"unknown group {row['group']!r}; use {', '.join(GROUPS)}")
-    for column in ("onset_s", "fs"):
+    group, numbers = fold(row["group"]).replace("unlabeled", NO_LABEL), {}
+    for column in ("onset_s", "fs", "outcome_days"):
         try:
             numbers[column] = _positive(column, row[column], mark)
         except ScdError as error:
             faults.append(str(error))
-    if row["onset_s"] and group in GROUPS[1:]:
-        faults.append(f"has an onset, but group {group} is for people with no arrest")
+    for column, what in (("onset_s", "an onset"), ("outcome_days", "outcome_days")):
+        if row[column] and group not in (EVENT, ""):
+            faults.append(f"has {what}, but group {group} is for recordings that no arrest follows; use scd")
+    if row["onset_s"] and row["outcome_days"]:
+        faults.append("has both onset_s and outcome_days; give one")
+    path = str(folder / row["record"].replace("\\", "/"))
+    given = {
+        field: row[column] for field, column in (("event", "event_id"), ("block", "block")) if row[column]
+    }
     entry = Entry(
         record=row["record"],
-        path=str(folder / row["record"].replace("\\", "/")),
+        path=path,
         subject=row["subject"],
         group=group,
         onset_s=numbers.get("onset_s"),
@@ -115,13 +139,14 @@ def _entry(line: int, row: dict[str, str], folder: Path, mark: str | None) -> tu
         fs=numbers.get("fs"),
         lead=row["lead"] or None,
         row=line,
+        outcome_days=numbers.get("outcome_days"),
+        **conventions(path, row["source"]) | given,
     )
     return entry, faults
 
 
-def _identities(entry: Entry, source: Source) -> Iterator[str]:
-    """Keys that two entries share if they are one recording: its place, and a hash that survives copying."""
-    yield str(locate(entry.path).resolve())
+def fingerprint(entry: Entry, source: Source) -> str:
+    """Return a hash of an opened recording that survives copying, or "" if the recording is flat."""
     if source.beats_s is not None:
         values = source.beats_s
     else:
@@ -131,24 +156,50 @@ def _identities(entry: Entry, source: Source) -> Iterator[str]:
         starts = sorted({(source.n_samples - span) * k // 2 for k in range(3)})
         values = np.concatenate([source.samples(start, start + span) for start in starts])
     values = np.nan_to_num(values)
-    if values.min() < values.max():  # Two flat lines are alike without being copies.
-        # Single precision forgives the last digits, which change with the format and the unit.
-        yield hashlib.sha256((np.clip(values, -1e30, 1e30).astype(np.float32) + 0).tobytes()).hexdigest()
+    if not len(values) or values.min() == values.max():  # Two flat lines are alike without being copies.
+        return ""
+    # Single precision forgives the last digits, which change with the format and the unit.
+    return hashlib.sha256((np.clip(values, -1e30, 1e30).astype(np.float32) + 0).tobytes()).hexdigest()
 
 
-def _subject_problems(entries: list[Entry]) -> Iterator[tuple[int, str]]:
-    first: dict[str, Entry] = {}
+def subject_problems(entries: list[Entry], place: Callable[[Entry], str]) -> Iterator[tuple[int, str]]:
+    """Yield the row and the fault of each entry that contradicts an earlier one, which `place` names.
+
+    A patient may have recordings before an event, recordings of one other group, and unlabelled ones.
+    """
+    earlier: dict[str, list[Entry]] = {}
+    for entry in (entry for entry in entries if entry.subject and entry.group):
+        others, who = earlier.setdefault(fold(entry.subject), []), f"subject {entry.subject}"
+        if others and others[0].subject != entry.subject:
+            yield entry.row, f"{who} is spelled {others[0].subject} in {place(others[0])}"
+        for other in others:
+            groups = {entry.group, other.group} - {NO_LABEL}
+            if len(groups) > 1 and (EVENT not in groups or "healthy" in groups):
+                yield entry.row, f"{who} is {entry.group} here but {other.group} in {place(other)}"
+                break
+        if other_block := next((o for o in others if entry.block and o.block not in ("", entry.block)), None):
+            yield entry.row, f"{who} is in block {entry.block} here but in another in {place(other_block)}"
+        others.append(entry)
+
+
+def merge_people(entries: list[Entry]) -> list[Entry]:
+    """Return the entries with one subject name and one block for each person.
+
+    Two subjects are one person if they share a recording, or if the public databases say so.
+    """
+    names: dict[str, set[str]] = {}
     for entry in entries:
-        if not entry.subject or entry.group not in GROUPS:
-            continue
-        other = first.setdefault(fold(entry.subject), entry)
-        if other.subject != entry.subject:
-            yield entry.row, f"subject {entry.subject} is spelled {other.subject} in row {other.row}"
-        if other.group != entry.group:
-            yield (
-                entry.row,
-                f"subject {entry.subject} is {entry.group} here but {other.group} in row {other.row}",
-            )
+        keys = {entry.subject, entry.person, entry.fingerprint} - {""}
+        linked = keys.union(*(names.get(key, ()) for key in keys))
+        names |= dict.fromkeys(linked, linked)
+    chosen: dict[str, str] = {}
+    for entry in sorted(entries, key=lambda entry: entry.subject != entry.person):
+        name = chosen.setdefault(min(names[entry.subject]), entry.subject)
+        if name != entry.subject:
+            log.info("%s: subject %s is the same person as %s", entry.record, entry.subject, name)
+    entries = [replace(entry, subject=chosen[min(names[entry.subject])]) for entry in entries]
+    blocks = {entry.subject: entry.block for entry in entries if entry.block}
+    return [replace(entry, block=entry.block or blocks.get(entry.subject, "")) for entry in entries]
 
 
 def _open_entry(
@@ -157,7 +208,8 @@ def _open_entry(
     """The entry with its onset resolved, and what is wrong with its file. `seen` holds earlier entries."""
     try:
         source = entry.open()
-        keys = list(_identities(entry, source))
+        entry = replace(entry, fingerprint=fingerprint(entry, source))
+        keys = list(filter(None, [str(locate(entry.path).resolve()), entry.fingerprint]))
     except ScdError as error:
         return entry, [str(error).replace(entry.path, entry.record, 1)]
     faults = []
@@ -168,11 +220,15 @@ def _open_entry(
             break
     for key in keys:
         seen.setdefault(key, []).append((entry, f"{source.lead_index} {source.lead}"))
-    if entry.group == "scd" and not onset_given:
+    if entry.group == EVENT and not onset_given:
         entry = replace(entry, onset_s=source.onset_s)
         if entry.onset_s is None:
             faults.append(f"no onset: onset_s is empty and {entry.record} has no #vfon comment")
-    elif entry.group in GROUPS[1:] and source.onset_s is not None:
+    elif (entry.onset_s or 0) > source.duration_s + _DISTANT_S:
+        log.warning(
+            f"{entry.record}: ends over a week before its onset; for such an outcome give outcome_days"
+        )
+    elif entry.group not in (EVENT, NO_LABEL) and source.onset_s is not None:
         log.warning(
             f"{entry.record}: is in group {entry.group}, yet its header gives an onset of fibrillation"
         )
@@ -187,19 +243,30 @@ def read_cohort(path: str | Path, min_subjects: int = 0) -> Cohort:
     """
     name, file = str(path), Path(path).expanduser().absolute()
     with reading(name):
-        require(file.is_file(), f"{name}: no such cohort file; give a CSV file, `physionet` or `simulated`")
+        require(
+            file.is_file(),
+            f"{name}: no such cohort file; give a CSV file, `physionet`, `simulated`, "
+            "or databases that `scd-dl download --list` shows, joined by +",
+        )
         rows, separator, problems = read_cohort_rows(name, file)
-    mark = decimal_mark((row[column] for row in rows.values() for column in ("onset_s", "fs")), separator)
+    mark = decimal_mark(
+        (row[column] for row in rows.values() for column in ("onset_s", "fs", "outcome_days")), separator
+    )
     entries: list[Entry] = []
     seen: dict[str, list[tuple[Entry, str]]] = {}
     for line, row in rows.items():
         entry, faults = _entry(line, row, file.parent, mark)
         if entry.record:
-            entry, more = _open_entry(entry, seen, onset_given=bool(row["onset_s"]))
+            entry, more = _open_entry(entry, seen, onset_given=bool(row["onset_s"] or row["outcome_days"]))
             faults += more
         entries.append(entry)
         problems += [(line, fault) for fault in faults]
-    problems += _subject_problems(entries)
+    if not problems:
+        entries = merge_people(entries)
+    problems += subject_problems(entries, lambda entry: f"row {entry.row}")
+    for group in sorted({entry.group for entry in entries} - {*GROUPS, NO_LABEL}):
+        if close := difflib.get_close_matches(group, [*GROUPS, NO_LABEL], 1, 0.65):
+            log.warning(f"{name}: group {group!r} is taken as a group of controls; did you mean {close[0]}?")
 
     lines = [f"row {line}: {fault}" for line, fault in sorted(problems, key=lambda problem: problem[0])]
     if (subjects := len({entry.subject for entry in entries} - {""})) < min_subjects:
@@ -216,7 +283,7 @@ def physionet_cohort(
     Only headers are downloaded here; each entry downloads what is read from it.
 
     Args:
-        base_url: Where the databases are; by default `SCD_DL_PHYSIONET_URL`, or else PhysioNet itself.
+        base_url: A server or a folder; by default `SCD_DL_PHYSIONET_URL`, or else PhysioNet itself.
         cache_dir: Where downloads are kept.
         beats: Open the beat annotations in place of the waveforms.
     """
@@ -235,7 +302,8 @@ def physionet_cohort(
                 annotator=annotator if beats else None,
                 source=database,
                 row=len(entries) + 1,
-                cache_dir=str(cache_root(cache_dir).absolute()),
+                cache_dir=str(cache_root(cache_dir).absolute()) if "://" in url else None,
+                person=f"{database}-{record}",
             )
             entries.append(entry)
     return Cohort("physionet", tuple(entries), simulated=False)

@@ -1,9 +1,9 @@
 """From a cohort to a table of windows whose rows lie in the cache."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,8 @@ from tqdm import tqdm
 
 from scd_dl.data import cache
 from scd_dl.data.augment import rerecord
-from scd_dl.data.cohort import Entry
+from scd_dl.data.code import code_digest
+from scd_dl.data.cohort import EVENT, NO_LABEL, Entry
 from scd_dl.data.encoding import OK, Encoded, Encoder, count_windows, read_windows
 from scd_dl.data.inputs import Inputs
 from scd_dl.data.parallel import in_order
@@ -24,6 +25,9 @@ from scd_dl.records import Source
 DUPLICATE = "duplicate: another recording holds this minute"
 _GOOD_STRETCH = 0.8
 
+Measure = Callable[[list[float]], pd.DataFrame]
+"""From the starts of a recording's windows to a row for each, with at least `start_s` and `status`."""
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -34,19 +38,30 @@ class Recipe:
     views: int
     folder: Path
 
+    @cached_property
+    def code(self) -> str:
+        """A digest of the code that turns samples into rows."""
+        return code_digest(type(self.inputs), Encoder, rerecord)
 
-def _encode(source: Source, starts_s: list[float], recipe: Recipe, view: int) -> pd.DataFrame:
-    """The cache entry for these windows, built if need be. A view above 0 is a re-recorded copy."""
+
+def with_history(starts_s: list[float], inputs: Inputs) -> list[float]:
+    """Return these starts in order, with those of the earlier windows that the method looks back on."""
+    firsts = np.array(starts_s)[np.diff(starts_s, prepend=-np.inf) > 1.5 * inputs.window_s]
+    earlier = [s - k * inputs.window_s for s in firsts for k in range(inputs.history + 1)]
+    return sorted(s for s in {round(float(s), 6) for s in [*starts_s, *earlier]} if s >= 0)
+
+
+def encode(source: Source, starts_s: list[float], recipe: Recipe, view: int = 0) -> pd.DataFrame:
+    """Return a row for each window, from a cache entry that is built if need be.
+
+    A view above 0 is an augmented copy.
+    """
     inputs, window_s = recipe.inputs, recipe.inputs.window_s
-    lead_in = {
-        round(s - k * window_s, 6) for s in _run_starts(starts_s, window_s) for k in range(inputs.history + 1)
-    }
-    wanted = {round(s, 6) for s in starts_s}
-    needed = sorted(s for s in wanted | lead_in if s >= 0)
+    wanted, needed = {round(s, 6) for s in starts_s}, with_history(starts_s, inputs)
     content = hashlib.sha256(repr((float(source.fs), view)).encode())
     for raw in read_windows(source, needed, window_s):
         content.update(np.ascontiguousarray(raw).data)
-    settings = [cache.CACHE_VERSION, inputs.to_json(), inputs.shape]
+    settings = [cache.CACHE_VERSION, recipe.code, inputs.to_json(), inputs.shape]
     key = digest([settings, content.hexdigest(), needed, sorted(wanted)])
 
     def encoded() -> Iterator[Encoded]:
@@ -68,39 +83,63 @@ def _encode(source: Source, starts_s: list[float], recipe: Recipe, view: int) ->
     )
 
 
-def _run_starts(starts_s: list[float], window_s: int) -> np.ndarray:
-    return np.array(starts_s)[np.diff(starts_s, prepend=-np.inf) > 1.5 * window_s]
-
-
-def _control_windows(entry: Entry, source: Source, recipe: Recipe) -> pd.DataFrame:
+def _stretch(
+    entry: Entry, source: Source, inputs: Inputs, chosen: Selection, measure: Measure
+) -> pd.DataFrame | None:
     """Holter tapes often run on for hours after the leads came off, so a random stretch may be empty."""
-    window_s, tried = recipe.inputs.window_s, []
+    window_s, tried = inputs.window_s, []
     total = count_windows(source, window_s)
-    for stretch in recipe.selection.control_stretches(entry.subject, total, window_s, recipe.inputs.history):
-        tried.append(_encode(source, [float(k * window_s) for k in stretch], recipe, 0))
+    if entry.end_s is not None:
+        total = min(total, int((entry.end_s - chosen.lead_s) // window_s))
+    if total <= 0:
+        return None
+    for stretch in chosen.control_stretches(entry.subject, total, window_s, inputs.history):
+        tried.append(measure([float(k * window_s) for k in stretch]))
         if (tried[-1].status == OK).mean() >= _GOOD_STRETCH:
             break
-    return max(tried, key=lambda table: (table.status == OK).sum()).assign(target=0, minutes_to_onset=np.nan)
+    return max(tried, key=lambda table: (table.status == OK).sum())
+
+
+def select_windows(
+    entry: Entry, source: Source, inputs: Inputs, selection: Selection, measure: Measure
+) -> pd.DataFrame | None:
+    """Return what `measure` makes of a recording's wanted windows, with their labels; None if it has none."""
+    if entry.group == EVENT and entry.onset_s is not None:
+        # Beat times end with the last beat, which comes a little before the onset.
+        slack_s = 0 if source.beats_s is None else 0.1 * inputs.window_s
+        targets = selection.before_onset(
+            entry.onset_s, source.duration_s + slack_s, inputs.window_s, entry.clear_s
+        )
+        if not targets:
+            return None
+        timed = measure(list(targets)).assign(target=list(targets.values()))
+        return timed.assign(minutes_to_onset=((entry.onset_s - timed.start_s) / 60).round(6))
+    require(
+        entry.group != EVENT or not selection.minutes,
+        f"{entry.record}: its outcome has no onset, so selection.minutes cannot apply",
+    )
+    table = _stretch(entry, source, inputs, selection, measure)
+    target = {EVENT: 1, NO_LABEL: UNLABELLED}.get(entry.group, 0)
+    return None if table is None else table.assign(target=target, minutes_to_onset=np.nan)
+
+
+def with_origin(table: pd.DataFrame, entry: Entry) -> pd.DataFrame:
+    """Return the windows of one recording with the columns that say whose they are."""
+    names = ("subject", "group", "source", "record", "event", "block")
+    return table.assign(**{name: getattr(entry, name) for name in names}, entry=entry.row)
 
 
 def prepare_entry(entry: Entry, recipe: Recipe) -> pd.DataFrame | None:
-    """The windows of one recording, or None if it holds none that are wanted."""
-    source, window_s = entry.open(), recipe.inputs.window_s
+    """Return the windows of one recording in every view, or None if it holds none that are wanted."""
+    source = entry.open()
     require(
         source.beats_s is None or not recipe.inputs.needs_waveform,
         f"{entry.record}: holds beat times only, and this method needs a waveform",
     )
-    if entry.group == "scd" and entry.onset_s is not None:
-        # Beat times end with the last beat, which comes a little before the onset.
-        slack_s = 0 if source.beats_s is None else 0.1 * window_s
-        targets = recipe.selection.before_onset(entry.onset_s, source.duration_s + slack_s, window_s)
-        if not targets:
-            return None
-        table = _encode(source, list(targets), recipe, 0).assign(target=list(targets.values()))
-        table["minutes_to_onset"] = ((entry.onset_s - table.start_s) / 60).round(6)
-    elif count_windows(source, window_s):
-        table = _control_windows(entry, source, recipe)
-    else:
+    table = select_windows(
+        entry, source, recipe.inputs, recipe.selection, partial(encode, source, recipe=recipe)
+    )
+    if table is None:
         return None
     tables = [table]
     labels = table.loc[
@@ -110,28 +149,35 @@ def prepare_entry(entry: Entry, recipe: Recipe) -> pd.DataFrame | None:
         leads = [source.lead_index, *(i for i in source.ecg_leads if i != source.lead_index)]
         for view in range(1, recipe.views + 1):
             other = entry.open(lead=leads[view % len(leads)])
-            tables.append(_encode(other, list(labels.start_s), recipe, view).merge(labels, on="start_s"))
-    return pd.concat(tables).assign(
-        subject=entry.subject, group=entry.group, source=entry.source, record=entry.record, entry=entry.row
-    )
+            tables.append(encode(other, list(labels.start_s), recipe, view).merge(labels, on="start_s"))
+    return with_origin(pd.concat(tables), entry)
 
 
 def prepare(entries: list[Entry], recipe: Recipe, workers: int | None = None) -> pd.DataFrame:
     """One row for each wanted window and view, usable or not. Empty if there is none."""
     cache.mapped_rows.cache_clear()  # An entry that is rebuilt below may still be mapped from an earlier run.
+    _ = recipe.code  # Worked out once, here, and handed to the workers.
     results = in_order(partial(prepare_entry, recipe=recipe), entries, workers)
     progress = tqdm(results, "Preparing", len(entries), leave=False, unit="record", delay=1, disable=None)
-    tables = [table for table in progress if table is not None]
+    return join_windows([table for table in progress if table is not None], recipe.inputs.window_s)
+
+
+def join_windows(tables: list[pd.DataFrame], window_s: int) -> pd.DataFrame:
+    """Return the recordings' windows as one table, in which each minute before an event counts once."""
     if not tables:
         return pd.DataFrame()
     table = pd.concat(tables, ignore_index=True)
     timed = table[(table.status == OK) & table.minutes_to_onset.notna()]
-    table.loc[timed.index[timed.duplicated(["subject", "minutes_to_onset", "view"])], "status"] = DUPLICATE
+    repeated = timed.duplicated(["subject", "event", "minutes_to_onset", "view"])
+    table.loc[timed.index[repeated], "status"] = DUPLICATE
+    # A window has its person's group, so a patient's event-free recordings are their own controls.
+    patients = table.subject[table.group == EVENT].unique()
+    table.loc[table.subject.isin(patients) & (table.group != NO_LABEL), "group"] = EVENT
     # A view is used only if its window is.
     originals = table[table.view == 0].set_index(["entry", "start_s"]).status
     used = originals.loc[pd.MultiIndex.from_frame(table[["entry", "start_s"]])].to_numpy() == OK
     table = table[used | (table.view == 0)]
     # A leaking protocol puts single windows in `subject`, the unit of splitting; `person` never changes.
     return table.assign(
-        person=table.subject, end_s=table.start_s + recipe.inputs.window_s, label=table.target.clip(upper=1)
+        person=table.subject, end_s=table.start_s + window_s, label=table.target.clip(upper=1)
     )

@@ -88,7 +88,7 @@ def test_all_problems_are_listed_by_row(folder):
     )
     rows = {
         "gone,p1,scd,5": "no such file",
-        "a,p2,sick,": "unknown group 'sick'",
+        "a,p2,sick,9": "has an onset, but group sick",
         "b,p3,scd,": "no onset",
         "c,p3,healthy,": "healthy here but scd in row 4",
         "copy,p4,chf,,II": "same recording as b in row 4, under subject p3",

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from os import getpid
+from urllib.parse import urlsplit
 
 import requests
 from tqdm import tqdm
@@ -21,6 +22,7 @@ _TIMEOUTS_S = (3.05, 30)  # To connect, and between bytes.
 _BUSY = {408, 429, 500, 502, 503, 504}
 _QUIET_S = 0.5  # A quicker transfer shows no progress bar.
 _CHUNK_BYTES = 1 << 14
+_answered: set[str] = set()  # The servers that this process has heard from.
 
 
 class RangeIgnoredError(Exception):
@@ -47,6 +49,7 @@ def _transfer(url: str, start: int, stop: int | None, bar: tqdm) -> Iterator[byt
         headers["Range"] = f"bytes={start}-{'' if stop is None else stop - 1}"
     with _session(getpid()).get(url, headers=headers, stream=True, timeout=_TIMEOUTS_S) as response:
         status = response.status_code
+        _answered.add(urlsplit(url).netloc)
         if status in _BUSY:
             raise _BusyError(response)
         if status == 416:  # Nothing lies past `start`.
@@ -82,7 +85,7 @@ def fetch(url: str, start: int = 0, stop: int | None = None) -> Iterator[bytes]:
         ScdError: If the file cannot be had.
     """
     require(re.match("https?://", url), f"{url}: is not an http or https address")
-    failures, reached = 0, False
+    failures, reached = 0, urlsplit(url).netloc in _answered
     label, total, done = "/".join(url.split("/")[-3::2]), stop and stop - start, start if stop is None else 0
     with tqdm(
         desc=label, total=total, initial=done, unit="B", unit_scale=True, leave=False, delay=_QUIET_S
@@ -99,7 +102,9 @@ def fetch(url: str, start: int = 0, stop: int | None = None) -> Iterator[bytes]:
                 pause_s = max(_FIRST_PAUSE_S * 2 ** (failures - 1), getattr(error, "pause_s", 0))
                 # If the server has not once answered, the machine is offline and waiting will not help.
                 reached = reached or not (error.args and isinstance(error.args[0], MaxRetryError))
-                if failures >= _ATTEMPTS or pause_s > _LONGEST_PAUSE_S or not reached:
+                # One timeout proves nothing, though: earlier files may have come through another process.
+                hopeful = reached or (failures == 1 and isinstance(error, requests.Timeout))
+                if failures >= _ATTEMPTS or pause_s > _LONGEST_PAUSE_S or not hopeful:
                     wait = f" and asks for a wait of {pause_s:.0f} s" * (pause_s > _LONGEST_PAUSE_S)
                     raise ScdError(
                         f"{url}: cannot be downloaded: {_cause(error)}{wait}. Run again to resume, "

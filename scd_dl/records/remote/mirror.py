@@ -18,7 +18,7 @@ from scd_dl.records.remote.download import RangeIgnoredError, fetch
 
 PIECE_BYTES = 1 << 16
 _SUMS = "SHA256SUMS.txt"
-_SUM_LINE = re.compile(r"^([0-9a-f]{64}) [ *]?(?:\./)?(\w[\w.-]*)\r?$", re.MULTILINE)
+_SUM_LINE = re.compile(r"^([0-9a-f]{64}) [ *]?(?:\./)?((?:\w[\w.-]*/)*\w[\w.-]*)\r?$", re.MULTILINE)
 
 
 def _seal(path: Path, content: bytes) -> None:
@@ -72,7 +72,7 @@ class Mirror:
         work = self.folder / ".parts" / file
         try:
             work.parent.mkdir(parents=True, exist_ok=True)
-            with FileLock(work.with_name(f"{file}.lock")):
+            with FileLock(work.with_name(f"{work.name}.lock")):
                 yield work
         except OSError as error:
             raise ScdError(f"{self.folder / file}: cannot be written: {error.strerror or error}") from error
@@ -103,6 +103,7 @@ class Mirror:
                 for chunk in fetch(f"{self.url}/{file}", output.tell()):
                     output.write(chunk)
             if _sha256(partial) == self.sums[file]:
+                (self.folder / file).parent.mkdir(exist_ok=True, parents=True)
                 partial.replace(self.folder / file)
                 shutil.rmtree(work, ignore_errors=True)
                 return

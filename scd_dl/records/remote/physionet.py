@@ -1,25 +1,31 @@
-"""The PhysioNet databases of the papers, downloaded as far as they are needed."""
+"""The files of a PhysioNet database, read from a local copy or downloaded as far as they are needed."""
 
 import os
 import re
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from urllib.parse import urlsplit
+from urllib.request import url2pathname
 
 from tqdm import tqdm
 
-from scd_dl.errors import require
+from scd_dl.errors import ScdError, require
 from scd_dl.files import cache_root
 from scd_dl.records.channels import Lead, waveform_source
 from scd_dl.records.faults import reading
 from scd_dl.records.formats.wfdb_header import read_header
 from scd_dl.records.formats.wfdb_record import header_channels, open_annotations
-from scd_dl.records.formats.wfdb_signal import SignalFile, stored_bytes
+from scd_dl.records.formats.wfdb_signal import SignalFile, local_file, stored_bytes
+from scd_dl.records.remote.catalogue import CATALOGUE, Database, find_database
 from scd_dl.records.remote.mirror import Mirror
 from scd_dl.records.source import Source
 
 DEFAULT_URL = "https://physionet.org/files"
-DATABASES = {"sddb": "1.0.0", "nsrdb": "1.0.0"}
-_RECORD_FILE = re.compile(r"[\w-]+\.(hea|dat|atr|ari)")
+DATABASES = {name: database.version for name, database in CATALOGUE.items()}
+_RECORD_FILE = re.compile(r"[\w-]+\.(hea|dat|mat|atr|ari|ecg|qrs)")
+_IN_DATABASE = re.compile(r"(.*/[^/]+/\d+(?:\.\d+)+)/(.+)")
+_COMPRESSED = {"508", "516", "524"}
 
 
 def _mirror(url: str, cache_dir: str | Path | None) -> Mirror:
@@ -27,24 +33,106 @@ def _mirror(url: str, cache_dir: str | Path | None) -> Mirror:
     return Mirror(url, cache_root(cache_dir).absolute().joinpath("physionet", *url.split("/")[-2:]))
 
 
-def _database(name: str, base_url: str | None, cache_dir: str | Path | None) -> Mirror:
-    require(
-        name in DATABASES, f"{name}: is not a database that can be downloaded; use {' or '.join(DATABASES)}"
-    )
-    base_url = base_url or os.environ.get("SCD_DL_PHYSIONET_URL") or DEFAULT_URL
-    return _mirror(f"{base_url.rstrip('/')}/{name}/{DATABASES[name]}", cache_dir)
+def _address(base_url: str | None) -> str:
+    return str(base_url or os.environ.get("SCD_DL_PHYSIONET_URL") or DEFAULT_URL)
+
+
+def local_root(base_url: str | None = None) -> Path | None:
+    """Return the folder that `base_url` or `SCD_DL_PHYSIONET_URL` names, or None if it names a server."""
+    address = _address(base_url)
+    if address.startswith("file://"):
+        return Path(url2pathname(urlsplit(address).path))
+    return None if "://" in address else Path(address).expanduser().absolute()
+
+
+@dataclass(frozen=True)
+class Holding:
+    """The files of one database, in a local folder or on a server.
+
+    Attributes:
+        folder: The local copy, or the folder in the cache that downloads go to.
+        files: The path of each file within the database.
+        records: The path of each record within the database, without an extension.
+        mirror: What downloads the files; None for a local copy.
+    """
+
+    folder: Path
+    files: frozenset[str]
+    records: tuple[str, ...]
+    mirror: Mirror | None = None
+
+    def path(self, file: str) -> Path:
+        """Return the local path of a whole file, which is downloaded first if need be."""
+        if self.mirror:
+            return self.mirror.whole(file)
+        require(file in self.files, f"{self.folder / file}: no such file")
+        return self.folder / file
+
+    def address(self, record: str) -> str:
+        """Return the path or URL of a record's header."""
+        return f"{self.mirror.url if self.mirror else self.folder}/{record}.hea"
+
+
+def _holding(database: Database, folder: Path, files: set[str], mirror: Mirror | None = None) -> Holding:
+    headers = sorted(file.removesuffix(".hea") for file in files if file.endswith(".hea"))
+    inside = [name for name in headers if name.rpartition("/")[0] == database.subfolder]
+    return Holding(folder, frozenset(files), tuple(inside or (n for n in headers if "/" not in n)), mirror)
+
+
+def local_copy(database: Database, root: Path, itself: bool = False) -> Holding | None:
+    """Return the copy of `database` in the folder `root`, or None if there is none.
+
+    A copy may keep PhysioNet's layout or hold the records directly, and it may lack some of them.
+
+    Args:
+        database: The database to look for.
+        root: A folder that holds a folder for each database.
+        itself: Whether `root` may also be the database's own folder.
+    """
+    places = [database.folder, database.slug or database.name, f"{database.name}/{database.version}"]
+    for place in [*places, database.name, *[database.version, ""] * itself]:
+        folder = root / place
+        paths = [*folder.glob("*"), *(folder / database.subfolder).glob("*")]
+        holding = _holding(database, folder, {path.relative_to(folder).as_posix() for path in paths})
+        if holding.records:
+            return holding
+    return None
+
+
+def open_database(
+    name: str, base_url: str | None = None, cache_dir: str | Path | None = None, folder: Path | None = None
+) -> Holding:
+    """Return the files of a database of the catalogue. At most its list of checksums is downloaded.
+
+    Args:
+        name: The database.
+        base_url: A server or a local folder that holds the databases.
+        cache_dir: Where downloads are kept.
+        folder: A local copy of this database, to be read in place of `base_url`.
+    """
+    database = find_database(name)
+    if root := folder or local_root(base_url):
+        if holding := local_copy(database, root, itself=folder is not None):
+            return holding
+        raise ScdError(f"{root}: holds no records of {name}" if root.is_dir() else f"{root}: no such folder")
+    mirror = _mirror(f"{_address(base_url).rstrip('/')}/{database.folder}", cache_dir)
+    with reading(str(mirror.folder)):
+        holding = _holding(database, mirror.folder, set(mirror.sums), mirror)
+    require(holding.records, f"{mirror.url}: lists no records of {name}")
+    return holding
 
 
 def list_records(
     name: str, base_url: str | None = None, cache_dir: str | Path | None = None
 ) -> dict[str, float | None]:
-    """The URL of each header in a database, with the onset of fibrillation that it gives, if any."""
-    mirror = _database(name, base_url, cache_dir)
-    with reading(str(mirror.folder)):
-        files = sorted(file for file in mirror.sums if file.endswith(".hea"))
+    """Return the address of each header in a database, with the onset that it gives, if any."""
+    holding = open_database(name, base_url, cache_dir)
+    with reading(str(holding.folder)):
         return {
-            f"{mirror.url}/{file}": read_header(f"{mirror.url}/{file}", mirror.whole(file)).onset_s
-            for file in tqdm(files, f"{name} headers", leave=False, unit="file", delay=0.5)
+            holding.address(record): read_header(
+                holding.address(record), holding.path(f"{record}.hea")
+            ).onset_s
+            for record in tqdm(holding.records, f"{name} headers", leave=False, unit="file", delay=0.5)
         }
 
 
@@ -52,16 +140,21 @@ def open_remote(
     url: str, cache_dir: str | Path | None, lead: Lead = None, annotator: str | None = None
 ) -> Source:
     """Open the record whose header is at `url`. Its samples are downloaded when they are first read."""
-    folder_url, _, file = url.rpartition("/")
+    found = _IN_DATABASE.fullmatch(url)
+    folder_url, file = found.groups() if found else url.rsplit("/", 1)
     mirror = _mirror(folder_url, cache_dir)
     with reading(url):
         header = read_header(url, mirror.whole(file))
         if annotator:
-            return open_annotations(url, mirror.whole(f"{Path(file).stem}.{annotator}"), header, None)
+            beats = mirror.whole(f"{file.removesuffix('.hea')}.{annotator}")
+            return open_annotations(url, beats, header, None)
 
         def signal_file(name: str) -> SignalFile:
+            beside = file[: file.rfind("/") + 1] + name
+            if any(signal.file == name and signal.format in _COMPRESSED for signal in header.signals):
+                return local_file(mirror.whole(beside))
             size = stored_bytes(url, header, name)
-            return SignalFile(size, partial(mirror.read, name, size))
+            return SignalFile(size, partial(mirror.read, beside, size))
 
         return waveform_source(
             url, "WFDB", header_channels(url, header, signal_file), None, lead, header.onset_s
@@ -69,10 +162,16 @@ def open_remote(
 
 
 def download_database(name: str, base_url: str | None = None, cache_dir: str | Path | None = None) -> Path:
-    """Download the whole files of `sddb` or `nsrdb`, check them, and return the folder that holds them."""
-    mirror = _database(name, base_url, cache_dir)
-    with reading(str(mirror.folder)):
-        files = sorted(filter(_RECORD_FILE.fullmatch, mirror.sums))
+    """Download and check the whole files of a database of the catalogue, and return their folder."""
+    holding = open_database(name, base_url, cache_dir)
+    records = set(holding.records)
+    files = [
+        file
+        for file in sorted(holding.files)
+        if file == "subject-info.csv"
+        or (file.rpartition(".")[0] in records and _RECORD_FILE.fullmatch(file.rpartition("/")[2]))
+    ]
+    with reading(str(holding.folder)):
         for file in tqdm(files, name, leave=False, unit="file", delay=0.5):
-            mirror.whole(file)
-    return mirror.folder
+            holding.path(file)
+    return holding.folder

@@ -10,7 +10,8 @@ from scd_dl.records.text.table import Row, Table, open_table
 
 FORMAT_VERSION = 1
 REQUIRED = ("record", "subject", "group")
-_COLUMNS = (*REQUIRED, "onset_s", "annotator", "source", "fs", "lead", "format_version")
+_DESIGN = ("event_id", "block", "outcome_days")
+_COLUMNS = (*REQUIRED, "onset_s", "annotator", "source", "fs", "lead", *_DESIGN, "format_version")
 _ALIASES = {"onset": "onset_s", "fs_hz": "fs"}
 _EMPTY = {"na", "n/a", "#n/a", "nan", "null", "none", "-"}
 

@@ -16,7 +16,9 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import requests
 from record_files import same, write, write_beats
+from urllib3.exceptions import MaxRetryError
 
 from scd_dl.data.cohort import physionet_cohort
 from scd_dl.errors import ScdError
@@ -187,8 +189,8 @@ def test_offline_fails_without_waiting(server, offline):
     with pytest.raises(ScdError, match=r"cannot be reached.*`simulated`"):
         physionet_cohort(offline)
     assert not server.pauses
-    with pytest.raises(ScdError, match="sddb or nsrdb"):
-        download_database("mitdb")
+    with pytest.raises(ScdError, match="use sddb, nsrdb, "):
+        download_database("nosuchdb")
 
 
 def test_bad_checksum_keeps_nothing(server, truth, tmp_path):
@@ -256,3 +258,18 @@ def test_the_download_command_fetches_what_a_config_reads_only_once(cli, server)
     assert "sddb/30" in cli("inspect", "physionet", "--config", "few.yaml").out and not server.asked
     folder = Path(cli("download", "sddb", "--full").out.strip())
     assert (folder / "30.dat").read_bytes() == (server.site / DAT[1:]).read_bytes()
+
+
+@pytest.mark.parametrize("heard_from", [True, False])
+def test_one_timeout_between_files_is_retried(server, truth, monkeypatch, heard_from):
+    entry, real = physionet_cohort().entries[0], download._transfer
+    if not heard_from:  # As in a worker process, or with the headers already in the cache.
+        monkeypatch.setattr(download, "_answered", set())
+
+    def time_out_once(url, *arguments):
+        monkeypatch.setattr(download, "_transfer", real)
+        raise requests.ConnectTimeout(MaxRetryError(None, url))
+
+    monkeypatch.setattr(download, "_transfer", time_out_once)
+    same(entry.open().samples(0, 100), truth[:100])
+    assert len(server.pauses) == 1

@@ -1,0 +1,86 @@
+"""What the name of a public record says about its person, wherever a cohort lists it."""
+
+import re
+from pathlib import PurePosixPath
+from typing import Any
+
+BLOCK_RECORDS = 25
+ALARM_ONSET_S = 290.0
+
+# The names of each database's records. The group is the part that goes into the person's name.
+_RECORDS = {
+    "sddb": r"([345]\d)",
+    "nsrdb": r"(1\d{4})",
+    "chfdb": r"(chf\d\d)",
+    "chf2db": r"chf(2\d\d)",
+    "cudb": r"(cu\d\d)",
+    "mitdb": r"([12]\d\d)",
+    "svdb": r"(8\d\d)",
+    "afdb": r"(0\d{4})",
+    "edb": r"(e\d{4})",
+    "fantasia": r"(f[12][oy]\d\d)",
+    "mvtdb": r"(\d{4})_(?:mr|vt|vf)\w+",
+    "challenge-2015": r"([abftv]\d{3}[ls])",
+    "music": r"(P\d{4})",
+}
+_EXCERPTED_IN_QTDB = ("sddb", "nsrdb", "mitdb", "svdb", "edb")
+# The sddb patient of each vfdb record, found by matching beat times. The other records had no match.
+_VFDB = {
+    "418": 38, "419": 38, "420": 45, "421": 52, "423": 32, "424": 39, "426": 30, "427": 31, "428": 41,
+    "429": 41, "602": 43, "607": 37, "609": 36, "611": 44, "612": 47, "614": 46, "615": 50,
+}  # fmt: skip
+_SAME_PERSON = {"mitdb-202": "mitdb-201"}
+
+
+def public_person(database: str, record: str) -> str:
+    """Return the one name of the person behind a public record, or "" if the record is not known.
+
+    Examples:
+        >>> public_person("mitdb", "202"), public_person("qtdb", "sel30"), public_person("vfdb", "426")
+        ('mitdb-201', 'sddb-30', 'sddb-30')
+    """
+    if database == "vfdb":
+        return f"sddb-{_VFDB[record]}" if record in _VFDB else ""
+    if database == "qtdb":
+        found = (public_person(origin, record.removeprefix("sel")) for origin in _EXCERPTED_IN_QTDB)
+        return next(filter(None, found), "")
+    if database not in _RECORDS or not (match := re.fullmatch(_RECORDS[database], record)):
+        return ""
+    name = f"{'icu' if database == 'challenge-2015' else database}-{match[1]}"
+    return _SAME_PERSON.get(name, name)
+
+
+def home_database(person: str) -> str:
+    """Return the database that a name from `public_person` belongs to."""
+    prefix = person.partition("-")[0]
+    return "challenge-2015" if prefix == "icu" else prefix
+
+
+def conventions(path: str, source: str) -> dict[str, Any]:
+    """Return the fields of `Entry` that follow from a record being a public one; none if it is not.
+
+    The database is told from `source`, or else from one of the three folders above the file, whose name
+    may carry a suffix, as in `nsrdb-90min`.
+
+    Examples:
+        >>> conventions("/data/a103l.hea", "challenge-2015")["block"]
+        'challenge-2015 100-124'
+    """
+    file = PurePosixPath(path.replace("\\", "/"))
+    record = file.name.partition(".")[0]
+    for place in (source.lower(), *(folder.name.lower() for folder in file.parents[:3])):
+        for database in (*_RECORDS, "vfdb", "qtdb"):
+            if re.match(rf"{database}\b", place) and (person := public_person(database, record)):
+                return {"person": person, **_study_design(database, record)}
+    return {}
+
+
+def _study_design(database: str, record: str) -> dict[str, Any]:
+    if database == "mvtdb":
+        return {"event": record}
+    if database == "challenge-2015":
+        # Neighbouring numbers may be one patient. A control's alarm is cut off like a true one, or the
+        # artefact that set it off would mark the class.
+        first = int(record[1:4]) // BLOCK_RECORDS * BLOCK_RECORDS
+        return {"block": f"{database} {first}-{first + BLOCK_RECORDS - 1}", "end_s": ALARM_ONSET_S}
+    return {}

@@ -1,0 +1,150 @@
+"""Outside validation: a finished model on other people's recordings, at its own threshold."""
+
+import logging
+from dataclasses import asdict, fields
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from tqdm import tqdm
+
+from scd_dl.data.cohort import NO_LABEL, Entry
+from scd_dl.data.encoding import OK, count_windows
+from scd_dl.data.members import Overlap, membership, training_overlap
+from scd_dl.data.naming import open_cohort, short_name
+from scd_dl.data.parallel import in_order
+from scd_dl.data.prepare import join_windows, select_windows, with_origin
+from scd_dl.data.recorder import find_noise, recorder_changes
+from scd_dl.data.selection import Selection
+from scd_dl.errors import require
+from scd_dl.evaluation import recorders
+from scd_dl.evaluation.alarms import alarm_figures
+from scd_dl.evaluation.crossval import write_tables
+from scd_dl.evaluation.protocols import COLUMNS
+from scd_dl.evaluation.workspace import RESULTS_VERSION, Workspace
+from scd_dl.files import digest
+from scd_dl.inference import Model, load
+
+log = logging.getLogger(__name__)
+
+
+def model_selection(model: Model) -> Selection:
+    """Return the selection that a model was trained with, but with every group of controls."""
+    known = {field.name for field in fields(Selection)} - {"controls"}
+    saved = (model.card.get("data") or {}).get("selection") or {}
+    return Selection(**{name: value for name, value in saved.items() if name in known})
+
+
+def _score_entry(entry: Entry, model: Model, selection: Selection) -> pd.DataFrame | None:
+    source = entry.open()
+    if not count_windows(source, model.inputs.window_s):
+        return None
+    table = select_windows(entry, source, model.inputs, selection, partial(recorders.scan_windows, model, source))
+    return None if table is None else with_origin(table.assign(view=0), entry)
+
+
+def _warnings(overlap: Overlap, everybody: int, unseen: bool) -> list[str]:
+    found = []
+    if overlap.subjects and not unseen:
+        names = ", ".join(overlap.subjects[:5]) + ", ..." * (len(overlap.subjects) > 5)
+        found.append(
+            f"{len(overlap.subjects)} of these {everybody} people were in the cohort that the model was trained "
+            f"on, as far as its card tells ({names}), so this is no outside validation. --unseen leaves them out."
+        )
+    elif overlap.sources and not overlap.subjects:
+        found.append(
+            f"The model was trained on recordings from {', '.join(overlap.sources)} too. No person is known to "
+            "be in both, but it may know those recorders."
+        )
+    if not overlap.checked:
+        found.append("The model's card does not say who was in its training, so that could not be checked.")
+    return found
+
+
+def evaluate(
+    model: Model | str | Path | None,
+    cohort: str | Path,
+    out: str | Path,
+    selection: Selection | None = None,
+    overwrite: bool = False,
+    *,
+    unseen: bool = False,
+    recorder: bool = False,
+    base_url: str | None = None,
+    cache_dir: str | None = None,
+    workers: int | None = 1,
+) -> dict[str, Any]:
+    """Score a cohort with a finished model, write the files of `crossval` into `out`, and return the metrics.
+
+    Nothing is fitted: the model's own threshold decides which windows are flagged.
+
+    Args:
+        model: A `Model` or what `scd_dl.load` takes; None for the shipped one.
+        cohort: A cohort file, or databases joined by `+`.
+        out: The folder for the results.
+        selection: Which windows to score; by default `model_selection(model)`.
+        overwrite: Discard the results of another run in `out`.
+        unseen: Leave out the people who are known to have been in the model's training.
+        recorder: Also test whether the risk of the same minute changes with the recorder.
+        base_url: A server or a local folder that holds the databases.
+        cache_dir: Where downloads are kept.
+        workers: Processes that share the recordings; None for one a core.
+    """
+    title = "the shipped model" if model is None else Path(model).name if isinstance(model, str | Path) else ""
+    model = load(model) if model is None or isinstance(model, str | Path) else model
+    selection, name = selection or model_selection(model), short_name(cohort)
+    found = open_cohort(cohort, base_url, cache_dir, beats=not model.inputs.needs_waveform)
+    entries = [entry for entry in selection.entries(found.entries, name) if entry.group != NO_LABEL]
+    overlap = training_overlap(model.card, entries, name)
+    warnings = _warnings(overlap, len({entry.subject for entry in entries}), unseen)
+    if unseen:
+        entries = [entry for entry in entries if entry.subject not in overlap.subjects]
+    require(entries, f"{name}: has no labelled subject" + " whom the model has not seen" * unseen)
+    for warning in warnings:
+        log.warning("%s", warning)
+
+    config = {"method": model.card.get("method"), "threshold": model.threshold, "selection": asdict(selection)}
+    listed = digest([[e.record, e.subject, e.group, e.onset_s, e.fingerprint] for e in entries])
+    identity = {"model": digest(model.card), "config": config, "cohort": listed, "recorder": recorder}
+    Workspace.check(out, identity, overwrite)
+
+    scored = in_order(partial(_score_entry, model=model, selection=selection), entries, workers)
+    progress = tqdm(scored, "Scoring", len(entries), leave=False, unit="record", delay=1, disable=None)
+    table = join_windows([part for part in progress if part is not None], model.inputs.window_s)
+    require(len(table), f"{name}: no recording holds a wanted window of {model.inputs.window_s} s")
+    predictions = table[table.status == OK].assign(repeat=0, fold=0, threshold=model.threshold)
+    predictions = predictions[["repeat", "fold", *COLUMNS, "target"]].reset_index(drop=True)
+    used, excluded = predictions[predictions.label >= 0], table[(table.status != OK) & (table.label >= 0)]
+    require(len(used), f"{name}: the model can judge none of its windows; `scd-dl inspect` says why")
+
+    run = {
+        "format_version": RESULTS_VERSION,
+        "name": title or model.card.get("method", "model"),
+        "protocol": {
+            "name": "outside",
+            "leaks": bool(overlap.subjects) and not unseen,
+            "description": f"a finished model at its own threshold of {model.threshold:.3g}"
+            + f", without the {len(overlap.subjects)} people whom it was trained on" * (unseen and bool(overlap.subjects)),
+        },
+        "cohort": {
+            "name": name,
+            "simulated": found.simulated,
+            "fingerprint": listed,
+            "subjects": used.groupby("subject").group.first().value_counts().to_dict(),
+            "windows": {"pre-onset": int(used.label.sum()), "control": int((used.label == 0).sum())},
+            "excluded": excluded.status.value_counts().to_dict(),
+            "subjects_without_windows": sorted({entry.subject for entry in entries} - set(used.subject)),
+            "sources": membership(entries)["sources"],
+        },
+        "config": config | {"trained_on": model.card["cohort"].get("name")},
+        "training_overlap": asdict(overlap),
+        "warnings": warnings,
+        "alarms": alarm_figures(predictions, table[table.status != OK], selection.horizon_min),
+    }
+    findings = []
+    if recorder:
+        changes = recorder_changes(find_noise(base_url, cache_dir, (entry.path for entry in entries)))
+        run["recorder"] = asdict(recorders.model_finding(model, predictions, entries, changes))
+        findings = [{"name": "recorder", "question": recorders.QUESTION, **run["recorder"]}]
+    return write_tables(Workspace(out, identity, overwrite).folder, run, predictions, excluded, findings)

@@ -1,0 +1,43 @@
+"""Figures for each source of a cohort. Most sources hold one class, and so have no AUROC of their own."""
+
+from typing import Any
+
+import pandas as pd
+
+from scd_dl.evaluation import metrics as m
+
+
+def unusable(excluded: pd.DataFrame) -> pd.DataFrame:
+    """Return the excluded windows that could not be judged, which leaves out mere duplicates."""
+    return excluded[excluded.status.str.startswith("unusable")]
+
+
+def _auroc(table: pd.DataFrame) -> m.Estimate | None:
+    return m.metrics(table)["auroc"] if table.label.nunique() == 2 else None
+
+
+def by_source(predictions: pd.DataFrame, excluded: pd.DataFrame) -> list[dict[str, Any]]:
+    """Return a row for each source and class, with its shares flagged and unusable.
+
+    `auroc_against_rest` sets those windows against the other class in all other sources, and
+    `auroc_within` against the other class in the same source. Each is None if there is no such window.
+    """
+    table, lost, rows = predictions[predictions.label >= 0], unusable(excluded), []
+    several = table.source.nunique() > 1
+    for source, label in sorted({*zip(table.source, table.label, strict=True), *zip(lost.source, lost.label, strict=True)}):
+        own, alike = table.source == source, table.label == label
+        part, bad = table[own & alike], int(((lost.source == source) & (lost.label == label)).sum())
+        windows = len(part.drop_duplicates(["entry", "start_s"]))
+        rows.append(
+            {
+                "source": source,
+                "label": int(label),
+                "subjects": part.subject.nunique(),
+                "windows": windows,
+                "unusable": bad / (bad + windows),
+                "flagged": m.rate(part, m.flagged(part)),
+                "auroc_against_rest": _auroc(table[own == alike]),
+                "auroc_within": _auroc(table[own]) if several else None,
+            }
+        )
+    return rows

@@ -1,0 +1,189 @@
+"""The open databases that a cohort can name, with their versions, citations and licences."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from scd_dl.errors import require
+
+PHYSIONET_CITATION = (
+    "Goldberger et al., PhysioBank, PhysioToolkit, and PhysioNet, Circulation 101(23):e215-e220, 2000"
+)
+NOISE = "nstdb"
+
+
+@dataclass(frozen=True)
+class Database:
+    """One database on PhysioNet.
+
+    Attributes:
+        name: The name that a cohort calls it by.
+        title: Its published title.
+        people: Who is in it, and which group each person gets.
+        citation: The work to cite, beside `PHYSIONET_CITATION`.
+        group: The group of its recordings without an event.
+        onsets: Where the time of each event comes from.
+        annotator: The extension of its beat annotations, if it has any.
+        waveforms: Whether it holds ECG, and not only beat times.
+        version: The version that is read.
+        licence: The licence of its files.
+        slug: Its folder on PhysioNet, if that differs from `name`.
+        subfolder: The folder that holds the records, if they are not at the top.
+    """
+
+    name: str
+    title: str
+    people: str
+    citation: str
+    group: str = "control"
+    onsets: str = "none"
+    annotator: str | None = "atr"
+    waveforms: bool = True
+    version: str = "1.0.0"
+    licence: str = "ODC-By 1.0"
+    slug: str = ""
+    subfolder: str = ""
+
+    @property
+    def folder(self) -> str:
+        """The database's path below the root of PhysioNet's files."""
+        return f"{self.slug or self.name}/{self.version}"
+
+
+_DATABASES = (
+    Database(
+        "sddb",
+        "Sudden Cardiac Death Holter Database",
+        "23 patients: 20 scd, and 3 with no onset, unlabelled",
+        "Greenwald, Development and analysis of a ventricular fibrillation detector, MS thesis, MIT, 1986",
+        group="unlabelled",
+        onsets="the header's #vfon comment",
+        annotator="ari",
+    ),
+    Database(
+        "nsrdb",
+        "MIT-BIH Normal Sinus Rhythm Database",
+        "18 people: healthy",
+        "the database by its title",
+        group="healthy",
+    ),
+    Database(
+        "chfdb",
+        "BIDMC Congestive Heart Failure Database",
+        "15 patients: chf",
+        "Baim et al., Survival of patients with severe congestive heart failure treated with oral "
+        "milrinone, J Am Coll Cardiol 7(3):661-670, 1986",
+        group="chf",
+        annotator="ecg",
+    ),
+    Database(
+        "chf2db",
+        "Congestive Heart Failure RR Interval Database",
+        "29 patients: chf",
+        "the database by its title",
+        group="chf",
+        annotator="ecg",
+        waveforms=False,
+    ),
+    Database(
+        "cudb",
+        "Creighton University Ventricular Tachyarrhythmia Database",
+        "35 patients: scd, or unlabelled if no episode is marked",
+        "Nolle et al., CREI-GARD, a new concept in computerized arrhythmia monitoring systems, "
+        "Computers in Cardiology 13:515-518, 1986",
+        group="unlabelled",
+        onsets="the first mark of ventricular flutter or fibrillation; windows stay 60 s clear of it",
+    ),
+    Database(
+        "mitdb",
+        "MIT-BIH Arrhythmia Database",
+        "47 patients in 48 records: control, but 207, which holds flutter, is unlabelled",
+        "Moody and Mark, The impact of the MIT-BIH Arrhythmia Database, IEEE Eng Med Biol 20(3):45-50, 2001",
+    ),
+    Database(
+        "svdb",
+        "MIT-BIH Supraventricular Arrhythmia Database",
+        "78 records, each taken as one patient: control",
+        "Greenwald, Improved detection and classification of arrhythmias in noise-corrupted "
+        "electrocardiograms using contextual information, PhD thesis, Harvard-MIT, 1990",
+    ),
+    Database(
+        "afdb",
+        "MIT-BIH Atrial Fibrillation Database",
+        "25 patients, 23 of them with ECG: control",
+        "Moody and Mark, A new method for detecting atrial fibrillation using R-R intervals, "
+        "Computers in Cardiology 10:227-230, 1983",
+        annotator="qrs",
+    ),
+    Database(
+        "mvtdb",
+        "Spontaneous Ventricular Tachyarrhythmia Database",
+        "78 defibrillator patients, with series that end in VT or VF (scd) and series that do not (control)",
+        "the database by its title",
+        onsets="the last beat of each event series; windows stay 30 s clear of it",
+        annotator="qrs",
+        waveforms=False,
+        version="1.0",
+        licence="not confirmed",
+        subfolder="data",
+    ),
+    Database(
+        "challenge-2015",
+        "PhysioNet/Computing in Cardiology Challenge 2015",
+        "750 intensive-care alarms: true VT or VF (scd), false (control), or true of another kind "
+        "(unlabelled); no patients are named, so records are split in blocks of 25",
+        "Clifford et al., The PhysioNet/Computing in Cardiology Challenge 2015: reducing false arrhythmia "
+        "alarms in the ICU, Computing in Cardiology 42:273-276, 2015",
+        onsets="290 s, which is 10 s before the alarm",
+        annotator=None,
+        subfolder="training",
+    ),
+    Database(
+        "music",
+        "MUSIC (Sudden Cardiac Death in Chronic Heart Failure)",
+        "936 heart-failure patients with a Holter: 88 scd, the others chf (survivors), pump-failure, "
+        "other-death or censored",
+        "Martin-Yebra, Martinez and Laguna, MUSIC, PhysioNet, doi:10.13026/z3m7-rf58",
+        group="chf",
+        onsets="none: death comes a month or more after the recording, and is judged per person",
+        annotator=None,
+        version="1.0.1",
+        licence="ODbL 1.0",
+        slug="music-sudden-cardiac-death",
+        subfolder="Holter_ECG",
+    ),
+    Database(
+        NOISE,
+        "MIT-BIH Noise Stress Test Database",
+        "no cohort: the real noise that the recorder test adds",
+        "the database by its title",
+        annotator=None,
+        licence="not confirmed",
+    ),
+)
+CATALOGUE = {database.name: database for database in _DATABASES}
+"""Every database by name."""
+
+
+def find_database(name: str) -> Database:
+    """Return the catalogue's entry for `name`.
+
+    Raises:
+        ScdError: If there is none. The message lists the names.
+
+    Examples:
+        >>> find_database("mvtdb").folder
+        'mvtdb/1.0'
+    """
+    require(name in CATALOGUE, f"{name}: is not a database of the catalogue; use {', '.join(CATALOGUE)}")
+    return CATALOGUE[name]
+
+
+def describe_catalogue(databases: Sequence[Database] = ()) -> str:
+    """Return a paragraph on each of `databases`, or on all of them."""
+    paragraphs = [
+        f"{d.name}: {d.title}, version {d.version}\n"
+        f"  holds:   {'waveforms' if d.waveforms else 'beat times only'}\n"
+        f"  people:  {d.people}\n  onsets:  {d.onsets}\n  licence: {d.licence}\n  cite:    {d.citation}"
+        for d in databases or _DATABASES
+    ]
+    return "\n\n".join([*paragraphs, f"With any of them, also cite {PHYSIONET_CITATION}."])

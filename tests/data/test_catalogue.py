@@ -1,0 +1,169 @@
+"""Named databases: tiny copies in PhysioNet's layout, read in place and from a loopback mirror."""
+
+import hashlib
+import shutil
+import threading
+from collections import Counter
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+
+import pandas as pd
+import pytest
+from record_files import ecg, same, write, write_beats, write_record
+
+from scd_dl.data.cohort import read_cohort
+from scd_dl.data.databases import music_outcomes
+from scd_dl.data.naming import absolute_name, open_cohort, short_name
+from scd_dl.errors import ScdError
+from scd_dl.records import download_database
+from scd_dl.records.remote.catalogue import CATALOGUE
+
+# Each record, with the subject, group and onset that it should get.
+EXPECTED = {
+    "sddb/30": ("sddb-30", "scd", 90001),
+    "sddb/40": ("sddb-40", "unlabelled", None),
+    "nsrdb/16265": ("nsrdb-16265", "healthy", None),
+    "chfdb/chf01": ("chfdb-chf01", "chf", None),
+    "chf2db/chf201": ("chf2db-201", "chf", None),
+    "cudb/cu01": ("cudb-cu01", "scd", 3),
+    "cudb/cu02": ("cudb-cu02", "unlabelled", None),
+    "mitdb/201": ("mitdb-201", "control", None),
+    "mitdb/202": ("mitdb-201", "control", None),
+    "mitdb/207": ("mitdb-207", "unlabelled", None),
+    "svdb/800": ("svdb-800", "control", None),
+    "afdb/04043": ("afdb-04043", "control", None),
+    "mvtdb/0008_mr1": ("mvtdb-0008", "control", None),
+    "mvtdb/0008_vt1": ("mvtdb-0008", "scd", 4),
+    "challenge-2015/a124l": ("icu-a124l", "control", None),
+    "challenge-2015/b125l": ("icu-b125l", "unlabelled", None),
+    "challenge-2015/v100s": ("icu-v100s", "scd", 290),
+    "music/P0001": ("music-P0001", "chf", None),
+    "music/P0002": ("music-P0002", "scd", None),
+}
+COMMENTS = {
+    "30": ["vfon: 25:00:01"],
+    "a124l": ["Asystole", "False alarm"],
+    "b125l": ["Bradycardia", "True alarm"],
+    "v100s": ["Ventricular_Tachycardia", "True alarm"],
+}
+EVERYTHING = "+".join(dict.fromkeys(record.split("/")[0] for record in EXPECTED))
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    root = tmp_path_factory.mktemp("site")
+    for seed, record in enumerate(EXPECTED):
+        database, name = CATALOGUE[record.split("/")[0]], record.split("/")[1]
+        path = root / database.folder / database.subfolder / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if database.waveforms:
+            write_record(path, {"II": ecg(seed=seed)}, comments=COMMENTS.get(name))
+        else:
+            write(path.with_suffix(".hea"), [f"{name} 0 128 0"])
+        if database.annotator:
+            marks = "NN[N" if name == "cu01" else "NNNN"
+            write_beats(path.with_suffix(f".{database.annotator}"), [10 + seed, 256, 384, 512], marks)
+    heading = "Patient ID;Follow-up period from enrollment (days);Exit of the study;Cause of death;BMI"
+    write(
+        root / CATALOGUE["music"].folder / "subject-info.csv", [heading, "P0001;900;;0;31,2", "P0002;33;3;3;"]
+    )
+    for folder in root.glob("*/*"):
+        files = [file for file in folder.rglob("*") if file.is_file()]
+        sums = [f"{hashlib.sha256(f.read_bytes()).hexdigest()} {f.relative_to(folder)}" for f in files]
+        write(folder / "SHA256SUMS.txt", sums)
+    return root
+
+
+@pytest.fixture(scope="module")
+def mirror(site):
+    quiet = type("Quiet", (SimpleHTTPRequestHandler,), {"log_message": lambda *_: None})
+    with (
+        ThreadingHTTPServer(("127.0.0.1", 0), partial(quiet, directory=site)) as server,
+        pytest.MonkeyPatch.context() as patch,
+    ):
+        patch.setenv("no_proxy", "127.0.0.1")
+        threading.Thread(target=server.serve_forever, args=(0.005,), daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}"
+        server.shutdown()
+
+
+@pytest.mark.parametrize("where", ["site", "mirror"])
+def test_every_database_gives_its_people_groups_and_onsets(request, where, tmp_path):
+    base_url = str(request.getfixturevalue(where))
+    entries = {e.record: e for e in open_cohort(EVERYTHING, base_url, tmp_path, beats=True).entries}
+    assert {record: (e.subject, e.group, e.onset_s) for record, e in entries.items()} == EXPECTED
+    assert len({entry.row for entry in entries.values()}) == len(EXPECTED)
+    assert entries["music/P0002"].outcome_days == 33 and entries["mvtdb/0008_vt1"].clear_s == 30
+    blocks = [entries[f"challenge-2015/{name}"].block for name in ("v100s", "a124l", "b125l")]
+    assert blocks[0] == blocks[1] != blocks[2]
+    for seed, (record, entry) in enumerate(entries.items()):
+        if CATALOGUE[entry.source].annotator:
+            assert entry.open().beats_s[-1] == 4, record
+        else:
+            same(entry.open().load().signal, ecg(seed=seed))
+
+
+def test_whole_downloads_reach_into_subfolders_and_serve_as_local_copies(mirror, tmp_path):
+    folder = download_database("music", mirror, tmp_path)
+    assert [e.group for e in open_cohort(f"music={folder}").entries] == ["chf", "scd"]
+
+
+def test_a_local_copy_may_be_flat_and_incomplete(site, tmp_path):
+    folder = shutil.copytree(site / "mitdb/1.0.0", tmp_path / "a+b" / "mitdb")
+    (folder / "202.dat").unlink()
+    for name, base_url in ((f"mitdb={folder}", None), (folder, None), ("mitdb", folder.parent.as_uri())):
+        assert [e.record for e in open_cohort(name, base_url).entries] == ["mitdb/201", "mitdb/207"]
+    assert short_name(f"{folder}+cudb+/x/y.csv") == "mitdb+cudb+y.csv"
+    assert absolute_name(f"{folder}+cudb") == f"mitdb={folder}+cudb"
+
+
+def test_a_person_in_a_file_and_a_database_keeps_one_identity(site, tmp_path):
+    (tmp_path / "qtdb").mkdir()
+    write_record(tmp_path / "qtdb/sel30", {"II": ecg(seed=50)})
+    write_record(tmp_path / "copy", {"II": ecg(seed=list(EXPECTED).index("svdb/800"))})
+    rows = ["qtdb/sel30,anna,scd,3", "copy,ben,control,", f"{site}/mitdb/1.0.0/202,cy,control,"]
+    file = write(tmp_path / "own.csv", ["record,subject,group,onset_s", *rows])
+    found = Counter(e.subject for e in open_cohort(f"{file}+sddb+svdb+mitdb", str(site)).entries)
+    assert found == {"sddb-30": 2, "sddb-40": 1, "svdb-800": 1, "mitdb-201": 2, "mitdb-207": 1}
+    write(file, ["record,subject,group", "qtdb/sel30,anna,healthy"])
+    with pytest.raises(ScdError, match="sddb-30 is scd here but healthy in qtdb/sel30"):
+        open_cohort(f"{file}+sddb", str(site))
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("sddb+mvtdb", "mvtdb: holds beat times only"),
+        ("sddb+nsrbd", "nsrbd: no such cohort file.*--list"),
+        ("sddb+", "is empty"),
+        ("nstdb", "no people"),
+        ("cudb=absent", "absent: no such folder"),
+    ],
+)
+def test_names_that_cannot_be_used(site, name, cause):
+    with pytest.raises(ScdError, match=cause):
+        open_cohort(name, str(site))
+
+
+def test_the_real_databases_agree_with_the_published_cohort_files(shared):
+    data = shared / "data"
+    named = {e.record: e for e in open_cohort("cudb+mitdb+svdb+challenge-2015", str(data)).entries}
+    listed = pd.concat([pd.read_csv(data / name) for name in ("cohort-wide.csv", "cohort-icu.csv")])
+    listed = listed[listed.source.isin(["cudb", "mitdb", "svdb", "challenge-2015"])]
+    for row in listed.itertuples():
+        entry = named[row.record]
+        assert (entry.subject, entry.group) == (row.subject, row.group)
+        assert entry.onset_s == (pytest.approx(row.onset_s, abs=0.06) if row.group == "scd" else None)
+    beats = open_cohort("sddb+nsrdb+chf2db+mvtdb", str(data), beats=True).entries
+    people = Counter(
+        source for source, _ in {(e.source, e.subject) for e in beats if e.group != "unlabelled"}
+    )
+    patients = {file.name[:4] for file in data.glob("mvtdb/*.qrs")}
+    assert people == {"sddb": 20, "nsrdb": 18, "chf2db": 15, "mvtdb": len(patients)}
+    assert all(e.person == e.subject for e in read_cohort(data / "cohort-with-patients.csv").entries)
+    outcomes = music_outcomes(data / "music/subject-info.csv")
+    holters = [
+        outcomes[line[-5:]] for line in (data / "music/RECORDS").read_text().split() if "Holter" in line
+    ]
+    days = [found["outcome_days"] for found in holters if found["group"] == "scd"]
+    assert (len(holters), len(days), min(days)) == (936, 88, 33)

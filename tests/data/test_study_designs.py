@@ -1,0 +1,124 @@
+"""Cohorts as studies have them: several events, distant outcomes, any groups, no labels, and a lead."""
+
+import importlib
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from record_files import write
+
+from scd_dl.data import CohortData, HRVInputs, ImageInputs, Selection, TrendInputs, code
+from scd_dl.errors import ScdError
+
+RHYTHM = TrendInputs(spans=(1,), baseline=1, least=1)
+
+
+def study(folder, rows, selection=None, inputs=RHYTHM):
+    """Each row gets its own five minutes of RR intervals."""
+    for seed in range(len(rows)):
+        write(folder / f"{seed}.txt", ["RR", *np.random.default_rng(seed).normal(800, 30, 390).round(1)])
+    lines = [f"{seed}.txt,{row}" for seed, row in enumerate(rows)]
+    file = write(folder / "c.csv", ["record,subject,group,onset_s,event_id,outcome_days,block", *lines])
+    return CohortData(inputs, str(file), selection or Selection(), workers=1, cache_dir=str(folder))
+
+
+@given(st.floats(1, 3000), st.floats(1, 3000), st.floats(0, 500), st.sampled_from([None, [1, 2, 5, 10]]))
+def test_no_window_ends_within_the_lead(onset_s, duration_s, lead_s, minutes):
+    starts = list(Selection(lead_s=lead_s, minutes=minutes).before_onset(onset_s, duration_s, 60))
+    grid = [60 * m for m in reversed(minutes)] if minutes else [lead_s + 60 * k for k in range(30, 0, -1)]
+    fitting = [
+        b for b in grid if lead_s + 60 - 1e-7 <= b <= 1800 and 0 <= onset_s - b <= duration_s - 60 + 1e-7
+    ]
+    assert starts == pytest.approx([onset_s - before for before in fitting])
+
+
+@pytest.mark.parametrize("lead_s", [-1, float("nan"), 1800])
+def test_impossible_leads_are_refused(lead_s):
+    with pytest.raises(ScdError, match="lead_s"):
+        Selection(lead_s=lead_s)
+
+
+def test_a_patient_may_have_two_events_and_a_recording_without_any(tmp_path):
+    windows = study(tmp_path, ["p,scd,300,first", "p,scd,300,second", "p,control"]).windows
+    assert windows.groupby("record").label.agg(list).tolist() == [[1] * 5, [1] * 5, [0] * 5]
+    assert set(windows.group) == {"scd"}
+
+
+def test_distant_outcomes_free_groups_and_unlabelled_recordings(tmp_path):
+    windows = study(tmp_path, ["a,scd,,,200", "b,Athletes", "c,unlabelled"]).windows
+    assert windows.groupby("group").label.agg(set).to_dict() == {
+        "scd": {1},
+        "athletes": {0},
+        "unlabelled": {-1},
+    }
+    assert windows.minutes_to_onset.isna().all()
+
+
+def test_controls_must_name_groups_of_the_cohort(tmp_path):
+    entries = study(tmp_path, ["a,scd,300", "b,healthy", "c,chf", "d,unlabelled"]).cohort.entries
+    assert [e.subject for e in Selection(controls=["CHF"]).entries(entries)] == ["a", "c", "d"]
+    with pytest.raises(ScdError, match="names hcf, but its control groups are chf, healthy"):
+        Selection(controls=["healthy", "hcf"]).entries(entries)
+
+
+METHOD = """
+from dataclasses import dataclass
+import numpy as np
+from scd_dl.data import TrendInputs
+import own_helper
+
+@dataclass(frozen=True, kw_only=True)
+class OwnInputs(TrendInputs):
+    def relate(self, current, past):
+        return np.full((1, 12), own_helper.value())
+"""
+
+
+def test_editing_what_a_method_uses_discards_its_cached_windows(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (tmp_path / "own_method.py").write_text(METHOD)
+
+    def prepared(helper):
+        (tmp_path / "own_helper.py").write_text(helper)
+        for name in ("own_helper", "own_method"):
+            monkeypatch.delitem(sys.modules, name, raising=False)
+        importlib.invalidate_caches()
+        inputs = importlib.import_module("own_method").OwnInputs(spans=(1,), baseline=1, least=1)
+        file = study(tmp_path, ["a,healthy"], inputs=inputs).windows.file.iloc[0]
+        return file, np.fromfile(file, np.float32)[0]
+
+    first = prepared("def value(): return 1")
+    assert prepared('"""Only words."""\ndef value(): return 1  # More.') == first
+    assert prepared("def value(): return 22")[1] == 22
+
+
+def test_a_class_without_a_file_is_known_by_its_bytecode():
+    def digest(value):
+        scope = {"__name__": "notebook", "Base": ImageInputs}
+        exec(
+            f"def helper(): return {value}\nclass Own(Base):\n def describe(self, w): return helper()", scope
+        )
+        return code.code_digest(scope["Own"])
+
+    assert digest(1) == digest(1) != digest(2)
+
+
+@pytest.mark.parametrize(
+    ("module", "matters"),
+    [
+        *((name, True) for name in ("data.hrv", "nn.entropy", "signal.beats")),
+        *(
+            (name, False)
+            for name in ("cli.parser", "records.reader", "evaluation.audit", "tasks.sae", "nn.heads")
+        ),
+    ],
+)
+def test_only_the_code_that_a_method_uses_is_in_its_key(monkeypatch, module, matters):
+    before, real = code.code_digest(HRVInputs), code._read
+    monkeypatch.setattr(
+        code, "_read", lambda name: ("edited", real(name)[1]) if name == f"scd_dl.{module}" else real(name)
+    )
+    assert (code.code_digest(HRVInputs) != before) == matters
