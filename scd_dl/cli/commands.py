@@ -124,26 +124,77 @@ def inspect(args: Namespace) -> None:
 
     experiment = Experiment.load(args.config) if args.config else None
     if is_cohort(args.path):
-        print(describe_cohort(args.path, experiment))
+        print(describe_cohort(args.path, experiment, args.base_url))
     else:
         print(describe_recording(_open(args.path, args), experiment))
 
 
 def crossval(args: Namespace) -> None:
     from scd_dl import evaluation
-    from scd_dl.evaluation.metrics import show
     from scd_dl.tasks import Experiment
 
     repeats = (10 if args.protocol == "55/45" else 1) if args.repeats is None else args.repeats
     protocol = evaluation.Protocol(args.protocol, args.folds, repeats)
     experiment = Experiment.load(args.config, args.overrides)
     if results := evaluation.crossval(experiment, args.out, protocol, args.job, args.overwrite):
-        print(f"{_heading(results)}\n{'':18}{'per window':26}per subject")
-        for name, value in results["window"].items():
-            print(f"{name:18}{show(value):26}{show(results['subject'][name])}")
-        if within := results["within_patient"]:
-            print(f"mean AUROC within each of {within['patients']} patients: {show(within['auroc'])}")
-        print(f"report: {args.out / 'report.html'}")
+        _print_metrics(results, args.out)
+
+
+def evaluate(args: Namespace) -> None:
+    from dataclasses import asdict
+
+    from jsonargparse import ArgumentError, ArgumentParser
+
+    from scd_dl import evaluation
+    from scd_dl.cli.parser import SELECTION_FLAGS
+    from scd_dl.data import Selection
+    from scd_dl.evaluation.outside import model_selection
+    from scd_dl.inference import load
+
+    model, parser = load(args.model, args.device), ArgumentParser(exit_on_error=False)
+    parser.add_class_arguments(Selection)
+    given = {name: value for name in SELECTION_FLAGS if (value := getattr(args, name)) is not None}
+    try:
+        parsed = parser.parse_args([f"--{name}={value}" for name, value in given.items()])
+    except ArgumentError as error:
+        raise ScdError(f"settings: {error}") from error
+    results = evaluation.evaluate(
+        model,
+        args.cohort,
+        args.out,
+        Selection(**asdict(model_selection(model)) | {name: parsed[name] for name in given}),
+        args.overwrite,
+        unseen=args.unseen,
+        recorder=args.recorder,
+        base_url=args.base_url,
+        workers=args.workers if args.device == "cpu" else 1,
+    )
+    _print_metrics(results, args.out)
+
+
+def _print_metrics(results: dict, out: Path) -> None:
+    from scd_dl.evaluation.metrics import show
+
+    print(f"{_heading(results)}\n{'':18}{'per window':26}per subject")
+    for name, value in results["window"].items():
+        print(f"{name:18}{show(value):26}{show(results['subject'][name])}")
+    if results["judged_per"] == "subject":
+        print("the outcomes came long after the recordings, so read the figures per subject")
+    if within := results["within_patient"]:
+        print(f"mean AUROC within each of {within['patients']} patients: {show(within['auroc'])}")
+    print(f"unusable windows: {results['unusable']:.1%}")
+    if len({row["source"] for row in results["by_source"]}) > 1:
+        print(
+            f"\n{'source':18}{'class':11}{'subjects':10}{'unusable':10}{'flagged':22}AUROC against the rest"
+        )
+        for row in results["by_source"]:
+            print(
+                f"{row['source']:17} {('control', 'pre-onset')[row['label']]:11}{row['subjects']:<10}"
+                f"{row['unusable']:<10.0%}{show(row['flagged'], '.0%'):22}{show(row['auroc_against_rest'])}"
+            )
+    if found := results.get("recorder"):
+        print(f"\nrecorder [{found['verdict']}]: {found['sentence']}")
+    print(f"report: {out / 'report.html'}")
 
 
 def _heading(results: dict) -> str:
@@ -158,7 +209,8 @@ def audit(args: Namespace) -> None:
     from scd_dl.tasks import Experiment
 
     experiment = Experiment.load(args.config, args.overrides)
-    results = evaluation.audit(experiment, args.out, args.folds, args.permutations, args.overwrite)
+    questions = args.questions.split(",") if args.questions else None
+    results = evaluation.audit(experiment, args.out, args.folds, args.permutations, args.overwrite, questions)
     print(_heading(results))
     for number, finding in enumerate(results["findings"], 1):
         print(f"\n{number}. {finding['question']} [{finding['verdict']}]\n   {finding['sentence']}")
@@ -172,24 +224,29 @@ def reproduce(args: Namespace) -> None:
 
 
 def download(args: Namespace) -> None:
+    from scd_dl.records.remote.catalogue import NOISE, describe_catalogue, find_database
     from scd_dl.records.remote.physionet import download_database
 
-    if args.full:
-        for name in args.databases:
-            print(download_database(name, args.base_url))
+    names = [name for given in args.databases for name in given.replace("physionet", "sddb+nsrdb").split("+")]
+    databases = [find_database(name) for name in dict.fromkeys(names)]
+    if args.list:
+        print(describe_catalogue(databases))
         return
-    from dataclasses import replace
+    require(databases, "name a database to download; `scd-dl download --list` shows them")
+    # Beat times and noise are small, and every part of them is needed.
+    whole = [d.name for d in databases if args.full or not d.waveforms or d.name == NOISE]
+    for name in whole:
+        print(download_database(name, args.base_url))
+    if spans := [database.name for database in databases if database.name not in whole]:
+        from scd_dl.files import cache_root
+        from scd_dl.tasks import Experiment
 
-    from scd_dl.files import cache_root
-    from scd_dl.tasks import Experiment
-
-    data = Experiment.load(args.config, ["--data.cohort", "physionet"]).make_data()
-    data.base_url = args.base_url
-    data.cohort = replace(
-        data.cohort, entries=tuple(e for e in data.cohort.entries if e.source in args.databases)
-    )
-    data.report()
-    print(cache_root(data.cache_dir))
+        experiment = Experiment.load(args.config, ["--data.cohort", "+".join(spans)])
+        if experiment.data["selection"].controls:  # It may name a group that these databases lack.
+            experiment = experiment.vary(selection={"controls": None})
+        data = experiment.with_data(base_url=args.base_url).make_data()
+        data.report()
+        print(cache_root(data.cache_dir))
 
 
 def demo(args: Namespace) -> None:

@@ -12,8 +12,10 @@ import numpy as np
 import pandas as pd
 
 from scd_dl.data import CohortData, Inputs
+from scd_dl.data.cohort import NO_LABEL
 from scd_dl.data.encoding import OK, Encoder, count_windows, read_windows
-from scd_dl.data.module import NAMED_COHORTS, SIMULATED_NOTE
+from scd_dl.data.module import SIMULATED_NOTE
+from scd_dl.data.naming import split_name
 from scd_dl.records import Source
 from scd_dl.records.text.table import decode
 from scd_dl.signal import Window
@@ -35,13 +37,12 @@ class _BeatCount(Inputs):
 
 
 def is_cohort(path: str) -> bool:
-    """Whether a line near the top of the file names at least two of a cohort's three required columns."""
-    if (
-        path in NAMED_COHORTS
-        or Path(path).suffix.lower() not in (".csv", ".tsv", ".txt")
-        or not Path(path).is_file()
-    ):
-        return path in NAMED_COHORTS
+    """Return whether `path` names a cohort, or is a file with two of a cohort's three required columns."""
+    if not Path(path).is_file():
+        parts = split_name(path) if path.strip("+ ") == path != "" else []
+        return any(part.name or (len(parts) > 1 and is_cohort(str(part.path))) for part in parts)
+    if Path(path).suffix.lower() not in (".csv", ".tsv", ".txt"):
+        return False
     with Path(path).open("rb") as file:
         lines = decode(path, file.read(4096)).lower().splitlines()
     return any(len({"record", "subject", "group"} & set(re.findall(r"\w+", line))) > 1 for line in lines)
@@ -80,19 +81,22 @@ def describe_recording(source: Source, experiment: Experiment | None) -> str:
     return _lines(facts)
 
 
-def describe_cohort(name: str, experiment: Experiment | None) -> str:
+def describe_cohort(name: str, experiment: Experiment | None, base_url: str | None = None) -> str:
+    """Return a line for each recording of a cohort, and the totals."""
     if experiment:
         data = experiment.with_data(cohort=name, views=0).make_data()
     else:
         data = CohortData(_BeatCount(), name)
-    summary, table = data.summary(), data.table[data.table.label >= 0]
+    data.base_url = base_url or data.base_url
+    summary, table = data.summary(), data.table[(data.table.label >= 0) | (data.table.group == NO_LABEL)]
     rows = []
     for entry in data.cohort.entries:
         statuses = Counter(
             status.split(": ")[1] if status.startswith("unusable") else status.split(":")[0]
-            for status in table.status[table.record == entry.record]
+            for status in table.status[table.entry == entry.row]
         )
         onset = "" if entry.onset_s is None else f"{entry.onset_s:g}"
+        onset = f"{entry.outcome_days:g} days" if entry.outcome_days else onset
         rows.append((entry.record, entry.subject, entry.group, onset, statuses.pop(OK, 0), _counts(statuses)))
     listing = pd.DataFrame(rows, columns=["record", "subject", "group", "onset_s", "windows", "excluded"])
     facts = {key: _counts(summary[key]) for key in ("subjects", "windows", "excluded")}

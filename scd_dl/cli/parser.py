@@ -11,7 +11,18 @@ TRAINER_COMMANDS = {
     "test": "score a checkpoint on subjects whom it has never seen",
     "predict": "write a checkpoint's risk for every window of a cohort",
 }
-_COHORT = "a cohort CSV, 'physionet' or 'simulated'"
+SELECTION_FLAGS = {
+    "lead_s": "no window ends within so many seconds of the onset",
+    "horizon_min": "windows that start within so many minutes of the onset are pre-onset",
+    "minutes": "only the windows that start at these minutes are, such as [5,10]",
+    "baseline_min": "a patient's own windows in this range of minutes are controls, such as [61,480]",
+    "context_min": "also score patients' other windows up to so many minutes before the onset",
+    "controls": "the groups that serve as controls, such as [healthy,chf]",
+    "control_minutes": "minutes taken from each control recording; null for all",
+    "stretch_seed": "seeds the choice of those minutes",
+}
+_COHORT = "a cohort CSV, 'physionet', 'simulated' or databases, alone or joined by +"
+_BASE_URL = "a mirror of PhysioNet's files, or a folder with local copies of the databases"
 _CONFIG = "a config file or the name of a packaged one; later ones add to the first"
 
 
@@ -25,15 +36,21 @@ def _reading(parser: ArgumentParser) -> None:
     )
 
 
-def _scoring(parser: ArgumentParser) -> None:
-    parser.add_argument("--model", help="a checkpoint or an export; by default the shipped fusion model")
+def _model(parser: ArgumentParser) -> None:
+    parser.add_argument("--model", help="a checkpoint or an export; by default the shipped model")
     parser.add_argument("--device", default="cpu", help="where the network runs, such as cuda (default: cpu)")
+
+
+def _scoring(parser: ArgumentParser) -> None:
+    _model(parser)
     _reading(parser)
 
 
 def _evaluating(parser: ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="folder for the results")
-    parser.add_argument("--overwrite", action="store_true", help="discard another run's results in DIR")
+    parser.add_argument(
+        "--overwrite", action="store_true", help="discard what DIR holds, and compute it all again"
+    )
 
 
 def make_parser() -> ArgumentParser:
@@ -81,16 +98,32 @@ def make_parser() -> ArgumentParser:
     sub = command("inspect", "print what a recording or a cohort holds, and what would be excluded")
     sub.add_argument("path", help=f"a recording, {_COHORT}")
     sub.add_argument("--config", help="judge the windows as this config would")
+    sub.add_argument("--base-url", help=_BASE_URL)
     _reading(sub)
 
     for name, text in TRAINER_COMMANDS.items():
         command(name, text)
 
+    sub = command("evaluate", "test a finished model on a cohort, at the model's own threshold")
+    _model(sub)
+    sub.add_argument("--cohort", "--data.cohort", required=True, help=_COHORT)
+    _evaluating(sub)
+    sub.add_argument("--unseen", action="store_true", help="leave out the people whom it was trained on")
+    sub.add_argument("--recorder", action="store_true", help="also test it with the recorder changed")
+    sub.add_argument("--base-url", "--data.base_url", help=_BASE_URL)
+    sub.add_argument("--workers", type=int, metavar="N", help="processes (default: one a core)")
+    windows = sub.add_argument_group("which windows", "By default, as in the model's training.")
+    for name, text in SELECTION_FLAGS.items():
+        flags = f"--{name.replace('_', '-')}", f"--data.selection.{name}"
+        windows.add_argument(*flags, metavar="X", help=text)
+
     sub = command("crossval", "cross-validate a config and write a report", overrides=True)
     sub.add_argument("--config", action="append", required=True, help=_CONFIG)
     _evaluating(sub)
     sub.add_argument(
-        "--protocol", default="kfold", help="kfold (default), loso, 55/45; or, leaking: random, random-beats"
+        "--protocol",
+        default="kfold",
+        help="kfold (default), loso, source, 55/45; or, leaking: random, random-beats",
     )
     sub.add_argument("--folds", type=int, default=5, help="default: 5")
     sub.add_argument("--repeats", type=int, help="default: 10 for 55/45, else 1")
@@ -103,6 +136,7 @@ def make_parser() -> ArgumentParser:
     _evaluating(sub)
     sub.add_argument("--folds", type=int, default=5, help="default: 5")
     sub.add_argument("--permutations", type=int, default=10, help="fits with shuffled labels (default: 10)")
+    sub.add_argument("--questions", metavar="A,B", help="ask only these, such as sources,recorder")
 
     sub = command("reproduce", "run a paper's own protocol, and print published beside measured")
     sub.add_argument("paper", choices=["sae", "sparse", "csscht", "hrv"])
@@ -117,9 +151,8 @@ def make_parser() -> ArgumentParser:
     sub.add_argument("--format", choices=["safetensors", "onnx"], default="safetensors")
 
     sub = command("download", "fetch PhysioNet data ahead of time")
-    sub.add_argument(
-        "databases", nargs="+", choices=["sddb", "nsrdb"], metavar="DATABASE", help="sddb or nsrdb"
-    )
+    sub.add_argument("databases", nargs="*", metavar="DATABASE", help="such as sddb nsrdb, or sddb+nsrdb")
+    sub.add_argument("--list", action="store_true", help="show the databases, their licences and citations")
     sub.add_argument("--config", default="sae", help="fetch the spans that this config needs (default: sae)")
     sub.add_argument("--full", action="store_true", help="fetch whole files, and verify their checksums")
     sub.add_argument("--base-url", help="a mirror of PhysioNet's files")

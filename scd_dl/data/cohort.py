@@ -52,7 +52,7 @@ class Entry:
         clear_s: Windows end at least this long before the onset, whatever the selection says.
         end_s: A recording without an onset is cut off here as if it had one.
         person: The person's name in the public databases, if the record is known from one.
-        fingerprint: A hash of some of the samples, which survives copying; empty for a download.
+        fingerprint: A hash of some of the samples, which survives copying; empty for a downloaded waveform.
     """
 
     record: str

@@ -164,6 +164,7 @@ def database_entries(
                 cache_dir=str(cache_root(cache_dir).absolute()) if holding.mirror else None,
                 **{"group": database.group} | known | label(record),
             )
-            local = holding.mirror is None
-            entries.append(replace(entry, fingerprint=fingerprint(entry, entry.open())) if local else entry)
+            if holding.mirror is None or not database.waveforms:  # Beat times are always read whole.
+                entry = replace(entry, fingerprint=fingerprint(entry, entry.open()))
+            entries.append(entry)
     return entries

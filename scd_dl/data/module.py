@@ -5,27 +5,27 @@ import json
 import logging
 from dataclasses import asdict
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from lightning.pytorch import LightningDataModule
 
 from scd_dl.data.batches import Batches
-from scd_dl.data.cohort import Cohort, physionet_cohort, read_cohort
+from scd_dl.data.cohort import NO_LABEL, Cohort
 from scd_dl.data.encoding import OK
 from scd_dl.data.inputs import Inputs
+from scd_dl.data.members import membership
+from scd_dl.data.naming import absolute_name, open_cohort, short_name
 from scd_dl.data.prepare import Recipe, prepare
 from scd_dl.data.selection import Selection
-from scd_dl.data.splits import Split, hold_out, split_around, subject_groups
+from scd_dl.data.splits import Split, hold_out, split_around, subject_blocks, subject_groups, with_block_mates
 from scd_dl.errors import require
 from scd_dl.files import cache_root, digest
-from scd_dl.records.simulate import Simulation, simulate_cohort
+from scd_dl.records.simulate import Simulation
 
 log = logging.getLogger(__name__)
 
 SIMULATED_NOTE = "SIMULATED data: these figures exercise the software and say nothing about patients."
-NAMED_COHORTS = ("simulated", "physionet")
 
 
 class CohortData(LightningDataModule):
@@ -33,7 +33,7 @@ class CohortData(LightningDataModule):
 
     Args:
         inputs: What the method takes from each window.
-        cohort: A cohort CSV, `physionet` or `simulated`.
+        cohort: A cohort CSV, databases of the catalogue, `physionet` or `simulated`, joined by `+`.
         selection: Which windows to take, and their labels.
         views: Copies of each training window as other recorders and leads might have caught it.
         batch_size: Windows a batch.
@@ -42,7 +42,7 @@ class CohortData(LightningDataModule):
         seed: Seeds the split and the order of the windows.
         workers: Processes that prepare recordings; by default one a core.
         cache_dir: Where downloads and prepared windows are kept; by default $SCD_DL_CACHE or ~/.cache/scd_dl.
-        base_url: A mirror of PhysioNet's files.
+        base_url: A mirror of PhysioNet's files, or a folder with local copies of the databases.
     """
 
     def __init__(
@@ -81,24 +81,22 @@ class CohortData(LightningDataModule):
 
     @cached_property
     def cohort(self) -> Cohort:
-        if self.cohort_name == "physionet":
-            return physionet_cohort(self.base_url, self.cache_dir, beats=not self.inputs.needs_waveform)
-        if self.cohort_name != "simulated":
-            return read_cohort(self.cohort_name, self.min_subjects)
         chosen = self.selection
         reach_min = max(chosen.horizon_min, chosen.context_min, *(chosen.baseline_min or ()))
         plan = Simulation() if reach_min <= 30 else Simulation(minutes=100, chf=5)
-        return read_cohort(simulate_cohort(plan, self.cache_dir), self.min_subjects)
+        beats = not self.inputs.needs_waveform
+        return open_cohort(self.cohort_name, self.base_url, self.cache_dir, beats, self.min_subjects, plan)
+
+    @cached_property
+    def recipe(self) -> Recipe:
+        """What turns a recording into cached rows."""
+        return Recipe(self.inputs, self.selection, self.views, cache_root(self.cache_dir) / "windows")
 
     @cached_property
     def table(self) -> pd.DataFrame:
         """Every selected window, usable or not, prepared on first use."""
-        controls = self.selection.controls
-        entries = [
-            e for e in self.cohort.entries if e.group == "scd" or controls is None or e.group in controls
-        ]
-        recipe = Recipe(self.inputs, self.selection, self.views, cache_root(self.cache_dir) / "windows")
-        table = prepare(entries, recipe, self.workers)
+        entries = self.selection.entries(self.cohort.entries, self.cohort_name)
+        table = prepare(entries, self.recipe, self.workers)
         require(
             len(table), f"{self.cohort_name}: no recording holds a wanted window of {self.inputs.window_s} s"
         )
@@ -111,9 +109,9 @@ class CohortData(LightningDataModule):
 
     @cached_property
     def split(self) -> Split:
-        groups = subject_groups(self.windows)
-        test = hold_out(groups, self.test_fraction, [self.seed, 0])
-        return split_around(groups, test, self.val_fraction, [self.seed, 1])
+        groups, blocks = subject_groups(self.windows), subject_blocks(self.windows)
+        test = hold_out(groups, self.test_fraction, [self.seed, 0], blocks)
+        return split_around(groups, test, self.val_fraction, [self.seed, 1], blocks)
 
     def with_windows(self, windows: pd.DataFrame) -> "CohortData":
         """A copy that serves other windows, such as these ones relabelled, and has yet to be split."""
@@ -126,15 +124,18 @@ class CohortData(LightningDataModule):
         """What the cohort gave, what was left out and why. It holds no path of this machine."""
         table = self.table[(self.table.view == 0) & (self.table.label >= 0)]
         used = table[table.status == OK]
+        chosen = self.selection.entries(self.cohort.entries, self.cohort_name)
+        labelled = {e.subject for e in self.cohort.entries if e.group != NO_LABEL}
         return {
-            "name": Path(self.cohort_name).name,
+            "name": short_name(self.cohort_name),
             "simulated": self.cohort.simulated,
             "fingerprint": digest(sorted(set(zip(table.subject, table.group, table.content, strict=True)))),
             "subjects": subject_groups(used).value_counts().to_dict(),
             "windows": {"pre-onset": int(used.label.sum()), "control": int((used.label == 0).sum())},
             "excluded": table.status[table.status != OK].value_counts().to_dict(),
-            "subjects_without_windows": sorted({e.subject for e in self.cohort.entries} - set(used.subject)),
+            "subjects_without_windows": sorted(labelled - set(used.subject)),
             "filled_samples": int(used.filled.sum()),
+            **membership(chosen),
         }
 
     def report(self) -> None:
@@ -148,9 +149,8 @@ class CohortData(LightningDataModule):
 
     def settings(self) -> dict[str, Any]:
         """The arguments that decide the windows and the split, as JSON. Paths are absolute."""
-        named = self.cohort_name in NAMED_COHORTS
         return {
-            "cohort": self.cohort_name if named else str(Path(self.cohort_name).resolve()),
+            "cohort": absolute_name(self.cohort_name),
             "selection": json.loads(json.dumps(asdict(self.selection))),
             **{k: getattr(self, k) for k in ("views", "batch_size", "val_fraction", "test_fraction", "seed")},
         }
@@ -166,6 +166,12 @@ class CohortData(LightningDataModule):
             self.windows.subject.isin(getattr(self.split, name)) & (self.windows.label >= 0)
         ]
         return windows if name == "train" else windows[windows.view == 0]
+
+    def unlabelled(self) -> pd.DataFrame:
+        """Return the windows of unlabelled recordings that pretraining may use: none of a held-out person."""
+        held_out = with_block_mates([*self.split.val, *self.split.test], subject_blocks(self.windows))
+        people = {*held_out, *self.windows.person[self.windows.subject.isin(held_out)]}
+        return self.windows[(self.windows.group == NO_LABEL) & ~self.windows.person.isin(people)]
 
     def batches(
         self,
@@ -222,6 +228,6 @@ class CohortData(LightningDataModule):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Keep the checkpoint's split. In any cohort, the test subjects are those whom it has never seen."""
-        seen = {*state_dict["train"], *state_dict["val"]}
+        seen = set(with_block_mates([*state_dict["train"], *state_dict["val"]], subject_blocks(self.windows)))
         unseen = [s for s in subject_groups(self.windows).index if s not in seen]
         self.split = Split(state_dict["train"], state_dict["val"], unseen)

@@ -69,7 +69,7 @@ def absolute_name(cohort: str | Path) -> str:
 
 
 def _without_repeats(entries: list[Entry]) -> list[Entry]:
-    """The first of each recording that several parts list. Different excerpts of a person all stay."""
+    """The first of each recording that is listed twice. Different excerpts of a person all stay."""
     seen: set[tuple[object, ...]] = set()
     kept = []
     for entry in entries:
@@ -122,7 +122,7 @@ def open_cohort(
         )
 
     cohorts = [read(part) for part in parts]
-    if len(cohorts) == 1:
+    if len(cohorts) == 1 and parts[0].name not in CATALOGUE:
         return cohorts[0]
     entries = _without_repeats(merge_people([entry for part in cohorts for entry in part.entries]))
     entries = [replace(entry, row=row) for row, entry in enumerate(entries, 1)]

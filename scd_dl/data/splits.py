@@ -1,11 +1,15 @@
-"""Seeded splits by subject."""
+"""Seeded splits by subject. Subjects who share a block may be one person, and are never parted."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from scd_dl.errors import require
+
+Blocks = Mapping[str, str] | None
+"""The block of each subject who is in one."""
 
 
 @dataclass(frozen=True)
@@ -18,34 +22,80 @@ class Split:
 
 
 def subject_groups(windows: pd.DataFrame) -> pd.Series:
-    """The group of each subject who has a labelled window, sorted by subject."""
+    """Return the group of each subject who has a labelled window, sorted by subject."""
     return windows[windows.label >= 0].groupby("subject").group.first()
 
 
-def _shuffled_groups(groups: pd.Series, seed: int | list[int]) -> list[list[str]]:
-    rng = np.random.default_rng(seed)
-    return [[str(s) for s in rng.permutation(list(members.index))] for _, members in groups.groupby(groups)]
+def subject_blocks(windows: pd.DataFrame) -> dict[str, str]:
+    """Return the block of each subject who is in one. The units of a leaking protocol are in none."""
+    if "block" not in windows:
+        return {}
+    blocked = windows[(windows.block != "") & (windows.subject == windows.person)]
+    return dict(zip(blocked.subject, blocked.block, strict=True))
 
 
-def hold_out(groups: pd.Series, fraction: float, seed: int | list[int]) -> list[str]:
-    """About `fraction` of each group: at least one subject, but never its last."""
+def with_block_mates(subjects: Iterable[str], blocks: Blocks) -> list[str]:
+    """Return these subjects and everybody who shares a block with one of them, sorted.
+
+    Examples:
+        >>> with_block_mates(["a", "d"], {"a": "x", "b": "x", "c": "y"})
+        ['a', 'b', 'd']
+    """
+    subjects, blocks = set(subjects), blocks or {}
+    taken = {blocks[subject] for subject in subjects if subject in blocks}
+    return sorted(subjects | {subject for subject, block in blocks.items() if block in taken})
+
+
+def whole_units(subjects: Iterable[str], blocks: Blocks) -> list[list[str]]:
+    """Return the subjects in lists that may not be divided: a block, or one subject who is in none."""
+    units: dict[tuple[bool, str], list[str]] = {}
+    for subject in map(str, subjects):
+        block = (blocks or {}).get(subject)
+        units.setdefault((bool(block), block or subject), []).append(subject)
+    return list(units.values())
+
+
+def _shuffled_strata(groups: pd.Series, seed: int | list[int], blocks: Blocks) -> list[list[list[str]]]:
+    """The units in random order, divided by the groups that they hold."""
+    rng, group = np.random.default_rng(seed), dict(zip(map(str, groups.index), groups, strict=True))
+    strata: dict[tuple[str, ...], list[list[str]]] = {}
+    for unit in whole_units(groups.index, blocks):
+        strata.setdefault(tuple(sorted({group[subject] for subject in unit})), []).append(unit)
+    return [[units[i] for i in rng.permutation(len(units))] for _, units in sorted(strata.items())]
+
+
+def hold_out(groups: pd.Series, fraction: float, seed: int | list[int], blocks: Blocks = None) -> list[str]:
+    """Return about `fraction` of each group: at least one subject or block, but never its last."""
     if fraction == 0:
         return []
-    parts = _shuffled_groups(groups, seed)
     return sorted(
-        s for part in parts for s in part[: min(max(1, round(fraction * len(part))), len(part) - 1)]
+        subject
+        for units in _shuffled_strata(groups, seed, blocks)
+        for unit in units[: min(max(1, round(fraction * len(units))), len(units) - 1)]
+        for subject in unit
     )
 
 
-def deal_folds(groups: pd.Series, folds: int, seed: int | list[int]) -> list[list[str]]:
-    """Deal the subjects into `folds` parts, group by group, so that each part has its share of each."""
+def deal_folds(
+    groups: pd.Series, folds: int, seed: int | list[int], blocks: Blocks = None
+) -> list[list[str]]:
+    """Return the subjects dealt into `folds` parts, group by group, so that each part has its share of each.
+
+    Examples:
+        >>> groups = pd.Series("control", index=["a", "b", "c"])
+        >>> sorted(deal_folds(groups, 2, 0, {"a": "ward", "c": "ward"}))
+        [['a', 'c'], ['b']]
+    """
     require(len(groups) >= folds, f"too few subjects for {folds} folds: {len(groups)} have usable windows")
-    order = [subject for part in _shuffled_groups(groups, seed) for subject in part]
-    return [sorted(order[fold::folds]) for fold in range(folds)]
+    order = [unit for units in _shuffled_strata(groups, seed, blocks) for unit in units]
+    require(len(order) >= folds, f"too few blocks for {folds} folds: {len(order)} have usable windows")
+    return [sorted(subject for unit in order[fold::folds] for subject in unit) for fold in range(folds)]
 
 
-def split_around(groups: pd.Series, test: list[str], val_fraction: float, seed: int | list[int]) -> Split:
-    """Divide everybody outside `test` between training and validation."""
-    rest = groups.drop(test)
-    val = hold_out(rest, val_fraction, seed)
+def split_around(
+    groups: pd.Series, test: list[str], val_fraction: float, seed: int | list[int], blocks: Blocks = None
+) -> Split:
+    """Return a split that divides everybody outside `test` and its blocks between training and validation."""
+    rest = groups[~groups.index.isin(with_block_mates(test, blocks))]
+    val = hold_out(rest, val_fraction, seed, blocks)
     return Split(list(rest.drop(val).index), val, list(test))

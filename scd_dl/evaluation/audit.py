@@ -1,6 +1,8 @@
-"""Six questions about what a model has really learned."""
+"""Eight questions about what a model has really learned."""
 
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +11,21 @@ import pandas as pd
 from scipy import special, stats
 
 from scd_dl.data import CohortData
+from scd_dl.data.cohort import EVENT
+from scd_dl.data.encoding import OK
+from scd_dl.data.prepare import encode
+from scd_dl.data.recorder import find_noise, recorder_changes
 from scd_dl.data.selection import UNLABELLED
 from scd_dl.errors import require
 from scd_dl.evaluation import metrics as m
-from scd_dl.evaluation.alarms import FAR_MIN, alarm_figures
+from scd_dl.evaluation import recorders
+from scd_dl.evaluation.alarms import FAR_MIN, alarm_figures, describe_alarms
 from scd_dl.evaluation.crossval import describe_run, prepared, write_results
+from scd_dl.evaluation.findings import Finding, verdict
 from scd_dl.evaluation.metrics import Estimate, show
-from scd_dl.evaluation.protocols import Protocol
+from scd_dl.evaluation.protocols import Protocol, source_folds
 from scd_dl.evaluation.shortcuts import baseline_predictions, simple_features
+from scd_dl.evaluation.sources import by_source
 from scd_dl.evaluation.workspace import Workspace
 from scd_dl.files import write_json
 from scd_dl.tasks import Experiment
@@ -24,30 +33,10 @@ from scd_dl.tasks import Experiment
 BAND_HZ = (0.5, 30.0)
 _CONTEXT_MIN = 480
 _FEWEST_PATIENTS = 3
+_SOURCE_LOSS = 0.05
 _LOG_ODDS_STEPS = (-2, -1, -0.3, 0.3, 1, 2)
 _CONTROLS = {"all controls": "all controls, patients included", "healthy only": "healthy people only"}
 _PATIENT_GROUPS = {"chf": "heart-failure", "cad": "coronary"}
-
-
-@dataclass(frozen=True)
-class Finding:
-    """The answer to one question.
-
-    Attributes:
-        verdict: `concern`, `no concern`, or `unanswered` if the cohort cannot tell.
-        sentence: The answer in plain words.
-        figure: The number behind it, with its 95 % interval.
-        details: Further figures, as rows of a table.
-    """
-
-    verdict: str
-    sentence: str
-    figure: Estimate | None = None
-    details: list[dict[str, Any]] = field(default_factory=list)
-
-
-def _verdict(concern: object) -> str:
-    return "concern" if concern else "no concern"
 
 
 def _scores(name: str, table: pd.DataFrame) -> dict[str, Any]:
@@ -72,16 +61,23 @@ class _Audit:
     workspace: Workspace
     permutations: int
 
-    def __post_init__(self) -> None:
-        self.predictions = self.workspace.crossval(self.experiment, self.data, self.protocol, "by subject")
-        self.labelled = self.predictions[self.predictions.label >= 0]
-        self.own = _scores("this model", self.labelled)
+    @cached_property
+    def predictions(self) -> pd.DataFrame:
+        return self.workspace.crossval(self.experiment, self.data, self.protocol, "by subject")
 
-    def _gain(self, other: pd.DataFrame, metric: str) -> Estimate:
+    @cached_property
+    def labelled(self) -> pd.DataFrame:
+        return self.predictions[self.predictions.label >= 0]
+
+    @cached_property
+    def own(self) -> dict[str, Any]:
+        return _scores("this model", self.labelled)
+
+    def _gain(self, other: pd.DataFrame, metric: str, own: pd.DataFrame | None = None) -> Estimate:
         """`other` less this model, with the same subjects drawn for both."""
-        other = other[other.label >= 0]
-        weights = m.subject_weights(pd.concat([self.labelled, other]))
-        draws = m.resampled_metrics(other, weights) - m.resampled_metrics(self.labelled, weights)
+        other, own = other[other.label >= 0], self.labelled if own is None else own
+        weights = m.subject_weights(pd.concat([own, other]))
+        draws = m.resampled_metrics(other, weights) - m.resampled_metrics(own, weights)
         return m.estimate(draws[metric].to_numpy())
 
     def leakage(self) -> Finding:
@@ -97,12 +93,14 @@ class _Audit:
             f"Splitting windows at random changes accuracy by {show(gain, '+.3f')}, from "
             f"{self.own['accuracy']['value']:.3f} to {scores['accuracy']['value']:.3f}. {meaning}"
         )
-        return Finding(_verdict(leaks), sentence, gain, [self.own, scores])
+        return Finding(verdict(leaks), sentence, gain, [self.own, scores])
 
     def shortcuts(self) -> Finding:
         features = simple_features(self.data, self.labelled)
         baselines = baseline_predictions(self.labelled, features)
         rows = [_scores(name, table) for name, table in baselines.items()]
+        if not rows:
+            return Finding("unanswered", "The trivial features cannot be had from most of these windows.")
         best = max(rows, key=lambda row: row["auroc"]["value"])
         margin = self._gain(baselines[best["model"]], "auroc")
         matched = best["auroc"]["low"] > 0.5 and (margin["high"] or 0) >= 0
@@ -123,15 +121,23 @@ class _Audit:
             lost = (self._gain(table, "auroc")["high"] or 0) < -0.01
             sentence += f" Limited to 0.5-30 Hz it has {show(rows[-1]['auroc'])}"
             sentence += ": it leans on what lies outside the ECG's band." if lost else "."
+            narrowed = [r for r in self._recorder.details if "low-pass" in r["change"] and recorders.moved(r)]
+            if narrowed:
+                worst = max(narrowed, key=lambda row: row["decisions changed"]["low"])
+                sentence += f" It leans on the recorder's bandwidth. {recorders.describe_effect(worst)}"
+            lost = lost or bool(narrowed)
         else:
             sentence += " The model takes beat times alone, so limiting the band does not apply."
-        return Finding(_verdict(matched or lost), sentence, best["auroc"], [self.own, *rows])
+        return Finding(verdict(matched or lost), sentence, best["auroc"], [self.own, *rows])
 
     def disease(self) -> Finding:
-        present = [group for group in _PATIENT_GROUPS if (self.labelled.group == group).any()]
+        present = sorted(
+            set(self.labelled.group) - {EVENT, "healthy", "control"}, key=lambda g: (g != "chf", g)
+        )
         if not present:
             return Finding(
-                "unanswered", "The cohort has no heart-failure or coronary patients without an arrest."
+                "unanswered",
+                "The cohort has no named group of patients without an arrest, such as chf or cad.",
             )
         tables = {"all controls": self.labelled}
         if (self.labelled.group == "healthy").any():
@@ -146,14 +152,16 @@ class _Audit:
         shares = {n: {g: m.rate(t[t.group == g], m.flagged(t)) for g in present} for n, t in tables.items()}
         for name, table in tables.items():
             rows += [{"trained against": name, **row} for row in _by_group_and_source(table)]
-            found = (f"{show(s, '.0%')} of {_PATIENT_GROUPS[g]} windows" for g, s in shares[name].items())
+            found = (
+                f"{show(s, '.0%')} of {_PATIENT_GROUPS.get(g, g)} windows" for g, s in shares[name].items()
+            )
             sentence = (
                 f"Trained against {_CONTROLS[name]}, it flags {' and '.join(found)}. {sentence}".strip()
             )
         worst = max(shares["all controls"].values(), key=lambda share: share["value"] or 0)
         concern = (worst["value"] or 0) > 0.2
         return Finding(
-            _verdict(concern), sentence + " Much of what it sees is heart disease." * concern, worst, rows
+            verdict(concern), sentence + " Much of what it sees is heart disease." * concern, worst, rows
         )
 
     def timing(self) -> Finding:
@@ -184,7 +192,7 @@ class _Audit:
             sentence += f" For {mixed} of them the windows come from different sources, "
             sentence += "which can mimic or hide a change."
         rows = [{"patient": subject, "auroc": auroc} for subject, auroc in found["each"].items()]
-        return Finding(_verdict(not rises), sentence, found["auroc"], rows)
+        return Finding(verdict(not rises), sentence, found["auroc"], rows)
 
     def alarms(self) -> Finding:
         others = special.expit(special.logit(self.predictions.threshold.mean()) + np.array(_LOG_ODDS_STEPS))
@@ -193,18 +201,61 @@ class _Audit:
         own = rows[0]
         if not own["hours_watched"] or not own["patients"]:
             return Finding("unanswered", "Alarms need both windows near an onset and windows far from any.")
-        sentence = (
-            f"At its own threshold the alarm warns {show(own['warned'], '.0%')} of {own['patients']} "
-            f"patients, with a median lead of {show(own['median_lead_min'], '.0f')} minutes. "
-            f"In {own['hours_watched']:.0f} hours far from any arrest it is raised "
-            f"{show(own['false_alarms_per_day'], '.1f')} times a day "
-            f"and sounds {show(own['time_in_false_alarm'], '.0%')} of the time."
-        )
-        noisy = own["false_alarms_per_day"]["value"] > 1 or own["time_in_false_alarm"]["value"] > 0.05
+        noisy = (own["false_alarms_per_day"]["value"] or 0) > 1 or own["time_in_false_alarm"]["value"] > 0.05
+        figure = own["false_alarms_per_day" if own["hours_for_rate"] else "time_in_false_alarm"]
         rows[0] = own | {"threshold": "its own"}
-        return Finding(
-            _verdict(noisy or own["warned"]["value"] < 0.5), sentence, own["false_alarms_per_day"], rows
+        return Finding(verdict(noisy or own["warned"]["value"] < 0.5), describe_alarms(own), figure, rows)
+
+    def sources(self) -> Finding:
+        windows = self.data.windows
+        testable = windows.source.isin([fold.source for fold in source_folds(windows)]) & (windows.label >= 0)
+        if windows.label[testable].nunique() < 2:
+            return Finding(
+                "unanswered",
+                "Each class needs two sources with different people, so that one can be left out.",
+            )
+        table = self.workspace.crossval(self.experiment, self.data, Protocol("source"), "source left out")
+        table = table[table.label >= 0]
+        inside = self.labelled[self.labelled.source.isin(table.source)]
+        left_out, gain = m.metrics(table)["auroc"], self._gain(table, "auroc", inside)
+        fails = left_out["low"] <= 0.5 or (gain["value"] < -_SOURCE_LOSS and gain["high"] < 0)
+        sentence = (
+            f"With each of {table.source.nunique()} sources left out in turn, the pooled AUROC is "
+            f"{show(left_out)}, a change of {show(gain, '+.3f')} from folds that mix the sources. "
+            + (
+                "The result does not carry over to a new source."
+                if fails
+                else "The result holds on a new source."
+            )
         )
+        excluded = self.data.table.query("view == 0 and label >= 0")
+        return Finding(
+            verdict(fails), sentence, left_out, by_source(table, excluded[excluded.source.isin(table.source)])
+        )
+
+    def recorder(self) -> Finding:
+        return self._recorder
+
+    @cached_property
+    def _recorder(self) -> Finding:
+        data, entries = self.data, self.data.cohort.entries
+        changes = recorder_changes(
+            find_noise(data.base_url, data.cache_dir, (entry.path for entry in entries))
+        )
+        measure = partial(encode, recipe=data.recipe)
+        table = recorders.changed_windows(data.windows[data.windows.view == 0], entries, changes, measure)
+        if (table.change == "").all():
+            return Finding(
+                "unanswered", "The cohort holds beat times alone, so there is no waveform to change."
+            )
+        table[["risk", "threshold"]], units = np.nan, self.protocol.units(data)
+        for fold in self.protocol.plan(units):
+            part = table[table.subject.isin(fold.test) & (table.status == OK)]
+            scored = self.workspace.probe(
+                self.experiment, units, fold, part, "by subject, and other recorders"
+            )
+            table.loc[part.index, ["risk", "threshold"]] = scored[["risk", "threshold"]].to_numpy()
+        return recorders.recorder_finding(table)
 
     def chance(self) -> Finding:
         if len(self.data.classes) > 2:
@@ -228,7 +279,7 @@ class _Audit:
             f"with the true labels, {show(self.own['auroc'])}. "
             + ("Permuted labels should not be predictable: look for a leak." if broken else meaning)
         )
-        return Finding(_verdict(broken or not beats_chance), sentence, figure)
+        return Finding(verdict(broken or not beats_chance), sentence, figure)
 
 
 def permute_labels(windows: pd.DataFrame, seed: int) -> pd.DataFrame:
@@ -251,13 +302,39 @@ QUESTIONS = {
     "timing": "In the same patient, does risk rise before onset?",
     "alarms": "Who is warned, how early, and at what cost in false alarms?",
     "chance": "What do permuted labels score?",
+    "sources": "Does it hold on a source left out?",
+    "recorder": recorders.QUESTION,
 }
 
 
 def audit(
-    experiment: Experiment, out: str | Path, folds: int = 5, permutations: int = 10, overwrite: bool = False
+    experiment: Experiment,
+    out: str | Path,
+    folds: int = 5,
+    permutations: int = 10,
+    overwrite: bool = False,
+    questions: Sequence[str] | None = None,
+    store: str | Path | None = None,
 ) -> dict[str, Any]:
-    """Answer `QUESTIONS` into `out`: audit.json, and the files of `crossval` with a longer report."""
+    """Answer `QUESTIONS` into `out`: audit.json, and the files of `crossval` with a longer report.
+
+    Args:
+        experiment: The method and its cohort.
+        out: The folder for the results. Finished folds there are reused.
+        folds: Folds of each cross-validation.
+        permutations: Fits with shuffled labels.
+        overwrite: Discard what `out` holds, and fit every fold again.
+        questions: The names of the questions to ask; by default all.
+        store: A folder of folds that several runs may share.
+
+    Returns:
+        The content of audit.json.
+    """
+    asked = set(questions or QUESTIONS)
+    require(
+        asked <= set(QUESTIONS),
+        f"unknown questions {', '.join(sorted(asked - set(QUESTIONS)))}; choose from {', '.join(QUESTIONS)}",
+    )
     require(permutations >= 2, "give at least 2 permutations")
     experiment = experiment.vary(
         selection={"context_min": experiment.data["selection"].context_min or _CONTEXT_MIN}
@@ -265,10 +342,13 @@ def audit(
     protocol = Protocol("kfold", folds)
     data = prepared(experiment, protocol)
     run = describe_run(experiment, data, protocol)
-    asking = _Audit(experiment, data, protocol, Workspace(out, run, overwrite), permutations)
+    asking = _Audit(experiment, data, protocol, Workspace(out, run, overwrite, store), permutations)
+    if "recorder" in asked or ("shortcuts" in asked and data.inputs.needs_waveform):
+        asking.recorder()  # It needs the folds' models, so it goes first and the others reuse its fits.
     findings = [
         {"name": name, "question": text, **asdict(getattr(asking, name)())}
         for name, text in QUESTIONS.items()
+        if name in asked
     ]
     write_results(Path(out), run, data, asking.predictions, findings)
     result = run | {"findings": findings}

@@ -63,8 +63,8 @@ def example_figures(data: CohortData) -> list[Figure]:
 def risk_traces(predictions: pd.DataFrame, top: float, points: int = 150) -> list[dict[str, Any]]:
     """Each subject's risk over time, as SVG paths in a box of 100 by 30 with risk `top` at the top."""
     traces = []
-    for (group, subject), part in predictions.groupby(["group", "subject"]):
-        patient = part.minutes_to_onset.notna().all()
+    timed = predictions.minutes_to_onset.notna()
+    for (group, subject, patient), part in predictions.groupby(["group", "subject", timed]):
         risk = part.risk.groupby(-part.minutes_to_onset if patient else part.start_s / 60).mean()
         step = float((part.end_s - part.start_s).iloc[0]) / 60
         first, last = risk.index.min(), 0 if patient else risk.index.max() + step
@@ -75,7 +75,7 @@ def risk_traces(predictions: pd.DataFrame, top: float, points: int = 150) -> lis
             path.append(
                 f"{'L' if follows else 'M'}{cell * width:.1f} {30 - 30 * risk[cell] / top:.1f}h{width:.1f}"
             )
-        near = part.minutes_to_onset[part.label == 1]
+        near = part.minutes_to_onset[part.label == 1].dropna()
         traces.append(
             {
                 "subject": subject,
@@ -83,7 +83,10 @@ def risk_traces(predictions: pd.DataFrame, top: float, points: int = 150) -> lis
                 "path": "".join(path),
                 "threshold": 30 - 30 * part.threshold.mean() / top,
                 "pre_onset": 100 * near.max() / (last - first) if len(near) else 0,
-                "span": f"{-first:.0f} min up to onset" if patient else f"{last - first:.0f} min",
+                "span": f"{-first:.0f} min up to onset"
+                if patient
+                else f"{last - first:.0f} min"
+                + ", no event" * bool(group == "scd" and part.label.max() == 0),
             }
         )
     return sorted(traces, key=lambda trace: trace["group"] != "scd")

@@ -13,6 +13,7 @@ from scd_dl.errors import require
 from scd_dl.evaluation.metrics import summarise
 from scd_dl.evaluation.protocols import Protocol
 from scd_dl.evaluation.report import render_report
+from scd_dl.evaluation.sources import by_source, unusable
 from scd_dl.evaluation.workspace import RESULTS_VERSION, Workspace, versions
 from scd_dl.files import write_file, write_json
 from scd_dl.tables import to_csv
@@ -31,12 +32,18 @@ def prepared(experiment: Experiment, protocol: Protocol) -> CohortData:
     return data
 
 
+def describe_cohort(data: CohortData) -> dict[str, Any]:
+    """Return the cohort's summary without the lists of members, which only a model's card needs."""
+    return {key: value for key, value in data.summary().items() if key not in ("members", "sources")}
+
+
 def describe_run(experiment: Experiment, data: CohortData, protocol: Protocol) -> dict[str, Any]:
+    """Return what is being measured, as the head of metrics.json."""
     return {
         "format_version": RESULTS_VERSION,
         "name": experiment.name,
         "protocol": asdict(protocol) | {"leaks": protocol.leaks, "description": str(protocol)},
-        "cohort": data.summary(),
+        "cohort": describe_cohort(data),
         "config": experiment.to_json(),
     }
 
@@ -49,8 +56,26 @@ def write_results(
     findings: list[dict[str, Any]] | None = None,
 ) -> dict[str, Any]:
     """Write metrics.json, the CSVs and report.html, and return the metrics."""
-    results = run | summarise(predictions) | {"versions": versions()}
     excluded = data.table[(data.table.view == 0) & (data.table.label >= 0) & (data.table.status != OK)]
+    return write_tables(folder, run, predictions, excluded, findings, data)
+
+
+def write_tables(
+    folder: Path,
+    run: dict[str, Any],
+    predictions: pd.DataFrame,
+    excluded: pd.DataFrame,
+    findings: list[dict[str, Any]] | None = None,
+    data: CohortData | None = None,
+) -> dict[str, Any]:
+    """Do the same from tables of windows alone. Without `data` the report shows no example inputs."""
+    results = run | summarise(predictions)
+    lost, judged = len(unusable(excluded)), sum(run["cohort"]["windows"].values())
+    results |= {
+        "by_source": by_source(predictions, excluded),
+        "unusable": lost / (lost + judged),
+        "versions": versions(),
+    }
     write_file(folder / "predictions.csv", to_csv(predictions[predictions.label >= 0]))
     if (predictions.label < 0).any():
         write_file(
@@ -59,7 +84,23 @@ def write_results(
         )
     write_file(
         folder / "excluded.csv",
-        to_csv(excluded[["subject", "group", "record", "start_s", "end_s", "minutes_to_onset", "status"]]),
+        to_csv(
+            excluded[
+                [
+                    "subject",
+                    "group",
+                    "record",
+                    "start_s",
+                    "end_s",
+                    "minutes_to_onset",
+                    "status",
+                    "label",
+                    "source",
+                    "event",
+                    "block",
+                ]
+            ]
+        ),
     )
     write_file(folder / "report.html", render_report(results, predictions, data, excluded, findings))
     write_json(folder / "metrics.json", results)
@@ -72,10 +113,12 @@ def crossval(
     protocol: Protocol | None = None,
     job: int | None = None,
     overwrite: bool = False,
+    store: str | Path | None = None,
 ) -> dict[str, Any] | None:
     """Cross-validate into the folder `out`, and return the metrics. Finished folds there are reused.
 
-    With `job`, only that fold is fitted, and None is returned while others are still missing.
+    With `job`, only that fold is fitted, and None is returned while others are still missing. With
+    `overwrite`, every fold (or that job's) is fitted again. `store` is a folder of folds that runs may share.
     """
     protocol = protocol or Protocol()
     data = prepared(experiment, protocol)
@@ -83,7 +126,17 @@ def crossval(
     folds = protocol.plan(units)
     require(job is None or 0 <= job < len(folds), f"--job must be from 0 to {len(folds) - 1}, not {job}")
     run = describe_run(experiment, data, protocol)
-    workspace = Workspace(out, run, overwrite)
+    if protocol.name == "source":
+        run["protocol"]["never_left_out"] = kept = sorted(
+            set(units.windows.source[units.windows.label >= 0]) - {f.source for f in folds}
+        )
+        if kept:
+            run["warnings"] = [
+                f"Without {' or '.join(map(repr, kept))}, a class would have nobody to train on, "
+                "so that source is never left out or scored."
+            ]
+            log.warning("%s", *run["warnings"])
+    workspace = Workspace(out, run, overwrite, store, shared=job is not None)
     if job is not None:
         workspace.fold(experiment, units, folds[job], experiment.name)
         if missing := [i for i, fold in enumerate(folds) if not workspace.has(experiment, units, fold)]:

@@ -1,6 +1,7 @@
 """Metrics of out-of-fold predictions, with intervals from resampling subjects.
 
 Windows of one person are not independent, so every interval draws whole subjects, within their groups.
+Subjects who share a block may be one person, so they are drawn together.
 With several repeats, a metric is computed on each repeat's pooled predictions and then averaged.
 """
 
@@ -52,14 +53,22 @@ def weighted_metrics(table: pd.DataFrame) -> Callable[[np.ndarray], np.ndarray]:
     return measure
 
 
+def with_blocks(table: pd.DataFrame) -> pd.DataFrame:
+    """Return `table` with a `block` for every row: "" where the subject is in none."""
+    return table.assign(block=table.block.fillna("") if "block" in table else "")
+
+
 def subject_weights(table: pd.DataFrame) -> pd.DataFrame:
-    """(1 + RESAMPLES, subjects): how often each is drawn. The first row, all ones, is the cohort itself."""
+    """Return (1 + RESAMPLES, subjects): how often each is drawn. The first row is the cohort itself."""
     rng, parts = np.random.default_rng(0), []
-    groups = table.groupby("subject").group.first()
-    for _, members in groups.groupby(groups):
-        n = len(members)
+    people = with_blocks(table).groupby("subject")[["group", "block"]].first()
+    blocked = people.block != ""
+    # A block may hold several groups, so blocks are a stratum of their own.
+    for _, members in people.groupby([blocked, people.group.mask(blocked, "")]):
+        unit, names = pd.factorize(members.block if members.block.iloc[0] else members.index)
+        n = len(names)
         draws = np.vstack([np.ones(n), rng.multinomial(n, np.full(n, 1 / n), RESAMPLES)])
-        parts.append(pd.DataFrame(draws, columns=members.index))
+        parts.append(pd.DataFrame(draws[:, unit], columns=members.index))
     return pd.concat(parts, axis=1)
 
 
@@ -115,21 +124,24 @@ def flagged_by(table: pd.DataFrame, keys: list[str]) -> list[dict[str, Any]]:
 
 def per_subject(table: pd.DataFrame) -> pd.DataFrame:
     """Mean risk of each subject; of a patient who is also their own control, one for each label."""
-    return table.groupby(["repeat", "subject", "group", "label"], as_index=False)[
-        ["risk", "threshold"]
-    ].mean()
+    return (
+        with_blocks(table)
+        .groupby(["repeat", "subject", "group", "block", "label"], as_index=False)[["risk", "threshold"]]
+        .mean()
+    )
 
 
 def within_patient(table: pd.DataFrame) -> dict[str, Any] | None:
     """Each patient's pre-onset windows against their own control windows, if any patient has both."""
     rows = []
-    for (subject, _), part in table.groupby(["subject", "repeat"]):
+    for (subject, _), part in with_blocks(table).groupby(["subject", "repeat"]):
         if len(means := part.groupby("label").risk.mean()) == 2:
             auroc = weighted_metrics(part)(np.ones(len(part)))[METRICS.index("auroc")]
-            rows.append({"subject": subject, "group": "scd", "auroc": auroc, "rise": means[1] - means[0]})
+            who = {"subject": subject, "group": "scd", "block": part.block.iloc[0]}
+            rows.append({**who, "auroc": auroc, "rise": means[1] - means[0]})
     if not rows:
         return None
-    found = pd.DataFrame(rows).groupby(["subject", "group"], as_index=False).mean()
+    found = pd.DataFrame(rows).groupby(["subject", "group", "block"], as_index=False).mean()
     return {
         "patients": len(found),
         "auroc": rate(found, found.auroc),
@@ -143,10 +155,10 @@ def by_minute(table: pd.DataFrame) -> list[dict[str, Any]]:
 
     Accuracy counts, as the papers do, that minute of each patient and one window of each control.
     """
-    cells = table.assign(
+    cells = with_blocks(table).assign(
         right=flagged(table) == table.label, minute=table.minutes_to_onset.where(table.label == 1, 0)
     )
-    cells = cells.groupby(["minute", "repeat", "subject", "group"], as_index=False).right.mean()
+    cells = cells.groupby(["minute", "repeat", "subject", "group", "block"], as_index=False).right.mean()
     controls, rows = cells[cells.minute == 0], []
     for minute, part in cells[cells.minute > 0].groupby("minute"):
         both = pd.concat([part, controls])
@@ -181,13 +193,17 @@ def per_row(table: pd.DataFrame) -> dict[str, Any]:
 
 
 def summarise(predictions: pd.DataFrame) -> dict[str, Any]:
-    """All the figures of a cross-validation, as JSON."""
+    """Return all the figures of a table of predictions, as JSON.
+
+    `judged_per` is `subject` if outcomes came long after the recordings, when no one window precedes them.
+    """
     table = predictions[predictions.label >= 0].reset_index(drop=True)
     bins = table.groupby(_bin(table.risk.to_numpy()))
     return {
+        "judged_per": "subject" if table.minutes_to_onset[table.label == 1].isna().any() else "window",
         "window": metrics(table),
         "subject": metrics(per_subject(table)),
-        "row": per_row(table),
+        "row": per_row(table) if table.columns.str.startswith("votes_").any() else None,
         "within_patient": within_patient(table),
         "confusion": np.bincount(2 * table.label + flagged(table), minlength=4).reshape(2, 2).tolist(),
         "calibration": bins.agg(
@@ -198,8 +214,8 @@ def summarise(predictions: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def show(value: Estimate, style: str = ".3f") -> str:
+def show(value: Estimate | None, style: str = ".3f") -> str:
     """`0.950 (0.900 to 0.990)`."""
-    if value["value"] is None:
+    if value is None or value["value"] is None:
         return "n/a"
     return f"{value['value']:{style}} ({value['low']:{style}} to {value['high']:{style}})"

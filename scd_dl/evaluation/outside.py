@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from scd_dl.data.cohort import NO_LABEL, Entry
 from scd_dl.data.encoding import OK, count_windows
-from scd_dl.data.members import Overlap, membership, training_overlap
+from scd_dl.data.members import Overlap, training_overlap
 from scd_dl.data.naming import open_cohort, short_name
 from scd_dl.data.parallel import in_order
 from scd_dl.data.prepare import join_windows, select_windows, with_origin
@@ -40,7 +40,9 @@ def _score_entry(entry: Entry, model: Model, selection: Selection) -> pd.DataFra
     source = entry.open()
     if not count_windows(source, model.inputs.window_s):
         return None
-    table = select_windows(entry, source, model.inputs, selection, partial(recorders.scan_windows, model, source))
+    table = select_windows(
+        entry, source, model.inputs, selection, partial(recorders.scan_windows, model, source)
+    )
     return None if table is None else with_origin(table.assign(view=0), entry)
 
 
@@ -49,13 +51,14 @@ def _warnings(overlap: Overlap, everybody: int, unseen: bool) -> list[str]:
     if overlap.subjects and not unseen:
         names = ", ".join(overlap.subjects[:5]) + ", ..." * (len(overlap.subjects) > 5)
         found.append(
-            f"{len(overlap.subjects)} of these {everybody} people were in the cohort that the model was trained "
-            f"on, as far as its card tells ({names}), so this is no outside validation. --unseen leaves them out."
+            f"{len(overlap.subjects)} of these {everybody} people were in the cohort that the model was "
+            f"trained on, as far as its card tells ({names}), so this is not an outside validation. "
+            "--unseen leaves them out."
         )
     elif overlap.sources and not overlap.subjects:
         found.append(
-            f"The model was trained on recordings from {', '.join(overlap.sources)} too. No person is known to "
-            "be in both, but it may know those recorders."
+            f"The model was trained on recordings from {', '.join(overlap.sources)} too. No person is "
+            "known to be in both, but it may know those recorders."
         )
     if not overlap.checked:
         found.append("The model's card does not say who was in its training, so that could not be checked.")
@@ -91,7 +94,9 @@ def evaluate(
         cache_dir: Where downloads are kept.
         workers: Processes that share the recordings; None for one a core.
     """
-    title = "the shipped model" if model is None else Path(model).name if isinstance(model, str | Path) else ""
+    title = (
+        "the shipped model" if model is None else Path(model).name if isinstance(model, str | Path) else ""
+    )
     model = load(model) if model is None or isinstance(model, str | Path) else model
     selection, name = selection or model_selection(model), short_name(cohort)
     found = open_cohort(cohort, base_url, cache_dir, beats=not model.inputs.needs_waveform)
@@ -104,7 +109,11 @@ def evaluate(
     for warning in warnings:
         log.warning("%s", warning)
 
-    config = {"method": model.card.get("method"), "threshold": model.threshold, "selection": asdict(selection)}
+    config = {
+        "method": model.card.get("method"),
+        "threshold": model.threshold,
+        "selection": asdict(selection),
+    }
     listed = digest([[e.record, e.subject, e.group, e.onset_s, e.fingerprint] for e in entries])
     identity = {"model": digest(model.card), "config": config, "cohort": listed, "recorder": recorder}
     Workspace.check(out, identity, overwrite)
@@ -125,7 +134,8 @@ def evaluate(
             "name": "outside",
             "leaks": bool(overlap.subjects) and not unseen,
             "description": f"a finished model at its own threshold of {model.threshold:.3g}"
-            + f", without the {len(overlap.subjects)} people whom it was trained on" * (unseen and bool(overlap.subjects)),
+            + f", without the {len(overlap.subjects)} people whom it was trained on"
+            * (unseen and bool(overlap.subjects)),
         },
         "cohort": {
             "name": name,
@@ -135,7 +145,6 @@ def evaluate(
             "windows": {"pre-onset": int(used.label.sum()), "control": int((used.label == 0).sum())},
             "excluded": excluded.status.value_counts().to_dict(),
             "subjects_without_windows": sorted({entry.subject for entry in entries} - set(used.subject)),
-            "sources": membership(entries)["sources"],
         },
         "config": config | {"trained_on": model.card["cohort"].get("name")},
         "training_overlap": asdict(overlap),

@@ -13,7 +13,16 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from scd_dl.data import CohortData
-from scd_dl.data.splits import deal_folds, hold_out, split_around, subject_groups
+from scd_dl.data.cohort import EVENT, NO_LABEL
+from scd_dl.data.splits import (
+    deal_folds,
+    hold_out,
+    split_around,
+    subject_blocks,
+    subject_groups,
+    whole_units,
+    with_block_mates,
+)
 from scd_dl.errors import require
 from scd_dl.tasks import Experiment, Task
 from scd_dl.tasks.experiment import blaming_settings
@@ -21,6 +30,7 @@ from scd_dl.tasks.experiment import blaming_settings
 PROTOCOLS = {
     "kfold": "{folds}-fold by subject",
     "loso": "leave one subject out",
+    "source": "each source left out in turn",
     "55/45": "55 % of subjects for training and 45 % for testing",
     "random": "LEAKING: {folds}-fold with windows split at random, so subjects are on both sides",
     "random-beats": "LEAKING: {folds}-fold with beats split at random, each counted as a window",
@@ -37,14 +47,40 @@ COLUMNS = [
     "source",
     "end_s",
     "entry",
+    "event",
+    "block",
 ]
 
 
 @dataclass(frozen=True)
 class Fold:
+    """One fit of a cross-validation.
+
+    Attributes:
+        repeat: The repeat that it belongs to.
+        number: Its place in that repeat.
+        test: The subjects who are kept out of training.
+        source: If given, only their windows from this source are scored.
+    """
+
     repeat: int
     number: int
     test: list[str]
+    source: str | None = None
+
+
+def source_folds(windows: pd.DataFrame, repeat: int = 0) -> list[Fold]:
+    """Return a fold for each source without whose people every class still has somebody to train on.
+
+    A person with recordings in two sources is kept out of training when either of them is left out.
+    """
+    labelled, blocks, folds = windows[windows.label >= 0], subject_blocks(windows), list[Fold]()
+    for source, part in labelled.groupby("source"):
+        test = sorted(set(part.subject))
+        rest = labelled[~labelled.subject.isin(with_block_mates(test, blocks))]
+        if rest.target.nunique() == labelled.target.nunique():
+            folds.append(Fold(repeat, len(folds), test, str(source)))
+    return folds
 
 
 @dataclass(frozen=True)
@@ -75,7 +111,7 @@ class Protocol:
         )
 
     def units(self, data: CohortData) -> CohortData:
-        """`data` with the things that this protocol keeps apart in the `subject` column."""
+        """Return `data` with the things that this protocol keeps apart in the `subject` column."""
         windows = data.windows
         if self.leaks:
             windows = windows[windows.label >= 0]
@@ -89,15 +125,24 @@ class Protocol:
         return data.with_windows(windows)
 
     def plan(self, data: CohortData) -> list[Fold]:
-        """The folds of data that came from `units`."""
-        groups, folds = subject_groups(data.windows), []
+        """Return the folds of data that came from `units`."""
+        if self.name == "source":
+            folds = [fold for repeat in range(self.repeats) for fold in source_folds(data.windows, repeat)]
+            sources = ", ".join(repr(name) for name in sorted(set(data.windows.source)))
+            require(
+                folds,
+                f"{data.cohort_name}: none of its sources ({sources}) can be left out, because a class would "
+                "have nobody to train on; the column `source` must name two for one class at least",
+            )
+            return folds
+        groups, blocks, folds = subject_groups(data.windows), subject_blocks(data.windows), []
         for repeat in range(self.repeats):
             if self.name == "loso":
-                tests = [[subject] for subject in groups.index]
+                tests = whole_units(groups.index, blocks)
             elif self.name == "55/45":
-                tests = [hold_out(groups, 0.45, [data.seed, repeat])]
+                tests = [hold_out(groups, 0.45, [data.seed, repeat], blocks)]
             else:
-                tests = deal_folds(groups, self.folds, [data.seed, repeat])
+                tests = deal_folds(groups, self.folds, [data.seed, repeat], blocks)
             folds += [Fold(repeat, number, test) for number, test in enumerate(tests)]
         return folds
 
@@ -122,7 +167,8 @@ def fit_fold(experiment: Experiment, data: CohortData, fold: Fold) -> tuple[Task
     task = experiment.make_task(data, 1000 * fold.repeat + fold.number)
     val_fraction = data.val_fraction if task.uses_validation else 0
     seed = [data.seed, fold.repeat, fold.number]
-    data.split = split_around(subject_groups(data.windows), fold.test, val_fraction, seed)
+    groups, blocks = subject_groups(data.windows), subject_blocks(data.windows)
+    data.split = split_around(groups, fold.test, val_fraction, seed, blocks)
     own: dict[str, Any] = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
     own |= {"devices": 1, "num_nodes": 1, "strategy": "auto", "callbacks": None, "limit_val_batches": 0}
     # Under SLURM, Lightning would otherwise take each job of an array for a rank of one training run.
@@ -134,17 +180,33 @@ def fit_fold(experiment: Experiment, data: CohortData, fold: Fold) -> tuple[Task
     return task, trainer
 
 
-def predict_fold(experiment: Experiment, data: CohortData, fold: Fold) -> pd.DataFrame:
-    """Out-of-fold risks of the test subjects' windows, and of those whom `data` holds only unlabelled."""
-    task, trainer = fit_fold(experiment, data, fold)
-    windows = data.windows[data.windows.view == 0]
-    strangers = ~windows.subject.isin(subject_groups(windows).index) & (windows.group != "scd")
-    windows = windows[windows.subject.isin(fold.test) | strangers]
+def predict_windows(
+    fitted: tuple[Task, Trainer], data: CohortData, windows: pd.DataFrame, fold: Fold
+) -> pd.DataFrame:
+    """Return a row of predictions for each of `windows`, in order, from the result of `fit_fold`."""
+    task, trainer = fitted
     with quiet_lightning():
         judged = pd.concat(trainer.predict(task, data.batches(windows, batch_size=256)))
-    table = windows.join(judged).assign(subject=windows.person, repeat=fold.repeat, fold=fold.number)
-    require(np.isfinite(table.risk).all(), f"{experiment.name}: the model gave risks that are not finite")
+    table = windows.drop(columns=judged.columns, errors="ignore").join(judged)
+    table = table.assign(subject=windows.person, repeat=fold.repeat, fold=fold.number)
     return table[["repeat", "fold", *COLUMNS, "target", *judged.columns[:-2]]].reset_index(drop=True)
+
+
+def predict_fold(
+    experiment: Experiment, data: CohortData, fold: Fold, fitted: tuple[Task, Trainer] | None = None
+) -> pd.DataFrame:
+    """Return the out-of-fold risks of the test subjects, and of controls whose labels `data` withholds.
+
+    The fold is fitted here, unless `fitted` is the result of `fit_fold` for it.
+    """
+    windows = data.windows[(data.windows.view == 0) & (data.windows.group != NO_LABEL)]
+    strangers = ~windows.subject.isin(subject_groups(windows).index) & (windows.group != EVENT)
+    windows = windows[windows.subject.isin(fold.test) | strangers]
+    if fold.source is not None:
+        windows = windows[windows.source == fold.source]
+    table = predict_windows(fitted or fit_fold(experiment, data, fold), data, windows, fold)
+    require(np.isfinite(table.risk).all(), f"{experiment.name}: the model gave risks that are not finite")
+    return table
 
 
 def predict_all(experiment: Experiment, data: CohortData, protocol: Protocol) -> pd.DataFrame:

@@ -26,7 +26,11 @@ def scan_windows(model: "Model", source: Source, starts_s: list[float]) -> pd.Da
     """Return `start_s`, `risk` and `status` of these windows, which the model reads with their history."""
     needed = with_history(starts_s, model.inputs)
     rows = pd.DataFrame(model.scan(source, needed), index=needed)
-    return rows.loc[[round(s, 6) for s in starts_s], ["risk", "status"]].reset_index(drop=True).assign(start_s=starts_s)
+    return (
+        rows.loc[[round(s, 6) for s in starts_s], ["risk", "status"]]
+        .reset_index(drop=True)
+        .assign(start_s=starts_s)
+    )
 
 
 def changed_windows(
@@ -41,7 +45,9 @@ def changed_windows(
     The middle `each` labelled windows of each subject and class are taken, so that everybody counts alike.
     The column `change` names the change, and is "" for the unchanged windows.
     """
-    windows = windows[windows.label >= 0].drop_duplicates(["entry", "start_s"]).sort_values(["entry", "start_s"])
+    windows = (
+        windows[windows.label >= 0].drop_duplicates(["entry", "start_s"]).sort_values(["entry", "start_s"])
+    )
     own = windows.groupby(["subject", "label"]).start_s
     place = own.cumcount() - (own.transform("size") - each).clip(lower=0) // 2
     by_row, tables = {entry.row: entry for entry in entries}, []
@@ -74,7 +80,9 @@ def recorder_effects(table: pd.DataFrame) -> list[dict[str, Any]]:
                     "flagged after": float(now.mean()) if len(both) else None,
                     "shift": m.rate(both, now.astype(float) - was),
                     "decisions changed": m.rate(both, now != was),
-                    "mean change of risk": float((both.risk - both.before).abs().mean()) if len(both) else None,
+                    "mean change of risk": float((both.risk - both.before).abs().mean())
+                    if len(both)
+                    else None,
                     "made unusable": float(part.risk.isna().mean()),
                 }
             )
@@ -91,10 +99,13 @@ def moved(row: dict[str, Any]) -> bool:
 
 def describe_effect(row: dict[str, Any]) -> str:
     """Return a row of `recorder_effects` as a sentence."""
-    whose = _CLASSES[1] if row["label"] else "patients' own control" if row["group"] == "scd" else row["group"]
+    whose = (
+        _CLASSES[1] if row["label"] else "patients' own control" if row["group"] == "scd" else row["group"]
+    )
     return (
-        f"With {row['change']}, the share of {whose} windows flagged goes from {row['flagged before']:.0%} to "
-        f"{row['flagged after']:.0%}, and {m.show(row['decisions changed'], '.0%')} of those decisions change."
+        f"With {row['change']}, the share of {whose} windows flagged goes from "
+        f"{row['flagged before']:.0%} to {row['flagged after']:.0%}, and "
+        f"{m.show(row['decisions changed'], '.0%')} of those decisions change."
     )
 
 
@@ -107,7 +118,11 @@ def recorder_finding(table: pd.DataFrame) -> Finding:
     harmful = [row for row in judged if moved(row)]
     worst = max(harmful or judged, key=lambda row: row["decisions changed"]["low"])
     names = ", ".join(dict.fromkeys(row["change"] for row in harmful))
-    sentence = f"The risk depends on the recorder: {names}. " if harmful else "No change surely moves the decisions. "
+    sentence = (
+        f"The risk depends on the recorder: {names}. "
+        if harmful
+        else "No change surely moves the decisions. "
+    )
     sentence += describe_effect(worst)
     changed = table[table.change != ""]
     lost = changed.risk.isna().groupby(changed.change).mean()

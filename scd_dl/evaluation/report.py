@@ -1,4 +1,4 @@
-"""One self-contained HTML page for a cross-validation or an audit."""
+"""One self-contained HTML page for a cross-validation, an outside validation or an audit."""
 
 import base64
 from typing import Any
@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from scd_dl.data import CohortData
 from scd_dl.data.module import SIMULATED_NOTE
 from scd_dl.evaluation import charts
+from scd_dl.evaluation.alarms import describe_alarms
 from scd_dl.evaluation.metrics import show
 from scd_dl.tasks.figures import confusion_figure, risk_scale, to_png
 
@@ -26,28 +27,37 @@ def cell(value: Any) -> str:
         return show(value, ".1f" if (value["high"] or 0) > 1.5 else ".3f")
     if isinstance(value, float):
         return format(value, ".3g" if abs(value) < 100 else ".0f")
-    return str(value)
+    return "-" if value is None else str(value)
+
+
+def _filled_columns(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    filled = [key for key in rows[0] if any(row[key] is not None for row in rows)]
+    return [{key: row[key] for key in filled} for row in rows]
 
 
 def render_report(
     results: dict[str, Any],
     predictions: pd.DataFrame,
-    data: CohortData,
+    data: CohortData | None,
     excluded: pd.DataFrame,
     findings: list[dict[str, Any]] | None,
 ) -> str:
+    """Return the page. Example inputs are drawn from `data`, if there is any."""
     table, rows = predictions[predictions.label >= 0], results["row"]
     top = risk_scale(table.threshold.mean(), predictions.risk.max())
-    beats = np.sum(rows["confusion"]) > len(table)
+    beats = rows is not None and np.sum(rows["confusion"]) > len(table)
     figures = [
         ("ROC of the windows, one curve a repeat", charts.roc_figure(table)),
-        ("Accuracy against lead time, with 95 % intervals", charts.lead_time_figure(results["by_minute"])),
         (
             "Confusion matrix of the windows, summed over repeats",
             confusion_figure(np.array(results["confusion"]), ["control", "pre-onset"]),
         ),
         ("Calibration; a larger dot holds more windows", charts.calibration_figure(results["calibration"])),
     ]
+    if minutes := results["by_minute"]:
+        figures.insert(
+            1, ("Accuracy against lead time, with 95 % intervals", charts.lead_time_figure(minutes))
+        )
     if beats:
         figures.append(
             (
@@ -65,7 +75,9 @@ def render_report(
         findings=findings,
         simulated_note=SIMULATED_NOTE,
         figures=[(caption, _source(figure)) for caption, figure in figures],
-        examples=[_source(figure) for figure in charts.example_figures(data)],
+        examples=[_source(figure) for figure in charts.example_figures(data)] if data else [],
+        alarms=describe_alarms(results["alarms"]) if "alarms" in results else "",
+        sources=_filled_columns(results["by_source"]),
         top=top,
         traces=charts.risk_traces(predictions, top),
         excluded=excluded.groupby(["subject", "status"])

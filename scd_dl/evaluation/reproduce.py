@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from scd_dl.data.module import SIMULATED_NOTE
+from scd_dl.data.naming import short_name
 from scd_dl.errors import require
 from scd_dl.evaluation import published
+from scd_dl.evaluation.crossval import describe_cohort
 from scd_dl.evaluation.metrics import by_minute, per_row, vote_counts
 from scd_dl.evaluation.protocols import Protocol
 from scd_dl.evaluation.reproduce_hrv import hrv_tables
@@ -165,7 +167,7 @@ def reproduce(
     run = {
         "format_version": RESULTS_VERSION,
         "paper": paper,
-        "cohort": data.summary(),
+        "cohort": describe_cohort(data),
         "config": experiment.to_json(),
     }
     workspace = Workspace(out, run, overwrite)
@@ -182,7 +184,7 @@ def reproduce(
         else "The paper used PhysioNet's full recordings; another cohort can differ."
     )
     parts = [
-        f"# {paper} on {Path(cohort).name}",
+        f"# {paper} on {short_name(cohort)}",
         note,
         *(f"## {title}\n\n{to_markdown(rows)}" for title, rows in made.items()),
     ]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -22,7 +23,10 @@ _TOP_BAND_HZ = 56
 
 
 def _simple_features(raw: np.ndarray, source: Source, window_s: int) -> dict[str, float]:
-    window = clean_window(raw, source.fs, window_s) if source.fs else beat_window(raw, window_s)
+    try:
+        window = clean_window(raw, source.fs, window_s) if source.fs else beat_window(raw, window_s)
+    except Unusable:  # A method with a quality gate of its own may accept what this one does not.
+        return {}
     try:
         features = dict(zip(RHYTHM_FEATURES, rhythm_features(window.beats_s), strict=True))
     except Unusable:
@@ -41,21 +45,30 @@ def simple_features(data: CohortData, windows: pd.DataFrame) -> pd.DataFrame:
         for index, raw in zip(part.index, read_windows(source, list(part.start_s), window_s), strict=True):
             rows[index] = _simple_features(raw, source, window_s)
     columns = ["amplitude", "top_band", *RHYTHM_FEATURES]
-    return pd.DataFrame.from_dict(rows, "index").reindex(index=windows.index, columns=columns)
+    return pd.DataFrame(list(rows.values()), list(rows), columns, float).reindex(windows.index)
 
 
 def baseline_predictions(windows: pd.DataFrame, features: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """Logistic regression on each trivial feature set, with the `fold` of each window held out in turn."""
+    """Logistic regression on each trivial feature set, with the `fold` of each window held out in turn.
+
+    A window that lacks a feature gets the training windows' median, so that the baselines and the model
+    judge the same windows.
+    """
     results = {}
     for name, columns in _BASELINES.items():
         known = features[columns].notna().all(axis=1)
-        if known.mean() < 0.9:
+        if known.mean() < 0.5:
             continue
-        table, x = windows[known].assign(threshold=0.5), features.loc[known, columns].to_numpy()
+        table, x = windows.assign(threshold=0.5), features[columns].to_numpy()
         for fold in table.fold.unique():
             test = (table.fold == fold).to_numpy()
+            if table.label[~test].nunique() < 2:
+                table.loc[test, "risk"] = 0.5
+                continue
             model = make_pipeline(
-                StandardScaler(), LogisticRegression(class_weight="balanced", max_iter=1000)
+                SimpleImputer(strategy="median", keep_empty_features=True),
+                StandardScaler(),
+                LogisticRegression(class_weight="balanced", max_iter=1000),
             )
             table.loc[test, "risk"] = model.fit(x[~test], table.label[~test]).predict_proba(x[test])[:, 1]
         results[name] = table

@@ -24,7 +24,9 @@ def by_source(predictions: pd.DataFrame, excluded: pd.DataFrame) -> list[dict[st
     """
     table, lost, rows = predictions[predictions.label >= 0], unusable(excluded), []
     several = table.source.nunique() > 1
-    for source, label in sorted({*zip(table.source, table.label, strict=True), *zip(lost.source, lost.label, strict=True)}):
+    for source, label in sorted(
+        {*zip(table.source, table.label, strict=True), *zip(lost.source, lost.label, strict=True)}
+    ):
         own, alike = table.source == source, table.label == label
         part, bad = table[own & alike], int(((lost.source == source) & (lost.label == label)).sum())
         windows = len(part.drop_duplicates(["entry", "start_s"]))

@@ -3,6 +3,7 @@
 import json
 import logging
 import shutil
+from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,9 @@ import pandas as pd
 from scd_dl import __version__
 from scd_dl.data import CohortData
 from scd_dl.data.cache import CACHE_VERSION
+from scd_dl.data.code import code_digest
 from scd_dl.errors import require
-from scd_dl.evaluation.protocols import Fold, Protocol, predict_fold
+from scd_dl.evaluation.protocols import Fold, Protocol, fit_fold, predict_fold, predict_windows
 from scd_dl.files import digest, write_file, write_json
 from scd_dl.tasks import Experiment
 
@@ -44,53 +46,88 @@ class Workspace:
     Args:
         folder: Where results go.
         identity: JSON that differs whenever the results would.
-        overwrite: Discard the results of another run, in place of refusing.
+        overwrite: Discard what the folder holds and fit every fold again, in place of refusing or resuming.
+        store: A folder for the folds, which several runs may share; by default `folds` in `folder`.
+        shared: Other jobs of this run may be at work, so `overwrite` spares the folds that are theirs.
     """
 
-    def __init__(self, folder: str | Path, identity: dict[str, Any], overwrite: bool = False) -> None:
+    def __init__(
+        self,
+        folder: str | Path,
+        identity: dict[str, Any],
+        overwrite: bool = False,
+        store: str | Path | None = None,
+        shared: bool = False,
+    ) -> None:
         self.folder = Path(folder)
-        claim, wanted = self.folder / "run.json", json.loads(json.dumps(identity))
-        outputs = [self.folder / name for name in _OUTPUTS]
-        ours = _read_json(claim) == wanted
-        if not ours and any(path.exists() for path in [*outputs, self.folder / "folds"]):
-            require(
-                overwrite,
-                f"{folder}: holds the results of another run; choose another --out, or give --overwrite",
-            )
-        if not ours:
+        self.store = Path(store) if store else self.folder / "folds"
+        self._refit, self._fresh = overwrite, set[Path]()
+        if not self.check(folder, identity, overwrite) or (overwrite and not shared):
             shutil.rmtree(self.folder / "folds", ignore_errors=True)
-            for path in outputs:
-                path.unlink(missing_ok=True)
-        write_json(claim, wanted)
+            for name in _OUTPUTS:
+                (self.folder / name).unlink(missing_ok=True)
+        write_json(self.folder / "run.json", identity)
 
-    def _path(self, experiment: Experiment, data: CohortData, fold: Fold) -> Path:
-        columns = [
-            "subject",
-            "group",
-            "source",
-            "entry",
-            "content",
-            "start_s",
-            "minutes_to_onset",
-            "label",
-            "target",
+    @staticmethod
+    def check(folder: str | Path, identity: dict[str, Any], overwrite: bool) -> bool:
+        """Return whether `folder` is this run's already. Raise if it is another's and may not be replaced."""
+        ours = _read_json(Path(folder) / "run.json") == json.loads(json.dumps(identity))
+        require(
+            ours or overwrite or not any((Path(folder) / name).exists() for name in (*_OUTPUTS, "folds")),
+            f"{folder}: holds the results of another run; choose another --out, or give --overwrite",
+        )
+        return ours
+
+    def _path(self, experiment: Experiment, data: CohortData, fold: Fold, extra: object = None) -> Path:
+        # The windows' files are named after the code that made their rows, so that is in the key too.
+        code = code_digest(experiment.method, type(data))
+        parts = [
+            __version__,
+            CACHE_VERSION,
+            code,
+            experiment.to_json(),
+            _rows(data.windows),
+            asdict(fold),
+            extra,
         ]
-        windows = int(pd.util.hash_pandas_object(data.windows[[*columns, "record"]]).sum())
-        key = digest([__version__, CACHE_VERSION, experiment.to_json(), windows, fold.test])
-        return self.folder / "folds" / f"{fold.repeat}-{fold.number}-{key}.json"
+        return self.store / f"{fold.repeat}-{fold.number}-{digest(parts)}.json"
+
+    def _kept(self, path: Path) -> pd.DataFrame | None:
+        columns = None if self._refit and path not in self._fresh else _read_json(path)
+        return None if columns is None else pd.DataFrame(columns)
+
+    def _keep(self, path: Path, table: pd.DataFrame) -> pd.DataFrame:
+        columns = table.to_dict("list")
+        write_file(path, json.dumps(columns))
+        self._fresh.add(path)
+        return pd.DataFrame(columns)
 
     def has(self, experiment: Experiment, data: CohortData, fold: Fold) -> bool:
+        """Return whether the fold has been fitted with this code, these settings and these windows."""
         return self._path(experiment, data, fold).exists()
 
     def fold(self, experiment: Experiment, data: CohortData, fold: Fold, title: str) -> pd.DataFrame:
-        """The fold's predictions: the kept ones, or else new ones, which are then kept."""
+        """Return the fold's predictions: the kept ones, or else new ones, which are then kept."""
         path = self._path(experiment, data, fold)
-        columns = _read_json(path)
-        if columns is None:
-            log.info("%s: repeat %d, fold %d", title, fold.repeat, fold.number)
-            columns = predict_fold(experiment, data, fold).to_dict("list")
-            write_file(path, json.dumps(columns))
-        return pd.DataFrame(columns)
+        if (table := self._kept(path)) is not None:
+            return table
+        log.info("%s: repeat %d, fold %d", title, fold.repeat, fold.number)
+        return self._keep(path, predict_fold(experiment, data, fold))
+
+    def probe(
+        self, experiment: Experiment, data: CohortData, fold: Fold, windows: pd.DataFrame, title: str
+    ) -> pd.DataFrame:
+        """Return the risks that the fold's model gives other `windows`, in their order.
+
+        The same fit also yields the fold's own predictions, so `fold` will not need another.
+        """
+        path = self._path(experiment, data, fold, _rows(windows))
+        if (table := self._kept(path)) is not None:
+            return table
+        log.info("%s: repeat %d, fold %d", title, fold.repeat, fold.number)
+        fitted = fit_fold(experiment, data, fold)
+        self._keep(self._path(experiment, data, fold), predict_fold(experiment, data, fold, fitted))
+        return self._keep(path, predict_windows(fitted, data, windows, fold))
 
     def crossval(
         self, experiment: Experiment, data: CohortData, protocol: Protocol, title: str
@@ -100,6 +137,14 @@ class Workspace:
         return pd.concat(
             [self.fold(experiment, units, fold, title) for fold in protocol.plan(units)], ignore_index=True
         )
+
+
+def _rows(windows: pd.DataFrame) -> int:
+    """A hash of what the windows are and whose, wherever the cache lies."""
+    who = ["subject", "group", "source", "block", "event", "entry", "record"]
+    table = windows[[*who, "start_s", "minutes_to_onset", "label", "target"]]
+    names = {file: Path(file).name for file in windows.file.unique()}
+    return int(pd.util.hash_pandas_object(table.assign(file=windows.file.map(names))).sum())
 
 
 def _read_json(path: Path) -> Any:

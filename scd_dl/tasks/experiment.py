@@ -16,6 +16,7 @@ from lightning.pytorch import seed_everything
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from scd_dl.data import CohortData, Inputs
+from scd_dl.data.naming import short_name
 from scd_dl.errors import ScdError, require
 from scd_dl.files import bundled
 from scd_dl.tasks.base import Task
@@ -179,7 +180,7 @@ class Experiment:
             "method": self.method.__name__,
             "model": {k: list(v) if isinstance(v, tuple) else v for k, v in self.model.items()},
             "inputs": data.inputs.to_json(),
-            "data": data.settings() | {"cohort": Path(data.cohort_name).name},
+            "data": data.settings() | {"cohort": short_name(data.cohort_name)},
             "trainer": {key: self.trainer.get(key) for key in limits},
             "seed": self.seed,
         }

@@ -159,7 +159,10 @@ def test_the_real_databases_agree_with_the_published_cohort_files(shared):
         source for source, _ in {(e.source, e.subject) for e in beats if e.group != "unlabelled"}
     )
     patients = {file.name[:4] for file in data.glob("mvtdb/*.qrs")}
-    assert people == {"sddb": 20, "nsrdb": 18, "chf2db": 15, "mvtdb": len(patients)}
+    # Patients 8022 and 8023 have the same control series, beat for beat, so they count as one.
+    assert people == {"sddb": 20, "nsrdb": 18, "chf2db": 15, "mvtdb": len(patients) - 1}
+    alone = {e.record: e.subject for e in open_cohort("mvtdb", str(data), beats=True).entries}
+    assert alone["mvtdb/8022_vt1"] == alone["mvtdb/8023_vt1"] and "mvtdb/0164_mr2" not in alone
     assert all(e.person == e.subject for e in read_cohort(data / "cohort-with-patients.csv").entries)
     outcomes = music_outcomes(data / "music/subject-info.csv")
     holters = [
