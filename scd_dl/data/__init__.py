@@ -5,6 +5,7 @@ from scd_dl.data.fusion import FusionInputs
 from scd_dl.data.hrv import HRVInputs
 from scd_dl.data.inputs import BeatInputs, ImageInputs, Inputs
 from scd_dl.data.module import CohortData
+from scd_dl.data.rhythm import RhythmInputs
 from scd_dl.data.selection import Selection
 from scd_dl.data.trend import TrendInputs
 
@@ -16,6 +17,7 @@ __all__ = [
     "HRVInputs",
     "ImageInputs",
     "Inputs",
+    "RhythmInputs",
     "Selection",
     "TrendInputs",
 ]
