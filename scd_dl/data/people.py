@@ -77,9 +77,7 @@ def conventions(path: str, source: str) -> dict[str, Any]:
 
 def _study_design(database: str, record: str) -> dict[str, Any]:
     if database == "mvtdb":
-        # The database gives these two patients the same control series.
-        twins = {"block": "mvtdb 8022-8023"} if record.startswith(("8022", "8023")) else {}
-        return {"event": record, **twins}
+        return {"event": record}
     if database == "challenge-2015":
         # Neighbouring numbers may be one patient. A control's alarm is cut off like a true one, or the
         # artefact that set it off would mark the class.
