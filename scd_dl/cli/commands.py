@@ -148,7 +148,7 @@ def evaluate(args: Namespace) -> None:
     from scd_dl import evaluation
     from scd_dl.cli.parser import SELECTION_FLAGS
     from scd_dl.data import Selection
-    from scd_dl.evaluation.outside import model_selection
+    from scd_dl.evaluation.outside import model_selection, model_title
     from scd_dl.inference import load
 
     model, parser = load(args.model, args.device), ArgumentParser(exit_on_error=False)
@@ -168,6 +168,7 @@ def evaluate(args: Namespace) -> None:
         recorder=args.recorder,
         base_url=args.base_url,
         workers=args.workers if args.device == "cpu" else 1,
+        title=model_title(args.model),
     )
     _print_metrics(results, args.out)
 

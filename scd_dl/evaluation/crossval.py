@@ -21,9 +21,14 @@ from scd_dl.tasks import Experiment
 
 log = logging.getLogger(__name__)
 
+_EXCLUDED_COLUMNS = [
+    *("subject", "group", "record", "start_s", "end_s", "minutes_to_onset", "status"),
+    *("label", "source", "event", "block"),
+]
+
 
 def prepared(experiment: Experiment, protocol: Protocol) -> CohortData:
-    """The experiment's data, checked and prepared before anything is trained or written."""
+    """Return the experiment's data, checked and prepared before anything is trained or written."""
     if experiment.trainer.get("callbacks"):
         log.warning("trainer.callbacks are not used in cross-validation")
     data = experiment.make_data()
@@ -82,26 +87,7 @@ def write_tables(
             folder / "context.csv",
             to_csv(predictions[predictions.label < 0].drop(columns=["label", "target"])),
         )
-    write_file(
-        folder / "excluded.csv",
-        to_csv(
-            excluded[
-                [
-                    "subject",
-                    "group",
-                    "record",
-                    "start_s",
-                    "end_s",
-                    "minutes_to_onset",
-                    "status",
-                    "label",
-                    "source",
-                    "event",
-                    "block",
-                ]
-            ]
-        ),
-    )
+    write_file(folder / "excluded.csv", to_csv(excluded[_EXCLUDED_COLUMNS]))
     write_file(folder / "report.html", render_report(results, predictions, data, excluded, findings))
     write_json(folder / "metrics.json", results)
     return results
@@ -142,6 +128,7 @@ def crossval(
         if missing := [i for i, fold in enumerate(folds) if not workspace.has(experiment, units, fold)]:
             log.info("job %d is done; the results will be written by the last of jobs %s", job, missing)
             return None
+        workspace = Workspace(out, run, store=store)  # The other jobs' folds are read, not fitted again.
     return write_results(
         workspace.folder, run, data, workspace.crossval(experiment, data, protocol, experiment.name)
     )

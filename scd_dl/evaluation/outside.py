@@ -36,6 +36,11 @@ def model_selection(model: Model) -> Selection:
     return Selection(**{name: value for name, value in saved.items() if name in known})
 
 
+def model_title(name: str | Path | None) -> str:
+    """Return what a report calls the model that `scd_dl.load` opens by this name."""
+    return "the shipped model" if name is None else Path(name).name
+
+
 def _score_entry(entry: Entry, model: Model, selection: Selection) -> pd.DataFrame | None:
     source = entry.open()
     if not count_windows(source, model.inputs.window_s):
@@ -77,8 +82,9 @@ def evaluate(
     base_url: str | None = None,
     cache_dir: str | None = None,
     workers: int | None = 1,
+    title: str = "",
 ) -> dict[str, Any]:
-    """Score a cohort with a finished model, write the files of `crossval` into `out`, and return the metrics.
+    """Score a cohort with a finished model, and write the files of `crossval` into `out`.
 
     Nothing is fitted: the model's own threshold decides which windows are flagged.
 
@@ -93,11 +99,14 @@ def evaluate(
         base_url: A server or a local folder that holds the databases.
         cache_dir: Where downloads are kept.
         workers: Processes that share the recordings; None for one a core.
+        title: What the report calls the model; by default the name of its file.
+
+    Returns:
+        The content of metrics.json. Beside the figures of `crossval` it holds `alarms`, `warnings`,
+        `training_overlap`, and `recorder` if that was asked for.
     """
-    title = (
-        "the shipped model" if model is None else Path(model).name if isinstance(model, str | Path) else ""
-    )
-    model = load(model) if model is None or isinstance(model, str | Path) else model
+    if model is None or isinstance(model, str | Path):
+        title, model = title or model_title(model), load(model)
     selection, name = selection or model_selection(model), short_name(cohort)
     found = open_cohort(cohort, base_url, cache_dir, beats=not model.inputs.needs_waveform)
     entries = [entry for entry in selection.entries(found.entries, name) if entry.group != NO_LABEL]

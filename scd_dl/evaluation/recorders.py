@@ -1,6 +1,8 @@
 """Does the risk of the same minute change with the recorder?"""
 
+import logging
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -137,6 +139,10 @@ def model_finding(
     model: "Model", predictions: pd.DataFrame, entries: Iterable[Entry], changes: list[Change]
 ) -> Finding:
     """Return the verdict for a finished model, given the windows that it has scored unchanged."""
-    return recorder_finding(
-        changed_windows(predictions, entries, changes, lambda source, at: scan_windows(model, source, at))
-    )
+    # The model has already warned of each recording's invalid samples, and would again for every change.
+    logger = logging.getLogger(type(model).__module__)
+    muted, logger.disabled = logger.disabled, True
+    try:
+        return recorder_finding(changed_windows(predictions, entries, changes, partial(scan_windows, model)))
+    finally:
+        logger.disabled = muted

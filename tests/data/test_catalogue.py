@@ -6,6 +6,7 @@ import threading
 from collections import Counter
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -170,3 +171,12 @@ def test_the_real_databases_agree_with_the_published_cohort_files(shared):
     ]
     days = [found["outcome_days"] for found in holters if found["group"] == "scd"]
     assert (len(holters), len(days), min(days)) == (936, 88, 33)
+
+
+def test_the_command_lists_downloads_and_inspects_databases(cli, mirror):
+    listed = cli("download", "--list").out
+    assert all(f"{name}: " in listed for name in EVERYTHING.split("+")) and "ODbL" in listed
+    assert "nsrdb" in cli("download", "nsrbd", status=1).err
+    folder = Path(cli("download", "mvtdb", f"--base-url={mirror}").out.strip())
+    assert (folder / "data/0008_vt1.qrs").is_file()
+    assert "holds no records of cudb" in cli("inspect", f"cudb={folder / 'data/..' / '..'}", status=1).err

@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from record_files import write
 
 from scd_dl.data import CohortData, HRVInputs, ImageInputs, Selection, TrendInputs, code
 from scd_dl.errors import ScdError
+from scd_dl.evaluation import Protocol
 
 RHYTHM = TrendInputs(spans=(1,), baseline=1, least=1)
 
@@ -61,6 +63,19 @@ def test_controls_must_name_groups_of_the_cohort(tmp_path):
     assert [e.subject for e in Selection(controls=["CHF"]).entries(entries)] == ["a", "c", "d"]
     with pytest.raises(ScdError, match="names hcf, but its control groups are chf, healthy"):
         Selection(controls=["healthy", "hcf"]).entries(entries)
+
+
+def test_blocks_are_never_parted_and_pretraining_sees_nobody_held_out(tmp_path):
+    rows = [f"p{i},{'scd,300' if i % 3 == 0 else 'control,'},,,ward {i // 2}" for i in range(12)]
+    data = study(tmp_path, [*rows, *(f"p{i},unlabelled" for i in range(12)), "stranger,unlabelled"])
+    parts = [data.split.train, data.split.val, data.split.test]
+    for name in ("kfold", "loso", "55/45"):
+        parts += [fold.test for fold in Protocol(name, folds=3).plan(data)]
+    assert len(parts) == 3 + 3 + 6 + 1
+    assert all(part and set(Counter(int(s[1:]) // 2 for s in part).values()) == {2} for part in parts)
+    assert set(data.unlabelled().subject) == {*data.split.train, "stranger"}
+    with pytest.raises(ScdError, match="too few blocks for 7 folds: 6"):
+        Protocol(folds=7).plan(data)
 
 
 METHOD = """

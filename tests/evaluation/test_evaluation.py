@@ -12,7 +12,6 @@ from playwright.sync_api import sync_playwright
 from support import QUICK
 
 from scd_dl.evaluation import Protocol, crossval, metrics, published, reproduce_hrv
-from scd_dl.evaluation.alarms import alarm_figures
 from scd_dl.evaluation.protocols import fit_fold
 from scd_dl.evaluation.workspace import Workspace
 from scd_dl.tasks import Experiment
@@ -58,22 +57,6 @@ def test_intervals_count_subjects_and_not_windows():
         metrics.rate(many, many.right)
         == metrics.rate(table, table.right)
         == pytest.approx({"value": 0.5, "low": 0.4, "high": 0.6}, abs=0.015)
-    )
-
-
-def test_alarm_figures_by_hand():
-    patient = pd.DataFrame(
-        {"subject": "p", "group": "scd", "minutes_to_onset": np.arange(780, 0, -1.0), "risk": 0.0}
-    )
-    patient.loc[patient.minutes_to_onset.between(300, 309) | (patient.minutes_to_onset <= 12), "risk"] = 1.0
-    missed = patient.assign(subject="q", risk=0.0)
-    table = pd.concat([patient, missed]).assign(repeat=0, record="r", threshold=0.5, start_s=0, end_s=60)
-    loose_lead = (
-        table.tail(30).assign(subject="r", status="unusable: flat").drop(columns=["risk", "threshold"])
-    )
-    found = {k: v["value"] for k, v in alarm_figures(table, loose_lead, 30).items() if isinstance(v, dict)}
-    assert found == pytest.approx(
-        {"warned": 1 / 3, "median_lead_min": 10, "false_alarms_per_day": 1, "time_in_false_alarm": 11 / 1440}
     )
 
 

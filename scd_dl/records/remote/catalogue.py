@@ -9,6 +9,7 @@ PHYSIONET_CITATION = (
     "Goldberger et al., PhysioBank, PhysioToolkit, and PhysioNet, Circulation 101(23):e215-e220, 2000"
 )
 NOISE = "nstdb"
+_UNCONFIRMED = "not confirmed; see the database's page on PhysioNet"
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ _DATABASES = (
         "nsrdb",
         "MIT-BIH Normal Sinus Rhythm Database",
         "18 people: healthy",
-        "the database by its title",
+        "MIT-BIH Normal Sinus Rhythm Database, PhysioNet, doi:10.13026/C2NK5R",
         group="healthy",
     ),
     Database(
@@ -79,7 +80,7 @@ _DATABASES = (
         "chf2db",
         "Congestive Heart Failure RR Interval Database",
         "29 patients: chf",
-        "the database by its title",
+        "Congestive Heart Failure RR Interval Database, PhysioNet, doi:10.13026/C2F598",
         group="chf",
         annotator="ecg",
         waveforms=False,
@@ -118,12 +119,12 @@ _DATABASES = (
         "mvtdb",
         "Spontaneous Ventricular Tachyarrhythmia Database",
         "78 defibrillator patients, with series that end in VT or VF (scd) and series that do not (control)",
-        "the database by its title",
+        "Medtronic, Spontaneous Ventricular Tachyarrhythmia Database, version 1.0, PhysioNet, 2007",
         onsets="the last beat of each event series; windows stay 30 s clear of it",
         annotator="qrs",
         waveforms=False,
         version="1.0",
-        licence="not confirmed",
+        licence=_UNCONFIRMED,
         subfolder="data",
     ),
     Database(
@@ -135,6 +136,7 @@ _DATABASES = (
         "alarms in the ICU, Computing in Cardiology 42:273-276, 2015",
         onsets="290 s, which is 10 s before the alarm",
         annotator=None,
+        licence=_UNCONFIRMED,
         subfolder="training",
     ),
     Database(
@@ -155,9 +157,10 @@ _DATABASES = (
         NOISE,
         "MIT-BIH Noise Stress Test Database",
         "no cohort: the real noise that the recorder test adds",
-        "the database by its title",
+        "Moody, Muldrow and Mark, A noise stress test for arrhythmia detectors, "
+        "Computers in Cardiology 11:381-384, 1984",
         annotator=None,
-        licence="not confirmed",
+        licence=_UNCONFIRMED,
     ),
 )
 CATALOGUE = {database.name: database for database in _DATABASES}
