@@ -20,6 +20,18 @@ def ecg(n=600, fs=128, seed=0):
     return np.round((1.2 * np.exp(-((phase / 0.02) ** 2)) - 0.1 + noise) * 200) / 200
 
 
+def pulse(n=600, fs=128, period_s=0.8):
+    """(n,) a finger pulse with a notch, which follows each beat of `ecg`."""
+    phase = (np.arange(n) / fs - 0.4) % period_s / period_s
+    return np.round(
+        np.exp(-(((phase - 0.25) / 0.11) ** 2)) + 0.4 * np.exp(-(((phase - 0.55) / 0.14) ** 2)), 3
+    )
+
+
+def breath(n=600, fs=128):
+    return np.round(2 * np.sin(np.arange(n) / fs * 1.6), 3)
+
+
 def same(actual, expected):
     np.testing.assert_allclose(actual, expected, rtol=0, atol=1e-9)
 

@@ -10,8 +10,15 @@ import numpy as np
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
 from scd_dl.records.faults import reading
-from scd_dl.records.leads import cannot_be_ecg, fold, millivolts_per, named_as_ecg, named_as_other
-from scd_dl.records.look import Look, look_at
+from scd_dl.records.leads import (
+    cannot_be_ecg,
+    fold,
+    is_doubtful,
+    millivolts_per,
+    named_as_ecg,
+    named_as_other,
+)
+from scd_dl.records.look import Look, beat_together, look_at
 from scd_dl.records.source import Source
 
 log = logging.getLogger(__name__)
@@ -20,6 +27,7 @@ Lead = str | int | None
 Samples = Callable[[int, int], np.ndarray]
 
 _RATE_TOLERANCE = 1e-3
+_LEADS, _NEVER_LEADS = (Look.ECG, Look.WIDE, Look.SHORT), (Look.COUNTER, Look.CONSTANT)
 
 
 @dataclass(frozen=True)
@@ -51,6 +59,7 @@ class Channel:
         alias: Another name by which it can be asked for, such as that of the recorder's input.
         preview: Finds some of its samples, where that costs less than `open`.
         is_ecg: Whether the format or the device says that it is ECG, whatever its name.
+        improvised: Whether its name is that of a column or a variable, and not a recorder's label for a lead.
         has_gain: False if the file gives no gain, so that a default stands in for it.
     """
 
@@ -61,6 +70,7 @@ class Channel:
     alias: str = ""
     preview: Callable[[], Waveform] | None = None
     is_ecg: bool = False
+    improvised: bool = False
     has_gain: bool = True
 
 
@@ -90,67 +100,97 @@ def _find(name: str, channels: Sequence[Channel], shown: tuple[str, ...], lead: 
     return int(lead)
 
 
-def _listed(shown: tuple[str, ...]) -> str:
+def _listed(shown: Sequence[str]) -> str:
     return ", ".join(f"{i}: {each}" for i, each in enumerate(shown[:32])) + (
         ", ..." if len(shown) > 32 else ""
     )
 
 
-def _look(channel: Channel, fs: float | None) -> Look:
-    try:
-        waveform = (channel.preview or channel.open)()
-        rate = waveform.fs or fs
-        if rate is not None and not limits.MIN_FS <= rate <= limits.MAX_FS:
-            return Look.OTHER
-        with np.errstate(all="ignore"):
-            return look_at(waveform.samples, waveform.n_samples, rate)
-    except ScdError:
-        return Look.OTHER  # Damage to one channel does no harm to the others.
+class _Choice:
+    """Chooses a lead by name and, where the names do not settle it, by looking at the samples."""
 
+    def __init__(self, name: str, channels: list[Channel], shown: tuple[str, ...], fs: float | None) -> None:
+        self.name, self.channels, self.shown, self.fs = name, channels, shown, fs
+        self.possible = [
+            i for i, each in enumerate(channels) if each.is_ecg or not named_as_other(each.name, each.unit)
+        ]
+        self.named = [i for i in self.possible if channels[i].is_ecg or named_as_ecg(channels[i].name)]
+        self.look = cache(self._look)
 
-def _choose_by_look(
-    name: str, channels: Sequence[Channel], shown: tuple[str, ...], looks: dict[int, Look], fs: float | None
-) -> int:
-    """Choose among the channels in `looks`, none of which is named as ECG."""
-    first = next(iter(looks))
-    # A file's only signal is read as it is, and the check of each window's quality has the last word.
-    if len(channels) == 1 and looks[first] is not Look.COUNTER:
-        return first
-    for wanted in (Look.ECG, Look.WIDE, Look.SHORT):
-        if (index := next((i for i, look in looks.items() if look is wanted), None)) is not None:
-            log.warning(
-                f"{name}: no channel is named as ECG; took {shown[index]} (--lead {index}), "
-                f"which is {wanted.value}"
-            )
+    def settle(self, lead: Lead) -> tuple[int, tuple[int, ...]]:
+        """Return the position of the lead to read, and the positions of all the leads."""
+        index = None if lead is None else _find(self.name, self.channels, self.shown, lead)
+        leads = [i for i in self.named if not is_doubtful(self.channels[i].name, False)] or self.named
+        if len(leads) > 1 and self.channels[leads[0]].improvised and index is None:
+            # Columns such as `ecg_id` and `ECG sample` may stand before the lead itself.
+            first = next((i for i in leads if self.look(i) not in _NEVER_LEADS), leads[0])
+            if first != leads[0]:
+                passed = f"{self.shown[leads[0]]} is {self.look(leads[0]).value}"
+                log.warning(f"{self.name}: {passed}; took {self.shown[first]} (--lead {first})")
+            leads = leads[leads.index(first) :]
+        if all(map(self._in_doubt, self.named)):
+            # A channel with neither a lead's name nor a voltage may be anything, so it is not listed as ECG.
+            leads = [i for i in self.possible if i in self.named or millivolts_per(self.channels[i].unit)]
+            leads = [i for i in leads if i == index or self.look(i) in _LEADS]
+        elif leads and index is None:
+            index = leads[0]
+        index = self._by_look() if index is None else index
+        return index, tuple(sorted({index, *leads}))
+
+    def _in_doubt(self, index: int) -> bool:
+        channel = self.channels[index]
+        return not channel.is_ecg and is_doubtful(channel.name, channel.improvised)
+
+    def _preview(self, index: int) -> Waveform:
+        waveform = (self.channels[index].preview or self.channels[index].open)()
+        return replace(waveform, fs=waveform.fs or self.fs)
+
+    def _look(self, index: int) -> Look:
+        try:
+            waveform = self._preview(index)
+            if waveform.fs is not None and not limits.MIN_FS <= waveform.fs <= limits.MAX_FS:
+                return Look.OTHER
+            return look_at(waveform.samples, waveform.n_samples, waveform.fs)
+        except ScdError:
+            return Look.OTHER  # Damage to one channel does no harm to the others.
+
+    def _beat_together(self, first: int, second: int) -> bool:
+        one, other = self._preview(first), self._preview(second)
+        if not one.fs or (one.fs, one.n_samples) != (other.fs, other.n_samples):
+            return False
+        reach = min(round(15 * one.fs), middle := one.n_samples // 2)
+        spans = (np.array(each.samples(middle - reach, middle + reach), float) for each in (one, other))
+        return beat_together(next(spans), next(spans), one.fs)
+
+    def _by_look(self) -> int:
+        name, shown = self.name, self.shown
+        require(self.possible, f"{name}: no channel is named as ECG; its channels are {_listed(shown)}")
+        order = sorted(self.possible, key=lambda i: i not in self.named)
+        # A file's only signal is read as it is, and the check of each window's quality has the last word.
+        if len(self.channels) == 1 and self.look(0) is not Look.COUNTER:
+            if self.look(0) is Look.OTHER and (self._preview(0).fs or 0) >= limits.MIN_FS:
+                log.warning(f"{name}: its only signal is not named as ECG, and is not plainly ECG")
+            return 0
+        for wanted in _LEADS:
+            if (index := next((i for i in order if self.look(i) is wanted), None)) is None:
+                continue
+            # Wide complexes that come with the plain ones are an earlier lead of the same heart.
+            earlier = (i for i in order[: order.index(index)] if self.look(i) is Look.WIDE)
+            index = next((i for i in earlier if self._beat_together(i, index)), index)
+            if index not in self.named[:1]:
+                log.warning(
+                    f"{name}: no name says which channel is ECG; took {shown[index]} (--lead {index}), "
+                    f"which is {self.look(index).value}"
+                )
             return index
-    signals = [i for i, look in looks.items() if look is Look.OTHER]
-    if signals:  # A missing rate or a damaged file is the first thing to put right.
-        settle_rate(name, channels[signals[0]].open().fs, fs)
-    verdicts = tuple(f"{each} ({looks[i].value})" if i in looks else each for i, each in enumerate(shown))
-    raise ScdError(
-        f"{name}: no channel is named as ECG, and none is plainly ECG; if one is, choose it with --lead. "
-        f"Its channels are {_listed(verdicts)}"
-    )
-
-
-def _choose(
-    name: str, channels: Sequence[Channel], shown: tuple[str, ...], fs: float | None, lead: Lead
-) -> tuple[int, tuple[int, ...]]:
-    """The position of the lead to read, and the positions of all the leads."""
-    possible = [i for i, channel in enumerate(channels) if not named_as_other(channel.name, channel.unit)]
-    leads = [i for i in possible if channels[i].is_ecg or named_as_ecg(channels[i].name)]
-    index = None if lead is None else _find(name, channels, shown, lead)
-    if not leads:
-        # A channel with neither a lead's name nor a voltage may be anything, so it is not listed as ECG.
-        voltages = [i for i in possible if millivolts_per(channels[i].unit)]
-        judged = possible if index is None else [i for i in voltages if i != index]
-        looks = {i: _look(channels[i], fs) for i in judged}
-        leads = [i for i in voltages if looks.get(i) in (Look.ECG, Look.WIDE, Look.SHORT)]
-        if index is None:
-            require(looks, f"{name}: no channel is named as ECG; its channels are {_listed(shown)}")
-            index = _choose_by_look(name, channels, shown, looks, fs)
-    index = leads[0] if index is None else index
-    return index, tuple(sorted({index, *leads}))
+        signals = [i for i in order if self.look(i) is Look.OTHER]
+        if signals:  # A missing rate or a damaged file is the first thing to put right.
+            settle_rate(name, self.channels[signals[0]].open().fs, self.fs)
+        verdicts = [f"{each} ({self.look(i).value})" if i in order else each for i, each in enumerate(shown)]
+        raise ScdError(
+            f"{name}: no channel is named as ECG, and none is plainly ECG; if one is, choose it with --lead. "
+            f"Its channels are {_listed(verdicts)}"
+        )
 
 
 def waveform_source(
@@ -172,8 +212,8 @@ def waveform_source(
         for i, channel in enumerate(channels)
     )
     channels = [replace(channel, open=cache(channel.open)) for channel in channels]
-    with reading(name):
-        index, ecg = _choose(name, channels, shown, fs, lead)
+    with reading(name), np.errstate(all="ignore"):
+        index, ecg = _Choice(name, channels, shown, fs).settle(lead)
     channel = channels[index]
     require(
         not cannot_be_ecg(channel.name, channel.unit),

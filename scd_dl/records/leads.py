@@ -15,43 +15,39 @@ _OTHER_QUANTITY = re.compile(
 _ECG = re.compile(
     r"e[ck]g|elec?k?trocardiogram|ml(i{1,3})?|i{1,3}|av[rlf]|v|mv|mod|mcl|cm|cc|cs|d|ai|as|es|v[xyz]"
 )
-_HEART = re.compile(r"heart|cardiac|cardio|herz|coeur|cœur|心電図|心电图?|심전도|экг|ηκγ")
+_SAYS_ECG = re.compile(r"e[ck]g|ele[ck]tro[ck]ardiogra|心電|心电|심전도|экг|екг|ηκγ")
+_HEART = re.compile(r"heart|cardiac|cardio|herz|coeur|cœur")
+# R calls its columns V1, V2 and so on, and converters call their inputs AI0 or D1.
+_DEFAULT_NAME = re.compile(r"v|mv|d|ai|i")
 # The 10-20 system. A1 and A2 are left out, since they are more often analog inputs than ear lobes.
-_SCALP = re.compile(r"(fp|af|fc|ft|cp|tp|po|[fctpo])(z|\d|10)([-:_ /].*)?|[lr]oc([-:_ ].*)?")
+_SCALP = re.compile(r"((fp|af|fc|ft|cp|tp|po|[fctpo])(z|\d|10)|iz)([-:_ /.].*)?|[lr]oc([-:_ ].*)?")
 _DIGITAL_INPUT = re.compile(r"i\d+|di\d*")
 _LEAD = re.compile(r"lead|ableitung|d[eé]rivation|derivaci[oó]n|derivazione|afleiding")
 _PULSE_OR_PRESSURE = re.compile(
     r"pleth\w*|ppg|bvp|puls\w*|spo|sao|osat|[ani]{0,2}bp|art|pap|cvp|icp|[lru]ap|press(ure)?|hr|rri?|ibi|"
     r"heartrate|rate|bpm|hrv"
 )
+# These overrule `ECG` in a name, as in `ECG_RESP` and `ECG status`.
 _NOT_ECG = re.compile(
-    r"(e[emodg]g|eda|gsr|pzt|acc)(bit\w*)?|resp\w*|rsp|breath\w*|atmung|\w*flow|thor(ax|acic)?|abd(o|omen|ominal)?|"
-    r"snore|temp(erature)?|skt|co|acc(el\w*|[xyz])|xyz|gyro?\w*|mag(n\w*)?|pos|position|pcg|scg|icg|sounds?|"
-    r"audio|chin|leg|force|lux|light|ambient|markers?|events?|status|trigger|annotations?|label|quality|"
-    r"batt(ery)?|activity|pace\w*|off|peaks?|onsets?|offsets?|phase|digital|time|timer|timestamps?|clock|"
-    r"count|counter|n?seq|sequence|index|packet"
+    r"e[mo]g|eda|gsr|pzt|c?acc|edg|edr|resp\w*|rsp|breath\w*|atmung|\w*flow|snore|temp(erature)?|"
+    r"co|acc(el\w*|[xyz])|gyro?\w*|pos|position|markers?|events?|status|trigger|annotations?|label|quality|"
+    r"batt(ery)?|activity|pace\w*|off|peaks?|onsets?|offsets|phase|timer|timestamps?|clock|counter|n?seq|"
+    r"sequence|index|flags?"
 )
-_TERMS = {
-    *("lead", "ableitung", "ch", "chan", "channel", "kanal", "signal", "sig", "val", "value", "voltage"),
-    *(
-        "amplitude",
-        "raw",
-        "data",
-        "filtered",
-        "chest",
-        "pleth",
-        "ppg",
-        "pulse",
-        "spo",
-        "abp",
-        "bp",
-        "hr",
-        "rr",
-    ),
-    *("pressure", "resp", "eeg", "emg", "eog", "eda", "acc", "temp", "marker", "event", "status"),
-    *("ecgbit", "respbit", "rsp", "pcg", "exg", "heart", "cardiac", "finger", "respiration", "samples"),
-    *("a", "c", "x", "y", "z", "la", "ra", "ll", "rl", "analog", "digital", "counter", "time", "timer"),
-}
+# These do not, as in `EEG EKG1-REF` and `ECG left leg`.
+_SOMETHING_ELSE = re.compile(
+    r"e[eg]g|thor(ax|acic)?|abd(o|omen|ominal)?|skt|xyz|mag(n\w*)?|pcg|scg|icg|bcg|sounds?|audio|"
+    r"mic|chin|leg|force|gon(io\w*)?|lux|light|ambient|red|ir|infrared|green|[fh]spo|nirs|impedance|"
+    r"conductance|noise|stim\w*|sync|offset|digital|time|count|packet"
+)
+# Words that are no one's name, and so may be shown.
+_TERMS = re.compile(
+    r"lead|ableitung|ch|chan|channel|kanal|signal|sig|val|value|voltage|amplitude|raw|data|filtered|clean|"
+    r"chest|pleth|ppg|bvp|pulse|[fh]?spo|abp|bp|hrv?|rr|pressure|(e[cemo]g|eda|resp|c?acc|ppg)(bit)?|gsr|temp|"
+    r"marker|event|status|trigger|rsp|pcg|exg|heart|rate|cardiac|finger|respiration|respiratory|samples?|"
+    r"[acxyz]|xyz|[lr][al]|accel|gyro|analog|digital|counter|nseq|time|timer|ecgwaveform|potential|"
+    r"(fp|af|fc|ft|cp|tp|po|[fctpo])z?"
+)
 
 
 def fold(text: str) -> str:
@@ -70,7 +66,9 @@ def _words(name: str) -> list[str]:
 
 
 def _says(pattern: re.Pattern[str], name: str) -> bool:
-    return any(pattern.fullmatch(word) for word in _words(name))
+    parted = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|(?<=[A-Z]{2})(?=[A-Z][a-z])", " ", name)  # As in `EcgStatus`.
+    words = {*_words(name), *_words(parted)}
+    return any(pattern.fullmatch(re.sub("bit(rev)?$", "", word)) for word in words)  # BITalino's sensors.
 
 
 def cannot_be_ecg(name: str, unit: str) -> bool:
@@ -85,14 +83,16 @@ def named_as_other(name: str, unit: str) -> bool:
         >>> [named_as_other(name, "uV") for name in ("F4", "ECG_RESP", "timer", "A1")]
         [True, True, True, False]
     """
-    scalp = _SCALP.fullmatch(fold(name)) and not named_as_ecg(name)
-    return bool(
-        cannot_be_ecg(name, unit) or _says(_NOT_ECG, name) or scalp or _DIGITAL_INPUT.fullmatch(fold(name))
+    if cannot_be_ecg(name, unit) or _says(_NOT_ECG, name):
+        return True
+    other = (
+        _says(_SOMETHING_ELSE, name) or _SCALP.fullmatch(fold(name)) or _DIGITAL_INPUT.fullmatch(fold(name))
     )
+    return bool(other) and not _SAYS_ECG.search(fold(name))
 
 
 def ecg_positions(labels: list[tuple[str, str]]) -> tuple[int, ...]:
-    """Among (name, unit) pairs, those named as ECG; else voltages and plain signals; else the unknown."""
+    """Return the positions of the (name, unit) pairs that may be ECG, going by their names alone."""
     possible = [i for i, label in enumerate(labels) if not named_as_other(*label)]
     named = [i for i in possible if named_as_ecg(labels[i][0])]
     generic = [i for i in possible if millivolts_per(labels[i][1]) or is_impersonal(labels[i][0])]
@@ -106,7 +106,21 @@ def named_as_ecg(name: str) -> bool:
         return False
     # A lead's short name counts only on its own: `V` is a lead, `Sensor V` need not be.
     short = all(_ECG.fullmatch(word) or _HEART.fullmatch(word) for word in words)
-    return short or "ecg" in fold(name) or "ekg" in fold(name) or _says(_LEAD, name)
+    return (
+        (short and sum(map(str.isdigit, name)) < 4)
+        or bool(_SAYS_ECG.search(fold(name)))
+        or _says(_LEAD, name)
+    )
+
+
+def is_doubtful(name: str, improvised: bool) -> bool:
+    """Return whether other signals than ECG go by this `name` too.
+
+    `cardiac` is as often a pulse wave. `V1` may be anything if it is `improvised`, as a column's name is.
+    """
+    return bool(name) and all(
+        _HEART.fullmatch(word) or (improvised and _DEFAULT_NAME.fullmatch(word)) for word in _words(name)
+    )
 
 
 def is_impersonal(name: str) -> bool:
@@ -115,5 +129,5 @@ def is_impersonal(name: str) -> bool:
     return (
         bool(words)
         and sum(map(str.isdigit, name)) <= 3
-        and all(_ECG.fullmatch(word) or word in _TERMS for word in words)
+        and all(_ECG.fullmatch(word) or _TERMS.fullmatch(word) for word in words)
     )

@@ -15,7 +15,7 @@ class Look(Enum):
     """The verdict on a channel. Its value completes the sentence "The channel is ..."."""
 
     ECG = "plainly ECG"
-    WIDE = "like ventricular tachycardia or fibrillation"
+    WIDE = "like ECG with wide complexes"
     SHORT = "too short to judge"
     OTHER = "not plainly ECG"
     COUNTER = "a counter or a clock"
@@ -62,6 +62,7 @@ class _Features(NamedTuple):
         sharp: The share of the power that lies in the band of the complexes.
         hiss: The power above that band, over the power in and just below it.
         middle: The share of the power that lies in the band of ventricular fibrillation.
+        tone: The share of the power that lies at one frequency.
         pace_hz: Complexes a second.
     """
 
@@ -71,24 +72,35 @@ class _Features(NamedTuple):
     sharp: float
     hiss: float
     middle: float
+    tone: float
     pace_hz: float
 
 
-def _features(piece: np.ndarray, fs: float) -> _Features:
-    n = len(piece)
+def _spectrum(piece: np.ndarray, fs: float) -> tuple[np.ndarray, np.ndarray]:
+    """The spectrum of `piece` without mains hum, and its frequencies."""
     # The mirror image makes the ends meet, so that they add no step to the spectrum.
     spectrum = np.fft.rfft(np.concatenate([piece, piece[::-1]]) - piece.mean())
-    hz = np.fft.rfftfreq(2 * n, 1 / fs)
+    hz = np.fft.rfftfreq(2 * len(piece), 1 / fs)
     spectrum[(np.abs(hz - 50) < 1.5) | (np.abs(hz - 60) < 1.5)] = 0
+    return spectrum, hz
+
+
+def _complexes(spectrum: np.ndarray, hz: np.ndarray) -> np.ndarray:
+    return np.fft.irfft(spectrum * (hz / 9) ** 4 / (1 + (hz / 9) ** 4) / (1 + (hz / 30) ** 8))[: len(hz) - 1]
+
+
+def _features(piece: np.ndarray, fs: float) -> _Features:
+    n, (spectrum, hz) = len(piece), _spectrum(piece, fs)
     power = np.abs(spectrum) ** 2
+    lines = np.abs(np.fft.rfft((piece - piece.mean()) * np.hanning(n))) ** 2
 
     def band(low: float, high: float) -> float:
         return float(power[(hz >= low) & (hz < high)].sum()) + 1e-300
 
-    qrs = np.fft.irfft(spectrum * (hz / 9) ** 4 / (1 + (hz / 9) ** 4) / (1 + (hz / 30) ** 8))[:n]
+    qrs = _complexes(spectrum, hz)
     size, span = np.abs(qrs), min(round(2 * fs), n)
     tallest = np.median(size[: n // span * span].reshape(-1, span).max(axis=1))
-    half, peaks = max(round(0.12 * fs), 2), []
+    half, peaks = max(round(0.12 * fs), 2), list[int]()
     rest = size.copy()
     while len(peaks) < 50 and rest[at := int(rest.argmax())] > 0.5 * tallest:
         rest[max(at - 2 * half, 0) : at + 2 * half] = 0
@@ -108,6 +120,7 @@ def _features(piece: np.ndarray, fs: float) -> _Features:
         band(9, 30) / band(1, 30),
         band(30, 100) / band(5, 30),
         band(2.5, 9) / band(0.7, 30),
+        np.convolve(lines, np.ones(5)).max() / (lines.sum() + 1e-300),
         len(peaks) * fs / n,
     )
 
@@ -115,14 +128,27 @@ def _features(piece: np.ndarray, fs: float) -> _Features:
 def _judge(piece: np.ndarray, fs: float) -> Look:
     if len(np.unique(piece)) < 10:  # Markers, switches and the flicker of a converter's last bit.
         return Look.OTHER
-    peaked, alike, balance, sharp, hiss, middle, pace_hz = _features(piece, fs)
-    if hiss > 1 or pace_hz < 0.35:
+    peaked, alike, balance, sharp, hiss, middle, tone, pace_hz = _features(piece, fs)
+    if hiss > 1 or pace_hz < 0.35 or tone > 0.995:
         return Look.OTHER
-    narrow = sharp > 0.03 and ((peaked > 7.5 and alike > 0.85) or (peaked > 4 and alike > 0.95))
-    # A pressure wave may be as sharp as a wide or paced complex, but it rises far faster than it falls.
-    if narrow or (sharp > 0.004 and balance > 0.5 and peaked > 7.5 and alike > 0.92):
+    # The complexes of a fast or noisy rhythm stand out less.
+    if (sharp > 0.03 and peaked > 7.5 and alike > 0.9) or (sharp > 0.12 and peaked > 4 and alike > 0.95):
         return Look.ECG
-    return Look.WIDE if middle > 0.75 else Look.OTHER
+    # A pressure wave may be as sharp as a wide or paced complex, but it rises far faster than it falls.
+    broad = sharp > 0.008 and balance > 0.5 and peaked > 7.5 and alike > 0.92
+    return Look.WIDE if broad or middle > 0.75 else Look.OTHER
+
+
+def beat_together(first: np.ndarray, second: np.ndarray, fs: float) -> bool:
+    """Return whether the complexes of two signals (N,) coincide, as two leads' do. A pulse comes late."""
+    valid = np.isfinite(first) & np.isfinite(second)
+    if valid.sum() < _SHORTEST_S * fs:
+        return False
+    window = np.hanning(max(round(0.1 * fs), 3))
+    sizes = [
+        np.convolve(np.abs(_complexes(*_spectrum(x[valid], fs))), window, "same") for x in (first, second)
+    ]
+    return bool(np.asarray(np.corrcoef(sizes))[0, 1] > 0.6)
 
 
 def _likely_rates(piece: np.ndarray) -> list[float]:

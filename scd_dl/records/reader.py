@@ -88,6 +88,8 @@ def locate(path: str | Path) -> Path:
             if header.is_file():
                 return header
         raise ScdError(f"{name}: {'is not a file' if path.exists() else 'no such file'}")
+    if path.suffix == ".info" and path.with_suffix(".mat").is_file():
+        path = path.with_suffix(".mat")
     header = path.with_suffix(".hea")
     if header == path or not header.is_file():
         return path
@@ -110,7 +112,11 @@ def _open(name: str, fs: float | None, lead: Lead, annotator: str | None) -> Sou
     require(path.stat().st_size, f"{name}: is empty")
     opener, binary = binary_opener(path), 0 in _start(path)[:256]
     if opener is None and path.suffix[1:] in ANNOTATORS and binary:
-        return open_annotations(name, path, None, fs)
+        try:
+            return open_annotations(name, path, None, fs)
+        except ScdError as error:
+            if path.suffix != ".ecg" or "--fs" in str(error):  # Many recorders use this suffix too.
+                raise
     require(annotator is None, f"{name}: is not a WFDB record, so it has no {annotator!r} annotations")
     try:
         return _open_file(name, path, fs, lead)

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 
@@ -16,6 +16,9 @@ from scd_dl.records.spool import Spool
 log = logging.getLogger(__name__)
 
 _UNITS = {1.0: "seconds", 1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nanoseconds"}
+# Taken only where they give a known rate: minutes, hours, days, the ticks of Windows and of a crystal.
+_RARE_UNITS_S = (60.0, 3600.0, 86400.0, 1e-7, 1 / 32768)
+_CLOCK_TOLERANCE = 0.01
 _DELIVERY_DELAY_S = 0.5
 # Packets that arrive late make the stamps step back. A longer way back than this is a fault of order.
 _LONGEST_SETBACK_S, _LONGEST_SETBACK_ROWS = 1.0, 250
@@ -142,13 +145,19 @@ def _unit_of(name: str, step: float, fs: float | None) -> float | None:
     """The seconds in one unit of a time column that names none; None if it counts samples."""
     if abs(step - 1) < 1e-6:
         return None
+    known = fs if fs and fs >= limits.MIN_FS else 0
+    if unit_s := next((each for each in _RARE_UNITS_S if abs(step * each * known - 1) < _CLOCK_TOLERANCE), 0):
+        return unit_s
     # The span of rates is under a thousandfold, so at most one unit fits.
     for unit_s, word in _UNITS.items():
         if limits.MIN_FS <= 1 / (step * unit_s) < 500 * limits.MIN_FS:
             if unit_s != 1 and fs is None:
                 log.warning(f"{name}: its time column has no unit; only {word} give a possible sampling rate")
             return unit_s
-    raise ScdError(f"{name}: its time column has no unit; name it like `time [s]` or `time [ms]`")
+    raise ScdError(
+        f"{name}: its time column has no unit, and neither s nor ms gives a rate at which ECG is sampled; "
+        "name it like `time [min]`"
+    )
 
 
 def _roundest(rate: float, tolerance: float, hint: float | None) -> float:
@@ -301,6 +310,29 @@ def read_timeline(name: str, times: np.ndarray | Spool, unit_s: float | None, fs
         lags[i] = lag(int(runs.starts[i]), int(lengths[i]))
     shifts = np.minimum.accumulate(np.round(lags - lags[0])[::-1])[::-1].clip(0)
     return Timeline.of(rate, np.append(runs.starts, count), shifts.astype(np.int64))
+
+
+def rates_agree(stated: float, shown: float) -> bool:
+    """Return whether a rate that times show is the `stated` one, as nearly as two clocks agree."""
+    return abs(stated / shown - 1) <= _CLOCK_TOLERANCE
+
+
+def timed_waveform(
+    name: str,
+    stored: Samples,
+    times: np.ndarray | Spool,
+    unit_s: float | None,
+    stated_fs: float | None,
+    given_fs: float | None,
+) -> Waveform:
+    """Return the `stored` samples laid at their `times`, which may not contradict the file's `stated_fs`."""
+    timeline = read_timeline(name, times, unit_s, stated_fs or given_fs)
+    if stated_fs and timeline.fs:
+        require(
+            rates_agree(stated_fs, timeline.fs),
+            f"{name}: states a rate of {stated_fs:g} Hz, but its time column gives {timeline.fs:g} Hz",
+        )
+    return replace(timeline, fs=timeline.fs or stated_fs).waveform(name, stored)
 
 
 def rate_of_interval(interval_s: float, precision_s: float = 0.0) -> float:

@@ -77,6 +77,77 @@ def test_wfdb_samples(inputs, record, lead, fs):
         same(other.samples(333, 998), expected[index][333:998])
 
 
+# The rate, the seconds, the position and the name of the lead, and its first sample as the file has it.
+DEVICES = {
+    "opensignals-bitalino.txt": (100, 62, 6, "ECGBIT", 553),
+    "openbci-v4.txt": (250, 6, 1, "EXG 0", 6.15288),
+    "labchart-pulse-first.txt": (100, 61, 1, "ECG", 0.12),
+    "labchart-two-blocks.txt": (200, 30, 0, "ECG", 0.15),
+    "labchart.mat": (100, 61, 1, "ECG", 0.12),
+    "biopac-no-time.txt": (200, 30, 1, "ECG100C", 0.15),
+    "biopac-acqknowledge.txt": (200, 30, 1, "ECG100C", 0.15),
+    "biopac.mat": (200, 30, 1, "ECG100C", 0.15),
+    "atm-m.mat": (250, 62, 1, "ECG", 0.16),
+    "matlab-tm2.mat": (250, 31, 0, "x", 0.158),
+    "eeg-then-cardiac.edf": (128, 62, 1, "Heart", 0.127),
+    "health-auto-export.csv": (512, 8, 0, "voltage", 0.175),
+    "biosppy-two-labels.txt": (250, 10, 1, "ECG", 0.146),
+    "polar-stamp-once-a-packet.csv": (130, 62, 0, "ecg", 0.127),
+    "polar-packet-arrival-jitter.csv": (130, 62, 0, "ecg", 0.127),
+    "apple-de.csv": (511.7, 30, 0, "Ableitung I", 0.193),
+    "apple-ja.csv": (512, 30, 0, "column 1", 0.193),
+    "ecg-one-row.csv": (128, 62, 0, "channel 0", 0.127),
+    "arduino-ad8232.txt": (128, 62, 0, "column 1", 355),
+    "edf-comma-range.edf": (128, 62, 0, "ECG", 0.127),
+    "edf-nul-padding.edf": (128, 62, 0, "ECG", 0.127),
+    "edf-empty-annotation-channel.edf": (128, 62, 0, "ECG", 0.127),
+    "wfdb528.hea": (250, 62, 0, "II", 0.16),
+    "ecg.csv.gz": (128, 62, 0, "ECG", 0.127),
+    **dict.fromkeys(["ecg.npz", "ecg.h5", "ecg.parquet"], (128, 62, 0, "ecg", 0.127)),
+    "packet-rows.csv": (125, 32, 0, "ecg", 0.131),
+    "movesense.json": (125, 32, 0, "ECG", 0.131),
+    "withings-signal.csv": (300, 30, 0, "ECG", 0.177),
+    "fitbit.csv": (250, 30, 0, "ECG", 0.163),
+    "muse.xml": (500, 10, 0, "II", 0.171),
+}
+
+
+@pytest.fixture(scope="module")
+def record_100(shared):
+    """The first lead, and the times of the beats, from which the devices' files were made."""
+    marks = wfdb.rdann(str(shared / "data/mitdb/100"), "atr", sampto=108000)
+    signal = wfdb.rdrecord(shared / "data/mitdb/100", sampto=63 * 360).p_signal[:, 0]
+    return signal, marks.sample[np.isin(marks.symbol, ["N", "A"])] / 360
+
+
+@pytest.mark.parametrize("file", DEVICES)
+def test_devices(inputs, record_100, file, caplog):
+    fs, seconds, index, lead, first = DEVICES[file]
+    source = open_recording(inputs / "devices" / file, 128 if file.startswith(("ecg-one", "ardu")) else None)
+    assert (source.fs, round(source.duration_s), source.lead_index, source.lead) == (fs, seconds, index, lead)
+    signal = source.load().signal
+    assert signal[0] == pytest.approx(first, abs=6e-4)
+    assert np.isnan(signal).sum() == (20 if file.startswith("arduino") else 0)
+    # A reordered or shifted packet would lower the correlation of the slopes.
+    fs, valid = round(fs), np.isfinite(np.diff(signal))
+    original = np.interp(np.arange(len(signal)) / fs, np.arange(63 * 360) / 360, record_100[0])
+    assert np.corrcoef(np.diff(signal)[valid], np.diff(original)[valid])[0, 1] > 0.95
+    assert bool(caplog.messages) == file.startswith(("edf-", "wfdb", "openbci", "labchart-two"))
+
+
+@pytest.mark.parametrize(
+    "file",
+    [
+        *("polar.hrm", "rr.npy", "rr.mat", "rr-one-line.txt", "beat-times.txt", "hrv-logger-rr.csv"),
+        *("ann2rr.txt", "garmin-hrv.csv"),
+    ],
+)
+def test_beats_of_devices(inputs, record_100, file):
+    intervals_s = np.diff(read(inputs / "devices" / file).beats_s)
+    assert (len(intervals_s), round(intervals_s.sum(), 1)) == (370, 299.1)
+    np.testing.assert_allclose(intervals_s, np.diff(record_100[1]), atol=1.1e-3)
+
+
 def test_folder_lists_each_recording_once(inputs):
     found = find_recordings(inputs / "wfdb")
     assert [path.name for path in found] == ["041s.hea", "100_3chan.hea", "a103l.hea", "mixedsignals.hea"]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from scd_dl.records.look import advances
 from scd_dl.records.source import Source
 from scd_dl.records.spool import Spool
 from scd_dl.records.text.headings import Heading, parse_heading, seconds_per
-from scd_dl.records.timeline import read_timeline, rises_steadily, rough_rate, unwrapped
+from scd_dl.records.timeline import rises_steadily, rough_rate, timed_waveform, unwrapped
 
 NPY_MAGIC = b"\x93NUMPY"
 _ROWS_TO_JUDGE = 1 << 17
@@ -121,8 +121,7 @@ def array_channels(
     def open_row(row: int) -> Waveform:
         if clock is None:
             return Waveform(stated_fs, array.shape[1], partial(stored, row))
-        timeline = read_timeline(name, unwrapped(times()), clock[1], rate)
-        return replace(timeline, fs=timeline.fs or stated_fs).waveform(name, partial(stored, row))
+        return timed_waveform(name, partial(stored, row), unwrapped(times()), clock[1], stated_fs, given_fs)
 
     # A matrix called `ecg` may hold other signals beside its leads, so its name settles nothing.
     stem = "channel" if heading.role == "ecg" and len(rows) > 1 else heading.name
@@ -131,7 +130,8 @@ def array_channels(
         each = own[row].name if own else heading.name if len(rows) == 1 else f"{stem} {i}"
         unit = (own[row].unit if own else "") or heading.unit or (units[row] if units else "")
         shown, alias = each if is_impersonal(each) else "", f"{heading.name} {i}"
-        channels.append(Channel(each, unit, partial(open_row, row), shown, alias, partial(preview, row)))
+        opener, look = partial(open_row, row), partial(preview, row)
+        channels.append(Channel(each, unit, opener, shown, alias, look, improvised=True))
     return channels
 
 

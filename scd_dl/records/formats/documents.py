@@ -19,6 +19,7 @@ from scd_dl.records.formats.variables import Variables, open_variables
 from scd_dl.records.leads import is_impersonal
 from scd_dl.records.source import Source
 from scd_dl.records.text.headings import parse_heading, seconds_per
+from scd_dl.records.text.stamps import Clock, is_stamp
 from scd_dl.records.text.table import decode
 from scd_dl.records.timeline import packet_times, rate_of_interval
 
@@ -46,6 +47,10 @@ def _floats(values: Any) -> np.ndarray | None:
         return np.array(values, np.float64)
     except (ValueError, TypeError, OverflowError):
         return None
+
+
+def _are_stamps(values: Any) -> bool:
+    return isinstance(values, list) and all(isinstance(each, str) and is_stamp(each) for each in values)
 
 
 def open_json(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
@@ -85,12 +90,14 @@ def open_json(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
         elif (numbers := _floats(values)) is not None:
             repeated = numbers.ndim == 1 and (numbers == numbers[0]).all()
             found.add(label, numbers[0] if repeated else numbers)
+        elif _are_stamps(texts := values[0] if len(values) == 1 else values) and len(set(texts)) > 2:
+            found.add(f"{label.rpartition('.')[0]}.time [s]".lstrip("."), Clock().column(texts))
         elif isinstance(values[0], str) or (
             isinstance(values[0], list) and all(isinstance(a, str) for a in values[0])
         ):
             found.add(label, values[0])
     require(
-        any(array.size > 8 for _, array in found.arrays),
+        found.stacks or any(array.size > 8 for _, array in found.arrays),
         f"{name}: is JSON with no list of samples or of RR intervals; {_CONVERT}",
     )
     return open_variables(name, "JSON", found, fs, lead)

@@ -38,6 +38,7 @@ _FOREIGN: list[tuple[bytes | None, str, str, str]] = [
     ),
     (rb"RIFF.{4}WAVE", "", "a WAV file", _TO_EDF),
     (rb"ALIVE\0", ".atc", "a Kardia ATC file", _TO_EDF),
+    (rb"SR_RESEARCH", "", "an EyeLink file of eye movements", "it is not the European Data Format"),
     (rb"GDF \d", "", "a GDF file", _TO_EDF),
     (rb"XDF:", "", "an XDF file", f"{_TO_EDF}, for example with pyxdf"),
     (rb"@ MFR ", ".mwf", "an MFER file", _TO_EDF),

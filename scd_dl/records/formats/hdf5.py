@@ -29,10 +29,15 @@ def _read(
         optional(name, "h5py", "hdf5").File(path, "r", locking=False) as file,
     ):
         dataset = file[key]
-        index: list[int | slice] = [0] * dataset.ndim
+        index: list[Any] = [0] * dataset.ndim
         for axis, part in zip(axes, (slice(start, stop), row), strict=False):
             index[axis] = part
-        return (dataset.fields(field) if field else dataset)[tuple(index)]
+        return (dataset.fields(field) if field else dataset)[tuple(index)] * _conversion(dataset)
+
+
+def _conversion(dataset: Any) -> float:
+    """The factor by which NWB files turn stored values into their unit."""
+    return float(dataset.attrs.get("conversion", 1))
 
 
 def _matlab_text(dataset: Any) -> list[str]:
@@ -59,12 +64,15 @@ def _add_dataset(name: str, path: Path, found: Variables, label: str, dataset: A
             if all(each.attrs.get("MATLAB_class") == b"char" and each.size <= _SMALL for each in cells):
                 found.add(label, ["".join(_matlab_text(each)) for each in cells])
         elif "MATLAB_empty" not in dataset.attrs:
-            found.add(label, dataset[()].T if kind else dataset[()])
+            values = dataset[()].T if kind else dataset[()]
+            found.add(label, values * _conversion(dataset) if dataset.dtype.kind in "iuf" else values)
         return
     axes = sorted((i for i, n in enumerate(dataset.shape) if n > 1), key=lambda i: -dataset.shape[i])
     for field in dataset.dtype.names or [""]:
         numeric = (dataset.dtype[field] if field else dataset.dtype).kind in "iuf"
-        if numeric and 0 < len(axes) <= 2 and kind != b"char":
+        if numeric and len(axes) > 2:
+            found.stacks.append(dataset.shape)
+        elif numeric and axes and kind != b"char":
             length = dataset.shape[axes[0]]
             limits.check_channels(name, size // length)
             rows = Rows((size // length, length), partial(_read, name, path, dataset.name, field, axes))
@@ -89,13 +97,13 @@ def read_variables(name: str, path: Path) -> Variables:
                     (seen := seen + len(node)) <= _MOST_OBJECTS,
                     f"{name}: holds over {_MOST_OBJECTS} objects; save one recording",
                 )
-                # MATLAB's own groups start with a hash. Links may lead out of the file.
-                keys = [
-                    key
-                    for key in node
-                    if key[0] != "#" and isinstance(node.get(key, getlink=True), h5py.HardLink)
-                ]
+                # Other links may lead out of the file.
+                keys = [key for key in node if isinstance(node.get(key, getlink=True), h5py.HardLink)]
+                # MATLAB's own groups start with a hash. OpenSignals keeps thinned copies for its plots.
+                keys = ["raw"] if {"raw", "digital"} <= set(keys) else [key for key in keys if key[0] != "#"]
                 pending += [(f"{label}.{key}".lstrip("."), node[key]) for key in reversed(keys)]
+    for key in [key for key in found.settings if key.endswith("_items")]:  # The columns of a pandas frame.
+        found.settings[f"{key.removesuffix('_items')}_values.columns"] = found.settings[key]
     return found
 
 

@@ -6,6 +6,7 @@ crash the interpreter. Only real arrays and text are wanted here, and those are 
 
 import io
 import logging
+import math
 import re
 import struct
 import zlib
@@ -75,11 +76,19 @@ def _arrays(matrix: memoryview, order: str, label: str = "") -> Iterator[tuple[s
             yield label or own, np.array([text[i :: shape[0]] for i in range(shape[0])], str)
     elif flags & 0xFF != _STRUCT:
         yield label or own, np.frombuffer(data, order + _TYPES[kind]).reshape(shape, order="F")
-    elif set(shape) == {1}:
+    elif math.prod(shape) <= limits.MAX_CHANNELS:
         (step,), names = struct.unpack(f"{order}I", data), next(parts)[1]
+        texts: dict[str, list[np.ndarray]] = {}
         for i, (_, field) in enumerate(parts):
-            key = bytes(names[i * step : (i + 1) * step][:64]).split(b"\0")[0].decode("latin-1")
-            yield from _arrays(field, order, f"{label or own}.{key}")
+            member, at = divmod(i * step, len(names))
+            key = bytes(names[at : at + step][:64]).split(b"\0")[0].decode("latin-1")
+            number = f".{member}" * (math.prod(shape) > 1)
+            for path, array in _arrays(field, order, f"{label or own}{number}.{key}"):
+                yield path, array
+                if number and array.dtype.kind == "U":
+                    texts.setdefault(key, []).append(array)
+        # EEGLAB names the rows of a matrix in an array of structures.
+        yield from ((f"{label or own}.{key}", np.concatenate(each)) for key, each in texts.items())
 
 
 def _version_5(name: str, content: bytes) -> Iterator[tuple[str, np.ndarray]]:

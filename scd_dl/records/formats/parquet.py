@@ -15,6 +15,7 @@ from scd_dl.records.formats.arrays import Rows
 from scd_dl.records.formats.variables import Variables, open_variables
 from scd_dl.records.source import Source
 from scd_dl.records.spool import Spool
+from scd_dl.records.text.headings import names_rate
 
 _ROWS_A_READ = 1 << 18
 
@@ -55,7 +56,7 @@ def open_parquet(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
             if types.is_timestamp(each.type) or types.is_duration(each.type):
                 found.add("time [s]", rows)
             elif types.is_integer(each.type) or types.is_floating(each.type):
-                if each.name.lower() in ("fs", "sampling_rate", "sample_rate"):
+                if names_rate(each.name):
                     found.add(each.name, rows[0, :1])
                 else:
                     found.add(each.name.replace(".", " "), rows)

@@ -4,10 +4,14 @@ MATLAB, NumPy, HDF5, Parquet and JSON files all come down to `Variables`.
 """
 
 import logging
+import math
 import re
+from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -20,19 +24,17 @@ from scd_dl.records.intervals import beat_times, listed_beat_times, resemble_bea
 from scd_dl.records.leads import fold, named_as_ecg, named_as_other
 from scd_dl.records.look import advances
 from scd_dl.records.source import Source
-from scd_dl.records.text.headings import Heading, names_beats, parse_heading, seconds_per
+from scd_dl.records.text.headings import RATE_KEY, Heading, names_beats, parse_heading, seconds_per
 from scd_dl.records.text.numbers import to_number
-from scd_dl.records.timeline import rate_of_interval, rough_rate
+from scd_dl.records.timeline import rate_of_interval, rates_agree, rough_rate
 
 log = logging.getLogger(__name__)
 
 # Keys of settings, in lower case and with only their letters.
-_RATE = re.compile(
-    r"(ecg)?(fs|sr|srate|sfreq|sf|freq(uency)?|rate|hz|samp(l|le|ling)?(rate|freq(uency)?)|samplespersecond)(hz|hertz)?"
-)
-_INTERVAL = re.compile(r"(?:isi|dt|sampl(?:e|ing)(?:interval|period))(s|ms)?")
+_INTERVAL = re.compile(r"(?:isi|dt|interval|sampl(?:e|ing)(?:interval|period))(s|ms)?")
 _NAMES = re.compile(
-    r"(ch|chan|channel|sig|signal|lead|col|column)?(labels?|names|titles?)|signame|leads|channels|columns|sensor"
+    r"(ch|chan|channel|sig|signal|lead|col|column|sensor)?(labels?|names?|titles?|type)|leads|channels|columns|"
+    r"sensor|lead"
 )
 _UNITS = re.compile(r"(amplitude|physical)?units?")
 _VALUES_TO_JUDGE = 1 << 17
@@ -46,10 +48,12 @@ class Variables:
     Attributes:
         arrays: The names and values of its arrays of numbers, which may be read lazily.
         settings: Its single numbers, texts and lists of texts, by name.
+        stacks: The shapes of its arrays of over two dimensions.
     """
 
     arrays: list[tuple[str, Any]] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)
+    stacks: list[tuple[int, ...]] = field(default_factory=list)
 
     def add(self, label: str, value: Any) -> None:
         """Keep `value` as an array or as a setting, or drop it if it can be neither."""
@@ -57,6 +61,8 @@ class Variables:
         if isinstance(value, Rows) or (value.dtype.kind in "iuf" and value.size > 1):
             if isinstance(value, Rows) or np.squeeze(value).ndim <= 2:
                 self.arrays.append((label, value))
+            else:
+                self.stacks.append(value.shape)
         elif value.dtype.kind in "iuf" and value.size:
             self.settings[label] = float(value.item())
         elif value.dtype.kind in "SUO" and 0 < value.size <= limits.MAX_CHANNELS:
@@ -66,17 +72,35 @@ class Variables:
             if all(isinstance(cell, str) for cell in cells):
                 self.settings[label] = [str(cell[:120]).strip("\0 ") for cell in cells]
 
-    def near(self, label: str, keys: re.Pattern[str]) -> list[tuple[str, Any]]:
-        """Return the settings that match `keys` and bear on an array, as keys and values, nearest first."""
+    def near(self, label: str, keys: re.Pattern[str], among: Sequence[str] = ()) -> list[tuple[str, Any]]:
+        """Return the settings that match `keys` and bear on an array, as keys and values, nearest first.
+
+        Settings that bear on another of the arrays that are named in `among` are left out.
+        """
         found = []
         for path, value in self.settings.items():
             owner, _, key = path.rpartition(".")
             if value is not None and keys.fullmatch(key := re.sub(r"[^a-z]", "", fold(key))):
-                own = f"{label}.".startswith(f"{owner}.") or not owner
+                depth = _shared_levels(label, owner)
                 # What belongs to another array is not this one's, but a header beside the arrays is.
-                if own or not any(f"{other}.".startswith(f"{owner}.") for other, _ in self.arrays):
-                    found.append((-len(owner) if own else 1, key, value))
-        return [(key, value) for _, key, value in sorted(found, key=lambda each: each[0])]
+                own = depth == len(_levels(owner))
+                foreign = not own and any(_lies_in(other, _levels(owner)) for other, _ in self.arrays)
+                shared = any(other != label and _lies_in(other, _levels(label)[:depth]) for other in among)
+                if not foreign and not shared:
+                    found.append((-depth, not own, key, value))
+        return [(key, value) for _, _, key, value in sorted(found, key=lambda each: each[:2])]
+
+
+def _levels(label: str) -> list[str]:
+    return label.split(".") if label else []
+
+
+def _lies_in(label: str, levels: list[str]) -> bool:
+    return _levels(label)[: len(levels)] == levels
+
+
+def _shared_levels(one: str, other: str) -> int:
+    return len(list(takewhile(bool, map(str.__eq__, _levels(one), _levels(other)))))
 
 
 def _texts(value: Any) -> list[str]:
@@ -92,7 +116,9 @@ def _number(value: Any) -> float | None:
 
 def _rate(found: Variables, label: str) -> float | None:
     # A bare `rate` or `frequency` may be that of the heart or of the mains, so plainer names come first.
-    rates = sorted(found.near(label, _RATE), key=lambda each: each[0] in ("rate", "freq", "frequency", "hz"))
+    rates = sorted(
+        found.near(label, RATE_KEY), key=lambda each: each[0] in ("rate", "freq", "frequency", "hz")
+    )
     if rate := next(filter(None, (_number(value) for _, value in rates)), None):
         return rate
     for key, value in found.near(label, _INTERVAL):
@@ -103,11 +129,14 @@ def _rate(found: Variables, label: str) -> float | None:
     return None
 
 
+@lru_cache(2 * limits.MAX_CHANNELS)
 def _heading(label: str) -> Heading:
     """What an array's name says. Where its last part says nothing, as in `ECG.data`, the rest may."""
     # A variable called `s` or `h` is more often a signal or a structure than seconds or hours.
     headings = [parse_heading("" if part in ("s", "h") else part) for part in reversed(label.split("."))]
-    telling = (each for each in headings if each.role or named_as_other(each.name, each.unit))
+    telling = (
+        each for each in headings if each.role not in ("", "count") or named_as_other(each.name, each.unit)
+    )
     return next(telling, headings[0])
 
 
@@ -115,45 +144,46 @@ def _start(array: Any) -> np.ndarray:
     return np.asarray(array[0, :_VALUES_TO_JUDGE], np.float64)
 
 
-def _clock(name: str, arrays: list[tuple[str, Any]], length: int) -> tuple[Any, Clock] | None:
-    """The vector that tells the time of the arrays of this length, by its name or else by its values."""
-    vectors = [(_heading(label), array) for label, array in arrays if array.shape == (1, length)]
-    if sum(array.shape[1] == length for _, array in arrays) < 2:
-        return None
-    for heading, array in sorted(vectors, key=lambda each: each[0].role != "time"):
-        unit_s = seconds_per(heading.unit)
-        if heading.role == "time":
-            return array, (partial(spooled, array, 0), unit_s)
-        with suppress(ScdError):
-            if not heading.role and advances(start := _start(array)) and rough_rate(name, start, unit_s):
-                return array, (partial(spooled, array, 0), unit_s)
-    return None
+def _is_clock(name: str, found: Variables, label: str, array: Any, fs: float | None) -> bool:
+    """Whether a vector tells time, by its name or else by its values."""
+    heading = _heading(label)
+    if heading.role or not advances(start := _start(array)):
+        return heading.role == "time"
+    with suppress(ScdError):
+        shown, known = rough_rate(name, start, seconds_per(heading.unit)), _rate(found, label) or fs
+        return bool(shown and rates_agree(known or shown, shown))
+    return False
+
+
+def _names(found: Variables, label: str, count: int, signals: list[str]) -> list[str]:
+    """The names that the settings give to the `count` channels of an array."""
+    # One name cannot be meant for several vectors.
+    near = found.near(label, _NAMES, signals if count == 1 else ())
+    lists = [texts for _, value in near if len(texts := _texts(value)) == count]
+    telling = [each for each in lists if any(map(_says_something, each))]
+    if count == 1:
+        return [] if _heading(label).role == "ecg" else next(iter(telling), [])
+    return next(iter(telling + lists), [])
 
 
 def _channels(name: str, found: Variables, arrays: list[tuple[str, Any]], fs: float | None) -> list[Channel]:
-    clocks = {length: _clock(name, arrays, length) for length in {array.shape[1] for _, array in arrays}}
+    lengths = Counter(array.shape[1] for _, array in arrays)
+    vectors = [(label, array) for label, array in arrays if len(array) == 1 and lengths[array.shape[1]] > 1]
+    clocks = [(label, array) for label, array in vectors if _is_clock(name, found, label, array, fs)]
+    signals = [(label, array) for label, array in arrays if not any(array is each for _, each in clocks)]
+    require(signals, f"{name}: holds times, but no array of ECG or of RR intervals")
     channels: list[Channel] = []
-    for label, array in arrays:
-        source, clock = clocks[array.shape[1]] or (None, None)
-        if array is source:
-            continue
-        heading, count = _heading(label), len(array)
-        names, units = (
-            [texts for _, value in found.near(label, keys) if (texts := _texts(value))]
-            for keys in (_NAMES, _UNITS)
-        )
-        # One list of names cannot be meant for several vectors, unless it is a vector's own.
-        own = (
-            len(arrays) - (source is not None) == 1
-            or count > 1
-            or any(key.startswith(f"{label}.") for key in found.settings)
-        )
-        labels = next((each for each in names if len(each) == count and own), [])
-        if count == 1 and (heading.role == "ecg" or not any(map(_says_something, labels))):
-            labels = []
+    for label, array in signals:
+        clock: Clock | None = None
+        if fitting := [each for each in clocks if each[1].shape[1] == array.shape[1]]:
+            key, times = max(
+                fitting, key=lambda c: (_shared_levels(label, c[0]), _heading(c[0]).role == "time")
+            )
+            clock = partial(spooled, times, 0), seconds_per(_heading(key).unit)
+        count, units = len(array), (_texts(value) for _, value in found.near(label, _UNITS))
         unit = next((each * (count // len(each)) for each in units if len(each) in (1, count)), [])
-        rate = _rate(found, label)
-        channels += array_channels(name, heading, partial(_same, array), rate, fs, clock, labels, unit)
+        names, load = _names(found, label, count, [each for each, _ in signals]), partial(_same, array)
+        channels += array_channels(name, _heading(label), load, _rate(found, label), fs, clock, names, unit)
         limits.check_channels(name, len(channels))
     return channels
 
@@ -166,15 +196,21 @@ def _same(array: Any) -> Any:
     return array
 
 
+def _intervals(name: str, array: Any, unit_s: float | None) -> Source:
+    """The beats in a row of intervals, which a row of their times may precede."""
+    intervals, first = (np.array(array[row, :], np.float64) for row in (-1, 0))
+    times = first if len(array) == 2 and resemble_beat_times(first, named=True) else None
+    return beat_source(name, "RR intervals", "RR", beat_times(name, intervals, unit_s, times, None))
+
+
 def _beats(name: str, found: Variables, arrays: list[tuple[str, Any]], fs: float | None) -> Source | None:
     """The beats in a container that holds no waveform."""
     short = [(label, array) for label, array in arrays if len(array) <= 2 and array.shape[1] <= _MOST_BEATS]
     for label, array in short:
-        heading, values = _heading(label), partial(np.array, array[-1, :], np.float64)
-        if heading.role == "rr":
+        if (heading := _heading(label)).role == "rr":
             units = [each for _, value in found.near(label, _UNITS) for each in _texts(value)]
             unit_s = seconds_per(heading.unit or "".join(units[:1]))
-            return beat_source(name, "RR intervals", "RR", beat_times(name, values(), unit_s, None, None))
+            return _intervals(name, array, unit_s)
     for label, array in short:
         heading, rate = _heading(label), fs or _rate(found, label)
         named = names_beats(heading.name)
@@ -191,14 +227,21 @@ def _beats(name: str, found: Variables, arrays: list[tuple[str, Any]], fs: float
             and resemble_intervals(np.array(array[-1, :], float))
         ):
             log.warning(f"{name}: its unnamed numbers are taken as RR intervals; if they are ECG, give --fs")
-            beats_s = beat_times(name, np.array(array[-1, :], float), seconds_per(heading.unit), None, None)
-            return beat_source(name, "RR intervals", "RR", beats_s)
+            return _intervals(name, array, seconds_per(heading.unit))
     return None
 
 
 def open_variables(name: str, format: str, found: Variables, fs: float | None, lead: Lead) -> Source:
     """Return the `Source` of a container's ECG lead or, if it holds no waveform, of its beats."""
-    require(found.arrays, f"{name}: holds no array of numbers with one or two dimensions")
+    stack = max(found.stacks, key=math.prod, default=(0,))
+    require(
+        math.prod(stack) <= max((math.prod(each.shape) for _, each in found.arrays), default=0),
+        f"{name}: holds an array of shape {stack}, as a stack of several recordings has; save one recording",
+    )
+    require(
+        found.arrays,
+        f"{name}: holds no array of numbers; save the samples as a plain array, not a table or an object",
+    )
     limits.check_channels(name, len(found.arrays))
     arrays = [
         (label, each if isinstance(each, Rows) else by_channel(name, each)) for label, each in found.arrays

@@ -23,8 +23,8 @@ _GAP = "~"
 ANNOTATORS = {"atr", "ari", "ecg", "qrs", "gqrs", "sqrs", "wqrs", "xqrs"}
 NOT_ANNOTATIONS = {".hea", ".dat", ".mat", ".npy", ".edf", ".bdf", ".csv", ".tsv", ".txt", ".zip", ".gz"}
 NOT_ANNOTATIONS |= {".npz", ".h5", ".hdf5", ".parquet", ".hrm", ".json", ".xml", ".info", ".bz2", ".xz"}
-# What the WFDB library called the leads of PhysioNet's Holter databases.
-_HOLTER_LEAD = re.compile(r"record \S+, signal \d+")
+# What the WFDB library called the leads of PhysioNet's Holter databases, and the leads of its noise records.
+_HOLTER_LEAD = re.compile(r"record \S+, signal \d+|noise\d")
 
 
 def header_channels(name: str, header: Header, fetch: Callable[[str], SignalFile]) -> list[Channel]:

@@ -159,7 +159,7 @@ class _Parser:
         layout, table, key = self.layout, self.layout.table, self.layout.dialect.block
         repeated = [cells for cells in layout.preamble[-2:] if not any(map(is_value, cells))]
         lines: list[int] = []
-        rows = []
+        rows: list[list[str]] = []
         for line, cells in table.split(text, first_line):
             if cells and key and key.match(cells[0]):
                 self.headers.setdefault(self.rows + len(rows), []).append(cells)
@@ -198,7 +198,7 @@ def first_rows(layout: Layout, columns: list[int], count: int) -> np.ndarray:
 
 def _body(parser: _Parser) -> Iterator[_Block]:
     """The blocks of a table, without the text and the empty rows at its end."""
-    name, held, words = parser.layout.table.name, [], list[int]()
+    name, held, words = parser.layout.table.name, list[_Block](), list[int]()
     # The cell is not quoted, since it could be anything about the patient.
     fault = "{}: line {} has something that is not a number among the numbers"
     for block in parser.blocks():
@@ -243,7 +243,7 @@ def read_table(layout: Layout, columns: list[int], time: int | None) -> Columns:
     once_a_packet = time is not None and (size > 1 or 2 * len(layout.cells(time)) <= len(layout.body))
     for block in _body(parser):
         own = block.values[:size]
-        empty += np.count_nonzero(~block.filled)
+        empty += int(np.count_nonzero(~block.filled))
         if time is not None:
             stamps = block.values[size]
             if once_a_packet:

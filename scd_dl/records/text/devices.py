@@ -8,7 +8,9 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import takewhile
+from pathlib import Path
 
+from scd_dl.records import limits
 from scd_dl.records.text.headings import interval_rate, stated_rate
 
 
@@ -39,16 +41,26 @@ def _opensignals(lines: list[str]) -> Dialect | None:
     try:
         devices = json.loads(next(line[1:] for line in header if line[1:].lstrip().startswith("{"))).values()
         for device in sorted(devices, key=lambda device: device.get("position", 0)):
-            columns, sensors = list(map(str, device["column"])), list(map(str, device["sensor"]))
+            sensors = list(map(str, device["sensor"]))
+            columns = list(map(str, device.get("column", sensors)))
             # The sensors are on the last columns. Those before hold a counter and digital ports.
-            ports = ["counter", *["digital"] * (len(columns) - len(sensors) - 1)]
+            ports = ["counter", *["digital"] * len(columns)][: len(columns) - len(sensors)]
             labels = device.get("label") or columns[len(ports) :]
             plain = re.compile("raw|custom.*", re.IGNORECASE)
             own = [str(b) if plain.fullmatch(a) else a for a, b in zip(sensors, labels, strict=True)]
             names += ports + own
             inputs += columns
         return Dialect(len(header), tuple(names), (), tuple(inputs), float(device["sampling rate"]))
-    except (StopIteration, ValueError, LookupError, TypeError, AttributeError, NameError, RecursionError):
+    except (
+        StopIteration,
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        NameError,
+        OverflowError,
+        RecursionError,
+    ):
         return None
 
 
@@ -69,7 +81,8 @@ def _labchart(lines: list[str]) -> Dialect | None:
 def _acqknowledge(lines: list[str]) -> Dialect | None:
     lines = [line.strip("\t,; ") for line in lines]
     for at, line in enumerate(lines[1:12], 1):
-        if (count := re.fullmatch(r"(\d{1,3}) channels?", line)) and "/sample" in lines[at - 1]:
+        interval = next((each for each in lines[:at] if "/sample" in each), "")
+        if (count := re.fullmatch(r"(\d{1,3}) channels?", line)) and interval:
             end = at + 1 + 2 * int(count[1])
             inputs = re.findall(r"CH\d+", "".join(lines[end : end + 1]))
             # Below the headings, most versions put the number of samples in each channel.
@@ -77,7 +90,7 @@ def _acqknowledge(lines: list[str]) -> Dialect | None:
             counted = len(list(filter(None, counts))) == int(count[1]) and "".join(counts).isdecimal()
             names, units = tuple(lines[at + 1 : end : 2]), tuple(lines[at + 2 : end : 2])
             length = end + bool(inputs) + bool(inputs and counted)
-            return Dialect(length, names, units, tuple(inputs), interval_rate(lines[at - 1]))
+            return Dialect(length, names, units, tuple(inputs), interval_rate(interval))
     return None
 
 
@@ -115,11 +128,24 @@ PLUG_INS: list[Callable[[list[str]], Dialect | None]] = [
 ]
 
 
-def find_dialect(lines: list[str]) -> Dialect:
-    """Return what the first plug-in that knows these first lines of a file says, or an empty `Dialect`."""
+def _bids(name: str) -> Dialect | None:
+    """BIDS describes a table that has no headings in a JSON file beside it."""
+    beside = Path(name.removesuffix(".gz")).expanduser().with_suffix(".json")
+    try:
+        with beside.open("rb") as file:
+            fields = json.loads(file.read(limits.MAX_HEADER_BYTES))
+        names = tuple(map(str, fields["Columns"]))
+        units = tuple(str(fields.get(each, {}).get("Units", "")) for each in names)
+        return Dialect(0, names, units, fs=float(fields["SamplingFrequency"]))
+    except (OSError, ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError):
+        return None
+
+
+def find_dialect(name: str, lines: list[str]) -> Dialect:
+    """Return what the first plug-in that knows these first lines says, or else an empty `Dialect`."""
     lines = [line.rstrip("\r\n").lstrip("\ufeff") for line in lines]
     blank = next((i for i, line in enumerate(lines) if line.strip()), 0)
     for plug_in in PLUG_INS:
         if dialect := plug_in(lines[blank:]):
             return replace(dialect, header_lines=dialect.header_lines + blank)
-    return Dialect()
+    return (re.match(r"[-+.\d]|n/a", lines[blank]) and _bids(name)) or Dialect()

@@ -19,25 +19,38 @@ _SECONDS = {
 }
 _OTHER_UNITS = re.compile(r"(hh?:)?mm:ss\S*.*|nu|adu|a\.?u\.?|raw|counts?|lsb|samples?|no_units")
 _ROLES = {
-    "rr": re.compile(r"\b(rri?s?|r r|ibi|nni?|interbeat|(rr|nn)intervals?)\b|^intervals?$"),
+    "rr": re.compile(
+        r"\b(rri?s?|r r|r ?to ?r|ibis?|ppi|nni?|inter ?beat|beat to beat|(rr|nn|pp |beat )intervals?)\b|"
+        r"^intervals?$"
+    ),
     "time": re.compile(
         r"\b(time|times|timer|timestamps?|datetime|elapsed|\w*zeit|zeitstempel|temps|tiempo|tempo|tijd|"
         r"czas|время|時間|時刻|时间|시간)\b|^(ts?|tm)$"
     ),
     "count": re.compile(
-        r"^(sample |beat )?(samples?|index|idx|n|no|nr|number|row|id|counter|seq|beat|unnamed 0)$|"
+        r"^(sample |beat |packet |frame )?(samples?|index|idx|n|no|nr|num|number|row|id|counter|n? ?seq|"
+        r"sequence|packet|frame|beat|unnamed 0)$|"
         r"^sample (interval|count)$"
     ),
 }
 _BEATS = re.compile(r"\b(r? ?peaks?|r ?waves?|qrs|beats?|beattimes?|r ?times?|r ?locs?|ann\w*)\b")
 _RATE = re.compile(
-    r"(?:sampl\w{0,3}[ _-]?(?:rate|freq\w{0,5})|\bfs\b|\bsrate|\bsfreq|samples per second|"
+    r"(?:sampl\w{0,4}[ _-]?(?:rate|fre[kq]\w{0,6}|hastighe[dt])|sampled at|"
+    r"\bfs\b|\bsrate|\bsfreq|samples per second|"
     r"abtast(?:rate|frequenz)|messrate|échantillonnage|muestreo|campionamento|amostragem|bemonstering|"
+    r"meetfrequentie|näytteenotto|vzorkov|mintavétel|örnekleme|eșantionare|δειγματοληψ|"
+    r"^\W*(?:ecg )?(?:rate|frequency|sampling)(?=\W{0,4}(?:hz|[\d.,]{1,15} ?k?hz))|"
     r"próbkowani|дискретизаци|サンプルレート|サンプリング|采样[率频]|"
     r"取樣[率頻]|샘플)"
     r"[^\d\n]{0,12}?(?P<value>\d[\d.,]{0,15})(?P<unit> ?khz)?"
     # Watches translate the name of this field, but spell its unit out.
-    r"|(?<![\d.])(?P<spelled>\d[\d.,]{0,15}) ?(?:hert?z|herc|hertsi|герц|ヘルツ|赫[兹茲]|헤르츠|samples/s|sps\b)"
+    r"|(?<![\d.])(?P<spelled>\d[\d.,]{0,15}) ?(?:hert?z|herc|hertsi|герц|"
+    r"ヘルツ|赫[兹茲]|헤르츠|samples/s|sps\b)"
+)
+# The name of a column or a variable that holds the rate, in lower case and with only its letters.
+RATE_KEY = re.compile(
+    r"(ecg)?(fs|sr|srate|sfreq|sf|fsample|freq(uency)?|rate|hz|samp(l|le|ling)?(rate|freq(uency)?)|"
+    r"samplespersecond)(hz|hertz)?"
 )
 _DURATION = r"(\d[\d.,]{0,20}(?:e-\d\d?)?) ?([a-z]{1,12})"
 _INTERVAL = re.compile(
@@ -45,7 +58,8 @@ _INTERVAL = re.compile(
     r"^\W*(?:interval|dt|delta[ _]?[tx])\b)"
     rf"[\W_]{{0,6}}?{_DURATION}|{_DURATION} ?(?:/|per) ?sample"
 )
-_UNIT_KEYS = r"units?|einheit|unité|unidad|unità|eenheid|単位|单位|單位|단위"
+_UNIT_FIRST = re.compile(r"[ _]?[(\[_ ]([mun]?s|m?sec)[)\]]?\W{1,4}?(\d[\d.,]{0,20}(?:e-\d\d?)?)")
+_UNIT_KEYS = r"units?|y_unit_label|einheit|unité|unidad|unità|eenheid|単位|单位|單位|단위"
 _LEAD_KEYS = (
     r"lead|ableitung|dérivation|derivación|derivazione|afleiding|derivação|リード|誘導|导联|導程|유도"
 )
@@ -97,6 +111,12 @@ def parse_heading(cell: str, unit: str = "") -> Heading:
     elif not name and seconds_per(unit):
         role = "time"
     return Heading(name, unit, role)
+
+
+def names_rate(name: str) -> bool:
+    """Return whether `name` is that of a column that repeats the sampling rate, and no other rate."""
+    key = re.sub(r"[^a-z]", "", fold(name))
+    return bool(RATE_KEY.fullmatch(key) and re.search("samp|fs|sfreq|srate", key))
 
 
 def names_beats(name: str) -> bool:
@@ -193,7 +213,8 @@ def stated_rate(rows: list[list[str]], separator: str) -> float | None:
     for above, cells in pairwise([[""], *rows]):
         # PhysioBank's ATM puts the interval in the row of units.
         text = f"{above[0]} {cells[0]}" if fold(above[0]) == "sample interval" else separator.join(cells)
-        if (match := _INTERVAL.search(fold(text[:500]))) and (rate := interval_rate(match[0])):
+        text = _UNIT_FIRST.sub(r" \2 \1", fold(text[:500]))
+        if (match := _INTERVAL.search(text)) and (rate := interval_rate(match[0])):
             return rate
     return None
 

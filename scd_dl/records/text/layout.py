@@ -9,12 +9,13 @@ import numpy as np
 
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
-from scd_dl.records.leads import millivolts_per
+from scd_dl.records.leads import is_impersonal, millivolts_per
 from scd_dl.records.text.devices import Dialect, find_dialect
 from scd_dl.records.text.headings import (
     Heading,
     is_setting,
     is_units_row,
+    names_rate,
     parse_heading,
     seconds_per,
     stated_list,
@@ -55,8 +56,12 @@ class Layout:
 
     @cached_property
     def rate(self) -> float | None:
-        """The sampling rate that is stated above the numbers."""
-        return self.dialect.fs or stated_rate(self.preamble, self.table.separator)
+        """The sampling rate that is stated above the numbers, or repeated in a column of its own."""
+        columns = (
+            set(self.first_values(i).tolist()) for i, each in self.headings.items() if names_rate(each.name)
+        )
+        repeated = next((values.pop() for values in columns if len(values) == 1), None)
+        return self.dialect.fs or repeated or stated_rate(self.preamble, self.table.separator)
 
     def unit(self, column: int) -> str:
         """Return a column's unit: from its heading, from a setting, or from a column that repeats it."""
@@ -64,6 +69,9 @@ class Layout:
             return unit
         if (unit := stated_unit(self.preamble)) and not re.search(r"[\t,;]", unit):
             return unit
+        for columns in (list(self.headings), list(self.headings)[1:]):  # A list may leave out the time.
+            if column in columns and (units := stated_list(self.preamble, len(columns), units=True)):
+                return units[columns.index(column)]
         beside = set(self.cells(column + 1))
         return next((cell for cell in beside if len(beside) == 1 and millivolts_per(cell)), "")
 
@@ -190,7 +198,12 @@ def _heading_cells(cells: list[str], separator: str) -> list[str]:
 
 
 def _headings(
-    preamble: list[list[str]], separator: str, columns: list[int], width: int, stamped: list[int]
+    preamble: list[list[str]],
+    separator: str,
+    columns: list[int],
+    width: int,
+    stamped: list[int],
+    numbered: bool,
 ) -> dict[int, Heading]:
     rows = [_heading_cells(cells, separator) for cells in preamble[-3:] if any(c.strip("-=#") for c in cells)]
     units = rows.pop() if rows and is_units_row(rows[-1]) else []
@@ -208,7 +221,7 @@ def _headings(
             own = stated_list(preamble, len(listed), units=True) or [""] * len(listed)
             found = dict(zip(listed, map(parse_heading, stated, own), strict=True))
             return {i: found.get(i, parse_heading("")) for i in columns}
-    if len(names) == width - 1 > 0 and len(columns) == width and separator == SPACE:
+    if len(names) == width - 1 > 0 and len(columns) == width and (separator == SPACE or numbered):
         names = ["", *names]  # R leaves out the heading of its row numbers.
     named = [i for i in columns if i < len(names) and names[i]]
     if (
@@ -240,7 +253,7 @@ def _dialect_headings(table: Table, dialect: Dialect, columns: list[int]) -> dic
 
 
 def _lay_out(table: Table) -> Layout:
-    dialect = find_dialect(list(table.lines))
+    dialect = find_dialect(table.name, list(table.lines))
     head = [row for row in table.head if row[0] > dialect.header_lines]
     lower = _lower_half(head)
     width = int(np.median([len(row) for row in lower]) + 0.5) if lower else 0
@@ -257,7 +270,15 @@ def _lay_out(table: Table) -> Layout:
     else:
         # A stamp that comes once a packet may be missing from all the rows that were looked at.
         stamped = [i for i, cell in enumerate(body[0][:width]) if is_value(cell)]
-        headings = _headings(preamble, table.separator, columns, width, stamped)
+        numbered = [row[0] for row in body] == [str(i + 1) for i in range(len(body))]
+        headings = _headings(preamble, table.separator, columns, width, stamped, numbered)
+        for i in set(headings) - set(columns):
+            if (words := {row[i] for row in body if i < len(row) and not is_value(row[i])}) - _MISSING:
+                require(
+                    sum(map(is_impersonal, words)) < 2,
+                    f"{table.name}: has a row for each lead at each time; save it with a column for each",
+                )
+                del headings[i]
     first_line = table.head[start - 1][0] + 1 if start else 1
     named = preamble and not dialect.names and any(heading.name for heading in headings.values())
     titles = len(preamble[-1]) if named else 0

@@ -3,7 +3,6 @@
 import logging
 import re
 from contextlib import suppress
-from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -21,11 +20,11 @@ from scd_dl.records.text.headings import seconds_per, stated_lead
 from scd_dl.records.text.layout import Layout, find_layout
 from scd_dl.records.text.numbers import to_number
 from scd_dl.records.text.wide import open_wide
-from scd_dl.records.timeline import read_timeline, rises_steadily, rough_rate, unwrapped
+from scd_dl.records.timeline import rises_steadily, rough_rate, timed_waveform, unwrapped
 
 log = logging.getLogger(__name__)
 
-_CLOCK_TOLERANCE = 0.01
+_MOST_LEADS = 64
 _ROWS_OF_PROOF = 200
 _ROWS_TO_LOOK_AT = 1 << 17
 
@@ -51,6 +50,10 @@ def _time_columns(layout: Layout) -> list[int]:
         if i in ranks and len(set(cells := layout.cells(i))) == 1 and len(cells) >= _ROWS_OF_PROOF:
             ranks[i] += 2.5  # The time at which the recording began, repeated on every row.
     return sorted(ranks, key=ranks.__getitem__)
+
+
+def _counts_rows(layout: Layout, column: int) -> bool:
+    return bool(np.diff(layout.first_values(column)).all())
 
 
 def _blocks(layout: Layout, read: Columns, fs: float) -> Waveform:
@@ -87,14 +90,8 @@ def _open_columns(layout: Layout, columns: list[int], time: int | None, fs: floa
         return _blocks(layout, read, stated)
     if time is None or (times := read.times) is None:
         return Waveform(stated, len(read.values), read.values.span)
-    unit_s = layout.time_unit_s(time)
-    timeline = read_timeline(name, times if layout.is_clock(time) else unwrapped(times), unit_s, stated or fs)
-    if stated and timeline.fs:
-        require(
-            abs(stated / timeline.fs - 1) <= _CLOCK_TOLERANCE,
-            f"{name}: states a rate of {stated:g} Hz, but its time column gives {timeline.fs:g} Hz",
-        )
-    return replace(timeline, fs=timeline.fs or stated).waveform(name, read.values.span)
+    ticks = times if layout.is_clock(time) else unwrapped(times)
+    return timed_waveform(name, read.values.span, ticks, layout.time_unit_s(time), stated, fs)
 
 
 def _holds_packets(layout: Layout, columns: list[int]) -> bool:
@@ -103,11 +100,16 @@ def _holds_packets(layout: Layout, columns: list[int]) -> bool:
     if len(columns) < 4 or len(stems) > 1 or len(layout.body) < 20:
         return False
     rows = first_rows(layout, columns, 1).T
-    if not len(rows := rows[np.isfinite(rows).all(axis=1)]):
+    if len(rows := rows[np.isfinite(rows).all(axis=1)]) < 2:
         return False
     # Each sample is then nearer to the next along the row, and across its end, than to the one below it.
     along = np.abs(np.diff(rows.ravel(), append=rows[-1, -1])).reshape(rows.shape).mean(axis=0)
-    return bool(along.max() < 0.75 * np.abs(np.diff(rows, axis=0)).mean())
+    limit = 0.75 * np.abs(np.diff(rows, axis=0)).mean()
+    require(
+        len(columns) <= _MOST_LEADS or not along[:-1].mean() < limit <= along.max(),
+        f"{layout.table.name}: its rows hold separate beats or excerpts; save one recording, a sample a row",
+    )
+    return bool(along.max() < limit)
 
 
 def _channels(layout: Layout, columns: list[int], time: int | None, fs: float | None) -> list[Channel]:
@@ -145,8 +147,9 @@ def _channels(layout: Layout, columns: list[int], time: int | None, fs: float | 
         # What stands above a column may be a title with the patient's name in it.
         shown = label if is_impersonal(label) else f"column {i + 1}"
         look = partial(preview, i) if i in unnamed else None
+        opener = partial(open_column, i)
         channels.append(
-            Channel(label, layout.unit(i), partial(open_column, i), shown, headings[i].alias, look)
+            Channel(label, layout.unit(i), opener, shown, headings[i].alias, look, improvised=True)
         )
     return channels
 
@@ -159,7 +162,8 @@ def open_text(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
     clocks, headings = _time_columns(layout), layout.headings
     if len(headings) == 1 and not headings[next(iter(headings))].name:
         clocks = [i for i in clocks if layout.is_clock(i)]  # A lone column headed `ms` holds intervals.
-    time = clocks[0] if clocks else None
+    # A counter of packets is no clock, though a counter of samples shows which of them were lost.
+    time = next((i for i in clocks if headings[i].role != "count" or _counts_rows(layout, i)), None)
     columns = [i for i in headings if i not in clocks]
     columns = [i for i in columns if headings[i].role != "count"] or columns[-1:]
     if source := open_beat_list(layout, columns, time, fs):

@@ -12,7 +12,8 @@ from scd_dl.records.text.numbers import clock_seconds
 _DAY_S = 86400
 _DATE = r"\d{1,4}[-./]\d{1,2}[-./]\d{1,4}"
 _STAMP = re.compile(
-    rf"\[?(?:(?P<before>{_DATE})(?:T|,? +))?(?P<clock>\d{{1,6}}:\d\d(?::\d\d)?(?:[.,]\d{{1,12}})?)"
+    rf"\[?(?:(?P<before>{_DATE})(?:T|,? +)|(?P<days>\d{{1,3}}) days?,? )?"
+    rf"(?P<clock>\d{{1,6}}:\d\d(?::\d\d)?(?:[.,]\d{{1,12}})?)"
     rf" ?(?P<half>[AP]M)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?(?: (?P<after>{_DATE}))?\]?",
     re.IGNORECASE,
 )
@@ -67,6 +68,8 @@ class Clock:
             clock += ":00"
         if (value := clock_seconds(clock)) is None:
             return None
+        if match["days"]:  # The time elapsed, as pandas writes it.
+            return int(match["days"]) * _DAY_S + value
         if match["half"]:
             value = value % (_DAY_S / 2) + _DAY_S / 2 * (match["half"].upper() == "PM")
         if day and self._date and day != self._date:

@@ -48,7 +48,10 @@ def _encoding(name: str, start: bytes) -> str:
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 and min(even, odd) <= len(start) / 50:
         return "utf-16-le" if odd > even else "utf-16-be"
-    require(0 not in start.rstrip(b"\0"), f"{name}: is not text, nor any other format that can be read")
+    require(
+        0 not in start.rstrip(b"\0"),
+        f"{name}: is not text, nor any other format that can be read; export it as EDF or CSV",
+    )
     return "utf-8"
 
 

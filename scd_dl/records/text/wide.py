@@ -1,4 +1,4 @@
-"""Text whose samples run along the line: a lead a row, or a list of samples in one cell."""
+"""Text whose samples run along the line: a lead a row, a list in one cell, or `label:value` pairs."""
 
 import logging
 import re
@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 _MOST_ROWS, _FEWEST_ALONG, _LONGEST_PACKET = 64, 20, 1000
 _NUMBER = r"[-+]?\d{1,20}(?:\.\d{0,20})?(?:[eE][-+]?\d{1,3})?"
 _LIST_IN_A_CELL = re.compile(rf'["\[] ?{_NUMBER}(?:[,;| ] {{0,3}}{_NUMBER}){{7}}')
+_PAIR = re.compile(rf"([^\W\d][\w ]{{0,30}}+) ?[:=] *({_NUMBER})(?: ?[mu]?[sV]\b)?(?:[,;\t ]+|$)")
 # By the heading of the cell of samples: the rate, and the stored steps in a millivolt, that the maker uses.
 _MAKERS = {
     "waveform_samples": (250.0, 10922.0),  # Fitbit
@@ -125,13 +126,29 @@ def _lists_in_cells(name: str, lines: list[str]) -> Variables:
     return found
 
 
+def _is_pairs(line: str) -> bool:
+    return not _PAIR.sub("", line[:1000].strip())
+
+
+def _pairs(lines: list[str]) -> Variables:
+    """Rows such as `PPG:512,ECG:498`, which is how sketches label what they send to Arduino's plotter."""
+    found, series = Variables(), dict[str, list[float]]()
+    for line in filter(_is_pairs, lines):
+        for label, number in _PAIR.findall(line.strip()):
+            series.setdefault(label.strip(), []).append(float(number))
+    for label, values in series.items():
+        found.add(label, values)
+    return found
+
+
 def open_wide(name: str, path: Path, fs: float | None, lead: Lead) -> Source | None:
     """Return the recording in a file whose samples run along its lines, or None if they run down columns."""
     start = start_of(name, path, 1 << 18)
     lines = [line for line in start.splitlines() if line.strip() and line.lstrip()[0] not in "#%"]
     in_cells = any(_LIST_IN_A_CELL.search(line[:4000]) and not _is_bare(line) for line in lines[:20])
     longest = max(lines[:_MOST_ROWS], key=len, default="")
-    if not in_cells:
+    paired = len(lines) > _FEWEST_ALONG and all(map(_is_pairs, lines[-_FEWEST_ALONG:-1]))
+    if not in_cells and not paired:
         if _length(longest) < _FEWEST_ALONG:
             return None
         # A table has more rows than columns, or else more columns than there can be channels.
@@ -141,7 +158,8 @@ def open_wide(name: str, path: Path, fs: float | None, lead: Lead) -> Source | N
             return None
     limits.check_document_size(name, path.stat().st_size)
     lines = decode(name, path.read_bytes()).splitlines()
-    return open_variables(name, "text", (_lists_in_cells if in_cells else _rows)(name, lines), fs, lead)
+    found = _pairs(lines) if paired else (_lists_in_cells if in_cells else _rows)(name, lines)
+    return open_variables(name, "text", found, fs, lead)
 
 
 def _is_bare(line: str) -> bool:
