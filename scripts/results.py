@@ -1,9 +1,11 @@
 """Measure the accuracy figures of the docs, and write each table between its markers there.
 
     python scripts/results.py DATA [--out runs] [SECTION ...]
+    python scripts/results.py DATA wide sources icu --method fusion --method "csscht --model.head knn"
 
-DATA holds cohort.csv, cohort-with-patients.csv and cohort-beats.csv. Finished folds in --out are reused,
-so sections can run side by side, and running again only redraws the tables.
+DATA holds the cohort files that docs/results.md describes, and a folder mvtdb. Finished folds in --out are
+reused, so sections can run side by side, and running again only redraws the tables. With --method, the
+sections wide, sources, icu and mvtdb measure only those configs, and keep the other rows of their tables.
 """
 
 import argparse
@@ -20,10 +22,13 @@ import numpy as np
 import pandas as pd
 from filelock import FileLock
 
-from scd_dl.evaluation import Protocol, audit, crossval, reproduce
+from scd_dl.data import Selection
+from scd_dl.evaluation import Protocol, audit, crossval, evaluate, reproduce
 from scd_dl.evaluation.alarms import alarm_figures
-from scd_dl.evaluation.metrics import show, within_patient
-from scd_dl.files import digest, write_file
+from scd_dl.evaluation.metrics import show, summarise, within_patient
+from scd_dl.evaluation.shortcuts import baseline_predictions, simple_features
+from scd_dl.evaluation.sources import by_source
+from scd_dl.files import bundled, digest, write_file
 from scd_dl.signal.rhythm import RHYTHM_FEATURES
 from scd_dl.tables import to_markdown
 from scd_dl.tasks import Experiment
@@ -39,6 +44,10 @@ PUBLISHED = {
     "hrv": "-",
     "fusion": "-",
 }
+WIDE, ICU = "cohort-wide.csv", "cohort-icu.csv"
+# Controls give five minutes each, which roughly balances the windows of the two classes.
+WIDE_WINDOWS = "--data.selection.lead_s 60 --data.selection.control_minutes 5"
+WAVEFORM_METHODS = ("fusion", "csscht --model.max_beats 5000", "sparse", "sae")
 
 Blocks = Iterator[tuple[str, str]]
 
@@ -47,10 +56,13 @@ Blocks = Iterator[tuple[str, str]]
 class Runs:
     data: Path
     out: Path
+    methods: tuple[str, ...] = ()
+    workers: int | None = None
 
     def _start(self, kind: str, spec: str, cohort: str) -> tuple[Experiment, Path]:
         config, *flags = shlex.split(spec)
         experiment = Experiment.load(config, ["--data.cohort", str(self.data / cohort), *flags])
+        experiment = experiment.with_data(workers=self.workers)
         return (
             experiment,
             self.out / f"{kind}-{config}-{Path(cohort).stem}-{digest(experiment.to_json())[:6]}",
@@ -103,7 +115,7 @@ def results(runs: Runs) -> Blocks:
         if config == "sae_paper":
             continue
         found = runs.audit(config)
-        disease, alarms = found["disease"]["details"], found["alarms"]["details"][0]
+        disease = found["disease"]["details"]
         scores = {row["model"]: row for row in found["shortcuts"]["details"]}
         limited = [row["auroc"] for name, row in scores.items() if "0.5-30" in name]
         columns[config] |= {
@@ -123,15 +135,99 @@ def results(runs: Runs) -> Blocks:
             "AUROC with permuted labels": show(found["chance"]["figure"]),
             "Accuracy gained by a leaking split": show(found["leakage"]["figure"], "+.3f"),
             "AUROC within a patient, last 30 min against over 1 h earlier": show(found["timing"]["figure"]),
-            "Patients warned": show(alarms["warned"], ".0%"),
-            "False alarms a day": show(alarms["false_alarms_per_day"], ".1f"),
-            "Time in false alarm": show(alarms["time_in_false_alarm"], ".0%"),
         }
     rows = [
         {"": name, **{f"`{config}`": column.get(name) for config, column in columns.items()}}
         for name in columns["sae"]
     ]
     yield "results", to_markdown(rows)
+
+
+def _table(block: str, rows: list[dict[str, str]]) -> tuple[str, str]:
+    """The block with these rows, each in place of the row of the same config if the docs have one."""
+    text = _marked(block).search((ROOT / "docs/results.md").read_text())
+    lines = [line.strip("| ").split("|") for line in (text[0] if text else "").splitlines() if "|" in line]
+    known = [dict(zip(map(str.strip, lines[0]), map(str.strip, line), strict=True)) for line in lines[2:]]
+    kept = [row for row in known if list(row) == list(rows[0])]
+    merged = {row["Method"].strip("`").split()[0]: row for row in [*kept, *rows]}
+    return block, to_markdown(list(merged.values()))
+
+
+def _scores(method: str, found: dict[str, Any]) -> dict[str, str]:
+    return {
+        "Method": method,
+        "AUROC per person": show(found["subject"]["auroc"], ".2f"),
+        "AUROC per window": show(found["window"]["auroc"], ".2f"),
+        "Sensitivity": _value(found["window"]["sensitivity"], ".0%"),
+        "Specificity": _value(found["window"]["specificity"], ".0%"),
+    }
+
+
+def _flagged_by_source(found: dict[str, Any]) -> dict[str, str]:
+    rows = sorted(found["by_source"], key=lambda row: -row["label"])
+    return {row["source"]: _value(row["flagged"], ".0%") for row in rows}
+
+
+def _compared(runs: Runs, cohort: str, protocol: str) -> Iterator[tuple[str, dict[str, Any]]]:
+    """The name and metrics of each method, and then of RR statistics in the folds of the first."""
+    specs = runs.methods or WAVEFORM_METHODS
+    found = [runs.crossval(f"{spec} {WIDE_WINDOWS}", cohort, 1, protocol) for spec in specs]
+    yield from zip((f"`{spec}`" for spec in specs), found, strict=True)
+    if specs[0] == WAVEFORM_METHODS[0]:
+        table = pd.read_csv(found[0]["folder"] / "predictions.csv")
+        features = simple_features(runs._start("", specs[0], cohort)[0].make_data(), table)
+        table = baseline_predictions(table, features)["RR statistics"]
+        excluded = pd.read_csv(found[0]["folder"] / "excluded.csv")
+        yield "RR statistics", summarise(table) | {"by_source": by_source(table, excluded)}
+
+
+def wide(runs: Runs) -> Blocks:
+    yield _table("wide", [_scores(*pair) for pair in _compared(runs, WIDE, "kfold")])
+
+
+def sources(runs: Runs) -> Blocks:
+    found = list(_compared(runs, WIDE, "source"))
+    yield _table("sources", [_scores(*pair) for pair in found])
+    yield _table("sources-flagged", [{"Method": name} | _flagged_by_source(each) for name, each in found])
+
+
+def icu(runs: Runs) -> Blocks:
+    yield _table("icu", [_scores(*pair) for pair in _compared(runs, ICU, "kfold")])
+
+
+def mvtdb(runs: Runs) -> Blocks:
+    rows = []
+    for spec in runs.methods or ("hrv --data.inputs.window_s 120",):
+        found = runs.crossval(spec, "mvtdb")
+        within = found["within_patient"]
+        extra = {"AUROC within a patient": show(within["auroc"], ".2f"), "Patients": str(within["patients"])}
+        rows.append(_scores(f"`{spec}`", found) | extra)
+    yield _table("mvtdb", rows)
+
+
+def outside(runs: Runs) -> Blocks:
+    found = evaluate(
+        bundled("checkpoints/fusion"),
+        runs.data / WIDE,
+        runs.out / "outside-fusion",
+        Selection(lead_s=60),
+        overwrite=True,
+        unseen=True,
+        workers=runs.workers,
+    )
+    rows = [
+        {
+            "Source": row["source"],
+            "Class": ("control", "pre-onset")[row["label"]],
+            "People": str(row["subjects"]),
+            "Unusable": f"{row['unusable']:.0%}",
+            "Flagged": show(row["flagged"], ".0%"),
+            "AUROC against the other class": show(row["auroc_against_rest"], ".2f"),
+        }
+        for row in found["by_source"]
+    ]
+    overall = f"The AUROC per person is {show(found['subject']['auroc'], '.2f')}."
+    yield "outside-fusion", f"{overall} The table counts windows.\n\n{to_markdown(rows)}"
 
 
 def sae(runs: Runs) -> Blocks:
@@ -223,6 +319,9 @@ def fusion(runs: Runs) -> Blocks:
             }
         )
     yield "fusion-ablations", to_markdown(rows)
+
+
+def fusion_audit(runs: Runs) -> Blocks:
     yield "fusion-audit", _sentences(runs.audit("fusion"))
 
 
@@ -279,7 +378,7 @@ def trend(runs: Runs) -> Blocks:
         "Median lead time of those, minutes (29 is the most possible)": show(
             alarms["median_lead_min"], ".0f"
         ),
-        f"False alarms a day, in {alarms['hours_watched']:.0f} hours of all subjects": show(
+        f"False alarms a day, in {alarms['hours_for_rate']:.0f} hours of all subjects": show(
             alarms["false_alarms_per_day"], ".2f"
         ),
         "Time in false alarm": show(alarms["time_in_false_alarm"], ".1%"),
@@ -315,12 +414,20 @@ def trend(runs: Runs) -> Blocks:
 
 
 SECTIONS: dict[str, Callable[[Runs], Blocks]] = {
-    f.__name__: f for f in (results, sae, sparse, csscht, hrv, fusion, trend)
+    f.__name__: f
+    for f in (
+        *(outside, wide, sources, icu, mvtdb),
+        *(results, sae, sparse, csscht, hrv, fusion, fusion_audit, trend),
+    )
 }
 
 
+def _marked(name: str) -> re.Pattern[str]:
+    return re.compile(rf"(<!-- {name} -->\n).*?(<!-- /{name} -->)", re.DOTALL)
+
+
 def write_block(name: str, text: str) -> None:
-    marked = re.compile(rf"(<!-- {name} -->\n).*?(<!-- /{name} -->)", re.DOTALL)
+    marked = _marked(name)
     for page in [*ROOT.glob("docs/**/*.md"), *ROOT.glob("checkpoints/*/README.md")]:
         if marked.search(before := page.read_text()):
             write_file(page, marked.sub(lambda found: f"{found[1]}{text}\n{found[2]}", before))
@@ -333,12 +440,14 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default all")
     parser.add_argument("--out", type=Path, default=Path("runs"))
+    parser.add_argument("--method", action="append", default=[], help="a config, with any flags")
+    parser.add_argument("--workers", type=int, help="processes that prepare recordings")
     args = parser.parse_intermixed_args()
     if unknown := set(args.sections) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(unknown)}")
     logging.basicConfig(format="%(asctime)s %(message)s", level=logging.INFO)
     for section in args.sections or SECTIONS:
-        for name, text in SECTIONS[section](Runs(args.data, args.out)):
+        for name, text in SECTIONS[section](Runs(args.data, args.out, tuple(args.method), args.workers)):
             print(f"\n{name}\n{text}", flush=True)
             with FileLock(args.out / "docs.lock"):
                 write_block(name, text)
