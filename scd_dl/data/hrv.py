@@ -87,10 +87,14 @@ class HRVInputs(Inputs):
         # A cubic spline would overshoot wildly across gaps and around ectopic beats.
         return PchipInterpolator(times_s, rr_s)(grid.clip(times_s[0], times_s[-1]))
 
-    def describe(self, window: Window) -> np.ndarray:
+    def decompose(self, window: Window) -> tuple[torch.Tensor, torch.Tensor]:
+        """Return the RR series (N,) and its four components (4, N), the fastest first."""
         # Rounded to a microsecond, so that a paced rhythm is constant and not rounding noise.
         series = torch.from_numpy(self.rr_series(window).round(6))
-        components, _ = lcd(series, 4)
+        return series, lcd(series, 4)[0]
+
+    def describe(self, window: Window) -> np.ndarray:
+        series, components = self.decompose(window)
         amplitude, frequency = teager_amplitude_frequency(components, RR_FS)
         flow = transfer_entropy(amplitude[:, None], amplitude, self.estimator, bins=self.bins)
         if self.surrogates:

@@ -2,6 +2,7 @@
 
 from scd_dl.nn.decomposition import lcd
 from scd_dl.nn.dictionary import KSVDStep, initial_dictionary, ksvd, ksvd_step
+from scd_dl.nn.endtoend import EndToEndNetwork
 from scd_dl.nn.entropy import sample_entropy, surrogate_transfer_entropy, transfer_entropy
 from scd_dl.nn.hadamard import CSSCHT, HT, NCHT
 from scd_dl.nn.heads import KNN, SVM
@@ -19,6 +20,7 @@ __all__ = [
     "NCHT",
     "SVM",
     "BandImage",
+    "EndToEndNetwork",
     "KSVDStep",
     "LevenbergMarquardt",
     "TanhNetwork",
