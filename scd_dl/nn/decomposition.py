@@ -10,17 +10,27 @@ from scd_dl.nn._runtime import at_least_float32, check_count, check_series, in_t
 def lcd(
     x: Tensor, n_components: int = 4, tolerance: float = 0.3, max_sifts: int = 10
 ) -> tuple[Tensor, Tensor]:
-    """Split series (..., N) into components (..., n_components, N), fastest first, and a residue (..., N).
+    """Split series into intrinsic scale components by local characteristic-scale decomposition.
 
-    They sum to the input. Once fewer than three extrema remain, the other components are zero. Sifting
-    branches on every sample, so it runs on the CPU, without gradients; results return to the input's device.
+    It is used as by Dorostghol et al. (2024), https://doi.org/10.22061/jcarme.2024.9627.2291. The parts sum
+    to the input. Once fewer than three extrema remain, the other components are zero. Sifting branches on
+    every sample, so it runs on the CPU, without gradients; results return to the input's device.
 
     Args:
-        x: Finite series.
+        x: Finite series (..., N).
         n_components: How many intrinsic scale components to take.
         tolerance: Sifting ends when the RMS of the baseline at the extrema is this share of theirs. A lower
             one makes narrower bands; this one gives RR series about the HF, LF and VLF bands.
         max_sifts: The most baselines subtracted for one component.
+
+    Returns:
+        The components (..., n_components, N), fastest first, and the residue (..., N).
+
+    Examples:
+        >>> x = torch.randn(600)
+        >>> components, residue = lcd(x, 4)
+        >>> torch.allclose(components.sum(0) + residue, x, atol=1e-5)
+        True
     """
     from scd_dl.nn._sifting import decompose
 

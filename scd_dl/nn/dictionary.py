@@ -42,9 +42,16 @@ def initial_dictionary(
     *,
     reduce: Reduce | None = None,
 ) -> Tensor:
-    """Unit atoms (n_atoms, n) for signals (B, n): Gaussian noise, or signals drawn without replacement.
+    """Start a dictionary for signals (B, n) from Gaussian noise, or from signals drawn without replacement.
 
     Noise makes up for a shortage of non-zero signals. With `reduce`, every process gets the same atoms.
+
+    Returns:
+        Unit atoms (n_atoms, n).
+
+    Examples:
+        >>> initial_dictionary(torch.randn(100, 16), 8, init="data").shape
+        torch.Size([8, 16])
     """
     check_series(x, "initial_dictionary")
     if x.ndim != 2:
@@ -77,11 +84,23 @@ def ksvd_step(
     repeated atoms are replaced by the worst-fitted signals.
 
     Args:
-        x, dictionary, max_atoms, tolerance, error: As for `omp`.
+        x: The signals.
+        dictionary: The atoms.
+        max_atoms: The most atoms that a signal may use.
+        tolerance: The error at which the coding of a signal stops.
+        error: How that error is measured, as in `omp`.
         max_coherence: An atom repeats an earlier one if their correlation is above this. None keeps them.
         reduce: Sums a tensor over processes, each of which holds its own `x`, possibly empty, and the same
             dictionary. The result is that of one process holding all the signals.
-        generator: For the noise that replaces atoms when the signals run out.
+        generator: The source of the noise that replaces atoms when the signals run out.
+
+    Returns:
+        The new dictionary, the mean relative error after the update, and the mean number of atoms used.
+
+    Examples:
+        >>> x = torch.randn(100, 16)
+        >>> ksvd_step(x, initial_dictionary(x, 8), max_atoms=2).atoms_used
+        2.0
     """
     if max_coherence is not None and not 0 < max_coherence < 1:
         raise ScdError(f"max_coherence must be between 0 and 1, or None, not {max_coherence!r}")
@@ -125,7 +144,17 @@ def ksvd(
     reduce: Reduce | None = None,
     generator: torch.Generator | None = None,
 ) -> KSVDStep:
-    """Repeat `ksvd_step` on signals (B, n) from `initial_dictionary`, and return the last outcome."""
+    """Learn a dictionary for signals (B, n), by repeating `ksvd_step` from `initial_dictionary`.
+
+    The method is that of Aharon, Elad and Bruckstein (2006), https://doi.org/10.1109/TSP.2006.881199.
+
+    Returns:
+        The outcome of the last iteration.
+
+    Examples:
+        >>> ksvd(torch.randn(100, 16), n_atoms=8, iterations=3, max_atoms=2).dictionary.shape
+        torch.Size([8, 16])
+    """
     check_count(iterations, "iterations")
     atoms = initial_dictionary(x, n_atoms, init, generator, reduce=reduce)
     for _ in range(iterations):

@@ -43,7 +43,11 @@ class _Hadamard(nn.Module):
         self.register_buffer("kept", torch.from_numpy(self._kept(n)), persistent=False)
 
     def forward(self, x: Tensor) -> Tensor:
-        """Real or complex (..., N) to its coefficients (..., N)."""
+        """Transform real or complex signals (..., N).
+
+        Returns:
+            Their coefficients (..., N).
+        """
         x = self._checked(x)
         with full_precision(x):
             if self.block == self.n and not x.is_complex():
@@ -57,7 +61,11 @@ class _Hadamard(nn.Module):
             return _blockwise(blocks, leaves.mH).flatten(-2).gather(-1, self.order.expand(x.shape))
 
     def inverse(self, coefficients: Tensor) -> Tensor:
-        """(..., N) to the signal (..., N), M^T X / N. Take `.real` of it if the signal was real."""
+        """Undo the transform of coefficients (..., N).
+
+        Returns:
+            The signals M^T X / N, (..., N). Take `.real` of them if they were real.
+        """
         x = self._widened(self._checked(coefficients))
         with full_precision(x):
             # Bit reversal undoes itself.
@@ -74,7 +82,7 @@ class _Hadamard(nn.Module):
     @overload
     def half(self, x: Tensor) -> Tensor: ...
     def half(self, x: Tensor | None = None) -> Tensor | Self:
-        """Real (..., N) to the coefficients (..., n_features) that are not conjugates of earlier ones.
+        """Return the coefficients (..., n_features) of real signals that are not conjugates of earlier ones.
 
         Without an argument this is still `torch.nn.Module.half`.
         """
@@ -87,7 +95,7 @@ class _Hadamard(nn.Module):
             return self._product(x, half=True)
 
     def magnitudes(self, x: Tensor) -> Tensor:
-        """Real (..., N) to the moduli (..., n_features) of `half`. The gradient at zero is zero."""
+        """Return the moduli (..., n_features) of `half`. Their gradient at zero is zero."""
         if not exporting() or self._is_real():
             return self.half(x).abs()
         parts = self._real_product(self._checked(x, real=True), half=True).unflatten(-1, (-1, 2))
@@ -145,7 +153,12 @@ class _Hadamard(nn.Module):
 
 
 class HT(_Hadamard):
-    """The real Hadamard transform in natural (Sylvester) order. None of its N coefficients is redundant."""
+    """The real Hadamard transform in natural (Sylvester) order. None of its N coefficients is redundant.
+
+    Examples:
+        >>> HT(4)(torch.tensor([1.0, 2, 3, 4]))
+        tensor([10., -2., -4.,  0.])
+    """
 
     twiddles = (1, 1)
 
@@ -154,6 +167,10 @@ class NCHT(_Hadamard):
     """The natural-order complex Hadamard transform.
 
     It is not conjugate symmetric: of a real signal's coefficients only X[3] = conj(X[2]) repeats another.
+
+    Examples:
+        >>> NCHT(128).magnitudes(torch.randn(5, 128)).shape
+        torch.Size([5, 127])
     """
 
     twiddles = (1j, 1j)
@@ -164,9 +181,14 @@ class NCHT(_Hadamard):
 
 
 class CSSCHT(_Hadamard):
-    """The conjugate-symmetric sequency-ordered complex Hadamard transform of Aung, Ng and Rahardja.
+    """The conjugate-symmetric sequency-ordered complex Hadamard transform.
 
+    It is that of Aung, Ng and Rahardja (2009), https://doi.org/10.1109/TSP.2009.2017572.
     For a real signal X[N - k] = conj(X[k]), so `half` has N / 2 + 1 coefficients.
+
+    Examples:
+        >>> CSSCHT(8).half(torch.arange(1.0, 9)).tolist()
+        [(36+0j), (-8+8j), (-4+4j), 0j, (-4+0j)]
     """
 
     twiddles = (1j, -1)

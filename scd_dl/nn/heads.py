@@ -65,7 +65,13 @@ class _Fitted(nn.Module):
 
 
 class KNN(_Fitted):
-    """A vote among the k nearest training samples, by Euclidean distance. Ties go to the lower class."""
+    """A vote among the k nearest training samples, by Euclidean distance. Ties go to the lower class.
+
+    Examples:
+        >>> x, y = torch.tensor([[0.0], [1], [9], [10]]), torch.tensor([0, 0, 1, 1])
+        >>> KNN(n_classes=2, k=3).fit(x, y)(torch.tensor([[2.0], [8]])).argmax(1)
+        tensor([0, 1])
+    """
 
     labels: Tensor
 
@@ -78,7 +84,7 @@ class KNN(_Fitted):
         self.register_buffer("labels", torch.zeros(0, dtype=torch.int64))
 
     def fit(self, x: Tensor, y: Tensor) -> Self:
-        """Keep features (B, d) and their classes (B,)."""
+        """Keep features (B, d) and their classes (B,), and return this classifier."""
         _check_training_set(x, y, self.n_classes)
         if len(x) < self.k:
             raise ScdError(f"kNN with k = {self.k} needs at least that many samples, not {len(x)}")
@@ -86,7 +92,11 @@ class KNN(_Fitted):
         return self
 
     def forward(self, x: Tensor) -> Tensor:
-        """(B, d) to logits (B, n_classes): ln(1e-6 + each class's share of the vote)."""
+        """Classify features (B, d).
+
+        Returns:
+            The logits (B, n_classes), which are ln(1e-6 + each class's share of the vote).
+        """
         return (self._apply_tiled(x, self._voter) / self.k + 1e-6).log()
 
     def _voter(self, dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
@@ -111,12 +121,20 @@ class KNN(_Fitted):
 class SVM(_Fitted):
     """A two-class support vector machine, fitted by scikit-learn and evaluated in torch.
 
+    The method is that of Cortes and Vapnik (1995), https://doi.org/10.1007/BF00994018.
+
     Args:
         kernel: "rbf" is exp(-gamma |a - b|^2); "poly" is (gamma a.b + coef0)^degree.
         c: The penalty on margin violations.
         gamma: None is 1 / (d * the variance of the training features), scikit-learn's "scale".
-        degree, coef0: Of the polynomial kernel. With coef0 = 0 an even degree cannot tell x from -x.
+        degree: The degree of the polynomial kernel.
+        coef0: Its constant term. With 0, an even degree cannot tell x from -x.
         balanced: Weight the classes inversely to their sizes.
+
+    Examples:
+        >>> x, y = torch.tensor([[0.0], [1], [9], [10]]), torch.tensor([0, 0, 1, 1])
+        >>> SVM().fit(x, y).decision(torch.tensor([[2.0], [8]])) > 0
+        tensor([False,  True])
     """
 
     weights: Tensor
@@ -149,7 +167,7 @@ class SVM(_Fitted):
         self.register_buffer("fitted_gamma", torch.zeros(()))
 
     def fit(self, x: Tensor, y: Tensor) -> Self:
-        """Fit to features (B, d) and classes (B,) of 0 and 1."""
+        """Fit to features (B, d) and classes (B,) of 0 and 1, and return this classifier."""
         from sklearn.svm import SVC
 
         _check_training_set(x, y, 2)
@@ -175,11 +193,15 @@ class SVM(_Fitted):
         return self
 
     def decision(self, x: Tensor) -> Tensor:
-        """(B, d) to (B,): positive for class 1, and 1 or -1 on the margins."""
+        """Return the decision (B,) for features (B, d): positive for class 1, and 1 or -1 on the margins."""
         return self._apply_tiled(x, self._decider)
 
     def forward(self, x: Tensor) -> Tensor:
-        """(B, d) to logits (B, 2), whose softmax is the sigmoid of the decision. It is not calibrated."""
+        """Classify features (B, d).
+
+        Returns:
+            The logits (B, 2), whose softmax is the sigmoid of the decision. It is not calibrated.
+        """
         half = self.decision(x) / 2
         return torch.stack([-half, half], 1)
 

@@ -30,6 +30,10 @@ class TanhNetwork(nn.Module):
     """One hidden layer of tanh units, and linear outputs that estimate the probability of each class.
 
     Two classes need only one output, the probability of class 1.
+
+    Examples:
+        >>> TanhNetwork(n_features=65, hidden=10, n_classes=2)(torch.randn(3, 65)).shape
+        torch.Size([3, 2])
     """
 
     def __init__(self, n_features: int, hidden: int, n_classes: int) -> None:
@@ -42,12 +46,16 @@ class TanhNetwork(nn.Module):
         self.output = nn.Linear(hidden, 1 if n_classes == 2 else n_classes)
 
     def outputs(self, x: Tensor) -> Tensor:
-        """(B, d) to the linear outputs (B, 1) or (B, n_classes)."""
+        """Return the linear outputs (B, 1) or (B, n_classes) for features (B, d)."""
         check_features(x, self.hidden.in_features)
         return self.output(self.hidden(x.to(self.hidden.weight.dtype)).tanh())
 
     def forward(self, x: Tensor) -> Tensor:
-        """(B, d) to logits (B, n_classes): the logarithms of the outputs, floored at 1e-4."""
+        """Classify features (B, d).
+
+        Returns:
+            The logits (B, n_classes), which are the logarithms of the outputs, floored at 1e-4.
+        """
         estimates = at_least_float32(self.outputs(x))
         if self.n_classes == 2:
             estimates = torch.cat([1 - estimates, estimates], 1)
@@ -57,12 +65,21 @@ class TanhNetwork(nn.Module):
 class LevenbergMarquardt:
     """Minimises the squared error of a `TanhNetwork`'s outputs against one-hot targets.
 
+    The method is that of Hagan and Menhaj (1994), https://doi.org/10.1109/72.329697.
+
     Args:
-        network: Changed in place by `step`.
-        chunk: Samples whose Jacobian is held at once.
+        network: The network, which `step` changes in place.
+        chunk: The number of samples whose Jacobian is held at once.
         reduce: Sums a tensor over processes, each of which holds its own samples, possibly none, and the same
             network. All of them then take the same step.
         mu: The damping. It is the only state, so saving and setting it resumes a run.
+
+    Examples:
+        >>> x = torch.randn(50, 3)
+        >>> y = (x[:, 0] > 0).long()
+        >>> solver = LevenbergMarquardt(TanhNetwork(3, 4, 2))
+        >>> solver.error(x, y) > solver.step(x, y)
+        True
     """
 
     def __init__(
@@ -83,7 +100,7 @@ class LevenbergMarquardt:
 
     @torch.no_grad()
     def error(self, x: Tensor, y: Tensor, weights: Tensor | None = None) -> float:
-        """Mean squared error an output, for features (B, d), classes (B,) and sample weights (B,)."""
+        """Return the mean squared error for features (B, d), classes (B,) and sample weights (B,)."""
         self._check(x, y, weights)
         with full_precision(x):
             return self._error(*self._layers(), x, y, weights)

@@ -55,13 +55,22 @@ class FeatureClassifier(nn.Module):
 class ClassDictionaries(nn.Module):
     """One dictionary a class. A beat belongs to the class whose dictionary codes it most cheaply.
 
+    The method is that of Velazquez-Gonzalez et al. (2021), https://doi.org/10.3390/s21227666.
+
     Args:
-        n_classes: Dictionaries.
-        n_atoms: Atoms in each.
-        length: Samples an atom.
+        n_classes: The number of dictionaries.
+        n_atoms: The number of atoms in each.
+        length: The number of samples in an atom.
         rule: The cost: the sum of absolute coefficients, or the norm of the residual.
-        max_atoms, tolerance, error: As for `omp`.
+        max_atoms: The most atoms that a beat may use.
+        tolerance: The error at which the coding of a beat stops.
+        error: How that error is measured, as in `omp`.
         sharpness: Logits are minus this times the logarithm of the cost.
+
+    Examples:
+        >>> network = ClassDictionaries(2, 16, 32, "residual", 4, None, "relative", sharpness=10)
+        >>> network(torch.randn(5, 32)).shape
+        torch.Size([5, 2])
     """
 
     def __init__(
@@ -84,7 +93,7 @@ class ClassDictionaries(nn.Module):
         return nn.functional.normalize(self.atoms, dim=-1)
 
     def code(self, x: Tensor, atoms: Tensor, max_atoms: int | None = None) -> tuple[Tensor, Tensor]:
-        """Coefficients (B, k) and reconstructions (B, n) of beats (B, n) with one dictionary."""
+        """Return the coefficients (B, k) and reconstructions (B, n) of beats (B, n) by one dictionary."""
         indices, weights = omp_sparse(x, atoms, max_atoms or self.max_atoms, self.tolerance, error=self.error)
         dense = weights.new_zeros(x.shape[0], len(atoms)).scatter_add(1, indices, weights)
         return weights, dense @ atoms

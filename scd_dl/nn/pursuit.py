@@ -34,7 +34,10 @@ def omp(
     *,
     error: ErrorKind = "relative",
 ) -> Tensor:
-    """Sparse codes (B, m) such that `codes @ dictionary` approximates `x`.
+    """Code signals with a few atoms of a dictionary, by orthogonal matching pursuit.
+
+    The method is that of Pati et al. (1993), https://doi.org/10.1109/ACSSC.1993.342465. Gradients reach the
+    signals and the atoms, with the choice of atoms held fixed.
 
     Each signal stops on its own: at `max_atoms`, at `tolerance`, or when no atom can lower its error.
 
@@ -44,6 +47,13 @@ def omp(
         max_atoms: The most atoms a signal may use.
         tolerance: The error at which a signal stops. Give this, `max_atoms` or both.
         error: "relative" is |residual| / |x|; "squared" is |residual|^2, as scikit-learn's `tol`.
+
+    Returns:
+        Sparse codes (B, m) such that `codes @ dictionary` approximates `x`.
+
+    Examples:
+        >>> omp(torch.tensor([[3.0, 0.5, 2]]), torch.eye(3), max_atoms=2)
+        tensor([[3., 0., 2.]])
     """
     indices, coefficients = omp_sparse(x, dictionary, max_atoms, tolerance, error=error)
     return _dense(indices, coefficients, dictionary.shape[0])
@@ -57,9 +67,16 @@ def omp_sparse(
     *,
     error: ErrorKind = "relative",
 ) -> tuple[Tensor, Tensor]:
-    """As `omp`, giving atom indices (B, k) and coefficients (B, k) in the order chosen.
+    """Code signals as `omp` does, keeping only the atoms that were chosen.
 
     k is min(max_atoms, m, n). A signal that stops early is padded with index 0 and coefficient 0.
+
+    Returns:
+        The indices (B, k) of the atoms and their coefficients (B, k), in the order chosen.
+
+    Examples:
+        >>> omp_sparse(torch.tensor([[2.0, 0.5, 3]]), torch.eye(3), max_atoms=2)
+        (tensor([[2, 0]]), tensor([[3., 2.]]))
     """
     _check(x, dictionary, max_atoms, tolerance, error)
     most = min(*dictionary.shape, max_atoms or dictionary.shape[0])

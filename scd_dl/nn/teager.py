@@ -10,17 +10,34 @@ from scd_dl.nn._runtime import at_least_float32, check_series, or_one, widest_fl
 
 
 def teager_energy(x: Tensor) -> Tensor:
-    """x[t]^2 - x[t-1] x[t+1], (..., N) to (..., N). The end samples repeat their neighbours."""
+    """Compute the Teager-Kaiser energy, x[t]^2 - x[t-1] x[t+1], of series (..., N).
+
+    Returns:
+        The energies (..., N). The end samples repeat their neighbours.
+
+    Examples:
+        >>> teager_energy(torch.tensor([0.0, 2, 0, -2, 0]))
+        tensor([4., 4., 4., 4., 4.])
+    """
     check_series(x, "teager_energy", 3)
     return _extend(_energy(at_least_float32(x)), 1)
 
 
 def teager_amplitude_frequency(x: Tensor, fs: float) -> tuple[Tensor, Tensor]:
-    """Instantaneous amplitude (..., N) and frequency in Hz (..., N) of series (..., N) sampled at `fs`.
+    """Separate the instantaneous amplitude and frequency of series (..., N) that are sampled at `fs`.
 
+    The method is DESA-2 of Maragos, Kaiser and Quatieri (1993), https://doi.org/10.1109/78.277799.
     The energies can be negative where x is not a single oscillation, so their magnitudes are used. Where one
     vanishes, both results are zero. Frequencies above fs / 4 fold back below it. The two samples at each end
     repeat their neighbour.
+
+    Returns:
+        The amplitudes (..., N) and the frequencies (..., N) in Hz.
+
+    Examples:
+        >>> tone = 3 * torch.sin(2 * torch.pi * 0.25 * torch.arange(40) / 2)
+        >>> [round(float(part.mean()), 2) for part in teager_amplitude_frequency(tone, fs=2)]
+        [3.0, 0.25]
     """
     check_series(x, "teager_amplitude_frequency", 5)
     if not 0 < fs < math.inf:
