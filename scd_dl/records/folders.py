@@ -8,7 +8,6 @@ from scd_dl.errors import ScdError, require
 from scd_dl.records.faults import reading
 from scd_dl.records.formats.wfdb_header import read_header
 from scd_dl.records.reader import binary_opener
-from scd_dl.records.text.cohort_file import is_cohort_file
 
 _TEXT = {".csv", ".tsv", ".txt", ".rr", ".ibi", ".dat", ".hrm", ".sdf"}
 _PACKED = {".gz", ".bz2", ".xz"}
@@ -29,6 +28,8 @@ def _parts(path: Path) -> set[Path]:
 
 
 def _is_recording(path: Path) -> bool:
+    from scd_dl.records.text.cohort_file import is_cohort_file  # Opening one binary file does without it.
+
     try:
         if path.suffix.lower() in _PACKED:
             return Path(path.stem).suffix.lower() in (_TEXT | _BINARY) - {".dat"}

@@ -4,7 +4,6 @@ A block of plain numbers goes to a parser written in C. Any other is read cell b
 of each fault.
 """
 
-import io
 import logging
 import re
 from collections.abc import Iterator
@@ -16,15 +15,14 @@ from scd_dl.errors import ScdError, require
 from scd_dl.records.spool import Spool
 from scd_dl.records.text.layout import Layout, is_comment, is_missing, is_value
 from scd_dl.records.text.numbers import decimal_mark, is_number, to_number
+from scd_dl.records.text.plain import Shape, fastest_parser
 from scd_dl.records.text.stamps import Clock
-from scd_dl.records.text.table import SPACE, Table
+from scd_dl.records.text.table import SPACE, Table, occurrences
 from scd_dl.records.timeline import spread_stamps
 
 log = logging.getLogger(__name__)
 
 _CHARS_A_BLOCK = 1 << 20
-# pandas parses faster than NumPy, but takes as long to import as NumPy takes over a file of this size.
-_BYTES_WORTH_PANDAS = 16 << 20
 _FOOTER_ROWS = 20
 
 
@@ -78,7 +76,8 @@ class _Parser:
         self.layout, self.wanted = layout, wanted
         self.marks = {i: layout.mark(i) for i in wanted}
         self.clocks = {i: Clock() for i in wanted if layout.is_clock(i)}
-        self.large = layout.table.path.stat().st_size > _BYTES_WORTH_PANDAS
+        self.shape = Shape(layout.table.separator, layout.width, wanted, list(self.clocks))
+        self.parse = fastest_parser(layout.table.path.stat().st_size, self.shape.separator)
         self.headers: dict[int, list[list[str]]] = {}
         self.rows = 0
 
@@ -96,8 +95,13 @@ class _Parser:
     def _plain(self, text: str, count: int) -> np.ndarray | None:
         """The values (C, count) of lines that are all alike and hold only numbers where they are wanted."""
         separator, marks = self.layout.table.separator, {self.marks[i] for i in self.wanted} - {None}
-        if "#" in text or '"' in text or "\0" in text or len(marks) > 1 or not text.strip():
+        if "#" in text or "\0" in text or len(marks) > 1 or text.isspace():
             return None
+        if '"' in text:
+            parts = text.split('"')
+            if separator in (quoted := "".join(parts[1::2])) or "\n" in quoted:
+                return None
+            text = "".join(parts)
         if marks == {","}:
             if "." in text or separator == ",":
                 return None
@@ -106,12 +110,12 @@ class _Parser:
             return None  # The point may group thousands.
         if separator != SPACE:
             cells = text.count(separator, 0, text.index("\n")) + 1
-            ragged = text.count(separator) != count * (cells - 1)
+            ragged = occurrences(separator, text) != count * (cells - 1)
             spare = cells > self.layout.width and text.count(f"{separator}\n") != count
             if ragged or spare or cells > self.layout.width + 1:
                 return None
         try:
-            columns = (self._with_pandas if self.large else self._with_numpy)(text.replace("'", ""))
+            columns = self.parse(text.replace("'", "") if "'" in text else text, self.shape)
             if len(columns[0]) != count:
                 return None
             # A clock counts the midnights that pass, so a copy reads until the block proves plain.
@@ -121,39 +125,10 @@ class _Parser:
                     columns[at] = clocks[i].column(columns[at].tolist())
                     if np.isnan(columns[at]).any():
                         return None
-        except (ValueError, TypeError, IndexError, OverflowError):
+        except (ValueError, TypeError, LookupError, OverflowError):
             return None
         self.clocks = clocks
         return np.array(columns)
-
-    def _with_numpy(self, text: str) -> list[np.ndarray]:
-        separator, lines = self.layout.table.separator, text.split("\n")[:-1]
-        kinds = [(str(i), object if i in self.clocks else np.float64) for i in self.wanted]
-        if separator == SPACE and max(map(len, map(str.split, lines))) > self.layout.width:
-            raise ValueError
-        delimiter = None if separator == SPACE else separator
-        rows = np.loadtxt(lines, kinds, None, delimiter, usecols=self.wanted, ndmin=1)
-        return [rows[str(i)] for i in self.wanted]
-
-    def _with_pandas(self, text: str) -> list[np.ndarray]:
-        import pandas as pd
-
-        spaced = self.layout.table.separator == SPACE
-        frame = pd.read_csv(
-            io.BytesIO(text.encode(errors="replace")),
-            sep=r"\s+" if spaced else self.layout.table.separator,
-            header=None,
-            usecols=None
-            if spaced
-            else self.wanted,  # Given all columns, pandas checks the length of each row.
-            dtype={i: object if i in self.clocks else np.float64 for i in self.wanted},
-            keep_default_na=False,
-            na_values=["", "nan", "NaN", "NA"],
-            low_memory=False,
-        )
-        if spaced and not max(self.wanted) < frame.shape[1] <= self.layout.width:
-            raise ValueError
-        return [frame[i].to_numpy() for i in self.wanted]
 
     def _by_cell(self, text: str, first_line: int) -> _Block:
         layout, table, key = self.layout, self.layout.table, self.layout.dialect.block

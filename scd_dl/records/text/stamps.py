@@ -4,12 +4,14 @@ import re
 from contextlib import suppress
 from copy import copy
 from datetime import UTC, date, datetime
+from itertools import groupby, islice
 
 import numpy as np
 
 from scd_dl.records.text.numbers import clock_seconds
 
 _DAY_S = 86400
+_MOST_WIDTHS = 4  # Stamps widen as the hours pass, but not from row to row.
 _DATE = r"\d{1,4}[-./]\d{1,2}[-./]\d{1,4}"
 _STAMP = re.compile(
     rf"\[?(?:(?P<before>{_DATE})(?:T|,? +)|(?P<days>\d{{1,3}}) days?,? )?"
@@ -50,10 +52,34 @@ class Clock:
 
     def column(self, cells: list[str]) -> np.ndarray:
         """Return the seconds (N,) of each of `cells` in turn, NaN where one is no time."""
+        with suppress(ValueError):
+            runs = [list(run) for _, run in islice(groupby(cells, len), _MOST_WIDTHS + 1)]
+            if 0 < len(runs) <= _MOST_WIDTHS:
+                clock = self.copy()
+                seconds = np.concatenate([clock._aligned(run) for run in runs])
+                vars(self).update(vars(clock))
+                return seconds
         if _ISO.fullmatch("\n".join([*cells, ""])):
             with suppress(ValueError):
                 return np.array(cells, "datetime64[us]").astype(np.int64) / 1e6
         return np.array([self.seconds(cell.strip()) for cell in cells], np.float64)
+
+    def _aligned(self, cells: list[str]) -> np.ndarray:
+        """The seconds of stamps of one width. Only the first of each minute is read in full."""
+        match = _STAMP.fullmatch(cells[0].strip())
+        if not match or not re.search("[.,]", match["clock"]):
+            raise ValueError
+        end = cells[0].index(match["clock"]) + len(match["clock"])
+        start = cells[0].rindex(":", 0, end) + 1
+        chars = np.frombuffer("".join(cells).encode("ascii"), np.uint8).reshape(len(cells), -1)
+        places = [start, start + 1, *range(start + 3, end)]
+        digits, rest = chars[:, places] - ord("0"), np.delete(chars, places, axis=1)
+        if digits.max() > 9 or digits[:, 0].max() > 5:
+            raise ValueError
+        seconds = digits @ 10.0 ** np.arange(len(places))[::-1] / 10.0 ** (len(places) - 2)
+        firsts = np.append(0, np.flatnonzero((rest[1:] != rest[:-1]).any(axis=1)) + 1)
+        minutes = np.array([self.seconds(cells[i].strip()) for i in firsts], np.float64) - seconds[firsts]
+        return np.repeat(np.round(minutes), np.diff(firsts, append=len(cells))) + seconds
 
     def seconds(self, cell: str) -> float | None:
         """Seconds from a fixed moment, or None if `cell` is no time."""

@@ -10,6 +10,8 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import TextIO
 
+import numpy as np
+
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
 
@@ -72,6 +74,11 @@ def start_of(name: str, path: Path, chars: int = 4096) -> str:
         return file.read(chars)
 
 
+def occurrences(mark: str, text: str) -> int:
+    """Return how often the ASCII character `mark` is in `text`, sooner than `str.count` does."""
+    return int(np.count_nonzero(np.frombuffer(text.encode(errors="replace"), np.uint8) == ord(mark)))
+
+
 def _lines(name: str, path: Path) -> Iterator[str]:
     with _open(name, path) as file:
         while line := file.readline(limits.MAX_LINE_CHARS + 1):
@@ -129,7 +136,7 @@ class Table:
                     "write one row a line",
                 )
                 text += "" if text.endswith("\n") else "\n"
-                yield first_line, (count := text.count("\n")), text
+                yield first_line, (count := occurrences("\n", text)), text
                 first_line += count
 
     def split(self, text: str, first_line: int) -> Iterator[Row]:
