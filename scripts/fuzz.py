@@ -5,9 +5,15 @@ python scripts/fuzz.py text 300
 """
 
 import argparse
+import base64
+import bz2
 import faulthandler
+import gzip
 import io
+import json
 import logging
+import lzma
+import os
 import random
 import re
 import shutil
@@ -18,6 +24,7 @@ import tempfile
 import time
 import traceback
 import warnings
+import zipfile
 from collections.abc import Callable
 from pathlib import Path
 
@@ -33,13 +40,18 @@ from scd_dl.records.text.stream import stream_samples
 # Processor time, so that a busy machine is not taken for a hang.
 HANG_S = 5
 WAVE = np.round(np.sin(np.arange(120) / 3) ** 9, 3)
+# Three seconds at 50 Hz that pass for ECG, so that the choice of lead is reached.
+BEATS = np.round(np.exp(-(((np.arange(150) % 40 - 20) / 1.2) ** 2)) + np.sin(np.arange(150)) / 50, 2)
+RR_MS = 800 + np.arange(30) * 37 % 50
 TOKENS = [
+    *b'{ } = ! null true ECG Interval= "fs" <a> </ &'.split(),
     *b"0 -1 1 8 1e308 1e-308 1e999 nan inf 99999999 999999999999999999".split(),
     *b"0.0000001 1,234 12:00:00 2024-01-01".split(),
     *b"\" ' , ; | : # ~ / x ( ) [ ] . + time rr ms mV fs=1 sep=; 212 310 311 516 24 80 scd".split(),
     *(b"\n", b"\r", b"\t", b" ", b"\0", b"\xff\xfe", b"\xef\xbb\xbf", "µ²٣".encode()),
     *(b"\xff\xff\xff\x7f", b"\xff\xff\xff\xff", b"\0\0\0\0", b"\0\xec", b"\xff\xfc"),
 ]
+PACKERS = {"gz": gzip, "bz2": bz2, "xz": lzma}
 Seeds = list[tuple[str, bytes]]
 
 
@@ -61,6 +73,38 @@ def text_seeds(folder: Path) -> Seeds:
         "".join(f"{i}  {v}\n" for i, v in rows),
     ]
     return [("a.csv", text.encode()) for text in texts] + [("a.csv", texts[0].encode("utf-16"))]
+
+
+def device_seeds(folder: Path) -> Seeds:
+    def table(form: str) -> str:
+        return "".join(form.format(i=i, n=i % 16, t=i / 50, v=v) + "\n" for i, v in enumerate(BEATS))
+
+    def line(values: np.ndarray, separator: str = ",") -> str:
+        return separator.join(map(str, values))
+
+    device = {"sensor": ["RAW", "RAW"], "column": ["nSeq", "A1", "A2"], "sampling rate": 50, "position": 0}
+    labchart = "Interval=\t0.02 s\nExcelDateTime=\t43831.5\nChannelTitle=\tECG\nRange=\t2 mV\n"
+    (folder / "b.json").write_text(json.dumps({"SamplingFrequency": 50, "Columns": ["trigger", "cardiac"]}))
+    texts = [
+        f"# OpenSignals\n# {json.dumps({'a': device})}\n" + table("{n}\t1\t{v}"),
+        (labchart + table("{t}\t{v}")) * 2,
+        "a.acq\n20 msec/sample\n2 channels\nRSP\nVolts\nECG\nmV\nCH1\tCH2\n150\t150\n" + table("{n}\t{v}"),
+        "%OpenBCI\n%Number of channels = 1\n%Sample Rate = 50 Hz\n" + table("{n}, {v}, 0, 12:00:{t:06.3f}"),
+        "# Sampling interval (ms): 20\n# Units:= V\n# Labels:= PCG\tECG\n" + table("{n}\t{v}"),
+        "t [ms],ecg\n" + "".join(f"{'' if i % 10 else 20 * i},{v}\n" for i, v in enumerate(BEATS)),
+        "t,e0,e1,e2,e3,e4\n"
+        + "".join(f"{i / 10},{line(row)}\n" for i, row in enumerate(BEATS.reshape(-1, 5))),
+        "t,ecg\n" + "".join(f'{i / 5},"{line(row)}"\n' for i, row in enumerate(BEATS.reshape(-1, 10))),
+        f"frequency,wearposition,signal\n50,1,[{line(np.resize(BEATS, 1010), ' ')}]\n",
+        f"fs=50\nt,{line(np.arange(150) / 50)}\nII,{line(BEATS)}\n",
+        "fs=50\n" + table("PPG:{n},ECG:{v}"),
+        line(RR_MS),
+        "[Params]\nInterval=238\n[HRData]\n" + line(RR_MS, "\n"),
+        'Type,Local Number,Message,Field 1\nData,5,hrv,time,"0.8|0.7|65.535",s\n',
+        "".join(f"{t}\tN\t{rr}\n" for t, rr in zip(np.cumsum(RR_MS) / 1000, RR_MS / 1000, strict=True)),
+        "".join(f"{t}\tN\n" for t in np.cumsum(RR_MS)),
+    ]
+    return [("a.txt", text.encode()) for text in texts] + [("b.tsv", table("{n}\t{v}").encode())]
 
 
 def wfdb_seeds(folder: Path) -> Seeds:
@@ -106,13 +150,87 @@ def ishne_seeds(folder: Path) -> Seeds:
 def matlab_seeds(folder: Path) -> Seeds:
     plain = {"val": np.stack([WAVE, WAVE])[:, :12], "fs": 128}
     nested = {"ECG": {"data": WAVE[:12], "t": np.arange(12) / 128, "name": "A"}}
+    labchart = {"data": BEATS, "datastart": [[1], [76]], "dataend": [[75], [150]], "titles": ["HR", "ECG"]}
+    labchart |= {"samplerate": [[50], [50]], "unittext": ["V"], "unittextmap": [[1], [1]]}
+    eeglab = {
+        "data": plain["val"],
+        "srate": 50,
+        "chanlocs": np.array([("Fz",), ("II",)], [("labels", object)]),
+    }
+    (folder / "a.info").write_text("Sampling frequency: 128 Hz\n1\tRESP\t20\t0\tmV\n2\tII\t200\t9\tmV\n")
     cases = [(plain, {"format": "4"}), (plain, {}), (nested, {}), (nested, {"do_compression": True})]
+    cases += [(labchart, {}), ({"EEG": eeglab}, {}), ({"rr": RR_MS}, {})]
     return [("a.mat", written(lambda file, c=case: scipy.io.savemat(file, c[0], **c[1]))) for case in cases]
 
 
 def npy_seeds(folder: Path) -> Seeds:
     arrays = [WAVE[:12], np.stack([np.arange(12) / 128, WAVE[:12]], axis=1)]
     return [("a.npy", written(lambda file, array=array: np.save(file, array))) for array in arrays]
+
+
+def npz_seeds(folder: Path) -> Seeds:
+    cases = [
+        {"ecg": WAVE[:12], "fs": 128, "unit": "uV"},
+        {"t": np.arange(150) / 50, "x": BEATS},
+        {"rr": RR_MS},
+    ]
+    return [("a.npz", written(lambda file, case=case: np.savez(file, **case))) for case in cases]
+
+
+def packed_seeds(folder: Path) -> Seeds:
+    contents = [text_seeds(folder)[0], edf_seeds(folder)[0], npy_seeds(folder)[1]]
+    return [(f"{name}.{suffix}", content) for name, content in contents for suffix in PACKERS]
+
+
+def hdf5_seeds(folder: Path) -> Seeds:
+    import h5py
+
+    def device(file: io.BytesIO) -> None:
+        with h5py.File(file, "w") as content:
+            content.attrs["sampling rate"] = 50
+            lead = content.create_dataset("raw/a", data=np.resize(BEATS, (5000, 2)), compression="gzip")
+            lead.attrs["labels"] = ["PPG", "ECG"]
+
+    def matlab(file: io.BytesIO) -> None:
+        with h5py.File(file, "w", userblock_size=512) as content:
+            for key, value, kind in (
+                ("x", [BEATS], "double"),
+                ("fs", [[50]], "double"),
+                ("unit", [[86]], "char"),
+            ):
+                content.create_dataset(key, data=value).attrs["MATLAB_class"] = np.bytes_(kind)
+
+    header = b"MATLAB 7.3".ljust(124) + b"\0\2IM"
+    return [("a.h5", written(device)), ("a.mat", header + written(matlab)[128:])]
+
+
+def parquet_seeds(folder: Path) -> Seeds:
+    import pandas as pd
+
+    times = pd.to_datetime(np.arange(12) * 20, unit="ms")
+    cases = [({"t": times, "II": WAVE[:12]}, None), ({"x": BEATS, "fs": 50}, "snappy"), ({"rr": RR_MS}, None)]
+    return [("a.parquet", pd.DataFrame(case).to_parquet(compression=packer)) for case, packer in cases]
+
+
+def document_seeds(folder: Path) -> Seeds:
+    digital = np.round(WAVE[:20] * 200).astype("<i2")
+    documents = [
+        {"fs": 50, "leads": [{"name": "II", "unit": "mV", "samples": WAVE[:12].tolist()}]},
+        {"data": [{"ecg": {"Samples": digital[:8].tolist(), "Timestamp": 64 * i}} for i in range(4)]},
+        [{"t": f"2024-01-01T12:00:{i / 50:06.3f}", "ecg": v} for i, v in enumerate(WAVE[:12])],
+        {"rr": RR_MS.tolist()},
+    ]
+    texts = [
+        "<RestingECG><Waveform><SampleBase>500</SampleBase><SampleExponent>0</SampleExponent><LeadData>"
+        "<LeadAmplitudeUnitsPerBit>4.88</LeadAmplitudeUnitsPerBit><LeadID>II</LeadID><WaveFormData>"
+        f"{base64.b64encode(digital).decode()}</WaveFormData></LeadData></Waveform></RestingECG>",
+        '<AnnotatedECG><sequenceSet><increment value="0.002" unit="s"/><sequence><code code="II"/><value>'
+        '<origin value="0"/><scale value="5" unit="uV"/><digits>1 2 3 4</digits></value></sequence>'
+        "</sequenceSet></AnnotatedECG>",
+    ]
+    return [("a.json", json.dumps(each).encode()) for each in documents] + [
+        ("a.xml", t.encode()) for t in texts
+    ]
 
 
 def cohort_seeds(folder: Path) -> Seeds:
@@ -131,12 +249,18 @@ def stream_seeds(folder: Path) -> Seeds:
 
 PARSERS = {
     "text": text_seeds,
+    "devices": device_seeds,
     "wfdb": wfdb_seeds,
     "annotations": annotation_seeds,
     "edf": edf_seeds,
     "ishne": ishne_seeds,
     "matlab": matlab_seeds,
     "npy": npy_seeds,
+    "npz": npz_seeds,
+    "packed": packed_seeds,
+    "hdf5": hdf5_seeds,
+    "parquet": parquet_seeds,
+    "documents": document_seeds,
     "cohort": cohort_seeds,
     "stream": stream_seeds,
 }
@@ -160,6 +284,26 @@ def mutate(content: bytes, rng: random.Random) -> bytes:
             ]
         )
     return content
+
+
+def damaged(name: str, content: bytes, rng: random.Random) -> bytes:
+    """Mutate a seed. A checksum would stop most damage, so half is done before the content is packed."""
+    inside, suffix = rng.random() < 0.5, name.rpartition(".")[2]
+    if packer := PACKERS.get(suffix):
+        return packer.compress(mutate(content, rng)) if inside else mutate(packer.compress(content), rng)
+    if suffix == "npz" and inside:
+        with (
+            zipfile.ZipFile(io.BytesIO(content)) as old,
+            zipfile.ZipFile(file := io.BytesIO(), "w", 8) as new,
+        ):
+            chosen = rng.choice(old.namelist())
+            for key in old.namelist():
+                new.writestr(key, mutate(old.read(key), rng) if key == chosen else old.read(key))
+        return file.getvalue()
+    if suffix in ("h5", "mat", "parquet") and inside:  # These are full of offsets, so nothing is moved.
+        at, token = rng.randrange(len(content) + 1), rng.choice([rng.randbytes(1), rng.choice(TOKENS)])
+        return content[:at] + token + content[at + len(token) :]
+    return mutate(content, rng)
 
 
 def exercise(parser: str, path: Path, rng: random.Random) -> None:
@@ -197,16 +341,18 @@ def fuzz(parser: str, seconds: float, seed: int, folder: Path) -> int:
     warnings.simplefilter("error", RuntimeWarning)
     signal.signal(signal.SIGPROF, interrupt)
     runs, accepted, faults, deadline = 0, 0, set(), time.monotonic() + seconds
+    began = sum(os.times()[:4])
     while time.monotonic() < deadline:
         name, content = rng.choice(seeds)
         (folder / name).unlink(missing_ok=True)  # Overwriting makes some file systems wait for the disk.
-        (folder / name).write_bytes(content := mutate(content, rng))
+        (folder / name).write_bytes(content := damaged(name, content, rng))
         runs += 1
         signal.setitimer(signal.ITIMER_PROF, HANG_S)
         try:
             exercise(parser, folder / name, rng)
             accepted += 1
-            if len(seeds) < 500 and rng.random() < 0.02:  # Odd files that pass lead on to deeper code.
+            # Odd files that pass lead on to deeper code.
+            if len(seeds) < 500 and rng.random() < 0.02 and parser not in ("packed", "npz"):
                 seeds.append((name, content))
         except ScdError:
             pass
@@ -222,7 +368,8 @@ def fuzz(parser: str, seconds: float, seed: int, folder: Path) -> int:
                 print(f"{kept}:\n{traceback.format_exc(-4)}", file=sys.stderr)
         finally:
             signal.setitimer(signal.ITIMER_PROF, 0)
-    print(f"{parser}: {runs} executions, {accepted} accepted, {len(faults)} faults")
+    used = f"{sum(os.times()[:4]) - began:.0f} s of processor time"
+    print(f"{parser}: {runs} executions in {used}, {accepted} accepted, {len(faults)} faults")
     return len(faults)
 
 

@@ -6,6 +6,7 @@ MATLAB, NumPy, HDF5, Parquet and JSON files all come down to `Variables`.
 import logging
 import math
 import re
+import sys
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
@@ -66,6 +67,10 @@ class Variables:
         elif value.dtype.kind in "iuf" and value.size:
             self.settings[label] = float(value.item())
         elif value.dtype.kind in "SUO" and 0 < value.size <= limits.MAX_CHANNELS:
+            if value.dtype.kind == "U":  # NumPy makes strings even of numbers that are no characters.
+                codes = np.frombuffer(value.tobytes(), f"{value.dtype.byteorder}u4")
+                if codes.max(initial=0) > sys.maxunicode:
+                    return
             cells = [
                 each.decode(errors="replace") if isinstance(each, bytes) else each for each in value.flat
             ]
