@@ -83,7 +83,7 @@ def open_json(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
             ):
                 if label.endswith("Samples") and time.endswith("Timestamp"):  # Movesense.
                     time = f"{time} [ms]"
-                    if "ecg" in label.lower() and (samples == np.round(samples)).all():
+                    if "ecg" in label.lower() and not (samples % 1 > 0).any():
                         label, samples = "ECG [mV]", samples * _MOVESENSE_MV
                 found.add(time, packet_times(name, stamps, list(map(len, values))))
             found.add(label, samples)

@@ -34,12 +34,13 @@ _NO_INTERVAL_S = 65.535  # What FIT files put in the unused places of a message.
 def open_heart_monitor(name: str, path: Path) -> Source | None:
     """Return the beats in a Polar .hrm, Suunto .sdf or Garmin FIT CSV file, or None for any other file."""
     start = start_of(name, path)
-    if not re.match(r"\s*(\[Params\]|\[HEADER\]|Type,Local Number,Message,)", start):
+    fit = re.search(r"(?i)\btype\W+local number\W+message\b", start)
+    if not fit and not re.match(r"\s*(\[Params\]|\[HEADER\])", start):
         return None
     limits.check_document_size(name, path.stat().st_size)
     text = decode(name, path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n")
-    if start.lstrip().startswith("Type"):
-        cells = "|".join(re.findall(r'^Data,\d+,hrv,time,"?([\d.|]+)', text, re.MULTILINE))
+    if fit:
+        cells = "|".join(re.findall(r"(?im)^\W{0,3}data[^a-z\n]+hrv\W{1,9}time\W{1,9}([\d.|]+)", text))
         intervals = np.array(re.findall(r"\d{1,9}(?:\.\d{1,20})?", cells), np.float64)
         intervals, unit_s = intervals[intervals != _NO_INTERVAL_S], 1.0
     else:

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from scd_dl.records import limits
 from scd_dl.records.text.headings import interval_rate, stated_rate
+from scd_dl.records.text.numbers import to_number
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Dialect:
 
 
 def _opensignals(lines: list[str]) -> Dialect | None:
-    header = list(takewhile(lambda line: line.startswith("#"), lines))
+    header = lines[: max((i + 1 for i, line in enumerate(lines[:12]) if line.startswith("#")), default=0)]
     names, inputs = [], []
     try:
         devices = json.loads(next(line[1:] for line in header if line[1:].lstrip().startswith("{"))).values()
@@ -65,7 +66,7 @@ def _opensignals(lines: list[str]) -> Dialect | None:
 
 
 def _labchart(lines: list[str]) -> Dialect | None:
-    key = re.compile(r"[A-Za-z]+=")
+    key, lines = re.compile(r"[A-Za-z]+="), [line.replace('"', "") for line in lines]
     header = list(takewhile(key.match, lines))
     separator = "\t" if "\t" in lines[0] else lines[0].partition("=")[2][:1] or "\t"
     fields = {row[0]: row[1:] for row in (line.rstrip(separator).split(separator) for line in header)}
@@ -79,15 +80,16 @@ def _labchart(lines: list[str]) -> Dialect | None:
 
 
 def _acqknowledge(lines: list[str]) -> Dialect | None:
-    lines = [line.strip("\t,; ") for line in lines]
+    lines = [line.replace('"', "").strip("\t,; ") for line in lines]
     for at, line in enumerate(lines[1:12], 1):
         interval = next((each for each in lines[:at] if "/sample" in each), "")
         if (count := re.fullmatch(r"(\d{1,3}) channels?", line)) and interval:
             end = at + 1 + 2 * int(count[1])
-            inputs = re.findall(r"CH\d+", "".join(lines[end : end + 1]))
+            inputs = re.findall(r"(?i)CH\d+", "".join(lines[end : end + 1]))
             # Below the headings, most versions put the number of samples in each channel.
-            counts = re.split(r"[\t,; ]+", "".join(lines[end + 1 : end + 2]).replace("samples", "").strip())
-            counted = len(list(filter(None, counts))) == int(count[1]) and "".join(counts).isdecimal()
+            below = re.findall(r"[-\d][-+\d.eE]*", "".join(lines[end + 1 : end + 2]))
+            counts = [to_number(cell, ".") or 0.0 for cell in below]
+            counted = len(counts) == int(count[1]) and all(each > 1 and each.is_integer() for each in counts)
             names, units = tuple(lines[at + 1 : end : 2]), tuple(lines[at + 2 : end : 2])
             length = end + bool(inputs) + bool(inputs and counted)
             return Dialect(length, names, units, tuple(inputs), interval_rate(interval))

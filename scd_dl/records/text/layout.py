@@ -1,6 +1,7 @@
 """Finding the rows of numbers in a text recording, and what its columns are called."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -9,7 +10,8 @@ import numpy as np
 
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
-from scd_dl.records.leads import is_impersonal, millivolts_per
+from scd_dl.records.leads import millivolts_per, named_as_ecg
+from scd_dl.records.look import counts
 from scd_dl.records.text.devices import Dialect, find_dialect
 from scd_dl.records.text.headings import (
     Heading,
@@ -70,10 +72,13 @@ class Layout:
         if (unit := stated_unit(self.preamble)) and not re.search(r"[\t,;]", unit):
             return unit
         for columns in (list(self.headings), list(self.headings)[1:]):  # A list may leave out the time.
-            if column in columns and (units := stated_list(self.preamble, len(columns), units=True)):
+            units = stated_list(self.preamble, len(columns), units=True)
+            if column in columns and any(map(millivolts_per, units)):
                 return units[columns.index(column)]
-        beside = set(self.cells(column + 1))
-        return next((cell for cell in beside if len(beside) == 1 and millivolts_per(cell)), "")
+        others = sorted(set(range(self.width)) - set(self.headings), key=lambda i: abs(i - column - 0.25))
+        usual = (Counter(self.cells(i)).most_common(1) for i in others)
+        repeated = (cell for found in usual for cell, count in found if count > 0.9 * len(self.body))
+        return next(filter(millivolts_per, repeated), "")
 
     def time_unit_s(self, column: int | None) -> float | None:
         """Return the seconds in the unit of a column of times, or None if the file does not say."""
@@ -214,7 +219,9 @@ def _headings(
         and not any(parse_heading(cell).role for cell in rows[-1])
     ):
         rows.pop()  # Remarks, or units that are not known, below the names.
-    names = rows[-1] if rows and not is_setting(rows[-1]) else []
+    # Headings may start with `unit` or `lead`, as a setting does.
+    timed = rows and len(rows[-1]) == width > 2 and any(parse_heading(c).role == "time" for c in rows[-1][1:])
+    names = rows[-1] if rows and (timed or not is_setting(rows[-1])) else []
     for listed in (columns, columns[1:]):  # A list of the channels may leave out the time.
         headed = names and _names_columns(names, columns[-1:]) and not stated_list(preamble[-1:], len(listed))
         if len(columns) > 1 and not headed and (stated := stated_list(preamble, len(listed))):
@@ -239,9 +246,20 @@ def _headings(
     return {i: parse_heading(names[i], units[i] if i < len(units) else "") for i in sorted({*columns, *late})}
 
 
-def _dialect_headings(table: Table, dialect: Dialect, columns: list[int]) -> dict[int, Heading]:
+def _is_signal(cells: list[str]) -> bool:
+    """Whether a column rises and falls, as no clock, counter or digital port does."""
+    values = np.array([to_number(cell.replace(",", "."), ".") for cell in cells], np.float64)
+    return len(set(cells)) > 2 and bool((np.diff(values) < 0).any()) and not counts(values)
+
+
+def _dialect_headings(
+    table: Table, dialect: Dialect, columns: list[int], body: list[list[str]]
+) -> dict[int, Heading]:
     count, end = len(dialect.names), columns[-1] + 1
     require(count <= end, f"{table.name}: its header names {count} columns, but its rows have {end}")
+    # Someone may have added a column on the right, which must not shift the names.
+    spare = (i for i in range(end - count) if _is_signal([row[i] for row in body if i < len(row)]))
+    end = next(spare, end - count) + count
     units, aliases = (each + ("",) * count for each in (dialect.units, dialect.aliases))
     headings = {i: Heading("time", "", "time") for i in columns if i < end - count}
     for at, i in enumerate(range(end - count, end)):
@@ -266,16 +284,17 @@ def _lay_out(table: Table) -> Layout:
     start += len(table.head) - len(head)
     preamble = [cells for _, cells in table.head[:start]]
     if dialect.names:
-        headings = _dialect_headings(table, dialect, columns)
+        headings = _dialect_headings(table, dialect, columns, body)
     else:
         # A stamp that comes once a packet may be missing from all the rows that were looked at.
         stamped = [i for i, cell in enumerate(body[0][:width]) if is_value(cell)]
         numbered = [row[0] for row in body] == [str(i + 1) for i in range(len(body))]
         headings = _headings(preamble, table.separator, columns, width, stamped, numbered)
         for i in set(headings) - set(columns):
-            if (words := {row[i] for row in body if i < len(row) and not is_value(row[i])}) - _MISSING:
+            # A column headed `lead` may hold the names of leads, and not their samples.
+            if words := {row[i] for row in body if i < len(row) and named_as_ecg(row[i])}:
                 require(
-                    sum(map(is_impersonal, words)) < 2,
+                    len(words) < 2,
                     f"{table.name}: has a row for each lead at each time; save it with a column for each",
                 )
                 del headings[i]
@@ -294,9 +313,10 @@ def find_layout(name: str, path: Path) -> Layout:
     # `12,5` is one number or two.
     split = open_table(name, path, _merit, separators=(",",))
     widths = {len(row) for line, row in split.head if line >= layout.first_line and is_value(row[0])}
-    if widths != {2} or any(re.search(r"^-0,|,0\d", cell) for cell in cells):
-        return layout
     above = [row for line, row in split.head if line < layout.first_line]
+    both_named = above and len(above[-1]) == 2 and all(parse_heading(cell).role for cell in above[-1])
+    if widths != {2} or (not both_named and any(re.search(r"^-0,|,0\d", cell) for cell in cells)):
+        return layout
     if above and len(above[-1]) == 2 and not is_setting(above[-1]) and not is_units_row(above[-1][1:]):
         return _lay_out(split)
     require(

@@ -10,6 +10,7 @@ from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
 from scd_dl.records.channels import Lead
 from scd_dl.records.formats.variables import Variables, open_variables
+from scd_dl.records.leads import fold
 from scd_dl.records.source import Source
 from scd_dl.records.text.headings import parse_heading, stated_rate, stated_unit
 from scd_dl.records.text.layout import is_missing
@@ -22,7 +23,9 @@ log = logging.getLogger(__name__)
 
 _MOST_ROWS, _FEWEST_ALONG, _LONGEST_PACKET = 64, 20, 1000
 _NUMBER = r"[-+]?\d{1,20}(?:\.\d{0,20})?(?:[eE][-+]?\d{1,3})?"
-_LIST_IN_A_CELL = re.compile(rf'["\[] ?{_NUMBER}(?:[,;| ] {{0,3}}{_NUMBER}){{7}}')
+_LIST_IN_A_CELL = re.compile(
+    rf'["\[] ?{_NUMBER}(?:[,;| ] {{0,3}}{_NUMBER}){{7}}|[;\t]{_NUMBER}(?:,{_NUMBER}){{{_FEWEST_ALONG}}}'
+)
 _PAIR = re.compile(rf"([^\W\d][\w ]{{0,30}}+) ?[:=] *({_NUMBER})(?: ?[mu]?[sV]\b)?(?:[,;\t ]+|$)")
 # By the heading of the cell of samples: the rate, and the stored steps in a millivolt, that the maker uses.
 _MAKERS = {
@@ -118,8 +121,10 @@ def _lists_in_cells(name: str, lines: list[str]) -> Variables:
             log.warning(
                 f"{name}: holds {len(parts)} recordings, one a row; --lead picks one, counting from 0"
             )
-        fs, steps = _MAKERS.get(headings[i], (None, 1.0))
-        unit = "mV" if fs else "uV" if _WITHINGS_HEADING in headings and np.ptp(parts[0]) > 50 else ""
+        fs, steps = _MAKERS.get(fold(headings[i]), (None, 1.0))
+        unit = (
+            "mV" if fs else "uV" if _WITHINGS_HEADING in map(fold, headings) and np.ptp(parts[0]) > 50 else ""
+        )
         found.settings.setdefault("fs", fs)
         for part in parts:
             found.add(f"ECG [{unit}]" if unit else headings[i], part / steps)

@@ -68,6 +68,8 @@ EXPORTS = {
     "labchart, decimal commas": [
         line.replace(".", ",") for line in [*labchart("EKG", "2.000 mV"), *rows(T, ECG, by="\t")]
     ],
+    "labchart, a column added": [*labchart("Pulse\tECG", "2 V\t2 mV"), *rows(T, PULSE, ECG, COUNT, by="\t")],
+    "labchart, with dates": [*labchart("Pulse\tECG", "2 V\t2 mV"), *rows(T, "1/2/2024", PULSE, ECG, by="\t")],
     "labchart, a comment": [
         *labchart("ECG", "2.000 mV"),
         *rows(T, ECG, ["#* Stand up" * (i == 500) for i in range(N)], by="\t"),
@@ -78,6 +80,10 @@ EXPORTS = {
     ],
     "biopac": [*BIOPAC, "min\tCH1\tCH2\t", f"\t{N}\t{N}\t", *rows(T / 60, BREATH, ECG, "", by="\t")],
     "biopac, no time": [*BIOPAC, "CH1,CH2,", f"{N},{N},", *rows(BREATH, ECG, "")],
+    "biopac, quoted": [
+        ",".join(f'"{cell}"' for cell in line.split(","))
+        for line in [*BIOPAC, "sec,CH1,CH2", f",{N},{N}", *rows(T, BREATH, ECG)]
+    ],
     "biopac, dated": [*BIOPAC[:2], "Recording on: 2020-01-01", *BIOPAC[2:], *rows(BREATH, ECG, by="\t")],
     "biosppy": [
         *("# Sampling Rate (Hz):= 200.00", "# Units:= Volts", "# Labels:= PCG\tECG"),
@@ -94,6 +100,7 @@ EXPORTS = {
         *(row + ",75,800" * (i % 160 == 9) for i, row in enumerate(rows(1.7e18 + COUNT * 5e6, ECG))),
     ],
     "stamp once a packet": ["timestamp_ms,ecg_uV", *rows([i * 5 if i % 73 == 0 else "" for i in COUNT], UV)],
+    "stamp last": ["ecg_uV,timestamp_ms", *rows(UV, [f"{i * 5:04}" if i % 73 == 0 else "" for i in COUNT])],
     "packet jitter": ["time [s],ecg [uV]", *rows(np.round(ARRIVALS, 4), UV)],
     "packet a row": [
         f"timestamp [ms],{','.join(f'ecg{i} [uV]' for i in range(8))}",
@@ -120,6 +127,8 @@ EXPORTS = {
         *("X_Value\tVoltage_0\tVoltage_1\tComment", *rows(T, PULSE, ECG / 1000, by="\t")),
     ],
     "health auto export": ["date,voltage,units", *rows(599572800 + T, UV, "mcV")],
+    "unit first": ["units,date,voltage", *rows("mcV", T, UV)],
+    "withings, from a spreadsheet": ["Frequency;Wearposition;Signal", f"200;1;{','.join(map(str, UV))}"],
     "samsung": [
         *(f"Name,{NAME}", f"Date of birth,{BORN}-01-01", "Average heart rate,75.0", "Sample rate,200.000 Hz"),
         *("", "Lead,Lead I", "Unit,mV", *ECG),
@@ -239,6 +248,7 @@ BEAT_LISTS = {
     "polar hrm": ["[Params]", "Interval=238", "", "[IntTimes]", "12", "[HRData]", *RR_MS],
     "suunto": ["[HEADER]", "STARTTIME=01.01.2020", "[CUSTOM1]", *RR_MS],
     "garmin": ["Type,Local Number,Message,Field 1,Value 1,Units 1", *FIT],
+    "garmin, from a spreadsheet": ["Type;Local Number;Message", *(row.replace(",", ";") for row in FIT)],
     "hrv logger": [
         "timestamp, rr, since_start",
         *rows(1.5e12 + BEATS_MS[1:] // 1000 * 1000, RR_MS, BEATS_MS[1:]),
