@@ -16,22 +16,39 @@ from scd_dl.records.text.table import decode
 
 _REAL = r"[-+]?(?:\d{1,20}(?:\.\d{0,30})?|\.\d{1,30})(?:[eE][-+]?\d{1,3})?"
 _COUNT = r"\d{1,18}"
-# Programs that hold every field as a float write whole numbers with a point.
-_POINT = r"(?:\.0*)?"
-_INTEGER = rf"[-+]?{_COUNT}"
 _RECORD = re.compile(
     rf"(?P<record>\S+?)(?:/(?P<segments>{_COUNT}))?\s+(?P<signals>{_COUNT})"
-    rf"(?:\s+(?P<fs>{_REAL})(?:/\S+)?(?:\s+(?P<frames>{_COUNT}){_POINT}(?:\s.*)?)?)?"
+    rf"(?:\s+(?P<fs>{_REAL})(?:/\S+)?(?:\s+(?P<frames>{_COUNT})(?:\s.*)?)?)?"
 )
 _SIGNAL = re.compile(
     rf"(?P<file>[^\s\0]+)\s+(?P<format>\d{{1,3}})(?:x(?P<per_frame>\d{{1,6}}))?(?::(?P<skew>\d{{1,6}}))?"
     rf"(?:\+(?P<offset>{_COUNT}))?"
-    rf"(?:\s+(?P<gain>{_REAL})(?:\((?P<baseline>{_INTEGER}){_POINT}\))?"
-    rf"(?:/(?P<unit>\S*?)(?:\((?P<late_baseline>{_INTEGER})\))?)?"
-    rf"(?:\s+{_COUNT}{_POINT}(?:\s+(?P<zero>{_INTEGER}){_POINT}(?:\s+(?P<first>{_INTEGER}){_POINT}"
-    rf"(?:\s+{_INTEGER}{_POINT}){{0,2}})?)?)?"
+    rf"(?:\s+(?P<gain>{_REAL})(?:\((?P<baseline>{_REAL})\))?(?:/(?P<unit>\S*))?"
+    rf"(?:\s+{_REAL}(?:\s+(?P<zero>{_REAL})(?:\s+(?P<first>{_REAL})(?:\s+{_REAL}){{0,2}})?)?)?"
     r"(?:\s+(?P<name>\S.*))?)?"
 )
+# Departures from the standard that have one meaning. Each has a pattern, whose first group is kept, and
+# the text that replaces the rest.
+_TWO_FIELDS = r"^(\S+\s+\S+\s+"
+_COMMON_QUIRKS = {"a comment after its fields": (r"()\s+#\s.*", "")}
+_QUIRKS = {
+    "record": {
+        **_COMMON_QUIRKS,
+        "a mark after the rate": (rf"{_TWO_FIELDS}[\d.]+)(?i: ?hz|,)(?=\s|$)", ""),
+        "a negative length": (rf"{_TWO_FIELDS}\S+\s+)-\d+", "0"),
+        "a point in its length": (rf"{_TWO_FIELDS}\S+\s+\d+)\.0*(?=\s|$)", ""),
+    },
+    "signal": {
+        **_COMMON_QUIRKS,
+        "no gain before its unit": (rf"{_TWO_FIELDS})(?=/)", "0"),
+        "a space before the baseline": (rf"{_TWO_FIELDS}{_REAL}) (?=\()", ""),
+        "an empty baseline": (rf"{_TWO_FIELDS}{_REAL})\(\)", ""),
+        "no slash before the unit": (rf"{_TWO_FIELDS}{_REAL}(?:\(\S+\))?) ?(?=[mnuµ][vV]\b)", "/"),
+        "a baseline after the unit": (rf"{_TWO_FIELDS}{_REAL})(/[^\s(]*)(\({_REAL}\))", r"\3\2"),
+        "a field that is not a number": (r"(\s)(?i:nan)(?=\s+[-\d]|\s+nan)", "0"),
+    },
+    "segment": {},
+}
 _SEGMENT = re.compile(rf"([^\s\0]+)\s+({_COUNT})")
 _ONSET = re.compile(r"#\s*vfon\s*:(.*)", re.IGNORECASE)
 _DEFAULT_GAIN = 200.0
@@ -47,9 +64,9 @@ class Signal:
     skew: int
     offset: int
     gain: float
-    baseline: int
+    baseline: float
     unit: str
-    first: int
+    first: float
     name: str
     has_gain: bool = True
 
@@ -69,7 +86,12 @@ class Header:
     quirks: tuple[str, ...] = ()
 
 
-def _match(pattern: re.Pattern[str], name: str, number: int, line: str, what: str) -> re.Match[str]:
+def _match(
+    pattern: re.Pattern[str], name: str, number: int, line: str, what: str, quirks: set[str]
+) -> re.Match[str]:
+    for quirk, (fault, repair) in _QUIRKS[what].items() if len(line) <= 1024 else ():
+        line, count = re.subn(fault, rf"\g<1>{repair}", line)
+        quirks.update([quirk] * count)
     if len(line) > 1024 or not (match := pattern.fullmatch(line)):
         raise ScdError(f"{name}: line {number} of the header is not a WFDB {what} line")
     return match
@@ -90,13 +112,15 @@ def _inside_folder(name: str, folder: Path, file: str, quirks: set[str]) -> str:
 
 
 def _signal(name: str, folder: Path, number: int, line: str, quirks: set[str]) -> Signal:
-    field = _match(_SIGNAL, name, number, line, "signal")
-    if field["late_baseline"]:
-        quirks.add("a baseline after the unit")
-    if re.search(r"\.0*\)|\s-?\d+\.0*\s", line[max(field.end("gain"), 0) : max(field.start("name"), 0)]):
+    field = _match(_SIGNAL, name, number, line, "signal", quirks)
+    if any("." in (field[key] or "") for key in ("baseline", "zero", "first")):
         quirks.add("a point in a whole number")
-    gain, zero = float(field["gain"] or 0) or _DEFAULT_GAIN, int(field["zero"] or 0)
-    require(math.isfinite(gain), f"{name}: line {number} of the header has a gain that is not finite")
+    gain, zero = float(field["gain"] or 0) or _DEFAULT_GAIN, float(field["zero"] or 0)
+    baseline, first = (float(field[key] or zero) for key in ("baseline", "first"))
+    require(
+        math.isfinite(gain + baseline + first),
+        f"{name}: line {number} of the header has a gain or a level that is not finite",
+    )
     return Signal(
         file=_inside_folder(name, folder, field["file"], quirks),
         format=field["format"],
@@ -105,9 +129,9 @@ def _signal(name: str, folder: Path, number: int, line: str, quirks: set[str]) -
         offset=int(field["offset"] or 0),
         gain=gain,
         has_gain=bool(float(field["gain"] or 0)),
-        baseline=int(field["baseline"] or field["late_baseline"] or zero),
+        baseline=baseline,
         unit=field["unit"] or "mV",
-        first=int(field["first"] or zero),
+        first=first,
         name=field["name"] or "",
     )
 
@@ -129,7 +153,8 @@ def read_header(name: str, path: Path) -> Header:
             lines.append((number, line))
     require(lines, f"{name}: the header is empty")
 
-    record = _match(_RECORD, name, *lines[0], "record")
+    quirks: set[str] = set()
+    record = _match(_RECORD, name, *lines[0], "record", quirks)
     limits.check_channels(name, int(record["signals"]))
     fs, frames = float(record["fs"] or 0) or None, int(record["frames"] or 0)
     require(fs is None or 0 < fs < math.inf, f"{name}: the header's sampling rate is not a positive number")
@@ -137,10 +162,11 @@ def read_header(name: str, path: Path) -> Header:
     count = int(record["segments"] or record["signals"])
     require(len(lines) > count, f"{name}: the header promises {count} {what}s but describes {len(lines) - 1}")
     body = lines[1 : count + 1]
-    quirks = {"a folder in the record's name"} if "/" in record["record"] else set()
+    if "/" in record["record"]:
+        quirks.add("a folder in the record's name")
     if what == "signal":
         signals = tuple(_signal(name, path.parent, *line, quirks) for line in body)
         return Header(fs, frames, signals, (), onset_s, tuple(sorted(quirks)))
-    matches = (_match(_SEGMENT, name, *line, what) for line in body)
+    matches = (_match(_SEGMENT, name, *line, what, quirks) for line in body)
     segments = tuple((_inside_folder(name, path.parent, each[1], quirks), int(each[2])) for each in matches)
     return Header(fs, frames, (), segments, onset_s, tuple(sorted(quirks)))

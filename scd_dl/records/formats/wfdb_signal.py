@@ -106,7 +106,7 @@ def _flac_samples(name: str, file: SignalFile) -> int:
 
 def _flac_frames(name: str, file: SignalFile, fmt: str, channels: int, start: int, stop: int) -> np.ndarray:
     """The samples (stop - start, channels) of a FLAC file."""
-    import soundfile  # It comes with wfdb, which reads these files through it too.
+    import soundfile
 
     with decoding(name, f"WFDB format {fmt}"), soundfile.SoundFile(file.path) as sound:
         bits = {"PCM_S8": 8, "PCM_16": 16, "PCM_24": 24}[sound.subtype]

@@ -252,6 +252,12 @@ def _is_signal(cells: list[str]) -> bool:
     return len(set(cells)) > 2 and bool((np.diff(values) < 0).any()) and not counts(values)
 
 
+def _ticks(body: list[list[str]]) -> bool:
+    """Whether the first column rises in even steps."""
+    steps = np.diff(np.array([to_number(row[0].replace(",", "."), ".") for row in body], np.float64))
+    return len(steps) > 2 and bool(np.ptp(steps) < 0.01 * steps.min())
+
+
 def _dialect_headings(
     table: Table, dialect: Dialect, columns: list[int], body: list[list[str]]
 ) -> dict[int, Heading]:
@@ -260,6 +266,8 @@ def _dialect_headings(
     # Someone may have added a column on the right, which must not shift the names.
     spare = (i for i in range(end - count) if _is_signal([row[i] for row in body if i < len(row)]))
     end = next(spare, end - count) + count
+    if end == count < len(body[0]) and not parse_heading(dialect.names[0]).role and _ticks(body):
+        end += 1  # The last name is that of a column of remarks.
     units, aliases = (each + ("",) * count for each in (dialect.units, dialect.aliases))
     headings = {i: Heading("time", "", "time") for i in columns if i < end - count}
     for at, i in enumerate(range(end - count, end)):

@@ -49,6 +49,28 @@ def test_spans_equal_wfdb_in_every_format(tmp_path, fmt, monkeypatch):
             same(source.samples(start, stop), expected[start:stop])
 
 
+@pytest.mark.parametrize(
+    ("record", "signal"),
+    [
+        *((line, "") for line in ("in/a 1 128 600", "a 1 128Hz 600", "a 1 128, 600", "a 1 128 -1")),
+        *((line, "") for line in ("a 1 128 600.0", "a 1 128 # exported")),
+        *(("", f"{file} 16 200(9)/mV 16 0 0 0 0 II") for file in ("in/a.dat", "C:\\in\\a.dat", "A.DAT")),
+        *(("", f"a.dat 16 {scale} 16 0 0 0 0 II") for scale in ("200(9.0)/mV", "200/mV(9)", "0.2(9)uV")),
+        *(("", f"a.dat 16 {scale} 16 9 0 0 0 II") for scale in ("200 mV", "0.2uV", "/mV", "200()/mV")),
+        ("", "a.dat 16 200.0 (9)/mV 16 0 nan nan 0 II"),
+        ("", "a.dat 16 200/mV 16.0 9.0 0.25 0.0 0 II # left arm"),
+    ],
+)
+def test_headers_slightly_off_the_standard_are_read_with_a_warning(tmp_path, record, signal, caplog):
+    np.round(ecg() * 200 + 9).astype("<i2").tofile(tmp_path / "a.dat")
+    lines = [record or "a 1 128 600", signal or "a.dat 16 200(9)/mV 16 0 0 0 0 II"]
+    recording = read(write(tmp_path / "a.hea", lines))
+    assert (recording.fs, recording.lead) == (128, "II")
+    same(recording.signal, ecg())
+    (message,) = caplog.messages
+    assert "read although" in message
+
+
 def test_flac_and_invalid_samples(tmp_path):
     values = ecg()
     values[[0, 100]] = np.nan

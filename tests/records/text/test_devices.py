@@ -69,6 +69,7 @@ EXPORTS = {
         line.replace(".", ",") for line in [*labchart("EKG", "2.000 mV"), *rows(T, ECG, by="\t")]
     ],
     "labchart, a column added": [*labchart("Pulse\tECG", "2 V\t2 mV"), *rows(T, PULSE, ECG, COUNT, by="\t")],
+    "labchart, remarks": [*labchart("Pulse\tECG\tNote", "2 V\t2 mV"), *rows(T, PULSE, ECG, "ok", by="\t")],
     "labchart, with dates": [*labchart("Pulse\tECG", "2 V\t2 mV"), *rows(T, "1/2/2024", PULSE, ECG, by="\t")],
     "labchart, a comment": [
         *labchart("ECG", "2.000 mV"),
