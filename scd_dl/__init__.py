@@ -12,13 +12,21 @@ from scd_dl.moved import MovedModules
 
 if TYPE_CHECKING:
     from scd_dl import nn
-    from scd_dl.inference import Monitor, load
+    from scd_dl.data.encoders import load_encoder
+    from scd_dl.inference import Monitor, annotate, load
     from scd_dl.records import Recording, read
 
-__version__ = "0.1.0"
-__all__ = ["Monitor", "Recording", "ScdError", "load", "nn", "read"]
+__version__ = "0.2.0"
+__all__ = ["Monitor", "Recording", "ScdError", "annotate", "load", "load_encoder", "nn", "read"]
 
-_HOMES = {"Monitor": "inference", "load": "inference", "Recording": "records", "read": "records"}
+_HOMES = {
+    "annotate": "inference",
+    "load_encoder": "data.encoders",
+    "Monitor": "inference",
+    "load": "inference",
+    "Recording": "records",
+    "read": "records",
+}
 
 sys.meta_path.append(MovedModules())
 

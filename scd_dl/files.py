@@ -28,6 +28,23 @@ def bundled(name: str) -> Path:
     return inside if inside.exists() else package.parent / name
 
 
+def as_path(path: str | Path) -> Path:
+    """Return a local path, or for an fsspec URL such as `s3://bucket/run` an object that behaves as one."""
+    if "://" not in str(path):
+        return Path(path)
+    from upath import UPath
+
+    try:
+        remote: Any = UPath(str(path))
+        return Path(remote.path) if remote.protocol in ("file", "local") else remote.fs and remote
+    except (ImportError, ValueError) as error:
+        raise ScdError(f"{path}: cannot be reached: {error}") from error
+
+
+def is_local(path: Path) -> bool:
+    return "://" not in str(path)
+
+
 def digest(value: Any) -> str:
     """A short, stable hash of anything that JSON can hold."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:24]
@@ -40,7 +57,10 @@ def atomic(path: Path) -> Iterator[Path]:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
-        partial.replace(path)
+        if is_local(path):
+            partial.replace(path)
+        else:
+            path.fs.mv(partial.path, path.path, recursive=partial.is_dir())  # type: ignore[attr-defined]
     except ConnectionError:
         raise
     except OSError as error:
@@ -50,7 +70,8 @@ def atomic(path: Path) -> Iterator[Path]:
 
 
 def _remove(path: Path) -> None:
-    shutil.rmtree(path, ignore_errors=True)
+    if is_local(path):
+        shutil.rmtree(path, ignore_errors=True)
     with suppress(OSError):
         path.unlink()
 

@@ -24,7 +24,7 @@ MOVED = {
     f"scd_dl.records.{name}": f"scd_dl.records.{folder}.{name}"
     for folder, names in _RECORDS.items()
     for name in names
-}
+} | {"scd_dl.inference.storage": "scd_dl.storage", "scd_dl.tasks.figures": "scd_dl.figures"}
 
 
 class MovedModules:

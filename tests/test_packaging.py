@@ -13,7 +13,7 @@ import scd_dl
 from scd_dl.records.simulate import simulate_ecg
 
 ROOT = Path(__file__).resolve().parents[1]
-LAYERS = ["records", "signal", "nn", "data", "tasks", "inference", "evaluation", "cli"]
+LAYERS = ["records", "signal", "nn", "storage", "data", "inference", "tasks", "evaluation", "cli"]
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/**/*.md"), *ROOT.glob("checkpoints/fusion/*.md")]
 
 

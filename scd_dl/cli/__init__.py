@@ -50,7 +50,7 @@ def _run(argv: list[str]) -> int:
     if args.takes_overrides:
         args.config, *later = args.config or ["sae"]
         args.overrides = [f"--config={name}" for name in later] + overrides
-    if args.command not in ("download", "inspect"):
+    if args.command != "download":
         _import_torch_stack()
     from scd_dl.cli import commands
 

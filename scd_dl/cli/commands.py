@@ -6,6 +6,8 @@ import sys
 import time
 from argparse import Namespace
 from collections.abc import Iterator
+from importlib import import_module
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,6 +15,7 @@ from scd_dl.errors import ScdError, require
 
 if TYPE_CHECKING:
     import numpy as np
+    import pandas as pd
 
     from scd_dl.records import Source
 
@@ -20,7 +23,7 @@ log = logging.getLogger(__name__)
 
 
 def _open(path: str | Path, args: Namespace) -> "Source":
-    from scd_dl.inference.model import warn_of_wrong_rate
+    from scd_dl.inference.signals import warn_of_wrong_rate
     from scd_dl.records import open_recording
 
     source = open_recording(path, args.fs, args.lead, args.annotator)
@@ -33,18 +36,30 @@ def _open(path: str | Path, args: Namespace) -> "Source":
     return source
 
 
+def _find(names: list[str]) -> tuple[list[str | Path], list[str]]:
+    """The recordings among files and folders, and the folders that hold none."""
+    from scd_dl.records import find_recordings
+
+    found = [(given, find_recordings(given) if Path(given).is_dir() else [given]) for given in names]
+    empty = [given for given, inside in found if not inside]
+    for folder in empty:
+        log.error("%s: holds no recordings", folder)
+    return [path for _, inside in found for path in inside], empty
+
+
+def _tidy(scores: "pd.DataFrame") -> "pd.DataFrame":
+    """Counts are printed as whole numbers, although the NaN of an unusable window makes them floats."""
+    counts = [name for name in scores.columns[5:] if (scores[name].dropna() % 1 == 0).all()]
+    return scores.round({"risk": 6, "end_s": 3}).astype(dict.fromkeys(counts, "Int64"))
+
+
 def score(args: Namespace) -> int:
     import pandas as pd
 
     from scd_dl.inference import load
-    from scd_dl.inference.model import COLUMNS
-    from scd_dl.records import find_recordings
     from scd_dl.tables import to_csv
 
-    found = [
-        (given, find_recordings(given) if Path(given).is_dir() else [given]) for given in args.recordings
-    ]
-    paths = [path for _, inside in found for path in inside]
+    paths, empty = _find(args.recordings)
     if args.plot:
         require(len(paths) == 1, "--plot draws one recording at a time")
         require(
@@ -52,11 +67,8 @@ def score(args: Namespace) -> int:
             f"{args.plot}: must end in .png, .pdf or .svg",
         )
     model = load(args.model, args.device)
-    empty = [given for given, inside in found if not inside]
-    for folder in empty:
-        log.error("%s: holds no recordings", folder)
     failed = len(empty)
-    sys.stdout.write(to_csv(pd.DataFrame(columns=COLUMNS)))
+    sys.stdout.write(to_csv(pd.DataFrame(columns=model.columns)))
     for path in paths:
         try:
             source = _open(path, args)
@@ -65,13 +77,40 @@ def score(args: Namespace) -> int:
             log.error("%s", error)
             failed += 1
             continue
-        sys.stdout.write(to_csv(scores.round({"risk": 6}), header=False))
+        sys.stdout.write(to_csv(_tidy(scores.reindex(columns=model.columns)), header=False))
         if args.plot:
             from scd_dl.inference.plot import plot_scores
 
-            plot_scores(model, source, scores, args.plot)
+            plot_scores(model.for_source(source), source, scores, args.plot)
     if failed and len(paths) > 1:
         log.error("%d of %d recordings could not be scored", failed, len(paths) + len(empty))
+    return int(failed > 0)
+
+
+def annotate(args: Namespace) -> int:
+    from scd_dl.data.encoders import load_encoder
+    from scd_dl.inference import annotate
+    from scd_dl.inference.annotation_files import output_names, write_annotations
+
+    paths, empty = _find(args.recordings)
+    encoder, failed = load_encoder(args.encoder, args.device), len(empty)
+    for path, name in zip(paths, output_names(paths), strict=True):
+        try:
+            source = _open(path, args)
+            found = annotate(source, encoder=encoder, device=args.device, workers=args.workers)
+            written = write_annotations(found, source.fs, args.out, name)
+        except ScdError as error:
+            log.error("%s", error)
+            failed += 1
+            continue
+        log.info(
+            "%s: %s", source.name, "; ".join(f"{what}: {text}" for what, text in found.summary().items())
+        )
+        print(*written, sep="\n")
+    if failed < len(paths):
+        log.info("These are a model's labels, for research only.")
+    if failed and len(paths) > 1:
+        log.error("%d of %d recordings could not be annotated", failed, len(paths) + len(empty))
     return int(failed > 0)
 
 
@@ -96,19 +135,18 @@ def monitor(args: Namespace) -> None:
 
     require(args.speed >= 0, "--speed must not be negative")
     model = load(args.model, args.device)
-    alarm = Alarm(
-        model.threshold if args.threshold is None else args.threshold, args.raise_after, args.clear_after
-    )
     if args.recording == "-":
         require(args.fs, "standard input has no sampling rate; give it with --fs")
         fs, chunks = args.fs, stream_samples(sys.stdin.buffer, args.lead)
     else:
         source = _open(args.recording, args)
+        model = model.for_source(source)
         model.check(source)
         fs, chunks = source.fs, _replay(source, args.speed)
-    watcher = Monitor(model, fs, alarm)
-    for chunk in chunks:
-        for event in watcher.feed(chunk):
+    threshold = model.threshold if args.threshold is None else args.threshold
+    watcher = Monitor(model, fs, Alarm(threshold, args.raise_after, args.clear_after))
+    for chunk in chain(chunks, [None]):
+        for event in watcher.finish() if chunk is None else watcher.feed(chunk):
             print(json.dumps(event), flush=True)
 
 
@@ -120,9 +158,8 @@ def export(args: Namespace) -> None:
 
 def inspect(args: Namespace) -> None:
     from scd_dl.cli.inspection import describe_cohort, describe_recording, is_cohort
-    from scd_dl.tasks import Experiment
 
-    experiment = Experiment.load(args.config) if args.config else None
+    experiment = import_module("scd_dl.tasks").Experiment.load(args.config) if args.config else None
     if is_cohort(args.path):
         print(describe_cohort(args.path, experiment, args.base_url))
     else:

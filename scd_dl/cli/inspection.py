@@ -6,20 +6,26 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from scd_dl.data import CohortData, Inputs
-from scd_dl.data.cohort import NO_LABEL
-from scd_dl.data.encoding import OK, Encoder, count_windows, read_windows
-from scd_dl.data.module import SIMULATED_NOTE
+from scd_dl.data import Inputs
+from scd_dl.data.cohort import NO_LABEL, MissingOnsets
+from scd_dl.data.encoding import OK, count_windows, encode_windows
 from scd_dl.data.naming import split_name
+from scd_dl.errors import ScdError
+from scd_dl.inference.annotations import SHORTEST_S, Annotations, annotate
 from scd_dl.records import Source
 from scd_dl.records.text.table import decode
 from scd_dl.signal import Window
-from scd_dl.tasks import Experiment
+
+if TYPE_CHECKING:
+    from scd_dl.data import CohortData
+    from scd_dl.tasks import Experiment
+
+_EPISODES_SHOWN = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,8 +62,9 @@ def _lines(facts: Mapping[str, object]) -> str:
     return "\n".join(f"{name + ':':18}{value}" for name, value in facts.items())
 
 
-def describe_recording(source: Source, experiment: Experiment | None) -> str:
-    inputs = experiment.data["inputs"] if experiment else _BeatCount()
+def describe_recording(source: Source, experiment: "Experiment | None") -> str:
+    """Return what a recording holds, which of its windows are usable, and its ectopy and episodes."""
+    inputs = experiment.data["inputs"] if experiment else _BeatCount(encoder="encoder" if source.fs else None)
     facts: dict[str, object] = {"recording": source.name, "format": source.format}
     if source.beats_s is None:
         facts |= {"channels": ", ".join(source.channels), "lead": source.lead, "rate": f"{source.fs:g} Hz"}
@@ -67,8 +74,8 @@ def describe_recording(source: Source, experiment: Experiment | None) -> str:
     if source.onset_s is not None:
         facts["onset"] = f"{source.onset_s:g} s"
     starts_s = range(0, count_windows(source, inputs.window_s) * inputs.window_s, inputs.window_s)
-    encoder, statuses, filled, beats = Encoder(inputs, source.fs), Counter[str](), 0, []
-    for encoded in map(encoder.push, read_windows(source, starts_s, inputs.window_s)):
+    statuses, filled, beats = Counter[str](), 0, []
+    for encoded in encode_windows(source, starts_s, inputs, None):
         statuses[encoded.status] += 1
         filled += encoded.filled
         beats += list(encoded.rows.ravel()) if experiment is None else []
@@ -78,16 +85,44 @@ def describe_recording(source: Source, experiment: Experiment | None) -> str:
         facts["heart rate"] = (
             f"{np.median(beats):.0f} a minute (median), {min(beats):.0f} to {max(beats):.0f}"
         )
+    if source.fs and source.duration_s >= SHORTEST_S:
+        found = annotate(source)
+        facts |= found.summary()
+        lasting = found.episodes.assign(s=found.episodes.end_s - found.episodes.start_s)
+        for row in lasting[lasting.kind != "noise"].nlargest(_EPISODES_SHOWN, "s").sort_index().itertuples():
+            facts[f"  at {row.start_s:.1f} s"] = f"{row.kind}, {row.s:.1f} s"
+        if source.onset_s is None and found.onset_s is not None:
+            facts["proposed onset"] = _proposal(found)
+        facts["note"] = "beats and episodes are model-labelled, for research only"
     return _lines(facts)
 
 
-def describe_cohort(name: str, experiment: Experiment | None, base_url: str | None = None) -> str:
+def _proposal(found: Annotations) -> str:
+    if found.onset_s is None:
+        return "none, since no ventricular arrest was found"
+    return f"{found.onset_s:g} s; look at the ECG there before you use it as onset_s"
+
+
+def _read_or_propose(data: "CohortData") -> None:
+    """Open a cohort. If it is refused for want of onsets, add a proposal for each to the error."""
+    try:
+        _ = data.cohort
+    except MissingOnsets as error:
+        waveforms = [(e.record, source) for e in error.entries if (source := e.open()).fs]
+        lines = [f"proposed onset of {record}: {_proposal(annotate(source))}" for record, source in waveforms]
+        raise ScdError("\n  ".join([str(error), *lines])) from error
+
+
+def describe_cohort(name: str, experiment: "Experiment | None", base_url: str | None = None) -> str:
     """Return a line for each recording of a cohort, and the totals."""
+    from scd_dl.data.module import SIMULATED_NOTE, CohortData
+
     if experiment:
         data = experiment.with_data(cohort=name, views=0).make_data()
     else:
         data = CohortData(_BeatCount(), name)
     data.base_url = base_url or data.base_url
+    _read_or_propose(data)
     summary, table = data.summary(), data.table[(data.table.label >= 0) | (data.table.group == NO_LABEL)]
     rows = []
     for entry in data.cohort.entries:

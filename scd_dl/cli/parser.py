@@ -37,7 +37,9 @@ def _reading(parser: ArgumentParser) -> None:
 
 
 def _model(parser: ArgumentParser) -> None:
-    parser.add_argument("--model", help="a checkpoint or an export; by default the shipped model")
+    parser.add_argument(
+        "--model", help="a checkpoint, an export, or a shipped model: transfer (default), rhythm or fusion"
+    )
     parser.add_argument("--device", default="cpu", help="where the network runs, such as cuda (default: cpu)")
 
 
@@ -81,7 +83,15 @@ def make_parser() -> ArgumentParser:
     sub.add_argument("recordings", nargs="+", metavar="RECORDING", help="files or folders")
     _scoring(sub)
     sub.add_argument("--plot", type=Path, metavar="PNG", help="also draw the one recording given")
-    sub.add_argument("--workers", type=int, metavar="N", help="processes, on Linux (default: one a core)")
+    sub.add_argument("--workers", type=int, metavar="N", help="cores to use (default: all)")
+
+    sub = command("annotate", "write the beats and episodes of recordings, as CSV and as WFDB annotations")
+    sub.add_argument("recordings", nargs="+", metavar="RECORDING", help="files or folders")
+    sub.add_argument("--out", type=Path, required=True, metavar="DIR", help="folder for the annotations")
+    sub.add_argument("--encoder", help="an encoder's checkpoint or export; by default the shipped one")
+    sub.add_argument("--device", default="cpu", help="where the encoder runs, such as cuda (default: cpu)")
+    sub.add_argument("--workers", type=int, metavar="N", help="cores to use (default: all)")
+    _reading(sub)
 
     sub = command("monitor", "score a stream as it arrives, as JSON lines with alarms")
     sub.add_argument("recording", nargs="?", default="-", help="a file to replay, or - for standard input")
@@ -146,7 +156,7 @@ def make_parser() -> ArgumentParser:
     sub.add_argument("--repeats", type=int, default=10, help="of the dictionary paper's split (default: 10)")
 
     sub = command("export", "write a checkpoint as safetensors and JSON, or as ONNX")
-    sub.add_argument("checkpoint", help="a checkpoint, or an export")
+    sub.add_argument("checkpoint", help="a checkpoint, an export, or the name of a shipped model")
     sub.add_argument("out", help="the folder to make; for ONNX, the file")
     sub.add_argument("--format", choices=["safetensors", "onnx"], default="safetensors")
 

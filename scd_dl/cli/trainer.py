@@ -10,42 +10,83 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import torch
 from lightning.pytorch import Trainer
-from lightning.pytorch.cli import LightningArgumentParser
+from lightning.pytorch.cli import LightningArgumentParser, ReduceLROnPlateau
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from scd_dl.data import Inputs
+from scd_dl.data.encoders import adopt_encoder
 from scd_dl.errors import ScdError, require
-from scd_dl.files import digest, write_file
-from scd_dl.registry import lookup
+from scd_dl.files import as_path, digest, write_file
+from scd_dl.registry import TASKS, choose, lookup
+from scd_dl.storage import CARD_KEY
+from scd_dl.storage.export import ENCODER_PREFIX
 from scd_dl.tables import to_csv
 from scd_dl.tasks import Task
-from scd_dl.tasks.card import CARD_KEY
 from scd_dl.tasks.checkpoints import SafeCheckpointIO, read_checkpoint
-from scd_dl.tasks.experiment import ConfigCLI, resolve_configs
-from scd_dl.tasks.runs import Run, RunKeeper
+from scd_dl.tasks.grammar import DATA_MODULES, ConfigCLI, resolve_configs
+from scd_dl.tasks.migration import to_automatic_optimization
+from scd_dl.tasks.runs import Run, RunCheckpoint
 
 log = logging.getLogger(__name__)
 
-_DATA_KEYS = ("cohort", "selection", "views", "batch_size", "val_fraction", "test_fraction", "seed")
+# A file must not be able to say where downloads come from, or go.
+_LOCAL_KEYS = ("base_url", "cache_dir")
+_OPTIMIZATION: dict[str, dict[str, Any]] = {
+    "optimizer": {name: getattr(torch.optim, name) for name in torch.optim.__all__ if name[0].isupper()},
+    "lr_scheduler": {
+        name: getattr(torch.optim.lr_scheduler, name) for name in torch.optim.lr_scheduler.__all__
+    }
+    | {"ReduceLROnPlateau": ReduceLROnPlateau},
+}
+
+
+def _spec(found: type, arguments: dict[str, Any]) -> dict[str, Any]:
+    return {"class_path": f"{found.__module__}.{found.__name__}", "init_args": arguments}
 
 
 def _as_config(path: str) -> str:
     """A checkpoint's settings as a config. Its classes are looked up by name, and never imported."""
-    card = read_checkpoint(path)[CARD_KEY]
-
-    def spec(base: type, name: str, arguments: dict[str, Any]) -> dict[str, Any]:
-        found: type = lookup(base, name)
-        return {"class_path": f"{found.__module__}.{found.__name__}", "init_args": arguments}
-
+    checkpoint = read_checkpoint(path)
+    card = checkpoint[CARD_KEY]
     try:
         require("class_path" not in json.dumps(card), "refused: its settings name code to import")
-        data = {key: card["data"][key] for key in _DATA_KEYS}
-        data["inputs"] = spec(Inputs, card["inputs"]["name"], card["inputs"]["settings"])
-        model = spec(Task, card["method"], card["model"])
-        return json.dumps({"seed_everything": card["training"]["seed"], "model": model, "data": data})
-    except (ScdError, KeyError, TypeError) as error:
+        config = {"seed_everything": card["training"]["seed"]}
+        config["model"] = _spec(choose(TASKS, card["method"], "task"), card["model"])
+        adopt_encoder(card, dict(checkpoint.get(ENCODER_PREFIX, {})))
+        if "data_module" in card:
+            module = choose(DATA_MODULES, card["data_module"], "data module")
+            config["data"] = _spec(module, card["data"])
+        elif card["inputs"]:
+            config["data"] = {key: value for key, value in card["data"].items() if key not in _LOCAL_KEYS}
+            config["data"]["inputs"] = _spec(
+                lookup(Inputs, card["inputs"]["name"]), card["inputs"]["settings"]
+            )
+        for key, known in _OPTIMIZATION.items():
+            # One that torch does not have must be named again on the command line.
+            if (saved := card["training"].get(key)) and saved["name"] in known:
+                config[key] = _spec(known[saved["name"]], saved["settings"])
+        return json.dumps(config)
+    except (ScdError, KeyError, TypeError, AttributeError, RuntimeError) as error:
         raise ScdError(f"{path}: {error if isinstance(error, ScdError) else 'damaged model card'}") from error
+
+
+def _find_checkpoint(which: str, root: Path, name: str | None) -> str | None:
+    """The file that `--ckpt_path last` or `best` stands for, or None if no run has a checkpoint yet."""
+    if (last := Run.latest(root, name)) is None or which == "last":
+        return last and str(last)
+    states = read_checkpoint(last).get("callbacks", {}).values()
+    best = next((state["best_model_path"] for state in states if state.get("monitor")), None)
+    require(best, f"{last}: its run chose no best checkpoint, which takes a ModelCheckpoint with a `monitor`")
+    return best
+
+
+def _within(saved: Any, now: Any) -> bool:
+    """Whether settings are the same, leaving aside those that a later release added."""
+    if isinstance(saved, dict) and isinstance(now, dict):
+        return all(_within(value, now.get(key)) for key, value in saved.items())
+    return saved == now
 
 
 class TrainerCLI(ConfigCLI):
@@ -56,11 +97,21 @@ class TrainerCLI(ConfigCLI):
         peek = ArgumentParser(add_help=False, allow_abbrev=False)
         peek.add_argument("--config", action="append", default=[])
         peek.add_argument("--ckpt_path")
+        peek.add_argument("--out", "--trainer.default_root_dir", default=".")
         given = peek.parse_known_args(args)[0]
-        self.name, checkpoint = Path(given.config[0]).stem if given.config else None, given.ckpt_path
-        if checkpoint:
-            args = ["--config", _as_config(checkpoint), *args]
-            folder = Path(checkpoint).resolve().parent
+        self.name, self.checkpoint = Path(given.config[0]).stem if given.config else None, given.ckpt_path
+        self._by_keyword = self.checkpoint in ("last", "best") and not Path(self.checkpoint).is_file()
+        if self._by_keyword:
+            self.checkpoint = _find_checkpoint(given.ckpt_path, as_path(given.out), self.name)
+            nowhere = (
+                f"--ckpt_path {given.ckpt_path}: {as_path(given.out) / 'checkpoints'} holds no checkpoint"
+            )
+            require(self.checkpoint or (command == "fit" and self.name), nowhere)
+            if not self.checkpoint:
+                log.warning("%s of %s yet, so this fit starts afresh", nowhere, self.name)
+        if self.checkpoint:
+            args = ["--config", _as_config(self.checkpoint), *args]
+            folder = as_path(self.checkpoint).resolve().parent
             self.name = self.name or (folder.parent.name if folder.name.startswith("version_") else None)
         require(args, f"{command} needs --config or --ckpt_path; try `scd-dl fit --config sae`")
         try:
@@ -78,6 +129,8 @@ class TrainerCLI(ConfigCLI):
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         settings, fitting = self.config_init[self.subcommand], self.subcommand == "fit"
+        if self._by_keyword:
+            settings.ckpt_path = self.checkpoint
         require(
             fitting or settings.ckpt_path,
             f"{self.subcommand} needs --ckpt_path, or it would score an untrained model",
@@ -85,10 +138,12 @@ class TrainerCLI(ConfigCLI):
         if settings.ckpt_path:
             self._check_fit(settings.ckpt_path)
         config = self._parser(self.subcommand).dump(self.config[self.subcommand])
-        root = Path(settings.out or settings.trainer.default_root_dir or ".")
+        root = as_path(settings.out or settings.trainer.default_root_dir or ".")
         name = (self.name or type(self.model).__name__) + ("" if fitting else f"-{self.subcommand}")
         if fitting:
-            rows = [asdict(entry) for entry in self.datamodule.cohort.entries]
+            rows = [
+                asdict(entry) for entry in getattr(getattr(self.datamodule, "cohort", None), "entries", ())
+            ]
             self.run = Run.claim(root, name, digest([config, rows]))
         else:
             self.run = Run.new(root, name)
@@ -102,27 +157,37 @@ class TrainerCLI(ConfigCLI):
         )
         kwargs["enable_checkpointing"] = fitting and not given.fast_dev_run
         if kwargs["enable_checkpointing"]:
-            callbacks.append(RunKeeper(self.run, config, given.enable_checkpointing is not False))
+            callbacks.append(RunCheckpoint(self.run, config, given.enable_checkpointing is not False))
         if given.logger in (None, True):
             kwargs["logger"] = TensorBoardLogger(
-                root / "lightning_logs", name, self.run.version, default_hp_metric=False
+                str(root / "lightning_logs"), name, self.run.version, default_hp_metric=False
             )
         return super().instantiate_trainer(
-            callbacks=callbacks, plugins=[*plugins, SafeCheckpointIO()], default_root_dir=root, **kwargs
+            callbacks=callbacks, plugins=[*plugins, SafeCheckpointIO()], default_root_dir=str(root), **kwargs
         )
 
     def _check_fit(self, path: str) -> None:
         """Weights mean something only with the inputs and the architecture that they were trained with."""
-        card = read_checkpoint(path)[CARD_KEY]
-        method, inputs = type(self.model).__name__, self.datamodule.inputs
+        checkpoint, method = read_checkpoint(path), type(self.model).__name__
+        card = checkpoint[CARD_KEY]
         require(
             card["method"] == method, f"{path}: holds a {card['method']}, but the settings ask for a {method}"
         )
         require(
             card["classes"] == self.model.classes, f"{path}: was trained on the classes {card['classes']}"
         )
-        trained = Inputs.from_json(card["inputs"])
-        require(trained == inputs, f"{path}: was trained on {trained}, but the settings ask for {inputs}")
+        if card["inputs"]:
+            trained, inputs = Inputs.from_json(card["inputs"]), self.datamodule.inputs
+            same = trained.to_json() == inputs.to_json()
+            require(same, f"{path}: was trained on {trained}, but the settings ask for {inputs}")
+        for key in _OPTIMIZATION:
+            saved, given = (
+                s.get(key, {}).get("name") for s in (card["training"], self.model.optimization.to_json())
+            )
+            require(
+                saved == given or self.subcommand != "fit",
+                f"{path}: its {key} was {saved or 'the default'}, and a resumed fit needs the same --{key}",
+            )
         asked = json.loads(json.dumps(dict(self.model.hparams)))
         changed = [key for key, value in card["model"].items() if asked.get(key) != value]
         fixed = {key: card["model"][key] for key in changed if key not in self.model.training_settings}
@@ -131,22 +196,27 @@ class TrainerCLI(ConfigCLI):
         require(
             self.subcommand != "fit"
             or not finished
-            or (not changed and card["data"] == self.datamodule.settings()),
+            or (not changed and _within(card["data"], self.datamodule.settings())),
             f"{path}: its training is finished, so other settings would change nothing; start a new fit",
         )
         try:
-            self.model.load_state_dict(read_checkpoint(path)["state_dict"])
+            if self.model.automatic_optimization:
+                to_automatic_optimization(checkpoint)
+            self.model.load_state_dict(checkpoint["state_dict"])
         except RuntimeError as error:
             raise ScdError(f"{path}: damaged model: its settings and weights do not fit together") from error
 
     def after_fit(self) -> None:
         if self.trainer.is_global_zero and self.run.checkpoint.exists():
             scores = ", ".join(
-                f"{name} {float(value):.3g}" for name, value in self.trainer.callback_metrics.items()
+                f"{name} {float(value):.3g}"
+                for name, value in self.trainer.callback_metrics.items()
+                if name.startswith(("train/", "val/"))
             )
             log.info("%s\ncheckpoint: %s\nlogs and pictures: %s", scores, self.run.checkpoint, self.run.logs)
 
     def predict(self, **arguments: Any) -> None:
+        require(isinstance(self.model, Task), "predict needs a risk model; `scd-dl annotate` runs an encoder")
         arguments["return_predictions"] = True
         judged = self.trainer.predict(**arguments)
         judged = pd.concat(self.model.gather_ranks(pd.concat(judged)))

@@ -1,80 +1,158 @@
-"""Batches of whole windows, read from the memory-mapped cache."""
+"""Batches of whole windows, and the Dataset and sampler that read them from the memory-mapped cache."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from scd_dl.data.cache import mapped_rows
 from scd_dl.errors import require
+from scd_dl.nn.pooling import cross_entropy
+
+_ABOUT = (
+    "subject",
+    "person",
+    "group",
+    "source",
+    "block",
+    "label",
+    "view",
+    "entry",
+    "start_s",
+    "minutes_to_onset",
+)
 
 
-class Batch(NamedTuple):
-    """W windows that hold R rows between them.
+class Batch:
+    """W windows that hold R rows between them. It unpacks as `x, window, target, id`.
 
     Attributes:
         x: (R, *shape) the rows: images, beats or feature vectors.
         window: (R,) the window of each row, from 0 to W - 1.
         target: (W,) the class of each window.
-        id: (W,) each window's index in `CohortData.windows`, which gives its subject and time.
+        id: (W,) each window's index in `CohortData.windows`.
+        class_weights: (classes,) weights that give every class of the dataset the same say, or None.
+        about: Arrays (W,) that stay on the host, such as each window's `subject`, `group` and `source`.
     """
 
-    x: torch.Tensor
-    window: torch.Tensor
-    target: torch.Tensor
-    id: torch.Tensor
+    _fields = ("x", "window", "target", "id")
+
+    def __init__(
+        self,
+        x: Tensor,
+        window: Tensor,
+        target: Tensor,
+        id: Tensor,
+        class_weights: Tensor | None = None,
+        about: dict[str, np.ndarray] | None = None,
+    ) -> None:
+        self.x, self.window, self.target, self.id = x, window, target, id
+        self.class_weights, self.about = class_weights, about or {}
+
+    def __getitem__(self, index: Any) -> Any:
+        return (self.x, self.window, self.target, self.id)[index]
+
+    def __len__(self) -> int:
+        return len(self._fields)
+
+    def _asdict(self) -> dict[str, Tensor]:
+        return {name: getattr(self, name) for name in self._fields}
+
+    def _replace(self, **changes: Any) -> "Batch":
+        return Batch(**vars(self) | changes)
 
     @property
-    def y(self) -> torch.Tensor:
+    def y(self) -> Tensor:
         """(R,) the class of each row."""
         return self.target[self.window]
 
+    @property
+    def table(self) -> pd.DataFrame:
+        """`about` as a table, indexed by `id`."""
+        return pd.DataFrame(self.about, self.id.cpu().numpy())
 
-class Batches:
-    """An iterable of `Batch`. Each window goes to exactly one rank: nothing is padded or repeated.
+    def cross_entropy(self, logits: Tensor) -> Tensor:
+        """Return the cross-entropy of the rows' logits (R, classes), weighted by `class_weights`."""
+        return cross_entropy(logits, self.y, self.class_weights)
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> "Batch":
+        return self._replace(**{k: change(v) for k, v in vars(self).items() if isinstance(v, Tensor)})
+
+    def to(self, device: str | torch.device, dtype: torch.dtype | None = None) -> "Batch":
+        """Return the batch on `device`, with its rows as `dtype`. A copy to a GPU does not wait for it."""
+        moved = self._map(lambda tensor: tensor.to(device, non_blocking=tensor.device.type == "cpu"))
+        moved.x = moved.x.to(dtype or moved.x.dtype)
+        return moved
+
+    def pin_memory(self) -> "Batch":
+        return self._map(Tensor.pin_memory)
+
+    def in_order(self) -> "Batch":
+        """Return the windows sorted by `id`."""
+        order = self.id.argsort(stable=True)
+        window, rows = order.argsort()[self.window].sort(stable=True)
+        about = {name: values[order.cpu().numpy()] for name, values in self.about.items()}
+        return Batch(self.x[rows], window, self.target[order], self.id[order], self.class_weights, about)
+
+    @staticmethod
+    def join(batches: Sequence["Batch"]) -> "Batch":
+        """Return several batches as one. This is the `collate_fn` for a loader of `Windows`."""
+        firsts = np.cumsum([0, *(len(batch.id) for batch in batches)]).tolist()
+        return Batch(
+            torch.cat([batch.x for batch in batches]),
+            torch.cat([batch.window + first for batch, first in zip(batches, firsts, strict=False)]),
+            torch.cat([batch.target for batch in batches]),
+            torch.cat([batch.id for batch in batches]),
+            batches[0].class_weights,
+            {name: np.concatenate([batch.about[name] for batch in batches]) for name in batches[0].about},
+        )
+
+
+def as_batch(batch: Any) -> Batch:
+    """Return a `Batch` as it is, and a plain pair `(x, y)` as a `Batch` with one row a window."""
+    if isinstance(batch, Batch):
+        return batch
+    parts = list(batch) if isinstance(batch, list | tuple) else [batch]
+    require(
+        len(parts) in (1, 2, 4) and all(isinstance(part, Tensor) for part in parts),
+        f"a batch must be a scd_dl.data.Batch or a pair of tensors (x, y), not {type(batch).__name__}",
+    )
+    if len(parts) == 4:
+        return Batch(*parts)
+    window = torch.arange(len(parts[0]), device=parts[0].device)
+    return Batch(parts[0], window, parts[1].long() if parts[1:] else 0 * window, window)
+
+
+class Windows(Dataset):
+    """Prepared windows. An item is a `Batch` of one window, or of several for an array of positions.
 
     Args:
         windows: Rows of the table of windows.
         shape: The shape of one input row.
-        batch_size: Windows a batch on each rank.
-        shuffle: Gives the seed of the current epoch; None keeps the order.
-        rank: This process.
-        world_size: How many processes share the windows.
+        provenance: What a model that trains on them puts in its card.
     """
 
-    def __init__(
-        self,
-        windows: pd.DataFrame,
-        shape: tuple[int, ...],
-        batch_size: int,
-        shuffle: Callable[[], list[int]] | None = None,
-        rank: int = 0,
-        world_size: int = 1,
-    ) -> None:
-        n = len(windows)
-        require(n == 0 or n >= world_size, f"{n} windows cannot be shared among {world_size} devices")
-        self.shape, self.shuffle, self.rank, self.world_size = shape, shuffle, rank, world_size
+    def __init__(self, windows: pd.DataFrame, shape: tuple[int, ...], provenance: dict | None = None) -> None:
+        self.shape, self.provenance = shape, provenance
         self.file, self.files = pd.factorize(windows.file)
         self.offset, self.count = windows.offset.to_numpy(), windows["count"].to_numpy()
         self.target, self.id = windows.target.to_numpy(), windows.index.to_numpy()
-        # Every rank must take the same number of steps, and none of them on nothing.
-        self.steps = min(math.ceil(n / (batch_size * world_size)), n // world_size)
+        self.about = {name: windows[name].to_numpy() for name in _ABOUT if name in windows}
+        labelled = self.target >= 0
+        counts = np.bincount(self.target[labelled].astype(int), self.count[labelled], 1)
+        self.class_weights = torch.tensor(counts.mean() / np.maximum(counts, 1), dtype=torch.float32)
 
     def __len__(self) -> int:
-        return self.steps
+        return len(self.id)
 
-    def __iter__(self) -> Iterator[Batch]:
-        order = np.arange(len(self.id))
-        if self.shuffle:
-            np.random.default_rng(self.shuffle()).shuffle(order)
-        for part in np.array_split(order[self.rank :: self.world_size], self.steps) if self.steps else ():
-            yield self._gather(np.sort(part))
-
-    def _gather(self, chosen: np.ndarray) -> Batch:
+    def __getitem__(self, index: int | np.ndarray) -> Batch:
+        chosen = np.atleast_1d(index)
         count = self.count[chosen]
         window = np.repeat(np.arange(len(chosen)), count)
         row = np.arange(len(window)) + (self.offset[chosen] - (np.cumsum(count) - count))[window]
@@ -85,4 +163,92 @@ class Batches:
             # mode="clip" only spares NumPy a buffered copy; the rows are in range.
             rows = mapped_rows(self.files[file[start]], self.shape)
             rows.take(row[start:stop], axis=0, out=x[start:stop], mode="clip")
-        return Batch(*map(torch.from_numpy, (x, window, self.target[chosen], self.id[chosen])))
+        tensors = (torch.from_numpy(a) for a in (x, window, self.target[chosen], self.id[chosen]))
+        about = {name: values[chosen] for name, values in self.about.items()}
+        return Batch(*tensors, self.class_weights, about)  # type: ignore[call-arg, arg-type, misc]
+
+
+class WindowSampler(DistributedSampler):
+    """Gives the positions of each batch. A window goes to exactly one rank: nothing is padded or repeated.
+
+    Args:
+        count: How many windows there are.
+        batch_size: Windows a batch on each rank.
+        shuffle: Gives the seed of an epoch's order; None keeps the order.
+        ranks: Gives the rank of this process, and how many share the windows.
+    """
+
+    def __init__(
+        self,
+        count: int,
+        batch_size: int,
+        shuffle: Callable[[int], list[int]] | None = None,
+        ranks: Callable[[], tuple[int, int]] = lambda: (0, 1),
+    ) -> None:
+        # The base class only tells Lightning that the windows are already shared among the ranks.
+        self.count, self.batch_size, self.epoch_seed, self.ranks = count, batch_size, shuffle, ranks
+        self.shuffle, self.epoch = shuffle is not None, 0
+
+    def __len__(self) -> int:
+        n, size = self.count, self.ranks()[1]
+        require(n == 0 or n >= size, f"{n} windows cannot be shared among {size} devices; use fewer devices")
+        # Every rank must take the same number of steps, and none of them on nothing.
+        return min(math.ceil(n / (self.batch_size * size)), n // size)
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        order, (rank, size) = np.arange(self.count), self.ranks()
+        if self.epoch_seed:
+            np.random.default_rng(self.epoch_seed(self.epoch)).shuffle(order)
+        yield from map(np.sort, np.array_split(order[rank::size], len(self)) if len(self) else ())
+
+
+class Batches:
+    """An iterable of `Batch`, read in this process.
+
+    Args:
+        windows: Rows of the table of windows.
+        shape: The shape of one input row.
+        batch_size: Windows a batch on each rank.
+        shuffle: Gives the seed of the current epoch; None keeps the order.
+        rank: This process.
+        world_size: How many processes share the windows.
+        provenance: As for `Windows`.
+    """
+
+    def __init__(
+        self,
+        windows: pd.DataFrame,
+        shape: tuple[int, ...],
+        batch_size: int,
+        shuffle: Callable[[], list[int]] | None = None,
+        rank: int = 0,
+        world_size: int = 1,
+        provenance: dict | None = None,
+    ) -> None:
+        self.dataset = Windows(windows, shape, provenance)
+        epoch_seed = None if shuffle is None else lambda _: shuffle()
+        self.sampler = WindowSampler(len(windows), batch_size, epoch_seed, lambda: (rank, world_size))
+        self.steps = len(self.sampler)
+
+    def __len__(self) -> int:
+        return self.steps
+
+    def __iter__(self) -> Iterator[Batch]:
+        return map(self.dataset.__getitem__, self.sampler)
+
+
+def whole_loader(loader: Iterable, gather: Callable[[Any], list[Any]]) -> Iterator[Batch]:
+    """Yield the batches of all ranks from a loader, leaving alone any pass over it that is under way.
+
+    Args:
+        loader: Any iterable of batches.
+        gather: Collects a value from every rank.
+    """
+    if isinstance(loader, DataLoader | Batches) and isinstance(loader.sampler, WindowSampler):
+        in_order = WindowSampler(loader.sampler.count, loader.sampler.batch_size)
+        yield from map(loader.dataset.__getitem__, in_order)
+        return
+    if isinstance(loader, DataLoader) and loader.persistent_workers:  # Its passes share one iterator.
+        loader = DataLoader(loader.dataset, batch_sampler=loader.batch_sampler, collate_fn=loader.collate_fn)
+    for batch in loader:
+        yield from gather(as_batch(batch))

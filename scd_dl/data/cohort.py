@@ -82,6 +82,14 @@ class Entry:
         return open_recording(self.path, self.fs, lead, self.annotator)
 
 
+class MissingOnsets(ScdError):
+    """A cohort has problems, among them `entries` of patients that give no onset."""
+
+    def __init__(self, message: str, entries: list[Entry] | None = None) -> None:
+        super().__init__(message)
+        self.entries = entries or []
+
+
 @dataclass(frozen=True)
 class Cohort:
     """Recordings that have been checked together. `simulated` is true if any of them is."""
@@ -223,7 +231,10 @@ def _open_entry(
     if entry.group == EVENT and not onset_given:
         entry = replace(entry, onset_s=source.onset_s)
         if entry.onset_s is None:
-            faults.append(f"no onset: onset_s is empty and {entry.record} has no #vfon comment")
+            faults.append(
+                f"no onset: onset_s is empty and {entry.record} has no #vfon comment; "
+                "`scd-dl inspect` proposes one"
+            )
     elif (entry.onset_s or 0) > source.duration_s + _DISTANT_S:
         log.warning(
             f"{entry.record}: ends over a week before its onset; for such an outcome give outcome_days"
@@ -271,7 +282,10 @@ def read_cohort(path: str | Path, min_subjects: int = 0) -> Cohort:
     lines = [f"row {line}: {fault}" for line, fault in sorted(problems, key=lambda problem: problem[0])]
     if (subjects := len({entry.subject for entry in entries} - {""})) < min_subjects:
         lines.append(f"too few subjects for the folds: {subjects}, where at least {min_subjects} are needed")
-    require(not lines, "\n  ".join([f"{name}: {len(lines)} problem{'s' * (len(lines) > 1)}:", *lines]))
+    message = "\n  ".join([f"{name}: {len(lines)} problem{'s' * (len(lines) > 1)}:", *lines])
+    if untimed := {line for line, fault in problems if fault.startswith("no onset")}:
+        raise MissingOnsets(message, [entry for entry in entries if entry.row in untimed])
+    require(not lines, message)
     return Cohort(name, tuple(entries), any(fold(entry.source).startswith("simulated") for entry in entries))
 
 

@@ -2,19 +2,23 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
+from scd_dl.data.encoders import PretrainedEncoder
 from scd_dl.data.inputs import Inputs
-from scd_dl.data.parallel import FORKS, in_order
+from scd_dl.data.labelling import read_with_encoder
+from scd_dl.data.parallel import in_order, in_threads
 from scd_dl.records import Source
-from scd_dl.signal import Unusable, beat_window, clean_window
+from scd_dl.signal import Unusable, Window, beat_window, clean_window
+from scd_dl.signal.labelling import Beats, Seconds
 
 OK = "ok"
 _SAMPLES_A_READ = 1 << 18
-_WINDOWS_A_JOB = 16
+_WINDOWS_A_JOB, _WINDOWS_A_BATCH = 16, 8
 
 
 def first_sample(time_s: float, fs: float) -> int:
@@ -58,11 +62,15 @@ class Encoded:
         rows: (R, *shape) float32; R is 0 if the window is unusable.
         status: `ok` or `unusable: <reason>`.
         filled: Invalid samples that were filled in.
+        measurements: The plain measurements of a usable window, if the method makes any.
+        labels: Its beats and its seconds, usable or not, if the method ran a pretrained encoder.
     """
 
     rows: np.ndarray
     status: str
     filled: int = 0
+    measurements: dict[str, float] = field(default_factory=dict)
+    labels: tuple[Beats, Seconds] | None = None
 
 
 class Encoder:
@@ -71,42 +79,81 @@ class Encoder:
     Args:
         inputs: The method's input settings.
         fs: The rate of the samples that will be pushed, or 0 if beat times will be.
+        pretrained: The inputs' pretrained encoder on another device.
     """
 
-    def __init__(self, inputs: Inputs, fs: float) -> None:
-        self.inputs = inputs
-        self.fs = fs
+    def __init__(self, inputs: Inputs, fs: float, pretrained: PretrainedEncoder | None = None) -> None:
+        self.inputs, self.fs, self.pretrained = inputs, fs, pretrained or inputs.pretrained
         self.past: deque[np.ndarray | None] = deque(maxlen=inputs.history)
 
     def push(self, raw: np.ndarray) -> Encoded:
+        """Encode the next window, from its samples or from its beats timed from its start."""
+        return self.push_many([raw])[0]
+
+    def push_many(self, raws: Sequence[np.ndarray], duration_s: float | None = None) -> list[Encoded]:
+        """Encode the next windows, which a pretrained encoder reads as one batch.
+
+        Args:
+            raws: The samples or beats of each.
+            duration_s: Their length, if it is not the method's own.
+        """
+        inputs, duration_s = self.inputs, duration_s or self.inputs.window_s
+        if not self.fs:
+            return [self._encode(partial(beat_window, raw, duration_s), raw) for raw in raws]
+        if self.pretrained is None:
+            return [
+                self._encode(partial(clean_window, raw, self.fs, duration_s, inputs.band_hz), raw)
+                for raw in raws
+            ]
+        readings = read_with_encoder(raws, self.fs, duration_s, self.pretrained)
+        return [
+            self._encode(partial(reading.window, inputs.band_hz), raw, (reading.beats, reading.seconds))
+            for raw, reading in zip(raws, readings, strict=True)
+        ]
+
+    def _encode(
+        self, clean: Callable[[], Window], raw: np.ndarray, labels: tuple[Beats, Seconds] | None = None
+    ) -> Encoded:
         inputs, described = self.inputs, None
         try:
-            if self.fs:
-                window = clean_window(raw, self.fs, inputs.window_s, inputs.band_hz)
-            else:
-                window = beat_window(raw, inputs.window_s)
+            window = clean()
             described = inputs.describe(window)
             rows = inputs.relate(described, self.past).astype(np.float32)
             if not np.isfinite(rows).all():
                 raise Unusable("features are not finite")
         except Unusable as reason:
-            return Encoded(np.empty((0, *inputs.shape), np.float32), f"unusable: {reason}")
+            return Encoded(np.empty((0, *inputs.shape), np.float32), f"unusable: {reason}", labels=labels)
         finally:
             self.past.append(described)
-        return Encoded(rows, OK, int((~np.isfinite(raw)).sum()))
+        return Encoded(rows, OK, int((~np.isfinite(raw)).sum()), inputs.measure(window), labels)
+
+
+def _encode_stretch(
+    new_encoder: Callable[[], Encoder], stretch: tuple[list[np.ndarray], int]
+) -> list[Encoded]:
+    (raws, lead_in), encoder = stretch, new_encoder()
+    batches = (raws[first : first + _WINDOWS_A_BATCH] for first in range(0, len(raws), _WINDOWS_A_BATCH))
+    return [encoded for batch in batches for encoded in encoder.push_many(batch)][lead_in:]
 
 
 def encode_windows(
-    source: Source, starts_s: Sequence[float], inputs: Inputs, workers: int | None = 1
+    source: Source,
+    starts_s: Sequence[float],
+    inputs: Inputs,
+    workers: int | None = 1,
+    pretrained: PretrainedEncoder | None = None,
 ) -> Iterator[Encoded]:
-    """What one `Encoder` makes of these windows in turn, with stretches shared among `workers` processes."""
+    """Yield what one `Encoder` makes of these windows in turn, with stretches shared among `workers`."""
     # Each stretch first repeats the windows that it looks back on, so it has to be much longer than they are.
     step = max(_WINDOWS_A_JOB, 16 * inputs.history)
+    firsts = range(0, len(starts_s), step)
 
-    def stretch(first: int) -> list[Encoded]:
-        encoder, lead_in = Encoder(inputs, source.fs), min(first, inputs.history)
-        windows = read_windows(source, starts_s[first - lead_in : first + step], inputs.window_s)
-        return [encoder.push(raw) for raw in windows][lead_in:]
+    def stretch(first: int) -> tuple[list[np.ndarray], int]:
+        lead_in = min(first, inputs.history)
+        return list(read_windows(source, starts_s[first - lead_in : first + step], inputs.window_s)), lead_in
 
-    for encoded in in_order(stretch, range(0, len(starts_s), step), workers if FORKS else 1):
+    job = partial(_encode_stretch, partial(Encoder, inputs, source.fs, pretrained))
+    # A network spends its time outside Python, so threads can share it, and they start at once.
+    share = in_threads if inputs.encoder and source.fs else in_order
+    for encoded in share(job, map(stretch, firsts), workers, len(firsts)):
         yield from encoded

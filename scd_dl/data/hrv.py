@@ -7,7 +7,6 @@ from typing import ClassVar, Literal
 
 import numpy as np
 import torch
-from scipy.interpolate import PchipInterpolator
 
 from scd_dl.data.inputs import NO_HISTORY, Inputs
 from scd_dl.errors import require
@@ -85,6 +84,8 @@ class HRVInputs(Inputs):
         times_s, rr_s = times_s[keep], rr_s[keep]
         grid = np.arange(round(window.duration_s * RR_FS)) / RR_FS
         # A cubic spline would overshoot wildly across gaps and around ectopic beats.
+        from scipy.interpolate import PchipInterpolator
+
         return PchipInterpolator(times_s, rr_s)(grid.clip(times_s[0], times_s[-1]))
 
     def decompose(self, window: Window) -> tuple[torch.Tensor, torch.Tensor]:

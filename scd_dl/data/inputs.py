@@ -3,13 +3,13 @@
 import json
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, ClassVar, Literal
 
 import numpy as np
-import pywt
 import torch
 
+from scd_dl.data.encoders import PretrainedEncoder, load_encoder
 from scd_dl.errors import require
 from scd_dl.nn import BandImage
 from scd_dl.registry import lookup
@@ -27,12 +27,20 @@ class Inputs:
     Args:
         window_s: Length of a window in seconds.
         band_hz: If given, keep only this band of the waveform.
+        encoder: A pretrained encoder, whose beats and quality gate then replace the hand-made ones: `encoder`
+            for the shipped one, or a checkpoint or an export. `describe` is then given a `LabelledWindow`.
+
+    Attributes:
+        needs_waveform: False if beat times are enough.
+        measurements: The columns that `measure` adds to each row of `score`.
     """
 
     window_s: int = 60
     band_hz: tuple[float, float] | None = None
+    encoder: str | None = None
 
     needs_waveform: ClassVar[bool] = True
+    measurements: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
         require(10 <= self.window_s <= 3600, f"window_s must be 10 to 3600, not {self.window_s}")
@@ -51,6 +59,20 @@ class Inputs:
         """How many earlier windows `relate` looks at."""
         return 0
 
+    @property
+    def shortest_s(self) -> float:
+        """The shortest recording that can be scored. One that is shorter than a window gets a single row."""
+        return self.window_s
+
+    @cached_property
+    def pretrained(self) -> PretrainedEncoder | None:
+        """The encoder that `encoder` names, loaded on first use."""
+        return None if self.encoder is None else load_encoder(self.encoder)
+
+    def measure(self, window: Window) -> dict[str, float]:
+        """Return the value of each of `measurements` in a usable window."""
+        return {}
+
     def describe(self, window: Window) -> np.ndarray:
         """What can be said of this window alone. May raise `Unusable`."""
         raise NotImplementedError
@@ -60,7 +82,13 @@ class Inputs:
         return current
 
     def to_json(self) -> dict[str, Any]:
-        return {"name": type(self).__name__, "settings": json.loads(json.dumps(asdict(self)))}
+        """Return the class name and the settings, in which an encoder goes by the hash of its weights."""
+        settings = json.loads(json.dumps(asdict(self)))
+        if self.pretrained is None:
+            del settings["encoder"]
+        else:
+            settings["encoder"] = self.pretrained.digest
+        return {"name": type(self).__name__, "settings": settings}
 
     @staticmethod
     def from_json(saved: dict[str, Any]) -> "Inputs":
@@ -137,7 +165,10 @@ class BeatInputs(Inputs):
             self.cut == "interval" or 0 <= self.before < self.length,
             f"before must be from 0 to below length ({self.length}), not {self.before}",
         )
-        require(self.wavelet in (None, *pywt.wavelist(kind="discrete")), f"unknown wavelet {self.wavelet!r}")
+        if self.wavelet is not None:
+            import pywt
+
+            require(self.wavelet in pywt.wavelist(kind="discrete"), f"unknown wavelet {self.wavelet!r}")
 
     @property
     def shape(self) -> tuple[int, ...]:

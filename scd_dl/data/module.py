@@ -4,16 +4,19 @@ import copy
 import json
 import logging
 from dataclasses import asdict
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, Self
 
 import pandas as pd
 from lightning.pytorch import LightningDataModule
+from torch.utils.data import DataLoader
 
-from scd_dl.data.batches import Batches
+from scd_dl.data.batches import Batches, Windows, WindowSampler
 from scd_dl.data.cohort import NO_LABEL, Cohort
+from scd_dl.data.encoders import adopt_encoder
 from scd_dl.data.encoding import OK
 from scd_dl.data.inputs import Inputs
+from scd_dl.data.loaders import make_loader, ranks
 from scd_dl.data.members import membership
 from scd_dl.data.naming import absolute_name, open_cohort, short_name
 from scd_dl.data.prepare import Recipe, prepare
@@ -22,6 +25,9 @@ from scd_dl.data.splits import Split, hold_out, split_around, subject_blocks, su
 from scd_dl.errors import require
 from scd_dl.files import cache_root, digest
 from scd_dl.records.simulate import Simulation
+from scd_dl.storage import CARD_KEY, read_checkpoint
+from scd_dl.storage.checkpoint import checkpoint_card
+from scd_dl.storage.export import ENCODER_PREFIX
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +49,13 @@ class CohortData(LightningDataModule):
         workers: Processes that prepare recordings; by default one a core.
         cache_dir: Where downloads and prepared windows are kept; by default $SCD_DL_CACHE or ~/.cache/scd_dl.
         base_url: A mirror of PhysioNet's files, or a folder with local copies of the databases.
+        num_workers: Processes that read batches from the cache while the model trains.
+
+    Examples:
+        >>> from scd_dl.data import BeatInputs
+        >>> data = CohortData(BeatInputs(length=64), cohort="simulated")
+        >>> data.input_shape, data.classes
+        ([64], ['control', 'pre-onset'])
     """
 
     def __init__(
@@ -58,10 +71,11 @@ class CohortData(LightningDataModule):
         workers: int | None = None,
         cache_dir: str | None = None,
         base_url: str | None = None,
+        num_workers: int = 0,
     ) -> None:
         super().__init__()
         require(batch_size > 0, "batch_size must be positive")
-        require(views >= 0 and seed >= 0, "views and seed must not be negative")
+        require(min(views, seed, num_workers) >= 0, "views, seed and num_workers must not be negative")
         require(
             0 <= val_fraction < 1 and 0 <= test_fraction < 1,
             "val_fraction and test_fraction must be in [0, 1)",
@@ -69,7 +83,25 @@ class CohortData(LightningDataModule):
         self.inputs, self.cohort_name, self.selection, self.views = inputs, str(cohort), selection, views
         self.batch_size, self.val_fraction, self.test_fraction = batch_size, val_fraction, test_fraction
         self.seed, self.workers, self.cache_dir, self.base_url = seed, workers, cache_dir, base_url
-        self.min_subjects = 0
+        self.num_workers, self.min_subjects = num_workers, 0
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *_: Any, **changes: Any) -> Self:  # type: ignore[override]
+        """Return the data that a checkpoint was trained on, with its split. Keywords replace its settings."""
+        checkpoint = read_checkpoint(checkpoint_path)
+        card = checkpoint_card(checkpoint)
+        require("selection" in card["data"], f"{checkpoint_path}: was not trained on a {cls.__name__}")
+        adopt_encoder(checkpoint[CARD_KEY], dict(checkpoint.get(ENCODER_PREFIX, {})))
+        saved = {
+            "inputs": Inputs.from_json(card["inputs"]),
+            "selection": Selection(**card["data"]["selection"]),
+        }
+        changes = {
+            k: v for k, v in changes.items() if k not in ("map_location", "hparams_file", "weights_only")
+        }
+        data = cls(**card["data"] | saved | changes)
+        data.load_state_dict(card["split"])
+        return data
 
     @property
     def input_shape(self) -> list[int]:
@@ -155,6 +187,12 @@ class CohortData(LightningDataModule):
             **{k: getattr(self, k) for k in ("views", "batch_size", "val_fraction", "test_fraction", "seed")},
         }
 
+    def provenance(self) -> dict[str, Any]:
+        """Return what the card of a model says about the data that it was trained on."""
+        found = {"inputs": self.inputs.to_json(), "cohort": self.summary(), "data": self.settings()}
+        encoder = self.inputs.pretrained
+        return found | {"split": asdict(self.split)} | ({"encoder": encoder.card} if encoder else {})
+
     def prepare_data(self) -> None:
         # Lightning calls this on one process a machine; the others then find the cache full.
         if "table" not in self.__dict__:
@@ -194,9 +232,28 @@ class CohortData(LightningDataModule):
             epoch_seed if shuffle else None,
             rank,
             size,
+            self._provenance(windows) if shuffle else None,
         )
 
-    def train_dataloader(self) -> Batches:
+    def dataset(self, part: str) -> Windows:
+        """Return the windows of `train`, `val` or `test` as a Dataset, whose `collate_fn` is `Batch.join`."""
+        windows = self.part(part)
+        return Windows(windows, self.inputs.shape, self._provenance(windows))
+
+    def _provenance(self, windows: pd.DataFrame) -> dict[str, Any]:
+        provenance = self.provenance()
+        # Whichever windows a model is trained on, their subjects count as seen.
+        provenance["split"]["train"] = sorted({*self.split.train, *windows.subject} - {*self.split.val})
+        return provenance
+
+    def loader(self, windows: pd.DataFrame, shuffle: bool = False) -> DataLoader:
+        """Return a DataLoader of `windows`, in which each window goes to exactly one rank."""
+        epoch_seed = (lambda epoch: [self.seed, epoch]) if shuffle else None
+        sampler = WindowSampler(len(windows), self.batch_size, epoch_seed, partial(ranks, self))
+        dataset = Windows(windows, self.inputs.shape, self._provenance(windows))
+        return make_loader(self, dataset, sampler, self.num_workers if len(windows) else 0)
+
+    def train_dataloader(self) -> DataLoader:
         windows = self.part("train")
         for target, name in enumerate(self.classes):
             require(
@@ -204,24 +261,24 @@ class CohortData(LightningDataModule):
                 f"{self.cohort_name}: the training subjects have no usable window of class {name!r}; "
                 "`scd-dl inspect` shows what the cohort holds",
             )
-        return self.batches(windows, shuffle=True, shared=True)
+        return self.loader(windows, shuffle=True)
 
-    def val_dataloader(self) -> Batches:
+    def val_dataloader(self) -> DataLoader:
         windows = self.part("val")
         fitting = self.trainer is None or self.trainer.state.fn == "fit"
         require(fitting or len(windows), f"{self.cohort_name}: holds none of the model's validation subjects")
-        return self.batches(windows, shared=True)
+        return self.loader(windows)
 
-    def test_dataloader(self) -> Batches:
+    def test_dataloader(self) -> DataLoader:
         require(
             self.split.test,
             f"{self.cohort_name}: every subject was used in training, so none is left to test",
         )
-        return self.batches(self.part("test"), shared=True)
+        return self.loader(self.part("test"))
 
-    def predict_dataloader(self) -> Batches:
+    def predict_dataloader(self) -> DataLoader:
         require(len(self.windows), f"{self.cohort_name}: has no usable window; `scd-dl inspect` says why")
-        return self.batches(self.windows[self.windows.view == 0], shared=True)
+        return self.loader(self.windows[self.windows.view == 0])
 
     def state_dict(self) -> dict[str, Any]:
         return asdict(self.split)

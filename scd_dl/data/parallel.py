@@ -1,76 +1,96 @@
 """Independent jobs on several cores."""
 
 import os
-import sys
 import time
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sized
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import torch
-from torch.utils.data import DataLoader, Dataset
 
 from scd_dl.errors import ScdError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# A forked worker starts at once and inherits its job. Elsewhere the job has to be pickled.
-FORKS = sys.platform == "linux"
+# A worker process spends about this long on its imports.
+_START_S = 3
+# Beyond this, threads only wait for Python's global lock.
+_MOST_THREADS = 6
 
 
-@dataclass
-class _Jobs(Dataset):
-    job: Callable[[Any], Any]
-    items: Sequence[Any]
-
-    def __len__(self) -> int:
-        return len(self.items)
-
-    def __getitem__(self, index: int) -> Any:
-        try:
-            return self.job(self.items[index])
-        except (ScdError, OSError) as error:  # Raised in a worker, it would come back wrapped in a traceback.
-            return error
-
-
-def _unchanged(item: Any) -> Any:
-    return item
+def core_count() -> int:
+    """Return how many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _worth_processes(spent_s: float, done: int, left: int) -> bool:
-    return left > 1 and spent_s > 0.5 and spent_s / max(done, 1) * left > 2
+    return left > 1 and spent_s > 0.5 and spent_s / max(done, 1) * left > 3 * _START_S
 
 
-def in_order(job: Callable[[Item], Result], items: Sequence[Item], workers: int | None) -> Iterator[Result]:
+def _run(job: Callable[[Any], Any], item: Any, folder: str, settings: dict[str, str]) -> Any:
+    # joblib keeps its workers from one call to the next, during which the caller may have moved.
+    os.chdir(folder)
+    os.environ.update(settings)
+    try:
+        return job(item)
+    except (ScdError, OSError) as error:  # Raised in a worker, it would overtake the results before it.
+        return error
+
+
+def in_order(
+    job: Callable[[Item], Result], items: Iterable[Item], workers: int | None, count: int | None = None
+) -> Iterator[Result]:
     """As `map`, with up to `workers` processes, or one a core for None.
 
     Work is done here until it is plain that enough remains to repay starting them.
+
+    Args:
+        job: Must be picklable, as must its items and results.
+        items: Are drawn only shortly before they are needed.
+        workers: The most processes to start.
+        count: How many items there are, if they have no length.
     """
-    if workers is None:
-        workers = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    done, began = 0, time.monotonic()
-    while workers <= 1 or not _worth_processes(time.monotonic() - began, done, len(items) - done):
-        if done == len(items):
-            return
-        yield job(items[done])
-        done += 1
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "This DataLoader will create")
-        results = iter(
-            DataLoader(
-                _Jobs(job, items[done:]),
-                None,
-                num_workers=min(workers, len(items) - done),
-                collate_fn=_unchanged,
-                prefetch_factor=8,
-                multiprocessing_context="fork" if FORKS else None,
-                # Otherwise the loader draws its workers' seed from the caller's random numbers.
-                generator=torch.Generator(),
-            )
-        )
-    for result in results:
-        if isinstance(result, ScdError | OSError):
-            raise result
+    workers, count = workers or core_count(), len(items) if isinstance(items, Sized) else count or 0
+    items, spent_s = iter(items), 0.0
+    for done, item in enumerate(items, 1):
+        began = time.monotonic()
+        result = job(item)
+        spent_s += (time.monotonic() - began) * (done > 1)  # The first job also pays for imports.
         yield result
+        if workers > 1 and done < count and _worth_processes(spent_s, done - 1, count - done):
+            break
+    else:
+        return
+    from joblib import Parallel, delayed, parallel_config
+
+    place = os.getcwd(), {name: value for name, value in os.environ.items() if name.startswith("SCD_DL_")}  # noqa: PTH109
+    with parallel_config("loky", inner_max_num_threads=1, idle_worker_timeout=10):
+        pool = Parallel(min(workers, count - done), return_as="generator", batch_size=1, max_nbytes=None)
+    for outcome in pool(delayed(_run)(job, item, *place) for item in items):
+        if isinstance(outcome, ScdError | OSError):
+            raise outcome
+        yield outcome
+
+
+def in_threads(
+    job: Callable[[Item], Result], items: Iterable[Item], workers: int | None, count: int
+) -> Iterator[Result]:
+    """As `in_order`, with threads, for jobs that spend their time in torch. Each keeps to one core."""
+    workers = min(workers or core_count(), _MOST_THREADS, count)
+    if workers <= 1:
+        yield from map(job, items)
+        return
+    waiting: deque[Future[Result]] = deque()
+    before = torch.get_num_threads()
+    try:
+        with ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(1,)) as pool:
+            for item in items:
+                waiting.append(pool.submit(job, item))
+                if len(waiting) > workers + 1:
+                    yield waiting.popleft().result()
+            while waiting:
+                yield waiting.popleft().result()
+    finally:
+        torch.set_num_threads(before)

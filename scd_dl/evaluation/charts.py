@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from sklearn.metrics import roc_curve
 
 from scd_dl.data import CohortData
-from scd_dl.tasks.figures import CONTROL_COLOUR, RISK_COLOUR, inputs_figure, panels
+from scd_dl.figures import CONTROL_COLOUR, RISK_COLOUR, inputs_figure, panels
 
 _SQUARE = (4.0, 3.4)
 

@@ -14,7 +14,7 @@ from scd_dl.data.module import SIMULATED_NOTE
 from scd_dl.evaluation import charts
 from scd_dl.evaluation.alarms import describe_alarms
 from scd_dl.evaluation.metrics import show
-from scd_dl.tasks.figures import confusion_figure, risk_scale, to_png
+from scd_dl.figures import confusion_figure, risk_scale, to_png
 
 
 def _source(figure: Figure) -> str:

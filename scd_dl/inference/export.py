@@ -3,10 +3,11 @@
 import logging
 from pathlib import Path
 
+from scd_dl.data.encoders import METHOD, PretrainedEncoder, encoder_weights, load_encoder
 from scd_dl.errors import require
 from scd_dl.files import atomic, sweep
 from scd_dl.inference.model import load
-from scd_dl.inference.storage import write_export
+from scd_dl.storage import find_model, read_model, write_export
 
 log = logging.getLogger(__name__)
 
@@ -22,8 +23,9 @@ def export(model: str | Path | None, out: str | Path, format: str = "safetensors
         out = out / "model.onnx"
     empty = out.is_dir() and not any(out.iterdir())
     require(empty or not out.exists(), f"{out}: already exists; remove it or choose another name")
-    loaded = load(model)
-    if loaded.task.holds_training_data:
+    encoder = model is not None and read_model(find_model(model))[0]["method"] == METHOD
+    loaded = load_encoder(model) if encoder else load(model)
+    if loaded.card["holds_training_data"]:
         log.warning("%s: this model contains training samples; share it only as you would the data", out)
     sweep(out)
     with atomic(out) as partial:
@@ -31,6 +33,8 @@ def export(model: str | Path | None, out: str | Path, format: str = "safetensors
             from scd_dl.inference.onnx import write_onnx
 
             write_onnx(loaded, partial)
+        elif isinstance(loaded, PretrainedEncoder):
+            write_export(partial, loaded.card, loaded.weights)
         else:
-            write_export(partial, loaded.card, loaded.task.network.state_dict())
+            write_export(partial, loaded.card, loaded.network.state_dict() | encoder_weights(loaded.card))
     return out

@@ -2,28 +2,50 @@
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor, nn
 
-from scd_dl.data import Inputs
-from scd_dl.data.encoding import OK, Encoded, count_windows, encode_windows
+from scd_dl.data.encoders import METHOD as ENCODER_METHOD
+from scd_dl.data.encoders import PretrainedEncoder, adopt_encoder, load_encoder
+from scd_dl.data.encoding import OK, Encoded, Encoder, count_windows, encode_windows, read_windows
+from scd_dl.data.inputs import Inputs
+from scd_dl.data.labelling import read_with_encoder
+from scd_dl.devices import to_device
 from scd_dl.errors import ScdError, require
 from scd_dl.files import bundled
-from scd_dl.inference.storage import read_model
-from scd_dl.records import Recording, Source, limits
-from scd_dl.registry import lookup
-from scd_dl.signal.beats import rough_bpm
-from scd_dl.tasks import Task
+from scd_dl.inference.annotations import Annotations, annotate, join_windows
+from scd_dl.inference.naming import RhythmNamer
+from scd_dl.inference.networks import NETWORKS
+from scd_dl.inference.signals import as_source, check_beats, check_rate, check_samples, warn_of_wrong_rate
+from scd_dl.nn.pooling import class_probabilities, pool_rows
+from scd_dl.records import Recording, Source
+from scd_dl.registry import TASKS, choose
+from scd_dl.signal.labelling import Seconds
+from scd_dl.storage import find_model, read_model, shipped_models
+
+__all__ = [
+    "COLUMNS",
+    "Model",
+    "as_source",
+    "check_beats",
+    "check_rate",
+    "check_samples",
+    "load",
+    "warn_of_wrong_rate",
+]
 
 log = logging.getLogger(__name__)
 
 COLUMNS = ["record", "start_s", "end_s", "risk", "status"]
-_POSSIBLE_BPM = (25, 260)
+DEFAULT_MODEL, BEATS_MODEL = "fusion", "rhythm"
 
 
 class Model:
@@ -32,143 +54,283 @@ class Model:
     Attributes:
         card: What the model is, and what it was trained on.
         inputs: Its preprocessing settings.
-        task: The LightningModule, in evaluation mode.
+        network: The torch module from input rows to class logits, in evaluation mode.
+        name: A shipped model's name, or the name of its file.
     """
 
-    def __init__(self, card: dict[str, Any], inputs: Inputs, task: Task) -> None:
-        self.card, self.inputs, self.task = card, inputs, task
+    def __init__(self, card: dict[str, Any], inputs: Inputs, task: nn.Module, name: str = "") -> None:
+        self.card, self.inputs, self.name = card, inputs, name or card["method"]
+        # A user's own task may pool its rows in its own way, so it is kept whole.
+        self._task: Any = task if hasattr(task, "pool") else None
+        self.network: nn.Module = self._task.network if self._task else task
+        self._hands_on_beats = False
 
     @property
     def threshold(self) -> float:
         """A window is flagged at or above this risk."""
         return self.card["threshold"]
 
+    @property
+    def columns(self) -> list[str]:
+        """The columns of `score`."""
+        return [*COLUMNS, *self.inputs.measurements]
+
+    @property
+    def device(self) -> torch.device:
+        return self._tensor.device
+
+    @cached_property
+    def _holder(self) -> nn.Module:
+        return next(m for m in self.network.modules() if [*m.parameters(False), *m.buffers(False)])
+
+    @property
+    def _tensor(self) -> Tensor:
+        return [*self._holder.parameters(False), *self._holder.buffers(False)][0]
+
+    @property
+    def task(self) -> Any:
+        """The LightningModule around `network`. Asking for it imports Lightning."""
+        if self._task is None:
+            import_module("scd_dl.tasks")
+            task = _make_task(self.card, self.inputs)
+            task.network = self.network
+            self._task = task.to(self.device).eval()
+        return self._task
+
+    @cached_property
+    def pretrained(self) -> PretrainedEncoder:
+        """The encoder that labels beats and rhythms for this model: its own, or else the shipped one."""
+        return load_encoder(self.inputs.pretrained, self.device)
+
+    @cached_property
+    def beats_model(self) -> "Model":
+        """The model that scores beat times: this one, or `rhythm` if this is the default model."""
+        if not self._hands_on_beats:
+            return self
+        other = load(BEATS_MODEL, str(self.device))
+        message = "beat times are scored by the shipped model `%s`, whose threshold is %.3g"
+        log.warning(message, other.name, other.threshold)
+        return other
+
+    def for_source(self, source: Source | Recording) -> "Model":
+        """Return the model that `score` uses for a recording, whose `threshold` applies to its risks."""
+        return self if source.beats_s is None else self.beats_model
+
     def score(
         self, signal: Any, fs: float | None = None, record: str = "", workers: int | None = 1
     ) -> pd.DataFrame:
-        """One row a whole window: `record, start_s, end_s, risk, status`. An unusable window's risk is NaN.
+        """Give each whole window of a recording a risk.
 
         Args:
             signal: One lead (N,) in any unit, NaN where invalid; or a `Recording` or `Source`.
             fs: Its sampling rate, unless it carries one.
             record: The name to put in the table.
-            workers: Processes that share a long recording, on Linux; None for one a core.
+            workers: How many cores may share a long recording; None for all.
+
+        Returns:
+            One row a window: `record, start_s, end_s, risk, status`, and then the model's measurements. An
+            unusable window's risk is NaN. The table's `attrs` name the `model` and its `threshold`.
+
+        Examples:
+            >>> from scd_dl.records.simulate import simulate_ecg
+            >>> load().score(simulate_ecg(120, 250)[0][:, 0], 250)[["start_s", "end_s", "status"]]
+               start_s  end_s status
+            0        0     60     ok
+            1       60    120     ok
         """
-        return pd.DataFrame(self.scan(as_source(signal, fs, record), workers=workers), columns=COLUMNS)
+        source = as_source(signal, fs, record)
+        model = self.for_source(source)
+        return model._table(model.scan(source, workers=workers))
 
     def score_beats(self, beats_s: Sequence[float] | np.ndarray, record: str = "") -> pd.DataFrame:
-        """As `score`, from beat times (B,) in seconds."""
+        """Return what `score` does, from beat times (B,) in seconds."""
         return self.score(Recording(np.empty(0), 0, beats_s=check_beats(beats_s)), record=record)
+
+    def score_and_annotate(
+        self, source: Source, workers: int | None = 1, progress: Callable[[float], object] | None = None
+    ) -> tuple[pd.DataFrame, Annotations | None]:
+        """Return the table of `score`, and the beats and episodes, which beat times alone do not have.
+
+        A model that stands on the encoder runs it once for both. It reads each window on its own, so a beat
+        near the edge of a window may be labelled otherwise than by `annotate`.
+
+        Args:
+            source: The recording.
+            workers: As for `score`.
+            progress: Is called with the time in seconds that scoring has reached.
+        """
+        model, rows, labels = self.for_source(source), [], []
+        for row, encoded in model._scan(source, None, workers):
+            rows.append(row)
+            labels += [encoded.labels] if encoded.labels else []
+            if progress:
+                progress(row["end_s"])
+        if source.beats_s is not None:
+            return model._table(rows), None
+        if labels:
+            return model._table(rows), join_windows(labels, source, model.pretrained)
+        return model._table(rows), annotate(
+            source, encoder=model.pretrained, device=model.device, workers=workers
+        )
+
+    def _table(self, rows: Any) -> pd.DataFrame:
+        table = pd.DataFrame(rows, columns=self.columns)
+        table.attrs = {"model": self.name, "threshold": self.threshold}
+        return table
 
     def scan(
         self, source: Source, starts_s: Sequence[float] | None = None, workers: int | None = 1
     ) -> Iterator[dict[str, Any]]:
-        """The rows of `score` one by one, in constant memory; by default for every whole window."""
+        """Yield the rows of `score` one by one, in constant memory; by default for every whole window."""
+        return (row for row, _ in self.for_source(source)._scan(source, starts_s, workers))
+
+    def _scan(
+        self, source: Source, starts_s: Sequence[float] | None, workers: int | None
+    ) -> Iterator[tuple[dict[str, Any], Encoded]]:
         self.check(source)
-        window_s, filled = self.inputs.window_s, 0
+        window_s: float = self.inputs.window_s
+        count, filled, end_s = count_windows(source, window_s), 0, 0.0
         if starts_s is None:
-            starts_s = range(0, count_windows(source, window_s) * window_s, window_s)
-        windows = encode_windows(source, starts_s, self.inputs, workers)
+            starts_s = range(0, max(count, 1) * self.inputs.window_s, self.inputs.window_s)
+        if count:
+            windows = encode_windows(source, starts_s, self.inputs, workers, self._own_encoder)
+        else:
+            window_s = source.duration_s
+            windows = iter(self.encoder(source.fs).push_many([source.samples(0, source.n_samples)], window_s))
+        namer = RhythmNamer()
         for start_s, encoded in zip(starts_s, windows, strict=True):
-            filled += encoded.filled
-            yield {"record": source.name, **self.judge(encoded, start_s)}
+            row = {"record": source.name, **self.judge(encoded, start_s, window_s)}
+            namer = namer if abs(start_s - end_s) < 1e-3 else RhythmNamer()
+            if source.fs:
+                samples = partial(_read_window, source, start_s, window_s)
+                row["status"] = namer.name(row["status"], partial(self.seconds, encoded, samples, source.fs))
+            filled, end_s = filled + encoded.filled, row["end_s"]
+            yield row, encoded
         if filled:
             log.warning(
                 "%s: filled %d invalid samples (%.1f s)", source.name or "signal", filled, filled / source.fs
             )
 
+    @property
+    def _own_encoder(self) -> PretrainedEncoder | None:
+        return self.pretrained if self.inputs.encoder else None
+
+    def encoder(self, fs: float) -> Encoder:
+        """Return what turns one recording's windows into this model's input rows."""
+        return Encoder(self.inputs, fs, self._own_encoder)
+
+    def seconds(self, encoded: Encoded, samples: Callable[[], np.ndarray], fs: float) -> Seconds:
+        """Return what the pretrained encoder makes of each second of a window, running it only if need be."""
+        if encoded.labels:
+            return encoded.labels[1]
+        return read_with_encoder([samples()], fs, self.inputs.window_s, self.pretrained)[0].seconds
+
     def check(self, source: Source) -> None:
-        """Raise unless this model can score the recording."""
-        name, window_s = source.name or "signal", self.inputs.window_s
+        """Raise `ScdError` unless this model can score the recording."""
+        name, inputs = source.name or "signal", self.for_source(source).inputs
         require(
-            source.beats_s is None or not self.inputs.needs_waveform,
+            source.beats_s is None or not inputs.needs_waveform,
             f"{name}: holds beat times only, and this model needs a waveform",
         )
+        shortest_s = inputs.shortest_s if source.fs else inputs.window_s
         require(
-            count_windows(source, window_s),
+            count_windows(source, shortest_s),
             f"{name}: too short to score: it lasts {source.duration_s:.1f} s, "
-            f"and this model needs {window_s} s",
+            f"and this model needs {shortest_s:g} s",
         )
 
-    def judge(self, encoded: Encoded, start_s: float) -> dict[str, Any]:
-        """One window's row of the table. Windows go one at a time, so a stream and a file agree exactly."""
+    def judge(self, encoded: Encoded, start_s: float, duration_s: float | None = None) -> dict[str, Any]:
+        """Return one window's row of the table. Windows go one at a time, so a stream and a file agree."""
         risk, status = math.nan, encoded.status
         if status == OK:
-            rows = torch.from_numpy(encoded.rows).to(self.task.device)
+            rows = torch.from_numpy(encoded.rows).to(self.device)
+            window = rows.new_zeros(len(rows), dtype=torch.long)
             with torch.no_grad():
-                risk = float(self.task.pool(rows, rows.new_zeros(len(rows), dtype=torch.long), 1)[0])
+                if self._task:
+                    risk = float(self._task.pool(rows.to(self._task.dtype), window, 1)[0])
+                else:
+                    risk = float(pool_rows(class_probabilities(self.network(rows)), window, 1)[0])
             status = OK if math.isfinite(risk) else "unusable: the model gave no finite risk"
-        return {"start_s": start_s, "end_s": start_s + self.inputs.window_s, "risk": risk, "status": status}
+        row = {"start_s": start_s, "end_s": start_s + (duration_s or self.inputs.window_s)}
+        measured = {name: encoded.measurements.get(name, math.nan) for name in self.inputs.measurements}
+        return row | {"risk": risk, "status": status} | measured
 
 
-def check_rate(fs: float | None) -> float:
-    if fs is None:
-        raise ScdError("the sampling rate is not known; give it as `fs` or --fs")
-    limits.check_rate("signal", fs)
-    return float(fs)
+def _read_window(source: Source, start_s: float, window_s: float) -> np.ndarray:
+    return next(read_windows(source, [start_s], window_s))
 
 
-def check_samples(signal: Any) -> np.ndarray:
-    samples = np.asarray(signal)
-    if samples.ndim == 2 and 1 in samples.shape:
-        samples = samples.ravel()
-    require(
-        samples.ndim == 1 and samples.dtype.kind in "fiu",
-        f"give one lead as real numbers of shape (N,), not {samples.dtype} of shape {samples.shape}",
+def _make_task(card: dict[str, Any], inputs: Inputs) -> Any:
+    method: Any = choose(NETWORKS | TASKS, card["method"], "task")
+    # Loading must not disturb the caller's random numbers.
+    with torch.random.fork_rng([]):
+        task = method(input_shape=list(inputs.shape), classes=card["classes"], **card["model"])
+    task.restore(card)
+    task.threshold.fill_(card["threshold"])
+    return task
+
+
+def _build(card: dict[str, Any], weights: dict[str, Tensor], name: str) -> Model:
+    require(card["method"] != ENCODER_METHOD, "is an encoder, which gives no risk; `scd-dl annotate` runs it")
+    require(card["inputs"], "was trained on plain tensors, so its preprocessing is not known")
+    adopt_encoder(card, weights)
+    inputs = Inputs.from_json(card["inputs"])
+    own = TASKS.get(card["method"])
+    if card["method"] in NETWORKS and (own is None or own.__module__.startswith("scd_dl.")):
+        with torch.random.fork_rng([]):
+            model = Model(
+                card, inputs, NETWORKS[card["method"]](inputs.shape, card["classes"], **card["model"]), name
+            )
+    else:
+        model = Model(card, inputs, _make_task(card, inputs), name)
+    model.network.load_state_dict(weights)
+    return model
+
+
+def _warn_if_unfinished(model: Model, path: Path) -> None:
+    training = model.card["training"]
+    # Format 1 does not record the length of a whole fit, which only the task knows.
+    total = training.get("total_epochs") or _format_1_epochs(model)
+    if not training["converged"] and training["epochs"] < total:
+        message = "%s: training stopped after %d of %d epochs, so this model's risks may mean nothing"
+        log.warning(message, path, training["epochs"], total)
+
+
+def _format_1_epochs(model: Model) -> int:
+    if model._task:
+        return model._task.total_epochs
+    settings = model.card["model"]
+    return int(
+        sum(np.sum(settings.get(name, 0)) for name in ("epochs", "ksvd_epochs", "finetune_epochs", "steps"))
     )
-    return samples
-
-
-def check_beats(beats_s: Any, after_s: float = 0.0) -> np.ndarray:
-    beats = check_samples(beats_s).astype(np.float64)
-    ordered = np.isfinite(beats).all() and (np.diff(beats, prepend=after_s) >= 0).all()
-    require(ordered, "beat times must be finite, increasing seconds from the start of the recording")
-    limits.check_duration("beat times", beats.max(initial=0))
-    return beats
-
-
-def as_source(signal: Any, fs: float | None = None, name: str = "") -> Source:
-    if isinstance(signal, Source):
-        return signal
-    if isinstance(signal, Recording):
-        name = name or signal.name
-        if signal.beats_s is not None:
-            return Source(name, "beats", 0, 0, lambda start, stop: np.empty(0), beats_s=signal.beats_s)
-        signal, fs = signal.signal, signal.fs
-    samples = check_samples(signal)
-    return Source(name, "array", check_rate(fs), len(samples), lambda start, stop: samples[start:stop])
-
-
-def warn_of_wrong_rate(source: Source) -> None:
-    """For a rate that the user gave: warn if the heart could not beat as it then seems to."""
-    if source.beats_s is None:
-        bpm = rough_bpm(source.samples(0, min(source.n_samples, 1 << 17)), source.fs)
-        if bpm is not None and not _POSSIBLE_BPM[0] <= bpm <= _POSSIBLE_BPM[1]:
-            message = "%s: at %g Hz the heart rate would be an impossible %.0f a minute; is --fs right?"
-            log.warning(message, source.name, source.fs, bpm)
 
 
 def load(model: str | Path | None = None, device: str = "cpu") -> Model:
-    """Open a checkpoint or an export; by default the shipped model. No code in the file is ever run."""
-    path = bundled("checkpoints/fusion") if model is None else Path(model)
+    """Open a model. No code in the file is ever run.
+
+    Args:
+        model: A checkpoint, an export, or the name of a shipped model: `transfer`, `rhythm` or `fusion`. The
+            default is `transfer`, which hands recordings of beat times to `rhythm`.
+        device: Where the network runs, such as `cuda`.
+
+    Returns:
+        The model, ready to `score`.
+
+    Examples:
+        >>> round(load("fusion").threshold, 3)
+        0.131
+    """
+    path = find_model(bundled(f"checkpoints/{DEFAULT_MODEL}") if model is None else model)
     card, weights = read_model(path)
     try:
-        inputs = Inputs.from_json(card["inputs"])
-        method = lookup(Task, card["method"])
-        # Loading must not disturb the caller's random numbers.
-        with torch.random.fork_rng([]):
-            task = method(input_shape=list(inputs.shape), classes=card["classes"], **card["model"])
-        task.network.load_state_dict(weights)
-        task.epochs_done, task.converged = card["training"]["epochs"], card["training"]["converged"]
-        task.warn_if_unfinished()
+        loaded = _build(card, weights, path.name)
+        _warn_if_unfinished(loaded, path)
     except ScdError as error:
         raise ScdError(f"{path}: {error}") from error
     except (TypeError, ValueError, KeyError, RuntimeError, AttributeError) as error:
         raise ScdError(f"{path}: damaged model: its settings and weights do not fit together") from error
-    task.threshold.fill_(card["threshold"])
     if card["cohort"].get("simulated"):
         log.warning("%s: trained on SIMULATED data; its risks say nothing about patients", path)
-    try:
-        return Model(card, inputs, task.to(device).eval())
-    except (RuntimeError, AssertionError) as error:
-        raise ScdError(f"device {device!r} cannot be used: {str(error).splitlines()[0]}") from error
+    to_device(loaded._task or loaded.network, device).eval()
+    loaded._hands_on_beats = model is None and BEATS_MODEL in shipped_models()
+    return loaded

@@ -2,15 +2,18 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from scd_dl.data.encoding import OK, Encoder, first_sample
-from scd_dl.data.inputs import NO_HISTORY
+from scd_dl.data.encoding import first_sample
 from scd_dl.errors import require
-from scd_dl.inference.model import Model, check_beats, check_rate, check_samples, load
+from scd_dl.inference.annotator import Annotator, Labelled
+from scd_dl.inference.model import Model, load
+from scd_dl.inference.naming import ARREST_STATUSES, READABLE, RhythmNamer
+from scd_dl.inference.signals import check_beats, check_rate, check_samples
 
 Event = dict[str, Any]
 
@@ -53,32 +56,41 @@ class Alarm:
 class Monitor:
     """Scores a stream fed in chunks of any size, with the risks that `Model.score` gives the whole.
 
-    It holds at most one window of samples.
+    On a waveform it also reports an `arrest` within seconds, whichever model gives the risks. It holds at
+    most two windows of samples. It is research software, and no substitute for a bedside monitor.
 
     Args:
-        model: A `Model` or its path; by default the shipped one.
+        model: A `Model`, or what `load` takes; by default the shipped one.
         fs: The sampling rate; 0 if the chunks are beat times in seconds.
         alarm: By default, an `Alarm` at the model's threshold.
+
+    Examples:
+        >>> from scd_dl.records.synthetic import simulate_rhythm
+        >>> signal, _ = simulate_rhythm(50, 250, event="vf", onset_s=30)
+        >>> [event["event"] for event in Monitor(fs=250).feed(signal)]
+        ['arrest']
     """
 
     def __init__(
         self, model: Model | str | Path | None = None, fs: float | None = None, alarm: Alarm | None = None
     ) -> None:
         self.model = model if isinstance(model, Model) else load(model)
+        self.model = self.model.beats_model if fs == 0 else self.model
         require(
             fs != 0 or not self.model.inputs.needs_waveform, "this model needs a waveform, not beat times"
         )
         self.fs = 0 if fs == 0 else check_rate(fs)
         self.alarm = alarm or Alarm(self.model.threshold)
-        self._encoder = Encoder(self.model.inputs, self.fs)
+        self._encoder, self._namer = self.model.encoder(self.fs), RhythmNamer()
+        self._annotator = Annotator(self.model.pretrained, self.fs) if self.fs else None
         self._start_s = 0
         self._pending: list[np.ndarray] = []
         self._received = 0
         self._last_beat_s = 0.0
-        self._lost = False
+        self._lost = self._arrest_in_window = False
 
     def feed(self, chunk: Any) -> list[Event]:
-        """Take the next samples (n,), and return the events of every window that they complete."""
+        """Take the next samples (n,), and return the events that they complete, in order of time."""
         values = (
             check_samples(np.atleast_1d(chunk))
             if self.fs
@@ -96,26 +108,54 @@ class Monitor:
                 complete, self._last_beat_s = wanted < len(values), values[-1]
             # A copy, because the caller may reuse its buffer.
             self._pending.append(values[:wanted].copy())
+            if self._annotator:
+                events += self._arrest_events(self._annotator, self._annotator.feed(values[:wanted]))
             values = values[wanted:]
             if complete:
-                events += self._close_window()
+                events += self._close_window(self.model.inputs.window_s)
         return events
 
-    def _close_window(self) -> list[Event]:
+    def finish(self) -> list[Event]:
+        """End the stream, and return what its last seconds hold, and the one window of a short recording."""
+        if not self._annotator:
+            return []
+        events = self._arrest_events(self._annotator, self._annotator.finish())
+        if self._start_s == 0 and self._received >= first_sample(self.model.inputs.shortest_s, self.fs):
+            events += self._close_window(self._received / self.fs)
+        return events
+
+    def _arrest_events(self, annotator: Annotator, parts: list[Labelled]) -> list[Event]:
+        events = []
+        for change in (change for part in parts for change in part.changes):
+            time_s = round(min(annotator.known_at_s(change.second), self._received / self.fs), 2)
+            name = "arrest" if change.is_arrest else "arrest_over"
+            events.append({"event": name, "time_s": time_s, "kind": change.kind})
+            self._arrest_in_window = True
+        return events
+
+    def _arrest_is_possible(self) -> bool:
+        return self._arrest_in_window or (self._annotator is not None and self._annotator.suspects_arrest())
+
+    def _close_window(self, duration_s: float) -> list[Event]:
         raw, self._pending = np.concatenate(self._pending), []
-        row = self.model.judge(self._encoder.push(raw if self.fs else raw - self._start_s), self._start_s)
-        self._start_s, risk, status = row["end_s"], row["risk"], row["status"]
-        events = [{"event": "window", **row, "risk": None if math.isnan(risk) else risk}]
-        lost = status not in (OK, f"unusable: {NO_HISTORY}")
-        if lost != self._lost:
-            events.append(
-                {
-                    "event": "signal_lost" if lost else "signal_restored",
-                    "time_s": row["end_s"],
-                    "status": status,
-                }
+        [encoded] = self._encoder.push_many([raw if self.fs else raw - self._start_s], duration_s)
+        row = self.model.judge(encoded, self._start_s, duration_s)
+        if self.fs:
+            row["status"] = self._namer.name(
+                row["status"], partial(self.model.seconds, encoded, lambda: raw, self.fs)
             )
+        self._start_s, risk, status = row["end_s"], row["risk"], row["status"]
+        events = [{"event": "window", **{name: None if v != v else v for name, v in row.items()}}]
+        lost = status not in (*READABLE, *ARREST_STATUSES)
+        if lost and not self._lost and self._annotator and self._annotator.suspects_arrest():
+            lost = False
+        if lost != self._lost:
+            name = "signal_lost" if lost else "signal_restored"
+            events.append({"event": name, "time_s": row["end_s"], "status": status})
         self._lost = lost
-        if change := self.alarm.update(risk):
+        # A low risk during an arrest, or at what may be its start, is no reason to clear the alarm.
+        doubtful = self.alarm.raised and risk < self.alarm.threshold and self._arrest_is_possible()
+        if change := self.alarm.update(math.nan if doubtful else risk):
             events.append({"event": change, "time_s": row["end_s"], "risk": risk})
+        self._arrest_in_window = False
         return events

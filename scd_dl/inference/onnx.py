@@ -11,12 +11,14 @@ import torch
 from torch import Tensor, nn
 
 from scd_dl.data import ImageInputs
+from scd_dl.data.encoders import PretrainedEncoder
 from scd_dl.data.encoding import Encoder
 from scd_dl.errors import require
 from scd_dl.inference.model import Model
-from scd_dl.inference.storage import public_card
+from scd_dl.nn.encoder import probabilities
 from scd_dl.records.simulate import simulate_ecg
 from scd_dl.signal import FS
+from scd_dl.storage import public_card
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +31,7 @@ class Graph(nn.Module):
     def __init__(self, model: Model) -> None:
         super().__init__()
         self.front = model.inputs.transform() if isinstance(model.inputs, ImageInputs) else nn.Identity()
-        self.network = model.task.network
+        self.network = model.network
 
     def forward(self, x: Tensor) -> Tensor:
         return 1 - self.network(self.front(x)).softmax(-1)[:, 0]
@@ -47,15 +49,34 @@ def _examples(model: Model) -> Tensor:
     return torch.from_numpy(np.concatenate(examples)).float()
 
 
-def write_onnx(model: Model, path: Path) -> None:
+class EncoderGraph(nn.Module):
+    """An encoder as it is exported: windows (B, 7680) at 128 Hz to probabilities (B, 8, 960)."""
+
+    def __init__(self, encoder: PretrainedEncoder) -> None:
+        super().__init__()
+        self.network = encoder.network().frozen()
+
+    def forward(self, x: Tensor) -> Tensor:
+        return probabilities(self.network(x))
+
+
+def _plan(model: Model | PretrainedEncoder) -> tuple[nn.Module, Tensor, str, str]:
+    """The graph, examples of its input, and the names of its input and output."""
+    if isinstance(model, PretrainedEncoder):
+        windows = simulate_ecg(240, FS, ill=True)[0][:, 0].reshape(4, -1)
+        return EncoderGraph(model).eval(), torch.from_numpy(windows).float(), "windows", "labels"
+    name = "windows" if isinstance(model.inputs, ImageInputs) else model.task.row_name
+    return Graph(model).eval(), _examples(model), name, "risk"
+
+
+def write_onnx(model: Model | PretrainedEncoder, path: Path) -> None:
     require(
         all(map(find_spec, ("onnx", "onnxruntime", "onnxscript"))),
         "ONNX export needs the `onnx` extra: pip install onnx onnxruntime onnxscript",
     )
     import onnxruntime
 
-    graph, examples = Graph(model).eval(), _examples(model)
-    name = "windows" if isinstance(model.inputs, ImageInputs) else model.task.row_name
+    graph, examples, name, output = _plan(model)
     for noisy in ("torch.onnx", "onnxscript", "onnx_ir"):
         logging.getLogger(noisy).setLevel(logging.ERROR)
     with torch.no_grad(), warnings.catch_warnings():
@@ -65,7 +86,7 @@ def write_onnx(model: Model, path: Path) -> None:
             graph,
             (examples[:3],),
             input_names=[name],
-            output_names=["risk"],
+            output_names=[output],
             dynamic_shapes=({0: torch.export.Dim("batch")},),
             verbose=False,
         )
@@ -83,9 +104,11 @@ def write_onnx(model: Model, path: Path) -> None:
     )
     require(error <= TOLERANCE, f"ONNX Runtime and torch differ by {error:.1e}, so nothing was written")
     log.info(
-        "input %r: float32 (batch, %d); output 'risk': (batch,); within %.0e of torch",
+        "input %r: float32 (batch, %d); output %r: (batch,%s); within %.0e of torch",
         name,
         examples.shape[1],
+        output,
+        ",".join(f" {size}" for size in expected.shape[1:]),
         error,
     )
     path.write_bytes(content)

@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 
 from scd_dl.data import ImageInputs
 from scd_dl.data.encoding import read_windows
+from scd_dl.figures import CONTROL_COLOUR, RISK_COLOUR, plain, risk_scale
 from scd_dl.files import atomic
 from scd_dl.inference.model import Model
 from scd_dl.records import Source
 from scd_dl.signal import FS, clean_window
 from scd_dl.signal.filters import runs
-from scd_dl.tasks.figures import CONTROL_COLOUR, RISK_COLOUR, plain, risk_scale
 
 
 def plot_scores(model: Model, source: Source, scores: pd.DataFrame, path: Path) -> None:

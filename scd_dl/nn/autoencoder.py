@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from scd_dl.nn._runtime import at_least_float32
 from scd_dl.nn.scaling import Standardise
 
 
@@ -47,5 +48,7 @@ def autoencoder_loss(
 ) -> Tensor:
     """Squared error of reconstructing `x` (B, D), summed over features, plus the sparsity penalty."""
     codes = encoder(x).sigmoid()
-    error = nn.functional.mse_loss(decoder(codes), x, reduction="sum") / len(x)
+    error = nn.functional.mse_loss(
+        at_least_float32(decoder(codes)), at_least_float32(x), reduction="sum"
+    ) / len(x)
     return error + weight * sparsity_penalty(codes, sparsity)

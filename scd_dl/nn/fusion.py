@@ -21,7 +21,7 @@ class BeatCodes(nn.Module):
     def forward(self, beats: Tensor) -> Tensor:
         atoms = nn.functional.normalize(self.atoms, dim=1)
         codes = omp(beats, atoms, self.max_atoms)
-        residual = ((beats - codes @ atoms).square().sum(1, keepdim=True) + 1e-6).sqrt()
+        residual = ((beats - codes @ atoms.to(codes.dtype)).square().sum(1, keepdim=True) + 1e-6).sqrt()
         return torch.cat([codes.abs(), residual], 1)
 
 
@@ -75,8 +75,12 @@ class Committee(nn.Module):
         features, members = self.scaler(self.features(x)), len(self.first)
         if noise:
             features = features + noise * torch.randn_like(features)
-        hidden = nn.functional.gelu(features[None] @ self.first + self.first_bias.view(members, 1, -1))
-        return (hidden @ self.second).float() + self.second_bias.view(members, 1, -1)
+        hidden = nn.functional.gelu(
+            features[None].to(self.first.dtype) @ self.first + self.first_bias.view(members, 1, -1)
+        )
+        # With one unit this is an outer product, which as a `bmm` would need Triton on a GPU.
+        outputs = hidden * self.second if hidden.shape[2] == 1 else hidden @ self.second
+        return outputs.float() + self.second_bias.view(members, 1, -1)
 
     def log_odds(self, x: Tensor) -> Tensor:
         """(members, B): pre-onset against all the other groups."""

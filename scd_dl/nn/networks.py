@@ -96,7 +96,7 @@ class ClassDictionaries(nn.Module):
         """Return the coefficients (B, k) and reconstructions (B, n) of beats (B, n) by one dictionary."""
         indices, weights = omp_sparse(x, atoms, max_atoms or self.max_atoms, self.tolerance, error=self.error)
         dense = weights.new_zeros(x.shape[0], len(atoms)).scatter_add(1, indices, weights)
-        return weights, dense @ atoms
+        return weights, dense @ atoms.to(dense.dtype)
 
     def forward(self, x: Tensor) -> Tensor:
         costs = []

@@ -182,7 +182,9 @@ def _pursue(
         best = left.abs().argmax(2, keepdim=True)
         row = embedding(best.squeeze(2), gram)
         if step:
-            row = row - basis.gather(2, torch.cat([best] * step, 1)).mT.bmm(basis)
+            overlap = basis.gather(2, torch.cat([best] * step, 1))
+            # On a GPU, torch sends a `bmm` of inner size 1 to Triton, which needs a C compiler.
+            row = row - (overlap * basis if step == 1 else overlap.mT.bmm(basis))
         pivot, peak = row.gather(2, best), left.gather(2, best)
         # Dividing by infinity leaves a finished signal as it is, so it stays finished.
         active = (excess > zero) & (peak * peak > negligible) & (pivot > least)

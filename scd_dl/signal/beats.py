@@ -1,8 +1,6 @@
 """Finding heartbeats and cutting them out."""
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, minimum_filter1d
-from sleepecg import detect_heartbeats
 
 from scd_dl.signal.filters import band_limit, fill_gaps, runs
 
@@ -14,6 +12,8 @@ _SHORTEST_S = 2.5
 
 def flat_mask(x: np.ndarray, fs: float) -> np.ndarray:
     """True where finite `x` (N,) stays, for a second or more, within a thousandth of its usual swing."""
+    from scipy.ndimage import maximum_filter1d, minimum_filter1d
+
     size = round(fs) | 1
     swing = maximum_filter1d(x, size) - minimum_filter1d(x, size)
     return maximum_filter1d(swing <= 1e-3 * np.quantile(swing, 0.9), size)
@@ -46,6 +46,8 @@ def detect_beats(x: np.ndarray, fs: float) -> np.ndarray:
 
 
 def _detect_live(x: np.ndarray, fs: float) -> np.ndarray:
+    from sleepecg import detect_heartbeats
+
     x = x - np.median(x)
     x *= polarity(x, fs) / np.abs(x).max()
     beats = detect_heartbeats(x, fs)

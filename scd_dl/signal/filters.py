@@ -5,10 +5,9 @@ from fractions import Fraction
 from functools import lru_cache
 
 import numpy as np
-import pywt
-import scipy.fft
 import torch
-from torchaudio.transforms import Resample
+
+from scd_dl.devices import import_resample
 
 _ZERO_CROSSINGS = 64
 _ROLLOFF = 0.93
@@ -30,9 +29,9 @@ def fill_gaps(x: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=8)
-def _resampler(down: int, up: int) -> Resample:
+def _resampler(down: int, up: int) -> torch.nn.Module:
     # torchaudio's default filter aliases audibly; this one is flat to 0.87 of Nyquist and 80 dB down past it.
-    return Resample(
+    return import_resample()(
         down,
         up,
         resampling_method="sinc_interp_kaiser",
@@ -42,6 +41,13 @@ def _resampler(down: int, up: int) -> Resample:
     )
 
 
+@lru_cache(maxsize=8)
+def resampling_ratio(fs: float, new_fs: float) -> tuple[int, int]:
+    """How many samples `resample` takes in, and how many it gives for them."""
+    ratio = Fraction(fs / new_fs).limit_denominator(max(1, min(1024, int(math.sqrt(4e6 * new_fs / fs)))))
+    return ratio.numerator, ratio.denominator
+
+
 def resample(x: np.ndarray, fs: float, new_fs: float, length: int | None = None) -> np.ndarray:
     """Resample finite `x` (N,) with an anti-aliasing filter, to `length` samples if given.
 
@@ -49,8 +55,7 @@ def resample(x: np.ndarray, fs: float, new_fs: float, length: int | None = None)
     a fraction that keeps the bank near 16 MB. Below 2 kHz that stretches time by at most 0.05 %.
     """
     length = round(len(x) * new_fs / fs) if length is None else length
-    ratio = Fraction(fs / new_fs).limit_denominator(max(1, min(1024, int(math.sqrt(4e6 * new_fs / fs)))))
-    down, up = ratio.numerator, ratio.denominator
+    down, up = resampling_ratio(fs, new_fs)
     if down == up:
         return np.pad(x, (0, max(0, length - len(x))), mode="edge")[:length]
     # Mirrored ends keep the filter from ringing against zeros. Whole periods keep the two grids aligned.
@@ -68,6 +73,8 @@ def band_limit(x: np.ndarray, fs: float, low_hz: float, high_hz: float) -> np.nd
 
     A recursive filter only attenuates, and a model that takes logarithms would see through it.
     """
+    import scipy.fft
+
     return scipy.fft.idct(scipy.fft.dct(x) * _band_gain(len(x), fs, low_hz, high_hz))
 
 
@@ -82,6 +89,8 @@ def _band_gain(n: int, fs: float, low_hz: float, high_hz: float) -> np.ndarray:
 
 def denoise(x: np.ndarray, fs: float, wavelet: str = "db6") -> np.ndarray:
     """Drop the approximation below about 0.5 Hz, and soft-threshold the two finest details of `x` (N,)."""
+    import pywt
+
     level = min(round(math.log2(fs)), pywt.dwt_max_level(len(x), wavelet))
     baseline, *details = pywt.wavedec(x, wavelet, level=level)
     # Donoho's universal threshold, with the noise estimated from the finest detail.

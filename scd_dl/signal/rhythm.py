@@ -1,7 +1,6 @@
 """Rate, variability and ectopy from beat times alone."""
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from scd_dl.signal.filters import runs
 from scd_dl.signal.window import LONGEST_RR_S, Unusable
@@ -33,7 +32,8 @@ def intervals(beats_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def relative_rr(rr_s: np.ndarray) -> np.ndarray:
     """Each interval over the median of the 11 around it."""
-    return rr_s / median_filter(rr_s, 11, mode="mirror")
+    around = np.lib.stride_tricks.sliding_window_view(np.pad(rr_s, 5, "reflect"), 11) if len(rr_s) else None
+    return rr_s if around is None else rr_s / np.sort(around, axis=1)[:, 5]
 
 
 def irregular(rr_s: np.ndarray) -> np.ndarray:

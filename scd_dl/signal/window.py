@@ -66,6 +66,12 @@ def beat_window(beats_s: np.ndarray, duration_s: float, signal: np.ndarray | Non
     return Window(duration_s, beats_s, signal)
 
 
+def check_gaps(missing: np.ndarray, fs: float) -> None:
+    """Raise `Unusable` if too many of a window's samples (N,) are invalid to be filled in."""
+    if missing.any() and (missing.mean() > MAX_MISSING or (np.diff(runs(missing)) > MAX_GAP_S * fs).any()):
+        raise Unusable("gap")
+
+
 def clean_window(
     samples: np.ndarray, fs: float, duration_s: float, band_hz: tuple[float, float] | None = None
 ) -> Window:
@@ -76,8 +82,7 @@ def clean_window(
     """
     samples = np.asarray(samples, np.float64)
     missing = ~np.isfinite(samples)
-    if missing.mean() > MAX_MISSING or (np.diff(runs(missing)) > MAX_GAP_S * fs).any():
-        raise Unusable("gap")
+    check_gaps(missing, fs)
     levels = len(np.unique(samples[~missing]))
     samples = fill_gaps(samples)
     if flat_mask(samples, fs).mean() > MAX_FLAT:

@@ -1,20 +1,24 @@
 """One LightningModule a method, over the small base `Task`."""
 
 from scd_dl.tasks.base import Task
+from scd_dl.tasks.encoder import EncoderTask
 from scd_dl.tasks.experiment import Experiment
 from scd_dl.tasks.fusion import FusionClassifier
 from scd_dl.tasks.heads import HadamardClassifier, HRVClassifier
 from scd_dl.tasks.sae import StackedAutoencoder
 from scd_dl.tasks.sparse import SparseDictionaries
+from scd_dl.tasks.staged import StagedTask
 from scd_dl.tasks.trend import TrendClassifier
 
 __all__ = [
+    "EncoderTask",
     "Experiment",
     "FusionClassifier",
     "HRVClassifier",
     "HadamardClassifier",
     "SparseDictionaries",
     "StackedAutoencoder",
+    "StagedTask",
     "Task",
     "TrendClassifier",
 ]

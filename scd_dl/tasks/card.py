@@ -1,23 +1,24 @@
-"""The card: the JSON that checkpoints and exports both carry, which is enough to rebuild the model."""
+"""Writing the card of a model that is being trained."""
 
 import json
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from scd_dl import __version__
-from scd_dl.data import CohortData
-from scd_dl.errors import require
 from scd_dl.signal import FS
+from scd_dl.storage import CARD_KEY, FORMAT_VERSION, check_card
 
-if TYPE_CHECKING:
-    from scd_dl.tasks.base import Task
+__all__ = ["CARD_KEY", "FORMAT_VERSION", "UNKNOWN_DATA", "check_card", "make_card", "provenance_of"]
 
-CARD_KEY = "scd_dl"
-FORMAT_VERSION = 1
-_FIELDS = {"method": str, "model": dict, "inputs": dict, "classes": list, "cohort": dict, "training": dict}
+UNKNOWN_DATA: dict[str, Any] = {"inputs": {}, "cohort": {"name": "unknown"}, "data": {}, "split": None}
 
 
-def make_card(task: "Task", data: CohortData) -> dict[str, Any]:
+def provenance_of(card: dict[str, Any]) -> dict[str, Any]:
+    """Return the part of a card that says what the model was trained on."""
+    return UNKNOWN_DATA | {key: card[key] for key in (*UNKNOWN_DATA, "data_module", "encoder") if key in card}
+
+
+def make_card(task: Any, data: Any = None) -> dict[str, Any]:
+    """Return the card of a task, for the data that it was trained on, or else for the data module `data`."""
     settings = {k: v for k, v in task.hparams.items() if k not in ("input_shape", "classes")}
     card = {
         "format_version": FORMAT_VERSION,
@@ -25,30 +26,13 @@ def make_card(task: "Task", data: CohortData) -> dict[str, Any]:
         "method": type(task).__name__,
         "model": settings,
         "fs": FS,
-        "inputs": data.inputs.to_json(),
         "classes": task.classes,
         "threshold": float(task.threshold),
         "holds_training_data": task.holds_training_data,
-        "cohort": data.summary(),
-        "training": {"seed": task.seed, "epochs": task.epochs_done, "converged": task.converged},
-        "data": data.settings(),
+        "training": {"seed": task.seed, "epochs": task.epochs_done, "converged": task.converged}
+        | {"total_epochs": task.total_epochs}
+        | task.optimization.to_json(),
+        **(task.provenance if data is None else data.provenance()),
     }
     # Only plain values can be loaded again without running code.
     return json.loads(json.dumps(card))
-
-
-def check_card(card: Any, path: Path) -> dict[str, Any]:
-    """Return `card` if this release can read it."""
-    version = card.get("format_version") if isinstance(card, dict) else None
-    require(isinstance(version, int) and version >= 1, f"{path}: not an scd_dl model")
-    require(
-        card["format_version"] <= FORMAT_VERSION,
-        f"{path}: has format version {version}, newer than this release's {FORMAT_VERSION}; upgrade scd-dl",
-    )
-    for name, kind in _FIELDS.items():
-        require(isinstance(card.get(name), kind), f"{path}: damaged model: its card has no valid {name!r}")
-    threshold = card.get("threshold")
-    require(
-        isinstance(threshold, int | float) and 0 <= threshold <= 1, f"{path}: damaged model: bad threshold"
-    )
-    return card

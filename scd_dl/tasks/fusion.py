@@ -1,7 +1,6 @@
 """One network over spectrum, beat shape, rhythm and ectopy."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -14,6 +13,7 @@ from scd_dl.data import Batch, FusionInputs
 from scd_dl.data.fusion import FUSION_LAYOUT
 from scd_dl.data.splits import deal_folds, subject_groups
 from scd_dl.errors import require
+from scd_dl.inference.networks import FUSION_OUTPUTS, fusion_classifier
 from scd_dl.nn import ksvd
 from scd_dl.nn.fusion import BeatCodes, Committee
 from scd_dl.nn.networks import Calibrated
@@ -22,7 +22,7 @@ from scd_dl.tasks.calibration import fit_line
 
 # Kinds of control lie in different directions from the patients, so each gets an output of its own.
 _OUTPUTS = {"healthy": 1, "chf": 2, "cad": 3}
-_OTHER_CONTROL = 4
+_OTHER_CONTROL = FUSION_OUTPUTS - 1
 
 Part = Literal["bands", "swing", "rhythm", "ectopy", "hadamard", "sparse"]
 
@@ -72,27 +72,39 @@ class FusionClassifier(Task):
         self.stages, self.members = {"train": epochs}, members
         self.lr, self.weight_decay, self.noise = lr, weight_decay, noise
         self.holds_training_data = "sparse" in parts
-        self.network = Calibrated(Committee(FUSION_LAYOUT, parts, members, hidden, _OTHER_CONTROL + 1))
+        self.network = fusion_classifier(**self.hparams)
 
     @property
     def committee(self) -> Committee:
         return self.network.scorer  # type: ignore[return-value]
 
-    @cached_property
-    def _roles(self) -> pd.DataFrame:
+    def on_train_start(self) -> None:
+        super().on_train_start()
+        everything = Batch.join(list(self.training_batches())).in_order()
+        windows = self.people(everything)
+        self._roles = self._deal_roles(windows)
+        # On the device, so that a step can look its windows up without waiting for it.
+        self._ids = everything.id.to(self.device)
+        self._columns = [torch.tensor(self._roles[name].to_numpy()).to(self.device) for name in self._roles]
+        self._plain = (windows.view == 0).to_numpy()
+        self._plain_x, self._plain_labels = (
+            everything.x[self._plain.copy()],
+            windows.label[self._plain].to_numpy(),
+        )
+
+    def _deal_roles(self, windows: pd.DataFrame) -> pd.DataFrame:
         """For each training window: its output, its weight, and the member that must not see it."""
-        windows = self.data.part("train")
         output = windows.group.map(_OUTPUTS).fillna(_OTHER_CONTROL).where(windows.label == 0, 0).astype(int)
         # Long recordings count for more, but not in proportion; every group of controls counts the same.
         weight = windows.groupby("subject").label.transform("size") ** -0.5
         weight *= np.where(output == 0, (output.nunique() - 1) ** 0.5, 1) / weight.groupby(output).transform(
             "sum"
         )
-        folds = deal_folds(subject_groups(windows), self.members, [self.data.seed, 2])
+        folds = deal_folds(subject_groups(windows), self.members, [self.provenance["data"].get("seed", 0), 2])
         blind = windows.subject.map({subject: i for i, fold in enumerate(folds) for subject in fold})
         return pd.DataFrame({"output": output, "weight": weight / weight.mean(), "blind": blind})
 
-    def calibrate(self, rows: Iterator[Tensor]) -> None:
+    def fit_scalers(self, rows: Iterator[Tensor]) -> None:
         x = torch.cat(list(rows))
         for part in self.committee.parts.values():
             if isinstance(part, BeatCodes):
@@ -102,24 +114,25 @@ class FusionClassifier(Task):
                 )
         self.committee.scaler.fit(map(self.committee.features, x.split(4096)))
 
-    def learn(self, batch: Batch) -> Tensor:
-        roles = self._roles.loc[batch.id.cpu().numpy()]
-        output, weight, blind = (torch.tensor(roles[name].to_numpy(), device=self.device) for name in roles)
+    def lr_factor(self) -> float:
+        return self.stage_left
+
+    def compute_loss(self, batch: Batch) -> Tensor:
+        position = torch.searchsorted(self._ids, batch.id)
+        output, weight, blind = (column[position] for column in self._columns)
         logits = self.committee.group_logits(batch.x, self.noise)
         losses = nn.functional.cross_entropy(
             logits.transpose(1, 2), output.expand(self.members, -1), reduction="none"
         )
         sees = torch.arange(self.members, device=self.device)[:, None] != blind
-        return self.descend((losses * sees * weight.float()).mean(1).sum(), self.lr * self.stage_left)
+        return (losses * sees * weight.float()).mean(1).sum()
 
     @torch.no_grad()
     def end_epoch(self) -> None:
-        windows = self.data.part("train").query("view == 0")
-        odds = torch.cat(
-            [self.committee.log_odds(b.x.to(self.device)) for b in self.data.batches(windows)], 1
-        )
-        scores = odds.double().cpu().numpy()[self._roles.blind[windows.index], np.arange(len(windows))]
-        labels = windows.label.to_numpy()
+        parts = self._plain_x.split(4096)
+        odds = torch.cat([self.committee.log_odds(x.to(self.device, self.dtype)) for x in parts], 1)
+        labels = self._plain_labels
+        scores = odds.double().cpu().numpy()[self._roles.blind[self._plain], np.arange(len(labels))]
         false, true, cuts = roc_curve(labels, fit_line(self.network, scores, labels), drop_intermediate=False)
         # The single best cut is an accident of a few windows; the middle of the nearly best is not.
         good = np.minimum(cuts[true - false >= (true - false).max() - 0.01], 1)

@@ -1,7 +1,6 @@
 """Methods that compute fixed features and fit a classical head on them."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any, Literal
 
 import torch
@@ -11,10 +10,11 @@ from torch import Tensor, nn
 from scd_dl.data import Batch
 from scd_dl.data.hrv import HRV_FEATURES
 from scd_dl.errors import require
-from scd_dl.nn import KNN, SVM, LevenbergMarquardt, TanhNetwork
-from scd_dl.nn.networks import Columns, FeatureClassifier, Spectrum
+from scd_dl.figures import panels
+from scd_dl.inference.networks import hadamard_classifier, hrv_classifier
+from scd_dl.nn import LevenbergMarquardt, TanhNetwork
+from scd_dl.nn.networks import FeatureClassifier
 from scd_dl.tasks.base import Task
-from scd_dl.tasks.figures import panels
 
 
 class _FitOnce(Task):
@@ -24,15 +24,12 @@ class _FitOnce(Task):
     holds_training_data = True
     max_rows: int | None = None
 
-    def calibrate(self, rows: Iterator[Tensor]) -> None:
+    def fit_scalers(self, rows: Iterator[Tensor]) -> None:
         self.network.scaler.fit(map(self.network.features, rows))
 
-    def learn(self, batch: Batch) -> Tensor | None:
-        if (rows := self.whole_epoch(batch)) is None:
-            return None
-        parts = self.gather_ranks((self.network.embed(rows[0]).float().cpu(), rows[1].cpu()))
-        x, y = (torch.cat(tensors).to(self.device) for tensors in zip(*parts, strict=True))
-        order = torch.randperm(len(x))
+    def fit(self, batch: Batch) -> Tensor:
+        x, y = self.network.embed(batch.x).float(), batch.y
+        order = torch.randperm(len(x)).to(self.device)
         head: Any = self.network.head
         head.fit(x[order[: self.max_rows]], y[order[: self.max_rows]])
         self.converged = True
@@ -79,44 +76,37 @@ class HadamardClassifier(_FitOnce):
         require(len(input_shape) == 1, "HadamardClassifier needs beats: set data.inputs to BeatInputs")
         require(head != "svm" or len(classes) == 2, "the SVM head takes two classes")
         require(min(max_beats, patience, power) > 0, "max_beats, patience and power must be positive")
-        features = Spectrum(transform, input_shape[0], power)
         self.max_rows, self.patience = max_beats, patience
         self.uses_validation, self.holds_training_data = head == "lm", head != "lm"
         self.stages = {head: steps if head == "lm" else 1}
         self.marquardt: dict[str, Any] = {"mu": 1e-3, "error": float("inf"), "failures": 0, "best": None}
-        if head == "lm":
-            self.network = FeatureClassifier(features, TanhNetwork(features.n_features, hidden, len(classes)))
-        else:
-            fitted = KNN(len(classes), k) if head == "knn" else SVM("rbf", c, gamma)
-            self.network = FeatureClassifier(features, fitted)
+        self.fitted_stages, self.network = (head,), hadamard_classifier(**self.hparams)
 
-    def learn(self, batch: Batch) -> Tensor | None:
+    def fit(self, batch: Batch) -> Tensor:
         head = self.network.head
         if not isinstance(head, TanhNetwork):
-            return super().learn(batch)
-        if (rows := self.whole_epoch(batch)) is None:
-            return None
-        solver = LevenbergMarquardt(head, reduce=self.reduce, mu=self.marquardt["mu"])
-        error = solver.step(self.network.embed(rows[0]), rows[1], self.class_weights[rows[1]])
+            return super().fit(batch)
+        solver = LevenbergMarquardt(head, mu=self.marquardt["mu"])
+        weights = batch.class_weights
+        error = solver.step(*self._problem(batch, weights))
         self.marquardt["mu"], self.converged = solver.mu, solver.converged
-        self.record("marquardt/mu", solver.mu)
-        if self.data.split.val:
-            self._watch_validation(head)
-        return rows[0].new_tensor(error)
+        self.log_epoch("marquardt/mu", solver.mu)
+        if held_out := list(self.validation_batches()):
+            validation = self._problem(Batch.join(held_out).to(self.device, self.dtype), weights)
+            self._watch_validation(head, LevenbergMarquardt(head).error(*validation))
+        return torch.tensor(error)
 
-    @cached_property
-    def _validation(self) -> tuple[Tensor, Tensor]:
-        batches = list(self.data.batches(self.data.part("val")))
-        x = torch.cat([self.network.embed(batch.x.to(self.device)) for batch in batches])
-        return x, torch.cat([batch.y for batch in batches]).to(self.device)
+    def _problem(self, batch: Batch, class_weights: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
+        return self.network.embed(batch.x), batch.y, None if class_weights is None else class_weights[batch.y]
 
-    def _watch_validation(self, head: TanhNetwork) -> None:
-        state, (x, y) = self.marquardt, self._validation
-        error = LevenbergMarquardt(head).error(x, y, self.class_weights[y])
-        self.record("marquardt/validation_error", error)
+    def _watch_validation(self, head: TanhNetwork, error: float) -> None:
+        state = self.marquardt
+        self.log_epoch("marquardt/validation_error", error)
         state["failures"] += 1
         if error < state["error"]:
-            state.update(error=error, failures=0, best={k: v.clone() for k, v in head.state_dict().items()})
+            state.update(
+                error=error, failures=0, best={k: v.cpu().clone() for k, v in head.state_dict().items()}
+            )
         if (
             self.converged
             or state["failures"] >= self.patience
@@ -169,11 +159,8 @@ class HRVClassifier(_FitOnce):
         require(self.input_shape == [len(HRV_FEATURES)], "HRVClassifier needs data.inputs to be HRVInputs")
         require(len(classes) == 2, "the SVM takes two classes")
         self.names = list(features or HRV_FEATURES)
-        unknown = [name for name in self.names if name not in HRV_FEATURES]
-        require(not unknown, f"unknown features {unknown}; choose from {', '.join(HRV_FEATURES)}")
-        self.stages = {"svm": 1}
-        columns = Columns([HRV_FEATURES.index(name) for name in self.names])
-        self.network = FeatureClassifier(columns, SVM(kernel, c, gamma, degree, coef0=1.0))
+        self.stages, self.fitted_stages = {"svm": 1}, ("svm",)
+        self.network = hrv_classifier(**self.hparams)
 
     def pictures(self, batch: Batch) -> dict[str, Figure]:
         figure, [[axis]] = panels(size=(6, 1.2 + 0.16 * len(self.names)))

@@ -1,8 +1,9 @@
 """Where a `fit` writes: a numbered folder that no other run's results are in."""
 
+import glob
 import itertools
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,9 @@ from filelock import FileLock, Timeout
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
+from scd_dl.data import CohortData
 from scd_dl.errors import ScdError
-from scd_dl.files import atomic, sweep, write_file, write_json
+from scd_dl.files import atomic, cache_root, digest, is_local, sweep, write_file, write_json
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,14 @@ class Run:
                 break
         return run
 
+    @staticmethod
+    def latest(root: Path, name: str | None) -> Path | None:
+        """Return the `last.ckpt` of a config's highest version; with no name, the one written last."""
+        found = list((root / "checkpoints").glob(f"{glob.escape(name) if name else '*'}/version_*/last.ckpt"))
+        if name is None:
+            return max(found, key=lambda path: path.stat().st_mtime, default=None)
+        return max(found, key=lambda path: (len(path.parent.name), path.parent.name), default=None)
+
     def _is_free(self) -> bool:
         return not self.folder.exists() and not self.logs.exists()
 
@@ -76,17 +86,20 @@ class Run:
                     folder.rmdir()
 
 
-class RunKeeper(Checkpoint):
+class RunCheckpoint(Checkpoint):
     """Locks the run's folder, and saves there its config, its split and, every epoch, its checkpoint."""
 
     def __init__(self, run: Run, config: str, saving: bool) -> None:
         self.run, self.config, self.saving = run, config, saving
-        self.lock = FileLock(run.folder.with_name(f".{run.folder.name}.lock"))
+        # A remote store has no locks, so there only runs on this machine are kept apart.
+        local = run.folder if is_local(run.folder) else cache_root() / "locks" / digest(str(run.folder))
+        self.lock = FileLock(local.with_name(f".{local.name}.lock"))
 
     def setup(self, trainer: Trainer, task: Any, stage: str) -> None:
         if stage != "fit" or not trainer.is_global_zero:
             return
-        task.data.train_dataloader()  # A cohort that cannot be trained on should leave no folder behind.
+        if isinstance(data := trainer.datamodule, CohortData):  # type: ignore[attr-defined]
+            data.train_dataloader()  # A cohort that cannot be trained on should leave no folder behind.
         try:
             self.lock.acquire(blocking=False)
         except Timeout as error:
@@ -97,9 +110,10 @@ class RunKeeper(Checkpoint):
         write_file(self.run.folder / "config.yaml", self.config)
 
     def on_fit_start(self, trainer: Trainer, task: Any) -> None:
-        if trainer.is_global_zero:
-            write_json(self.run.folder / "split.json", asdict(task.data.split))
-            write_json(self.run.folder / "cohort.json", task.data.summary())
+        if trainer.is_global_zero and hasattr(data := trainer.datamodule, "provenance"):  # type: ignore[attr-defined]
+            provenance = data.provenance()
+            write_json(self.run.folder / "split.json", provenance["split"])
+            write_json(self.run.folder / "cohort.json", provenance["cohort"])
 
     def on_train_epoch_end(self, trainer: Trainer, task: Any) -> None:
         if self.saving:
@@ -115,3 +129,6 @@ class RunKeeper(Checkpoint):
 
     def on_exception(self, trainer: Trainer, task: Any, exception: BaseException) -> None:
         self.lock.release()
+
+
+RunKeeper = RunCheckpoint  # Its name in release 0.1.

@@ -1,9 +1,9 @@
-"""Metrics and pictures for TensorBoard."""
+"""Metrics of windows for every logger, and pictures for TensorBoard."""
 
 import io
-from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from lightning.pytorch import Callback, Trainer
@@ -12,28 +12,27 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 from torchmetrics.functional import classification as metrics
 
-from scd_dl.files import write_file
-from scd_dl.tasks.figures import confusion_figure, inputs_figure, to_png
+from scd_dl.data.batches import Batch
+from scd_dl.figures import confusion_figure, inputs_figure, to_png
+from scd_dl.files import as_path, write_file
 
-_METRICS = ("accuracy", "sensitivity", "specificity", "auroc")
+METRICS = ("loss", "accuracy", "sensitivity", "specificity", "auroc")
 
 
-class Scoreboard(Callback):
-    """Scores each window once, whichever rank judged it, and draws at the end of each stage."""
+class WindowMetrics(Callback):
+    """Scores each window once, whichever rank judged it, and draws at the end of each stage.
+
+    The `loss` is the log loss of the windows' risks, with both classes given the same weight.
+    """
 
     def __init__(self) -> None:
         self.judged: list[pd.DataFrame] = []
 
-    def on_fit_start(self, trainer: Trainer, task: Any) -> None:
-        if isinstance(trainer.logger, TensorBoardLogger):
-            settings = {**task.hparams, "inputs": task.data.inputs.to_json(), "data": task.data.settings()}
-            trainer.logger.log_hyperparams(settings, {f"val/{name}": float("nan") for name in _METRICS})
-
     def on_validation_batch_end(
-        self, trainer: Trainer, pl_module: Any, outputs: Any, *args: Any, **kwargs: Any
+        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, *args: Any, **kwargs: Any
     ) -> None:
-        if outputs is not None:
-            self.judged.append(outputs)
+        if isinstance(outputs, pd.DataFrame):
+            self.judged.append(outputs.assign(label=batch.target.cpu().numpy() > 0))
 
     on_test_batch_end = on_validation_batch_end
 
@@ -44,29 +43,31 @@ class Scoreboard(Callback):
         self._score(trainer, task, "test")
 
     def on_train_epoch_end(self, trainer: Trainer, task: Any) -> None:
-        if not (_ends_stage(trainer, task) and _draws(trainer)):
+        # Every rank takes part, since the batches of a plain loader have to be gathered.
+        if not (ends_stage(trainer, task) and tensorboard_loggers(trainer)):
             return
-        windows = task.data.part("val" if task.data.split.val else "train")
-        examples = windows[windows.view == 0].groupby("label").sample(1, random_state=0)
-        [batch] = task.data.batches(examples, batch_size=len(examples))
-        titles = [f"{row.subject}: {task.classes[row.target]}" for row in examples.itertuples()]
-        figures = {
-            "inputs": inputs_figure({t: batch.x[batch.window == i].numpy() for i, t in enumerate(titles)})
-        }
+        examples = _one_of_each_label(task.validation_batches()) or _one_of_each_label(
+            task.training_batches()
+        )
+        if not trainer.is_global_zero:
+            return
+        titles = [": ".join([*b.about.get("subject", ()), task.classes[int(b.target)]]) for b in examples]
+        figures = {"inputs": inputs_figure({t: b.x.numpy() for t, b in zip(titles, examples, strict=True)})}
         with torch.no_grad():
-            figures |= task.pictures(task.transfer_batch_to_device(batch, task.device, 0))
+            figures |= task.pictures(task.transfer_batch_to_device(Batch.join(examples), task.device, 0))
         for name, figure in figures.items():
-            _show(trainer, task, name, figure)
+            show_figure(trainer, task, name, figure)
 
     def _score(self, trainer: Trainer, task: Any, part: str) -> None:
         if not self.judged:
             return
         judged, self.judged = pd.concat(task.gather_ranks(pd.concat(self.judged))), []
-        label = torch.tensor(task.data.windows.label.loc[judged.index].to_numpy())
-        risk = torch.tensor(judged.risk.to_numpy())
+        label, risk = torch.tensor(judged.label.to_numpy()).long(), torch.tensor(judged.risk.to_numpy())
         flagged = (risk >= float(task.threshold)).long()
+        chance = np.where(judged.label, judged.risk, 1 - judged.risk).clip(1e-6)
         scores = {
-            "windows": torch.tensor(float(len(risk))),
+            "windows": len(risk),
+            "loss": pd.Series(-np.log(chance)).groupby(label.numpy()).mean().mean(),
             "accuracy": metrics.binary_accuracy(flagged, label),
         }
         if label.any():
@@ -76,27 +77,48 @@ class Scoreboard(Callback):
         if label.any() and not label.all():
             scores["auroc"] = metrics.binary_auroc(risk, label)
         for name, value in scores.items():
-            # Already the same on every rank, so that "max" changes nothing and rounds nothing.
-            task.log(f"{part}/{name}", value.float().to(task.device), sync_dist=True, reduce_fx="max")
-        if _draws(trainer) and (trainer.state.fn != "fit" or _ends_stage(trainer, task)):
+            task.log_epoch(f"{part}/{name}", float(value), prog_bar=name == "loss")
+        drawing = trainer.is_global_zero and tensorboard_loggers(trainer)
+        if drawing and (trainer.state.fn != "fit" or ends_stage(trainer, task)):
             counts = metrics.binary_confusion_matrix(flagged, label).numpy()
-            _show(trainer, task, f"{part}_confusion", confusion_figure(counts, ["control", "pre-onset"]))
+            show_figure(
+                trainer, task, f"{part}_confusion", confusion_figure(counts, ["control", "pre-onset"])
+            )
 
 
-def _ends_stage(trainer: Trainer, task: Any) -> bool:
+Scoreboard = WindowMetrics  # Its name in release 0.1.
+
+
+def _one_of_each_label(batches: Any) -> list[Batch]:
+    found: dict[bool, Batch] = {}
+    for batch in batches:
+        for i, target in enumerate(batch.target.tolist()):
+            if target >= 0 and (target > 0) not in found:
+                rows, about = batch.x[batch.window == i], {k: v[i : i + 1] for k, v in batch.about.items()}
+                window = torch.zeros(len(rows), dtype=torch.long)
+                found[target > 0] = Batch(rows, window, batch.target[[i]], batch.id[[i]], None, about)
+        if len(found) == 2:
+            break
+    return [found[label] for label in sorted(found)]
+
+
+def ends_stage(trainer: Trainer, task: Any) -> bool:
+    """Return whether the epoch under way is the last of its stage."""
     following = trainer.current_epoch + 1
     return task.converged or following == trainer.max_epochs or task.stage_at(following)[1] == 0
 
 
-def _draws(trainer: Trainer) -> bool:
-    return trainer.is_global_zero and isinstance(trainer.logger, TensorBoardLogger)
+def tensorboard_loggers(trainer: Trainer) -> list[TensorBoardLogger]:
+    return [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
 
 
-def _show(trainer: Any, task: Any, name: str, figure: Figure) -> None:
-    if task.data.cohort.simulated:
+def show_figure(trainer: Trainer, task: Any, name: str, figure: Figure) -> None:
+    """Send a figure to TensorBoard, and save it in the `pictures` folder of the log."""
+    if task.provenance["cohort"].get("simulated"):
         figure.suptitle("simulated data", fontsize=9, color="grey")
     png = to_png(figure)
-    write_file(Path(trainer.logger.log_dir) / "pictures" / f"{name}.png", png)
     # add_figure would draw it all again.
     pixels = imread(io.BytesIO(png))[..., :3]
-    trainer.logger.experiment.add_image(name, pixels, trainer.global_step, dataformats="HWC")
+    for logger in tensorboard_loggers(trainer):
+        write_file(as_path(logger.log_dir) / "pictures" / f"{name}.png", png)
+        logger.experiment.add_image(name, pixels, trainer.global_step, dataformats="HWC")

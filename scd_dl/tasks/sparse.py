@@ -4,14 +4,15 @@ from typing import Literal
 
 import torch
 from matplotlib.figure import Figure
-from torch import Tensor, nn
+from torch import Tensor
 
 from scd_dl.data import Batch
 from scd_dl.errors import require
+from scd_dl.figures import RISK_COLOUR, panels
+from scd_dl.inference.networks import sparse_dictionaries
 from scd_dl.nn import initial_dictionary, ksvd_step
 from scd_dl.nn.networks import ClassDictionaries
 from scd_dl.tasks.base import Task
-from scd_dl.tasks.figures import RISK_COLOUR, panels
 
 
 class SparseDictionaries(Task):
@@ -32,6 +33,7 @@ class SparseDictionaries(Task):
 
     network: ClassDictionaries
     row_name = "beats"
+    fitted_stages = ("ksvd",)
     training_settings = ("ksvd_epochs", "finetune_epochs", "lr")
 
     def __init__(
@@ -56,35 +58,28 @@ class SparseDictionaries(Task):
         self.stages, self.init, self.lr = {"ksvd": ksvd_epochs, "finetune": finetune_epochs}, init, lr
         # An atom that only one beat uses is that beat.
         self.holds_training_data = True
-        self.network = ClassDictionaries(
-            len(classes), n_atoms, input_shape[0], rule, max_atoms, tolerance, error, sharpness
-        )
+        self.network = sparse_dictionaries(**self.hparams)
 
-    def learn(self, batch: Batch) -> Tensor | None:
-        if self.stage == "finetune":
-            loss = nn.functional.cross_entropy(self.network(batch.x), batch.y, self.class_weights)
-            return self.descend(loss, self.lr * self.stage_left)
-        beats = self.whole_epoch(batch)
-        return None if beats is None else self._iterate(*beats)
+    def lr_factor(self) -> float:
+        return self.stage_left
 
-    @torch.no_grad()
-    def _iterate(self, x: Tensor, y: Tensor) -> Tensor:
-        net, errors = self.network, []
+    def fit(self, batch: Batch) -> Tensor:
+        net, y, errors = self.network, batch.y, []
         for target, name in enumerate(self.classes):
-            beats, atoms = x[y == target], net.atoms[target]
+            beats, atoms = batch.x[y == target], net.atoms[target]
             if self.current_epoch == 0:
-                atoms = initial_dictionary(beats, len(atoms), self.init, reduce=self.reduce)
-            step = ksvd_step(beats, atoms, net.max_atoms, net.tolerance, error=net.error, reduce=self.reduce)
+                atoms = initial_dictionary(beats, len(atoms), self.init)
+            step = ksvd_step(beats, atoms, net.max_atoms, net.tolerance, error=net.error)
             net.atoms[target] = step.dictionary
-            errors.append(float(step.error))
-            self.record(f"ksvd_error/{name}", errors[-1])
-            self.record(f"ksvd_atoms_used/{name}", float(step.atoms_used))
-        return x.new_tensor(errors).mean()
+            errors.append(step.error)
+            self.log_epoch(f"ksvd_error/{name}", step.error)
+            self.log_epoch(f"ksvd_atoms_used/{name}", step.atoms_used)
+        return torch.tensor(errors).mean()
 
     def pictures(self, batch: Batch) -> dict[str, Figure]:
         dictionaries = self.network.dictionaries()
         shown, axes = panels(len(self.classes), 8, (1.3, 1.1), sharex=True, sharey=True)
-        for name, atoms, row in zip(self.classes, dictionaries.cpu(), axes, strict=True):
+        for name, atoms, row in zip(self.classes, dictionaries.float().cpu(), axes, strict=True):
             row[0].set(ylabel=name, xticks=[], yticks=[])
             for axis, atom in zip(row, atoms, strict=False):
                 axis.plot(atom, lw=0.8)
@@ -94,7 +89,7 @@ class SparseDictionaries(Task):
         beat = batch.x[-1:]
         for axis, count in zip(row, counts, strict=True):
             weights, rebuilt = self.network.code(beat, dictionaries[batch.y[-1]], count)
-            axis.plot(beat[0].cpu(), c="grey", label="beat")
+            axis.plot(beat[0].float().cpu(), c="grey", label="beat")
             axis.plot(rebuilt[0].float().cpu(), c=RISK_COLOUR, lw=1, label="reconstruction")
             error = (beat - rebuilt).norm() / beat.norm()
             axis.set_title(f"atoms: {int(weights.count_nonzero())}, error: {error:.2f}", fontsize=10)

@@ -8,13 +8,14 @@ from matplotlib.figure import Figure
 from scipy.stats import rankdata
 from torch import Tensor, nn
 
-from scd_dl.data import Batch
+from scd_dl.data import Batch, Inputs
 from scd_dl.errors import require
+from scd_dl.figures import RISK_COLOUR, panels
+from scd_dl.inference.networks import trend_classifier
 from scd_dl.nn.networks import Calibrated, WeightedSum
 from scd_dl.signal.rhythm import RHYTHM_FEATURES
 from scd_dl.tasks.base import Task
 from scd_dl.tasks.calibration import fit_line
-from scd_dl.tasks.figures import RISK_COLOUR, panels
 
 
 def feature_aurocs(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -67,6 +68,7 @@ class TrendClassifier(Task):
     """
 
     network: Calibrated
+    fitted_stages = ("weigh",)
 
     def __init__(
         self,
@@ -85,33 +87,28 @@ class TrendClassifier(Task):
         require(0 < false_share < 1, "false_share must be between 0 and 1")
         self.stages, self.least_t, self.false_share = {"weigh": 1}, least_t, false_share
         self.choose_span = choose_span
-        self.network = Calibrated(WeightedSum(input_shape[0]))
+        self.network = trend_classifier(**self.hparams)
 
     @property
     def scorer(self) -> WeightedSum:
         return self.network.scorer  # type: ignore[return-value]
 
-    def calibrate(self, rows: Iterator[Tensor]) -> None:
+    def fit_scalers(self, rows: Iterator[Tensor]) -> None:
         self.scorer.scaler.fit(rows)
 
-    def learn(self, batch: Batch) -> Tensor | None:
-        if self.whole_epoch(batch) is None:
-            return None
-        # Ranks need all of a patient's windows together, so every process reads them all.
-        windows = self.data.part("train")
-        x = (
-            torch.cat([self.scorer.scaler(b.x.to(self.device)) for b in self.data.batches(windows)])
-            .cpu()
-            .numpy()
-        )
-        y, person = (
-            np.repeat(windows[column].to_numpy(), windows["count"]) for column in ("label", "person")
+    def fit(self, batch: Batch) -> Tensor:
+        windows = self.people(batch).iloc[batch.window.cpu().numpy()]
+        x, y, person = (
+            self.scorer.scaler(batch.x).cpu().numpy(),
+            windows.label.to_numpy(),
+            windows.person.to_numpy(),
         )
         rows = [np.flatnonzero(person == name) for name in np.unique(person[y == 1])]
         patients = [own for own in rows if not y[own].all()]
         require(
             len(patients) >= 3,
-            f"{self.data.cohort_name}: the trend model needs 3 training patients with both pre-onset windows "
+            f"{self.provenance['cohort']['name']}: the trend model needs 3 training patients "
+            "with both pre-onset windows "
             f"and earlier ones (selection.baseline_min); there are {len(patients)}",
         )
         size = len(RHYTHM_FEATURES) if self.choose_span else x.shape[1]
@@ -122,13 +119,12 @@ class TrendClassifier(Task):
         risks = fit_line(self.network, scores, y)
         self.threshold.fill_(np.quantile(risks[y == 0], 1 - self.false_share))
         self.converged = True
-        return nn.functional.binary_cross_entropy(torch.tensor(risks), torch.tensor(y).double()).to(
-            self.device
-        )
+        return nn.functional.binary_cross_entropy(torch.tensor(risks), torch.tensor(y).double())
 
     def pictures(self, batch: Batch) -> dict[str, Figure]:
         weights = self.scorer.weights.cpu().numpy()
-        names = getattr(self.data.inputs, "names", [f"feature {i}" for i in range(len(weights))])
+        inputs = self.provenance["inputs"] and Inputs.from_json(self.provenance["inputs"])
+        names = getattr(inputs, "names", [f"feature {i}" for i in range(len(weights))])
         used = np.flatnonzero(weights)
         figure, [[axis]] = panels(size=(6, 1.2 + 0.22 * len(used)))
         axis.barh([names[i] for i in used], weights[used], color=RISK_COLOUR)

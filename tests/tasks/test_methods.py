@@ -17,6 +17,7 @@ from scd_dl.data.encoding import Encoder
 from scd_dl.inference import export
 from scd_dl.registry import subclasses
 from scd_dl.signal import clean_window
+from scd_dl.storage import FORMAT_VERSION
 from scd_dl.tasks import Experiment, Task
 from scd_dl.tasks.checkpoints import read_checkpoint
 from scd_dl.tasks.experiment import packaged_configs
@@ -39,7 +40,7 @@ def assert_same_weights(first, second):
 
 
 def test_no_config_or_method_is_left_out():
-    assert set(QUICK) == set(packaged_configs()) - {"gpu"}
+    assert set(QUICK) == set(packaged_configs()) - {"gpu", "encoder"}
     shipped = {
         task
         for name, task in subclasses(Task).items()
@@ -59,7 +60,7 @@ def test_checkpoint_and_export_give_the_same_risks(fit, cli, recording, run):
     assert (scores.risk.between(0, 1) == (scores.status == "ok")).all() and scores.risk.count() >= 8
     assert sorted(path.name for path in Path("model").iterdir()) == ["model.json", "model.safetensors"]
     card = Path("model/model.json").read_text()
-    assert json.loads(card)["format_version"] == 1 and str(recording.parent) not in card
+    assert json.loads(card)["format_version"] == FORMAT_VERSION and str(recording.parent) not in card
 
 
 @by_run
@@ -82,11 +83,15 @@ def test_every_stage_resumes(fit, cli, config, epochs):
 
 
 def test_the_rate_of_fine_tuning_falls_linearly_within_its_own_stage(fit, monkeypatch):
-    rates, descend = [], Task.descend
-    monkeypatch.setattr(Task, "descend", lambda task, loss, lr: rates.append(lr) or descend(task, loss, lr))
+    rates = []
+    monkeypatch.setattr(
+        Task, "on_before_optimizer_step", lambda _, optimizer: rates.append(optimizer.param_groups[0]["lr"])
+    )
     trained = fit("sparse", "--model.lr=0.02", "--data.batch_size=8", NO_LOGS)
     steps = 2 * trained.trainer.num_training_batches
-    assert steps > 2 and rates == pytest.approx([0, 0, 0, *np.linspace(0.02, 0, steps, endpoint=False)])
+    assert steps > 2 and rates == pytest.approx(
+        [*[0] * (3 * steps // 2), *np.linspace(0.02, 0, steps, endpoint=False)]
+    )
 
 
 @pytest.mark.parametrize("run", [(name,) for name in METHODS if name != "trend"] + PAIRS[::2], ids=" ".join)

@@ -136,13 +136,24 @@ def list_records(
         }
 
 
+def _locate(url: str, cache_dir: str | Path | None) -> tuple[Mirror, str]:
+    found = _IN_DATABASE.fullmatch(url)
+    folder_url, file = found.groups() if found else url.rsplit("/", 1)
+    return _mirror(folder_url, cache_dir), file
+
+
+def file_beside(url: str, cache_dir: str | Path | None, suffix: str) -> Path | None:
+    """Return the local copy of another file of the record whose header is at `url`, if it has one."""
+    mirror, header = _locate(url, cache_dir)
+    file = header.removesuffix(".hea") + suffix
+    return mirror.whole(file) if file in mirror.sums else None
+
+
 def open_remote(
     url: str, cache_dir: str | Path | None, lead: Lead = None, annotator: str | None = None
 ) -> Source:
     """Open the record whose header is at `url`. Its samples are downloaded when they are first read."""
-    found = _IN_DATABASE.fullmatch(url)
-    folder_url, file = found.groups() if found else url.rsplit("/", 1)
-    mirror = _mirror(folder_url, cache_dir)
+    mirror, file = _locate(url, cache_dir)
     with reading(url):
         header = read_header(url, mirror.whole(file))
         if annotator:

@@ -9,19 +9,32 @@ import safetensors.torch
 from torch import Tensor
 
 from scd_dl.errors import ScdError, require
-from scd_dl.tasks.card import CARD_KEY, check_card
-from scd_dl.tasks.checkpoints import read_checkpoint
+from scd_dl.files import as_path, bundled
+from scd_dl.storage.card import check_card, public_card
+from scd_dl.storage.checkpoint import checkpoint_card, read_checkpoint
 
 WEIGHTS, CARD = "model.safetensors", "model.json"
+# Names that begin with this belong to the encoder that a model stands on, and not to its own network.
+ENCODER_PREFIX = "pretrained_encoder/"
 
 
-def public_card(card: dict[str, Any]) -> dict[str, Any]:
-    """The card without the cohort's path or any subject's name, since an export is made to be passed on."""
-    cohort = {k: v for k, v in card["cohort"].items() if k != "subjects_without_windows"}
-    return card | {"cohort": cohort, "data": card["data"] | {"cohort": cohort["name"]}}
+def shipped_models() -> list[str]:
+    """Return the names of the models that come with the package."""
+    return sorted(path.parent.name for path in bundled("checkpoints").glob(f"*/{CARD}"))
+
+
+def find_model(name: str | Path) -> Path:
+    """Return the path of a model file or folder, or else of the shipped model of that name."""
+    path = as_path(name)
+    # A folder of other things, such as results, may well have a shipped model's name.
+    if str(name) in shipped_models() and not path.is_file() and not (path / CARD).is_file():
+        return bundled("checkpoints") / str(name)
+    require(path.exists(), f"{path}: no such model; the shipped ones are {', '.join(shipped_models())}")
+    return path
 
 
 def write_export(folder: Path, card: dict[str, Any], weights: dict[str, Tensor]) -> None:
+    """Make `folder`, with the weights and the public part of the card."""
     content = safetensors.torch.save({name: t.detach().cpu().contiguous() for name, t in weights.items()})
     card = public_card(card) | {"weights_sha256": hashlib.sha256(content).hexdigest()}
     folder.mkdir()
@@ -30,7 +43,7 @@ def write_export(folder: Path, card: dict[str, Any], weights: dict[str, Tensor])
 
 
 def read_model(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """The card and the network's weights, from a checkpoint, an export's folder or either file in it."""
+    """Return the card and the weights of a checkpoint, an export's folder or either file in it."""
     require(path.exists(), f"{path}: no such model")
     require(
         path.suffix != ".onnx", f"{path}: ONNX graphs are for other runtimes; give a checkpoint or an export"
@@ -40,7 +53,7 @@ def read_model(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     checkpoint = read_checkpoint(path)
     state = checkpoint["state_dict"]
     weights = {k.removeprefix("network."): v for k, v in state.items() if str(k).startswith("network.")}
-    return checkpoint[CARD_KEY], weights
+    return checkpoint_card(checkpoint), weights | checkpoint.get(ENCODER_PREFIX, {})
 
 
 def _read_export(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:

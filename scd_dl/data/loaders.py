@@ -1,0 +1,35 @@
+"""What the DataLoaders of every data module share."""
+
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningDataModule
+from torch.utils.data import DataLoader, Dataset
+
+
+def ranks(data: LightningDataModule) -> tuple[int, int]:
+    """Return the rank of this process and how many there are, also for a loader given to a trainer alone."""
+    if data.trainer is not None:
+        return data.trainer.global_rank, data.trainer.world_size
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        return torch.distributed.get_rank(), torch.distributed.get_world_size()
+    return 0, 1
+
+
+def make_loader(
+    data: LightningDataModule, dataset: Dataset, sampler: Any, num_workers: int, batch_size: int | None = None
+) -> DataLoader:
+    """Return a loader with persistent workers, whose memory is pinned when a GPU trains."""
+    trainer = data.trainer
+    # Workers start fetching before Lightning tells the sampler which epoch a resumed fit is in.
+    sampler.set_epoch(trainer.current_epoch if trainer else 0)
+    return DataLoader(
+        dataset,
+        batch_size,
+        sampler=sampler,
+        num_workers=num_workers,
+        persistent_workers=num_workers > 0,
+        pin_memory=trainer.strategy.root_device.type == "cuda" if trainer else torch.cuda.is_available(),
+        # Otherwise the loader would draw its workers' seed from the model's random numbers.
+        generator=torch.Generator(),
+    )

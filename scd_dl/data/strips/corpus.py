@@ -1,0 +1,143 @@
+"""Labelled recordings in memory at 128 Hz, with their episodes and noise as one label a frame."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from scd_dl.data.cohort import Entry
+from scd_dl.errors import require
+from scd_dl.nn.encoder import FRAMES_A_SECOND, SAMPLES_A_FRAME
+from scd_dl.records.labels import Labels, Span, read_labels
+from scd_dl.records.reader import locate, open_recording
+from scd_dl.records.remote.physionet import file_beside
+from scd_dl.records.synthetic import NOT_ECG, simulate_not_ecg, simulate_rhythm
+from scd_dl.signal import FS, band_limit, fill_gaps, resample
+
+# A frame's rhythm is the set of those that it may be, one bit for each of `RHYTHMS`.
+OTHER, VT, VF = 1, 2, 4
+UNKNOWN = -1
+SIMULATED_S = 48
+# The Creighton database marks every beat N, and leaves the tachycardia that leads into fibrillation unmarked.
+_UNTYPED_SOURCES = ("cudb",)
+
+
+@dataclass(frozen=True, eq=False)
+class Labelled:
+    """One recording. L counts its leads, and T its frames.
+
+    Attributes:
+        signals: (L, 8 T) samples at 128 Hz.
+        labels: Its beats and spans.
+        rhythm: (T,) the rhythms that each frame may be.
+        usable: (L, T) 1, 0 or `UNKNOWN`.
+        marked: (L, T) True where every beat is marked.
+    """
+
+    signals: np.ndarray
+    labels: Labels
+    rhythm: np.ndarray
+    usable: np.ndarray
+    marked: np.ndarray
+
+
+def _tachycardia(signals: np.ndarray, frames: slice) -> np.ndarray:
+    """The rhythm of each frame of a `vt` span in a database of rhythms.
+
+    Such databases also call flutter and coarse fibrillation VT, so the rate decides: above 200 a minute it
+    is flutter, and from 150 it may be either.
+    """
+    x = signals[:, frames.start * SAMPLES_A_FRAME : frames.stop * SAMPLES_A_FRAME]
+    count, size = max(1, x.shape[1] // (4 * FS)), 8 * FS
+    rhythms = []
+    for piece in np.array_split(x, count, axis=1):
+        piece = (piece - piece.mean(1, keepdims=True)) * np.hanning(piece.shape[1])
+        power = (np.abs(np.fft.rfft(piece, size)) ** 2).sum(0)
+        hz = (12 + power[12:80].argmax()) * FS / size
+        rhythms.append(VF if hz > 200 / 60 else VT | VF if hz >= 2.5 else VT)
+    return np.array(rhythms)[np.arange(frames.stop - frames.start) * count // (frames.stop - frames.start)]
+
+
+def frame_labels(signals: np.ndarray, labels: Labels) -> Labelled:
+    """Turn the spans of `labels` into one label for each frame of `signals` (L, N) at 128 Hz."""
+    count = signals.shape[1] // SAMPLES_A_FRAME
+    typed = labels.beats_s is not None and (not len(labels.kinds) or (labels.kinds != "?").any())
+    rhythm = np.full(count, OTHER if typed or labels.beats_s is None else OTHER | VT, np.int8)
+    usable = np.ones((len(signals), count), np.int8)
+    marked = np.full(usable.shape, labels.beats_s is not None)
+    # Noise goes last, because it overrules what an episode says about the signal being usable.
+    for span in sorted(labels.spans, key=lambda span: span.kind in ("noisy", "unreadable")):
+        frames = slice(*(min(count, round(t * FRAMES_A_SECOND)) for t in (span.start_s, span.end_s)))
+        leads = slice(None) if span.lead is None else slice(span.lead, span.lead + 1)
+        if frames.start >= frames.stop:
+            continue
+        if span.kind == "vf":
+            rhythm[frames], marked[:, frames] = VF, True
+        elif span.kind == "vt":
+            rhythm[frames] = VT if typed else _tachycardia(signals, frames)
+        elif span.kind == "not ecg":
+            usable[:, frames] = 0
+        elif span.kind == "unreadable":
+            usable[leads, frames], marked[leads, frames] = UNKNOWN, False
+        else:
+            usable[leads, frames] = UNKNOWN
+            if span.kind == "unknown" or (span.kind == "asystole" and not typed):
+                rhythm[frames] = OTHER | VT | VF
+    return Labelled(signals[:, : count * SAMPLES_A_FRAME].astype(np.float32), labels, rhythm, usable, marked)
+
+
+def label_file(entry: Entry) -> Path | None:
+    """Return the `.atr` file beside a cohort's waveform, downloaded if need be, or None if there is none."""
+    if entry.annotator:
+        return None
+    if entry.cache_dir is not None:
+        return file_beside(entry.path, entry.cache_dir, ".atr")
+    path = locate(entry.path).with_suffix(".atr")
+    return path if path.is_file() and entry.open().beats_s is None else None
+
+
+def load_labelled(entry: Entry) -> Labelled:
+    """Read every ECG lead of a cohort's recording, and its labels."""
+    first, path = entry.open(), label_file(entry)
+    require(path, f"{entry.record}: the encoder needs a waveform and a WFDB .atr file of labels")
+    labels = read_labels(str(path), first.fs, first.duration_s, entry.source not in _UNTYPED_SOURCES)
+    leads = [entry.open(lead).load() for lead in first.ecg_leads or [first.lead_index]]
+    length = int(first.duration_s * FS)
+    signals = np.stack([resample(fill_gaps(lead.signal), lead.fs, FS, length) for lead in leads])
+    return frame_labels(signals - np.median(signals, axis=1, keepdims=True), labels)
+
+
+def load_noise(folder: str | Path) -> np.ndarray:
+    """The channels (C, N) of the noise records in `folder`, at 128 Hz and with unit variance above 0.5 Hz.
+
+    Only `bw`, `em` and `ma` are taken from a copy of the Noise Stress Test Database, whose other records
+    hold ECG.
+    """
+    channels = []
+    for header in (Path(folder) / f"{name}.hea" for name in ("bw", "em", "ma")):
+        for lead in (0, 1):
+            noise = open_recording(header, lead=lead).load()
+            x = resample(fill_gaps(noise.signal), noise.fs, FS)
+            # Baseline wander has little else, and would be magnified without end.
+            channels.append((x - x.mean()) / max(band_limit(x, FS, 0.5, 60).std(), 0.3 * x.std()))
+    length = min(map(len, channels))
+    return np.stack([x[:length] for x in channels]).astype(np.float32)
+
+
+def simulated_rhythms(count: int, seed: tuple[int, ...]) -> list[Labelled]:
+    """Strips of random hearts, about half of which go into an arrest."""
+    rng, strips = np.random.default_rng(seed), []
+    for i in range(count):
+        event = (None, "vf", None, "vt", None, "vf", None, "asystole", None)[i % 9]
+        onset_s = max(0.0, rng.uniform(-15 * (event != "asystole"), SIMULATED_S - 12))
+        signal, labels = simulate_rhythm(SIMULATED_S, FS, (*seed, i), event, onset_s)
+        strips.append(frame_labels(signal[None], labels))
+    return strips
+
+
+def simulated_not_ecg(count: int, seed: tuple[int, ...]) -> list[Labelled]:
+    """Strips of every kind of signal that is not ECG."""
+    kinds = [*NOT_ECG, "pulse", "noise"]
+    labels = Labels(np.empty(0), np.empty(0, "U1"), (Span(0, SIMULATED_S, "not ecg"),))
+    signals = (simulate_not_ecg(kinds[i % len(kinds)], SIMULATED_S, FS, (*seed, i)) for i in range(count))
+    return [frame_labels(signal[None], labels) for signal in signals]

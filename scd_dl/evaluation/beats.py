@@ -1,0 +1,48 @@
+"""Comparing the encoder's beats and episodes with a database's reference labels."""
+
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from scd_dl.records.labels import Labels
+from scd_dl.signal.labelling import match_beats
+
+
+def count_beats(beats: pd.DataFrame, labels: Labels) -> Counter[str]:
+    """Count the beats that were `found`, that are `true`, and that `match`; and the same for each kind.
+
+    As in ANSI/AAMI EC57, the kind given to a fusion or unclassifiable beat is neither right nor wrong.
+
+    Args:
+        beats: `time_s` and `kind`, as `annotate` gives them.
+        labels: The reference.
+
+    Returns:
+        Counts such as `match` and `V match`, which can be added over recordings and given to `f1`.
+    """
+    assert labels.beats_s is not None
+    kinds = beats.kind.to_numpy()
+    found, true = match_beats(beats.time_s.to_numpy(), labels.beats_s)
+    counts = Counter(found=len(beats), true=len(labels.beats_s), match=len(found))
+    for kind in "SV":
+        called = labels.kinds[true][kinds[found] == kind]
+        counts[f"{kind} found"] = int((kinds == kind).sum() - (called == "?").sum())
+        counts[f"{kind} true"] = int((labels.kinds == kind).sum())
+        counts[f"{kind} match"] = int((called == kind).sum())
+    return counts
+
+
+def f1(counts: Counter[str], kind: str = "") -> float:
+    """The F1 score of all beats, or of one `kind`, from `count_beats`."""
+    match, found, true = (counts[f"{kind} {name}".strip()] for name in ("match", "found", "true"))
+    return 2 * match / (found + true) if found + true else float("nan")
+
+
+def coverage(spans: list[tuple[float, float]], duration_s: float, piece_s: float = 5) -> np.ndarray:
+    """The share of each whole piece of a recording that the spans cover, to a tenth of a second."""
+    steps = round(10 * piece_s)
+    covered = np.zeros(int(duration_s // piece_s) * steps, bool)
+    for start_s, end_s in spans:
+        covered[round(10 * start_s) : round(10 * end_s)] = True
+    return covered.reshape(-1, steps).mean(1)

@@ -1,0 +1,140 @@
+"""The beats and episodes of a whole recording."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from scd_dl.data.encoders import PretrainedEncoder, load_encoder
+from scd_dl.data.encoding import first_sample
+from scd_dl.data.labelling import read_with_encoder
+from scd_dl.errors import require
+from scd_dl.inference.annotator import Annotator, Labelled
+from scd_dl.inference.signals import as_source
+from scd_dl.nn.encoder import PAST_S
+from scd_dl.records import Source
+from scd_dl.signal.arrest import ArrestDetector
+from scd_dl.signal.episodes import Episode, find_episodes, ventricular_runs
+from scd_dl.signal.labelling import BEAT_KINDS, Beats, S, Seconds, V
+
+SHORTEST_S = 2
+_READ_S = 600
+_SAME_BEAT_S = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Annotations:
+    """What the encoder found in a recording. These are a model's labels, for research only.
+
+    Attributes:
+        beats: One row a heartbeat: `time_s`, and `kind`, which is `N` (normal, with bundle branch block and
+            paced beats), `S` (supraventricular ectopic) or `V` (ventricular ectopic).
+        episodes: `start_s`, `end_s` and `kind`, which is `vf` (fibrillation or flutter), `vt` (three or more
+            ventricular beats at 100 a minute or more), `pause` (3 s or more) or `noise`.
+        duration_s: The length of the recording.
+        arrests: `start_s` and `kind` (`vf`, `vt` or `asystole`) of each arrest that `Monitor` would report.
+    """
+
+    beats: pd.DataFrame
+    episodes: pd.DataFrame
+    duration_s: float
+    arrests: pd.DataFrame
+
+    @property
+    def onset_s(self) -> float | None:
+        """A proposal for a cohort's `onset_s`: the start of the first ventricular arrest, if there is one."""
+        return next(iter(self.arrests.start_s[self.arrests.kind != "asystole"].round(1)), None)
+
+    def summary(self) -> dict[str, str]:
+        """Return the counts of beats, ectopy and episodes, in words."""
+        kinds = self.beats.kind.map(BEAT_KINDS.index).to_numpy(int)
+        lengths = np.diff(ventricular_runs(self.beats.time_s.to_numpy(), kinds))
+        seconds = (self.episodes.end_s - self.episodes.start_s).groupby(self.episodes.kind)
+        episodes = ", ".join(f"{len(spans)} {kind} ({spans.sum():.0f} s)" for kind, spans in seconds)
+        return {
+            "beats": f"{len(kinds)} ({np.sum(kinds == S)} supraventricular, "
+            f"{np.sum(kinds == V)} ventricular)",
+            "ventricular runs": f"{np.sum(lengths == 2)} couplets, {np.sum(lengths > 2)} longer"
+            + f" (up to {lengths.max(initial=0)} beats)" * int((lengths > 2).any()),
+            "episodes": episodes or "none",
+        }
+
+    @classmethod
+    def gather(cls, parts: Iterable[Labelled], duration_s: float, second_s: float = 1.0) -> "Annotations":
+        """Join the consecutive seconds of one recording."""
+        parts = list(parts)
+        times_s = np.concatenate([part.beats.times_s for part in parts])
+        kinds = np.concatenate([part.beats.kinds for part in parts])
+        episodes, real = find_episodes(times_s, kinds, np.concatenate([part.states for part in parts]))
+        real &= (times_s >= 0) & (times_s * second_s < duration_s)
+        table = pd.DataFrame(episodes, columns=Episode._fields).astype({"start_s": float, "end_s": float})
+        table[["start_s", "end_s"]] = (table[["start_s", "end_s"]] * second_s).clip(0, duration_s).round(3)
+        beats = {"time_s": (times_s[real] * second_s).round(3), "kind": np.array(BEAT_KINDS)[kinds[real]]}
+        arrests = [(c.onset * second_s, c.kind) for part in parts for c in part.changes if c.is_arrest]
+        return cls(pd.DataFrame(beats), table, duration_s, pd.DataFrame(arrests, columns=["start_s", "kind"]))
+
+
+def annotate(
+    signal: Any,
+    fs: float | None = None,
+    encoder: PretrainedEncoder | str | Path | None = None,
+    device: str | torch.device = "cpu",
+    workers: int | None = None,
+) -> Annotations:
+    """Find the beats and the episodes of one lead, of any rate and length.
+
+    Args:
+        signal: Samples (N,) in any unit, NaN where invalid; or a `Recording`, or a `Source`, which is read
+            ten minutes at a time.
+        fs: The sampling rate, unless the signal carries one.
+        encoder: An encoder's checkpoint or export; by default the shipped one.
+        device: Where the encoder runs.
+        workers: How many cores may share a long recording; by default all.
+
+    Returns:
+        The beats with their kinds, and the episodes.
+
+    Examples:
+        >>> from scd_dl.records.synthetic import simulate_rhythm
+        >>> signal, _ = simulate_rhythm(60, 250, event="vf", onset_s=40)
+        >>> annotate(signal, 250).episodes.kind.iloc[-1]
+        'vf'
+    """
+    source = as_source(signal, fs)
+    name = source.name or "signal"
+    require(source.beats_s is None, f"{name}: holds beat times only, and annotating needs a waveform")
+    require(
+        source.duration_s >= SHORTEST_S, f"{name}: too short to annotate: it lasts {source.duration_s:.1f} s"
+    )
+    annotator = Annotator(load_encoder(encoder, device), source.fs)
+    step = int(_READ_S * source.fs)
+    starts = range(0, source.n_samples, step)
+    chunks = (source.samples(start, min(start + step, source.n_samples)) for start in starts)
+    return Annotations.gather(
+        annotator.run(chunks, len(starts), workers), source.duration_s, annotator.second_s
+    )
+
+
+def join_windows(
+    labels: Sequence[tuple[Beats, Seconds]], source: Source, encoder: PretrainedEncoder
+) -> Annotations:
+    """Return a recording's annotations from those of its consecutive windows, and label the seconds left."""
+    windows, done_s = list(labels), sum(len(seconds.dead) for _, seconds in labels)
+    if source.duration_s >= done_s + 1:
+        # The last seconds are read with those before them, which show the patient's usual beat.
+        past_s = min(done_s, PAST_S)
+        samples = source.samples(first_sample(done_s - past_s, source.fs), source.n_samples)
+        [rest] = read_with_encoder([samples], source.fs, source.duration_s - done_s + past_s, encoder)
+        beats = rest.beats[rest.beats.times_s >= past_s]
+        windows.append((replace(beats, times_s=beats.times_s - past_s), rest.seconds[past_s:]))
+    detector, parts, start_s, last_s = ArrestDetector(), [], 0, -1.0
+    for beats, seconds in windows:
+        beats = replace(beats, times_s=beats.times_s + start_s)
+        beats = beats[beats.times_s > last_s + _SAME_BEAT_S]  # A beat on the edge is seen from both sides.
+        parts.append(Labelled(beats, *detector.push(seconds)))
+        start_s, last_s = start_s + len(seconds.dead), beats.times_s.max(initial=last_s)
+    return Annotations.gather(parts, source.duration_s)

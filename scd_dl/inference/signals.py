@@ -1,0 +1,61 @@
+"""Checking the signals, rates and beat times that a caller passes in."""
+
+import logging
+from typing import Any
+
+import numpy as np
+
+from scd_dl.errors import ScdError, require
+from scd_dl.records import Recording, Source, limits
+from scd_dl.signal.beats import rough_bpm
+
+log = logging.getLogger(__name__)
+
+_POSSIBLE_BPM = (25, 260)
+
+
+def check_rate(fs: float | None) -> float:
+    if fs is None:
+        raise ScdError("the sampling rate is not known; give it as `fs` or --fs")
+    limits.check_rate("signal", fs)
+    return float(fs)
+
+
+def check_samples(signal: Any) -> np.ndarray:
+    samples = np.asarray(signal)
+    if samples.ndim == 2 and 1 in samples.shape:
+        samples = samples.ravel()
+    require(
+        samples.ndim == 1 and samples.dtype.kind in "fiu",
+        f"give one lead as real numbers of shape (N,), not {samples.dtype} of shape {samples.shape}",
+    )
+    return samples
+
+
+def check_beats(beats_s: Any, after_s: float = 0.0) -> np.ndarray:
+    beats = check_samples(beats_s).astype(np.float64)
+    ordered = np.isfinite(beats).all() and (np.diff(beats, prepend=after_s) >= 0).all()
+    require(ordered, "beat times must be finite, increasing seconds from the start of the recording")
+    limits.check_duration("beat times", beats.max(initial=0))
+    return beats
+
+
+def as_source(signal: Any, fs: float | None = None, name: str = "") -> Source:
+    if isinstance(signal, Source):
+        return signal
+    if isinstance(signal, Recording):
+        name = name or signal.name
+        if signal.beats_s is not None:
+            return Source(name, "beats", 0, 0, lambda start, stop: np.empty(0), beats_s=signal.beats_s)
+        signal, fs = signal.signal, signal.fs
+    samples = check_samples(signal)
+    return Source(name, "array", check_rate(fs), len(samples), lambda start, stop: samples[start:stop])
+
+
+def warn_of_wrong_rate(source: Source) -> None:
+    """For a rate that the user gave: warn if the heart could not beat as it then seems to."""
+    if source.beats_s is None:
+        bpm = rough_bpm(source.samples(0, min(source.n_samples, 1 << 17)), source.fs)
+        if bpm is not None and not _POSSIBLE_BPM[0] <= bpm <= _POSSIBLE_BPM[1]:
+            message = "%s: at %g Hz the heart rate would be an impossible %.0f a minute; is --fs right?"
+            log.warning(message, source.name, source.fs, bpm)

@@ -1,0 +1,193 @@
+"""A small convolutional network that labels one lead of ECG along time."""
+
+from copy import deepcopy
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from scd_dl.errors import require
+from scd_dl.nn._runtime import at_least_float32, full_precision
+
+SAMPLES_A_SECOND = 128
+FRAMES_A_SECOND = 16
+SAMPLES_A_FRAME = SAMPLES_A_SECOND // FRAMES_A_SECOND
+# The frames of one second depend on no sample outside this reach, which is what makes streaming exact.
+PAST_S, AHEAD_S = 32, 4
+# Each beat is a Gaussian bump of this width among the frames, which places it more finely than a frame does.
+BEAT_WIDTH_S = 0.045
+RHYTHMS = ("other", "vt", "vf")
+
+_SCALE_PAST_S = 8
+_USUAL_PAST_S = 14
+
+
+class Frames(NamedTuple):
+    """Logits or probabilities, 16 times a second. T is the number of frames.
+
+    Attributes:
+        beat: (..., T) a heartbeat is here.
+        kind: (..., 3, T) that beat is N, S or V.
+        rhythm: (..., 3, T) the rhythm is one of `RHYTHMS`; `vf` includes flutter.
+        usable: (..., T) the signal is ECG that can be read.
+    """
+
+    beat: Tensor
+    kind: Tensor
+    rhythm: Tensor
+    usable: Tensor
+
+    @classmethod
+    def split(cls, channels: Tensor) -> "Frames":
+        """Name the 8 channels of (..., 8, T)."""
+        return cls(channels[..., 0, :], channels[..., 1:4, :], channels[..., 4:7, :], channels[..., 7, :])
+
+
+def probabilities(logits: Tensor) -> Tensor:
+    """The encoder's logits (..., 8, T) as probabilities, in the same layout."""
+    beat, kind, rhythm, usable = Frames.split(logits.float())
+    return torch.cat(
+        [beat.sigmoid().unsqueeze(-2), kind.softmax(-2), rhythm.softmax(-2), usable.sigmoid().unsqueeze(-2)],
+        -2,
+    )
+
+
+def _trailing_sum(x: Tensor, past: int, ahead: int = 0) -> Tensor:
+    """Sums over the `past` steps before each step of (B, C, S), the step itself, and `ahead` more."""
+    size = past + ahead + 1
+    return functional.avg_pool1d(functional.pad(x, (past, ahead)), size, 1) * size
+
+
+def _smooth(frames: Tensor, reach: int) -> Tensor:
+    """A triangular moving average of frames (B, 1, T), as samples (B, 1, 8 T)."""
+    padded = functional.pad(frames, (reach, reach), mode="replicate")
+    slow = functional.avg_pool1d(functional.avg_pool1d(padded, reach + 1, 1), reach + 1, 1)
+    return functional.interpolate(slow, scale_factor=SAMPLES_A_FRAME, mode="linear")
+
+
+def normalise(x: Tensor) -> Tensor:
+    """Remove the baseline of (B, N), divide by the recent height of the beats, and compress large swings.
+
+    Returns:
+        (B, 1, N) values that do not depend on the gain of the lead.
+    """
+    with full_precision(x):
+        x = at_least_float32(x)[:, None]
+        frames = x.unflatten(2, (-1, SAMPLES_A_FRAME)).mean(3)
+        peaks = (x - _smooth(frames, 2)).abs().unflatten(2, (-1, SAMPLES_A_SECOND)).amax(3)
+        # The floor keeps the rounding error of a flat line from being magnified into a signal.
+        peaks = peaks + 3e-5 * frames.abs().unflatten(2, (-1, FRAMES_A_SECOND)).amax(3) + 1e-30
+        # Two seconds nearly always hold a beat, and a mean of roots is little moved by one artefact.
+        roots = functional.max_pool1d(functional.pad(peaks, (1, 0)), 2, 1).sqrt()
+        total, count = (_trailing_sum(v, _SCALE_PAST_S - 1, 1) for v in (roots, torch.ones_like(roots)))
+        seconds = (x - _smooth(frames, 12)).unflatten(2, (-1, SAMPLES_A_SECOND))
+        scaled = (seconds * (2 * (count / total).square())[..., None]).flatten(2)
+        return scaled * (1 + scaled.abs()).rsqrt()
+
+
+class _Convolution(nn.Sequential):
+    """Convolution, batch norm and ReLU on (B, C, 1, T), a layout for which CPUs have faster kernels."""
+
+    def __init__(
+        self, n_in: int, n_out: int, size: int, stride: int = 1, dilation: int = 1, pad: int = 0
+    ) -> None:
+        super().__init__(
+            nn.Conv2d(n_in, n_out, (1, size), (1, stride), (0, pad), (1, dilation), bias=False),
+            nn.BatchNorm2d(n_out),
+            nn.ReLU(inplace=True),
+        )
+
+
+class _Residual(nn.Module):
+    def __init__(self, width: int, dilation: int, causal: bool = False) -> None:
+        super().__init__()
+        self.delay = 2 * dilation if causal else 0
+        self.layer = _Convolution(width, width, 3, dilation=dilation, pad=0 if causal else dilation)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + self.layer(functional.pad(x, (self.delay, 0)) if self.delay else x)
+
+
+class ECGEncoder(nn.Module):
+    """Finds beats and their kind, ventricular rhythms and unusable signal in one lead at 128 Hz.
+
+    Strided convolutions describe the shape of the signal 16 times a second. Each frame is then compared with
+    the patient's usual beat of the last 14 s, since a ventricular beat is best known by being different.
+    Slower convolutions add the rhythm of the last 7 s. The gain of the lead does not matter.
+
+    Args:
+        width: Channels at the frame rate. The number of weights grows with its square.
+
+    Examples:
+        >>> ECGEncoder(16).eval()(torch.randn(2, 10 * 128)).shape
+        torch.Size([2, 8, 160])
+    """
+
+    def __init__(self, width: int = 64) -> None:
+        super().__init__()
+        require(width >= 8 and width % 8 == 0, f"the encoder's width must be a multiple of 8, not {width}")
+        self.width, slow = width, 3 * width // 2
+        # Four samples go in as four channels, which is a stride of 4 at a fraction of the cost.
+        self.shape = nn.Sequential(
+            _Convolution(4, 3 * width // 4, 5, pad=2),
+            _Convolution(3 * width // 4, width, 4, 2, pad=1),
+            *(_Residual(width, dilation) for dilation in (1, 1, 2, 4)),
+        )
+        self.gate = nn.Conv2d(width, 1, 1)
+        self.contrast = _Convolution(width, width, 1)
+        self.context = nn.Sequential(
+            _Convolution(width, slow, 4, 4),
+            _Residual(slow, 1),
+            _Residual(slow, 2),
+            _Residual(slow, 4, causal=True),
+            _Residual(slow, 8, causal=True),
+            nn.Conv2d(slow, width, 1),
+        )
+        self.merge = nn.Sequential(_Residual(width, 4), _Residual(width, 1))
+        self.head = nn.Linear(width, 8)
+        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def layers(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Describe signals (B, N) of a whole number of seconds at two depths.
+
+        Returns:
+            Two tensors (B, N / 8, width): the shape of the signal within half a second of each frame, and
+            the `features`, which know the rhythm and the usual beat too.
+        """
+        samples = normalise(x).to(self.head.weight.dtype)
+        shape = self.shape(samples.unflatten(2, (-1, 4)).permute(0, 3, 1, 2))
+        gate = self.gate(shape).sigmoid()
+
+        def recent(values: Tensor) -> Tensor:
+            seconds = functional.avg_pool2d(values, (1, FRAMES_A_SECOND))[:, :, 0]
+            return _trailing_sum(functional.pad(seconds, (1, -1)), _USUAL_PAST_S - 1)[:, :, None]
+
+        usual = recent(gate * shape) / (recent(gate) + 0.02)
+        usual = usual.contiguous(memory_format=torch.channels_last)
+        x = shape + self.contrast((shape - _repeat(usual, FRAMES_A_SECOND)).abs())
+        x = self.merge(x + _repeat(self.context(x), 4))
+        return shape.permute(0, 2, 3, 1).flatten(1, 2), x.permute(0, 2, 3, 1).flatten(1, 2)
+
+    def features(self, x: Tensor) -> Tensor:
+        """Signals (B, N) to the features (B, N / 8, width) from which `label` reads the labels."""
+        return self.layers(x)[1]
+
+    def frozen(self) -> "ECGEncoder":
+        """A faster copy for inference only, with each batch norm folded into its convolution."""
+        copy = deepcopy(self).eval().requires_grad_(False)
+        for block in [module for module in copy.modules() if isinstance(module, _Convolution)]:
+            block[0], block[1] = nn.utils.fuse_conv_bn_eval(block[0], block[1]), nn.Identity()  # type: ignore[arg-type, type-var]
+        return copy.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def label(self, features: Tensor) -> Tensor:
+        """Logits (B, 8, T) of `features`, laid out as `Frames.split` reads them."""
+        return self.head(features).transpose(1, 2)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Signals (B, N) of a whole number of seconds to logits (B, 8, N / 8)."""
+        return self.label(self.features(x))
+
+
+def _repeat(x: Tensor, times: int) -> Tensor:
+    return functional.interpolate(x, scale_factor=(1, times))

@@ -1,0 +1,134 @@
+"""Following a recording second by second, to tell an arrest from a loose lead."""
+
+from collections import deque
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from scd_dl.signal.labelling import Seconds
+
+# An arrest is declared when this many seconds in a row average at least `_SURE` of VT and VF together.
+_CONFIRM_S, _SURE = 6, 0.8
+# Slower ventricular rhythms usually keep up a pulse.
+_FAST_VT_BPM = 150
+_ASYSTOLE_S = 6
+# A second with no beat is quiet if its swing is below this share of the patient's last complexes.
+_QUIET = 0.4
+_RECOVERY_S = 8
+_DEAD_S, _LOST_S = 10, 60
+
+
+class State(IntEnum):
+    """What one second shows."""
+
+    ECG = 0
+    VT = 1
+    VF = 2
+    QUIET = 3  # A live lead, and no beat since the last readable ECG.
+    NOISE = 4
+
+
+class Change(NamedTuple):
+    """The start of an arrest, a change in its rhythm, or its end.
+
+    Attributes:
+        second: The second at whose end it became known.
+        kind: `vf`, `vt` or `asystole`; or, at the end, `recovered` or `signal lost`.
+        onset: The second in which it began.
+    """
+
+    second: int
+    kind: str
+    onset: int
+
+    @property
+    def is_arrest(self) -> bool:
+        return self.kind in ("vf", "vt", "asystole")
+
+
+class ArrestDetector:
+    """Declares an arrest after six seconds of fibrillation, fast ventricular tachycardia or asystole.
+
+    Asystole is a lead that falls quiet straight after readable ECG and still carries a living patient's
+    small noise. A loose lead is constant, invalid or loud, or begins with an artefact.
+
+    Attributes:
+        kind: The rhythm of the arrest that is under way, or None.
+    """
+
+    def __init__(self) -> None:
+        self.kind: str | None = None
+        self._second = 0
+        self._recent: deque[tuple[float, float, int]] = deque([(0.0, 0.0, 0)] * _CONFIRM_S, _CONFIRM_S)
+        self._height = 0.0
+        # Lengths of the present runs of seconds.
+        self._quiet = self._noise = self._dead = self._organised = self._ventricular = self._beatless = 0
+
+    @property
+    def suspicious(self) -> bool:
+        """Whether an arrest is under way, or the last seconds may be the start of one."""
+        return self.kind is not None or self._ventricular > 0 or self._quiet > 1
+
+    def push(self, seconds: Seconds) -> tuple[np.ndarray, list[Change]]:
+        """Take the next seconds, and return the `State` of each and what changed in them."""
+        states, changes = [], []
+        columns = (seconds.vt, seconds.vf, seconds.usable, seconds.beats, seconds.swing, seconds.dead)
+        for vt, vf, usable, beats, swing, dead in zip(*(c.tolist() for c in columns), strict=True):
+            state = self._classify(vt, vf, usable, beats, swing, dead)
+            self._count(state, beats, dead)
+            self._recent.append((0.0, 0.0, 0) if dead else (vt, vf, beats))
+            if (self.kind or self._ventricular or self._quiet >= _ASYSTOLE_S) and (change := self._decide()):
+                changes.append(change)
+            # Fibrillation does not stop because chest compressions or a shock hide it.
+            hidden = self.kind == "vf" and state in (State.VT, State.NOISE) and not dead
+            states.append(State.VF if hidden else state)
+            self._second += 1
+        return np.array(states, np.int8), changes
+
+    def _classify(self, vt: float, vf: float, usable: float, beats: int, swing: float, dead: bool) -> State:
+        if not dead and vt + vf > 0.5:
+            self._height += 0.1 * (swing - self._height)
+            return State.VF if vf >= vt else State.VT
+        if not dead and beats and usable > 0.5:
+            # The limit keeps one artefact from making later beats look like silence.
+            self._height += 0.3 * (min(swing, 2 * self._height or swing) - self._height)
+            return State.ECG
+        # A digitiser can make a second or two of true asystole look dead.
+        connected = not dead or (self._quiet > 0 and self._dead < 2)
+        if connected and swing < _QUIET * self._height and (self._noise < 2 or self.kind):
+            return State.QUIET
+        return (
+            State.ECG
+            if usable > 0.5 and not dead and self._noise < 2 and not self._quiet > 2
+            else State.NOISE
+        )
+
+    def _count(self, state: State, beats: int, dead: bool) -> None:
+        self._beatless = 0 if beats and state == State.ECG else self._beatless + 1
+        self._quiet = self._quiet + 1 if state == State.QUIET else 0
+        self._noise = self._noise + 1 if state == State.NOISE else 0
+        self._dead = self._dead + 1 if dead else 0
+        self._ventricular = self._ventricular + 1 if state in (State.VT, State.VF) else 0
+        self._organised = self._organised + 1 if self._beatless < 3 and not self._ventricular else 0
+
+    def _decide(self) -> Change | None:
+        vt, vf, beats = (sum(column) / _CONFIRM_S for column in zip(*self._recent, strict=True))
+        kind, length = self.kind, _CONFIRM_S
+        if vt + vf >= _SURE:
+            if vf >= vt:
+                kind = "vf"
+            elif self.kind != "vf" and (60 * beats >= _FAST_VT_BPM or vf > 0.25):
+                kind = "vt"
+            length = _CONFIRM_S if self.kind else max(length, self._ventricular)
+        elif self._quiet >= _ASYSTOLE_S:
+            kind, length = "asystole", self._quiet
+        elif self.kind and self._organised >= _RECOVERY_S:
+            kind, length = "recovered", self._organised
+        elif self.kind and (self._dead >= _DEAD_S or self._noise >= _LOST_S):
+            kind, length = "signal lost", max(self._dead, self._noise)
+        if kind is None or kind == self.kind:
+            return None
+        change = Change(self._second, kind, max(0, self._second + 1 - length))
+        self.kind = kind if change.is_arrest else None
+        return change

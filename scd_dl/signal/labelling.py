@@ -1,0 +1,117 @@
+"""From the encoder's probabilities, 16 a second, to beats and a summary of each second."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from scd_dl.records.labels import BEAT_KINDS
+
+FRAME_S = 1 / 16
+N, S, V = range(len(BEAT_KINDS))
+_BEAT_THRESHOLD = 0.4
+# Two beats are more than this many frames apart, which allows 240 a minute.
+_REFRACTORY_FRAMES = 3
+_DEAD_STEPS = 8.5
+TOLERANCE_S = 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class Beats:
+    """Heartbeats.
+
+    Attributes:
+        times_s: (B,) their times.
+        kinds: (B,) `N`, `S` or `V`, as 0, 1 or 2.
+        frames: (B,) the frame of each.
+    """
+
+    times_s: np.ndarray
+    kinds: np.ndarray
+    frames: np.ndarray
+
+    def __getitem__(self, chosen: np.ndarray | slice) -> "Beats":
+        return Beats(self.times_s[chosen], self.kinds[chosen], self.frames[chosen])
+
+
+@dataclass(frozen=True, eq=False)
+class Seconds:
+    """What each second holds. Every attribute has one value a second.
+
+    Attributes:
+        vt: The mean probability of ventricular tachycardia.
+        vf: The same of fibrillation or flutter.
+        usable: The same of readable ECG.
+        beats: How many beats it holds.
+        swing: The range of its samples about a straight baseline, in the recording's unit.
+        dead: True if it is invalid, constant or the converter's last bits, as no living patient gives.
+    """
+
+    vt: np.ndarray
+    vf: np.ndarray
+    usable: np.ndarray
+    beats: np.ndarray
+    swing: np.ndarray
+    dead: np.ndarray
+
+    def __getitem__(self, chosen: slice) -> "Seconds":
+        return Seconds(*(getattr(self, field.name)[chosen] for field in fields(self)))
+
+
+def hold_gaps(x: np.ndarray, last: float = 0.0) -> np.ndarray:
+    """Replace invalid samples of `x` (N,) by the latest valid one, or by `last` before the first.
+
+    Unlike a straight line across the gap, this needs no later sample, so a stream can do it too.
+    """
+    valid = np.isfinite(x)
+    if valid.all():
+        return x
+    return np.append(last, x)[np.maximum.accumulate(np.where(valid, np.arange(1, len(x) + 1), 0))]
+
+
+def dead_seconds(x: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """For each stretch of finite `x` (N,) that `edges` (S + 1,) bound, whether it has no patient in it."""
+    pieces = np.lib.stride_tricks.sliding_window_view(x, np.diff(edges).min())[edges[:-1]]
+    steps = np.abs(np.diff(pieces, axis=1))
+    # A lead that jumps to a rail has a large swing, but stands still on either side of the jump.
+    dead = np.count_nonzero(steps, axis=1) < 0.04 * pieces.shape[1]
+    # A converter's own noise spans a few steps and is white, where even a still patient drifts.
+    white = np.flatnonzero(np.einsum("ij,ij->i", steps, steps) > 1.4 * pieces.shape[1] * pieces.var(1))
+    smallest = np.where(steps[white] > 0, steps[white], np.inf).min(1)
+    dead[white] |= np.ptp(pieces[white], axis=1) <= _DEAD_STEPS * smallest
+    return dead
+
+
+def pick_beats(probabilities: np.ndarray) -> Beats:
+    """The peaks of the beat channel of `probabilities` (8, T), timed to a few milliseconds."""
+    reach = _REFRACTORY_FRAMES
+    bump = np.concatenate([np.zeros(reach), probabilities[0], np.zeros(reach)])
+    at = np.flatnonzero(bump > _BEAT_THRESHOLD)
+    around = bump[at[:, None] + np.arange(-reach, reach + 1)]
+    peak = around.argmax(1) == reach
+    frames = at[peak] - reach
+    # The logarithm of a Gaussian bump is a parabola.
+    before, top, after = np.log(around[peak, reach - 1 : reach + 2] + 1e-3).T
+    shift = (before - after) / np.minimum(2 * (before - 2 * top + after), -1e-9)
+    return Beats((frames + shift + 7 / 16) * FRAME_S, probabilities[1:4, frames].argmax(0), frames)
+
+
+def summarise_seconds(
+    probabilities: np.ndarray, beats: Beats, signal: np.ndarray, dead: np.ndarray
+) -> Seconds:
+    """Sum up `probabilities` (8, 16 S), their `beats`, the `signal` (128 S,) and `dead` (S,) by second."""
+    vt, vf, usable = probabilities[5:].reshape(3, len(dead), -1).mean(2)
+    # Differences over 60 ms pass the QRS complex and fibrillation, and leave out baseline wander.
+    pieces = signal.reshape(len(dead), -1)
+    swing = np.abs(pieces[:, 8:] - pieces[:, :-8]).max(1)
+    return Seconds(vt, vf, usable, np.bincount(beats.frames // 16, minlength=len(dead)), swing, dead)
+
+
+def match_beats(found_s: np.ndarray, true_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the positions, in both lists, of the beats that are each other's nearest within 150 ms."""
+    if not len(found_s) or not len(true_s):
+        return np.empty(0, int), np.empty(0, int)
+    nearest_true = np.searchsorted((true_s[1:] + true_s[:-1]) / 2, found_s)
+    nearest_found = np.searchsorted((found_s[1:] + found_s[:-1]) / 2, true_s)
+    mutual = nearest_found[nearest_true] == np.arange(len(found_s))
+    found = np.flatnonzero(mutual & (np.abs(found_s - true_s[nearest_true]) <= TOLERANCE_S))
+    return found, nearest_true[found]

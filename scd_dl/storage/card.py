@@ -1,0 +1,39 @@
+"""The card: the JSON that checkpoints and exports both carry, which is enough to rebuild the model.
+
+Format 2 differs from format 1 in three ways. A checkpoint's card holds its `split`. A model that stands on
+an encoder carries that encoder's card and weights. The packaged methods use automatic optimisation, which
+changes the training state of a checkpoint (see `scd_dl.tasks.migration`).
+"""
+
+from pathlib import Path
+from typing import Any
+
+from scd_dl.errors import require
+
+CARD_KEY = "scd_dl"
+FORMAT_VERSION = 2
+_FIELDS = {"method": str, "model": dict, "inputs": dict, "classes": list, "cohort": dict, "training": dict}
+
+
+def check_card(card: Any, path: str | Path) -> dict[str, Any]:
+    """Return `card` if this release can read it, and raise `ScdError` otherwise."""
+    version = card.get("format_version") if isinstance(card, dict) else None
+    require(isinstance(version, int) and version >= 1, f"{path}: not an scd_dl model")
+    require(
+        card["format_version"] <= FORMAT_VERSION,
+        f"{path}: has format version {version}, newer than this release's {FORMAT_VERSION}; upgrade scd-dl",
+    )
+    for name, kind in _FIELDS.items():
+        require(isinstance(card.get(name), kind), f"{path}: damaged model: its card has no valid {name!r}")
+    threshold = card.get("threshold")
+    require(
+        isinstance(threshold, int | float) and 0 <= threshold <= 1, f"{path}: damaged model: bad threshold"
+    )
+    return card
+
+
+def public_card(card: dict[str, Any]) -> dict[str, Any]:
+    """Return the card without any path or subject's name, since an export is made to be passed on."""
+    cohort = {k: v for k, v in card["cohort"].items() if k != "subjects_without_windows"}
+    data = {k: Path(v).name if isinstance(v, str) else v for k, v in card.get("data", {}).items()}
+    return {k: v for k, v in card.items() if k != "split"} | {"cohort": cohort, "data": data}

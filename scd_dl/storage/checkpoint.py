@@ -1,0 +1,41 @@
+"""Reading a checkpoint without running code from it."""
+
+import pickle
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from scd_dl.errors import ScdError, require
+from scd_dl.files import as_path
+from scd_dl.storage.card import CARD_KEY, check_card
+
+
+def read_checkpoint(path: str | Path) -> dict[str, Any]:
+    """Return the checkpoint at a local path or an fsspec URL, with its tensors on the CPU."""
+    path = as_path(path)
+    require(path.is_file(), f"{path}: no such checkpoint")
+    try:
+        with path.open("rb") as file:
+            # torch does not look at the archive's checksums, and would load damaged weights.
+            with zipfile.ZipFile(file) as archive:
+                damaged = archive.testzip()
+            file.seek(0)
+            checkpoint = None if damaged else torch.load(file, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError as error:
+        raise ScdError(
+            f"{path}: refused: it holds more than tensors and plain values, and could run code"
+        ) from error
+    except Exception as error:  # Bytes that are no checkpoint fail in many ways.
+        raise ScdError(f"{path}: truncated, or not a checkpoint") from error
+    require(not damaged, f"{path}: damaged checkpoint: a checksum does not match")
+    if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get("state_dict"), dict):
+        raise ScdError(f"{path}: not an scd_dl model")
+    check_card(checkpoint.get(CARD_KEY), path)
+    return checkpoint
+
+
+def checkpoint_card(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """Return a checkpoint's card with its `split`, which format 1 kept in the state of the data module."""
+    return {"split": checkpoint.get("CohortData")} | checkpoint[CARD_KEY]
