@@ -247,7 +247,7 @@ def _open_entry(
 
 
 def read_cohort(path: str | Path, min_subjects: int = 0) -> Cohort:
-    """Read a cohort file and check it as a whole, opening every recording.
+    """Return the cohort of a cohort file, after opening every recording and checking the whole.
 
     Raises:
         ScdError: Listing every problem by row, and saying so if there are fewer than `min_subjects` subjects.
@@ -292,7 +292,7 @@ def read_cohort(path: str | Path, min_subjects: int = 0) -> Cohort:
 def physionet_cohort(
     base_url: str | None = None, cache_dir: str | Path | None = None, beats: bool = False
 ) -> Cohort:
-    """The patients of sddb whose header gives an onset, and the healthy people of nsrdb.
+    """Return the patients of sddb whose header gives an onset, and the healthy people of nsrdb.
 
     Only headers are downloaded here; each entry downloads what is read from it.
 

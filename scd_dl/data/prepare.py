@@ -86,7 +86,7 @@ def encode(source: Source, starts_s: list[float], recipe: Recipe, view: int = 0)
 def _stretch(
     entry: Entry, source: Source, inputs: Inputs, chosen: Selection, measure: Measure
 ) -> pd.DataFrame | None:
-    """Holter tapes often run on for hours after the leads came off, so a random stretch may be empty."""
+    """Return the first random stretch that is mostly usable, since tapes run on after the leads come off."""
     window_s, tried = inputs.window_s, []
     total = count_windows(source, window_s)
     if entry.end_s is not None:
@@ -154,7 +154,7 @@ def prepare_entry(entry: Entry, recipe: Recipe) -> pd.DataFrame | None:
 
 
 def prepare(entries: list[Entry], recipe: Recipe, workers: int | None = None) -> pd.DataFrame:
-    """One row for each wanted window and view, usable or not. Empty if there is none."""
+    """Return a row for each wanted window and view, usable or not. The table may be empty."""
     cache.mapped_rows.cache_clear()  # An entry that is rebuilt below may still be mapped from an earlier run.
     _ = recipe.code  # Worked out once, here, and handed to the workers.
     results = in_order(partial(prepare_entry, recipe=recipe), entries, workers)

@@ -53,12 +53,16 @@ class Selection:
 
     @property
     def classes(self) -> list[str]:
+        """The names of the classes, with the controls first."""
         if self.class_per_minute:
             return ["control", *(f"minute {m}" for m in self.minutes or ())]
         return ["control", "pre-onset"]
 
     def target(self, minute: float) -> int | None:
-        """The class of the window that starts `minute` before onset; `UNLABELLED`; or None if unwanted."""
+        """Return the class of the window that starts `minute` before onset.
+
+        It is `UNLABELLED` if the window is only to be scored, and None if it is not wanted.
+        """
         if minute in self.minutes if self.minutes else minute <= self.horizon_min:
             return 1 + (self.minutes.index(int(minute)) if self.minutes and self.class_per_minute else 0)
         if self.baseline_min and self.baseline_min[0] <= minute <= self.baseline_min[1]:
@@ -103,7 +107,7 @@ class Selection:
         return {start_s: target for start_s, target in targets.items() if target is not None}
 
     def control_stretches(self, subject: str, n_windows: int, window_s: int, history: int) -> list[range]:
-        """Random runs of window numbers, to be tried in turn until one holds heartbeats."""
+        """Return random runs of window numbers, to be tried in turn until one holds heartbeats."""
         wanted = n_windows if self.control_minutes is None else max(1, self.control_minutes * 60 // window_s)
         if wanted >= n_windows:
             return [range(n_windows)]

@@ -283,7 +283,10 @@ class _Audit:
 
 
 def permute_labels(windows: pd.DataFrame, seed: int) -> pd.DataFrame:
-    """Shuffle labels among subjects. A patient who has both labels has them swapped, or not, at random."""
+    """Return the windows with their labels shuffled among subjects.
+
+    A patient who has both labels has them swapped, or not, at random.
+    """
     windows = windows[windows.label >= 0]
     rng, labels = np.random.default_rng([seed, 1]), windows.groupby("subject").label
     single = labels.first()[labels.nunique() == 1]

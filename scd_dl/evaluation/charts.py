@@ -14,6 +14,7 @@ _SQUARE = (4.0, 3.4)
 
 
 def roc_figure(table: pd.DataFrame) -> Figure:
+    """Return a figure with the ROC curve of each repeat."""
     figure, [[axis]] = panels(size=_SQUARE)
     for _, part in table.groupby("repeat"):
         if part.label.nunique() == 2:
@@ -25,6 +26,7 @@ def roc_figure(table: pd.DataFrame) -> Figure:
 
 
 def calibration_figure(bins: list[dict[str, float]]) -> Figure:
+    """Return a figure of the observed share against the risk, in bins."""
     figure, [[axis]] = panels(size=_SQUARE)
     table = pd.DataFrame(bins)
     axis.plot([0, 1], [0, 1], c="grey", ls=":")
@@ -34,6 +36,7 @@ def calibration_figure(bins: list[dict[str, float]]) -> Figure:
 
 
 def lead_time_figure(rows: list[dict[str, Any]]) -> Figure:
+    """Return a figure of accuracy and sensitivity at each minute before onset."""
     figure, [[top], [bottom]] = panels(2, size=(4.0, 1.7), sharex=True, height_ratios=[3, 1])
     minutes = [row["minute"] for row in rows]
     for name, colour in (("sensitivity", RISK_COLOUR), ("accuracy", CONTROL_COLOUR)):
@@ -61,7 +64,7 @@ def example_figures(data: CohortData) -> list[Figure]:
 
 
 def risk_traces(predictions: pd.DataFrame, top: float, points: int = 150) -> list[dict[str, Any]]:
-    """Each subject's risk over time, as SVG paths in a box of 100 by 30 with risk `top` at the top."""
+    """Return each subject's risk over time, as SVG paths in a box of 100 by 30 whose top is risk `top`."""
     traces = []
     timed = predictions.minutes_to_onset.notna()
     for (group, subject, patient), part in predictions.groupby(["group", "subject", timed]):

@@ -73,7 +73,10 @@ def write_tables(
     findings: list[dict[str, Any]] | None = None,
     data: CohortData | None = None,
 ) -> dict[str, Any]:
-    """Do the same from tables of windows alone. Without `data` the report shows no example inputs."""
+    """Write the files of `write_results` from tables of windows, and return the metrics.
+
+    Without `data`, the report shows no example inputs.
+    """
     results = run | summarise(predictions)
     lost, judged = len(unusable(excluded)), sum(run["cohort"]["windows"].values())
     results |= {
@@ -101,10 +104,18 @@ def crossval(
     overwrite: bool = False,
     store: str | Path | None = None,
 ) -> dict[str, Any] | None:
-    """Cross-validate into the folder `out`, and return the metrics. Finished folds there are reused.
+    """Cross-validate a method, and write its metrics, predictions and report.
 
-    With `job`, only that fold is fitted, and None is returned while others are still missing. With
-    `overwrite`, every fold (or that job's) is fitted again. `store` is a folder of folds that runs may share.
+    Args:
+        experiment: The method and its cohort.
+        out: The folder for the results. Finished folds there are reused.
+        protocol: How to divide the cohort; by default into five folds by subject.
+        job: Fit only the fold with this number, as one job of an array.
+        overwrite: Discard what `out` holds, and fit every fold (or that job's) again.
+        store: A folder of folds that several runs may share.
+
+    Returns:
+        The content of metrics.json, or None while the folds of other jobs are still missing.
     """
     protocol = protocol or Protocol()
     data = prepared(experiment, protocol)

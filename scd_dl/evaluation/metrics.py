@@ -28,7 +28,7 @@ def _bin(risk: np.ndarray) -> np.ndarray:
 
 
 def weighted_metrics(table: pd.DataFrame) -> Callable[[np.ndarray], np.ndarray]:
-    """A function from row weights to `METRICS`. Sorting once is what makes a thousand resamples quick."""
+    """Return a function from row weights to `METRICS`. It sorts once, so that resampling is quick."""
     label, risk = table.label.to_numpy() == 1, table.risk.to_numpy(float)
     right = (risk >= table.threshold.to_numpy()) == label
     rank = np.unique(-risk, return_inverse=True)[1]
@@ -73,7 +73,7 @@ def subject_weights(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def estimate(draws: np.ndarray) -> Estimate:
-    """The value, `draws[0]`, and the central 95 % of the others; None where undefined."""
+    """Return the value `draws[0]` and the central 95 % of the other draws, or None where undefined."""
     others = draws[1:][np.isfinite(draws[1:])]
     if not np.isfinite(draws[0]) or not len(others):
         return dict.fromkeys(("value", "low", "high"))
@@ -82,7 +82,10 @@ def estimate(draws: np.ndarray) -> Estimate:
 
 
 def resampled_metrics(table: pd.DataFrame, weights: pd.DataFrame | None = None) -> pd.DataFrame:
-    """(1 + RESAMPLES, METRICS). Two tables resampled with the same `weights` can be subtracted."""
+    """Return the metrics of the cohort and then of each resample, as (1 + RESAMPLES, METRICS).
+
+    Two tables that were resampled with the same `weights` can be subtracted.
+    """
     weights, repeats = subject_weights(table) if weights is None else weights, []
     for _, part in table.groupby("repeat"):
         measure, who = weighted_metrics(part), weights.columns.get_indexer(part.subject)
@@ -93,11 +96,18 @@ def resampled_metrics(table: pd.DataFrame, weights: pd.DataFrame | None = None) 
 
 
 def metrics(table: pd.DataFrame) -> dict[str, Estimate]:
+    """Return each of `METRICS` with its 95 % interval, from a table of predictions.
+
+    Examples:
+        >>> table = pd.DataFrame({"subject": [*"abcd"], "label": [0, 0, 1, 1], "risk": [0.1, 0.6, 0.4, 0.9]})
+        >>> metrics(table.assign(group=table.label.map(str), threshold=0.5, repeat=0))["auroc"]["value"]
+        0.75
+    """
     return {str(name): estimate(draws.to_numpy()) for name, draws in resampled_metrics(table).items()}
 
 
 def rate(table: pd.DataFrame, top: Any, bottom: Any = 1.0) -> Estimate:
-    """The sum of `top` over the sum of `bottom`, each a value for every row of `table`."""
+    """Return the sum of `top` over the sum of `bottom`, which hold a value for every row of `table`."""
     if table.empty:
         return estimate(np.array([np.nan]))
     sums = table[["subject"]].assign(top=top, bottom=bottom).groupby("subject").sum()
@@ -106,11 +116,12 @@ def rate(table: pd.DataFrame, top: Any, bottom: Any = 1.0) -> Estimate:
 
 
 def flagged(table: pd.DataFrame) -> pd.Series:
+    """Return whether the risk of each window reaches its threshold."""
     return table.risk >= table.threshold
 
 
 def flagged_by(table: pd.DataFrame, keys: list[str]) -> list[dict[str, Any]]:
-    """The share of windows flagged for each value of `keys`, and how many stand behind it."""
+    """Return the share of windows flagged for each value of `keys`, with the counts behind it."""
     return [
         {
             **part[keys].head(1).to_dict("records")[0],
@@ -123,7 +134,7 @@ def flagged_by(table: pd.DataFrame, keys: list[str]) -> list[dict[str, Any]]:
 
 
 def per_subject(table: pd.DataFrame) -> pd.DataFrame:
-    """Mean risk of each subject; of a patient who is also their own control, one for each label."""
+    """Return the mean risk of each subject. A patient who is also their own control has one a label."""
     return (
         with_blocks(table)
         .groupby(["repeat", "subject", "group", "block", "label"], as_index=False)[["risk", "threshold"]]
@@ -132,7 +143,7 @@ def per_subject(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def within_patient(table: pd.DataFrame) -> dict[str, Any] | None:
-    """Each patient's pre-onset windows against their own control windows, if any patient has both."""
+    """Return each patient's pre-onset windows compared with their own controls; None if nobody has both."""
     rows = []
     for (subject, _), part in with_blocks(table).groupby(["subject", "repeat"]):
         if len(means := part.groupby("label").risk.mean()) == 2:
@@ -151,7 +162,7 @@ def within_patient(table: pd.DataFrame) -> dict[str, Any] | None:
 
 
 def by_minute(table: pd.DataFrame) -> list[dict[str, Any]]:
-    """Results for each minute before onset.
+    """Return the results for each minute before onset.
 
     Accuracy counts, as the papers do, that minute of each patient and one window of each control.
     """
@@ -174,13 +185,13 @@ def by_minute(table: pd.DataFrame) -> list[dict[str, Any]]:
 
 
 def vote_counts(table: pd.DataFrame) -> np.ndarray:
-    """(true, predicted) counts of rows, which for a beat method are beats, summed over repeats."""
+    """Return the counts (true, predicted) of rows, which for a beat method are beats, over all repeats."""
     votes = table.filter(regex="^votes_")
     return votes.groupby(table.target).sum().reindex(range(votes.shape[1]), fill_value=0).to_numpy()
 
 
 def per_row(table: pd.DataFrame) -> dict[str, Any]:
-    """How the rows of the windows were classified one by one."""
+    """Return how the rows of the windows were classified one by one."""
     votes = table.filter(regex="^votes_")
     right = pd.Series(votes.to_numpy()[np.arange(len(table)), table.target], table.index)
     total, classes = votes.sum(axis=1), [name.removeprefix("votes_") for name in votes]
@@ -215,7 +226,12 @@ def summarise(predictions: pd.DataFrame) -> dict[str, Any]:
 
 
 def show(value: Estimate | None, style: str = ".3f") -> str:
-    """`0.950 (0.900 to 0.990)`."""
+    """Return an estimate as text.
+
+    Examples:
+        >>> show({"value": 0.95, "low": 0.9, "high": 0.99}, ".0%")
+        '95% (90% to 99%)'
+    """
     if value is None or value["value"] is None:
         return "n/a"
     return f"{value['value']:{style}} ({value['low']:{style}} to {value['high']:{style}})"

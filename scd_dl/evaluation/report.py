@@ -22,7 +22,7 @@ def _source(figure: Figure) -> str:
 
 
 def cell(value: Any) -> str:
-    """A value of a results table as text."""
+    """Return a value of a results table as text."""
     if isinstance(value, dict):
         return show(value, ".1f" if (value["high"] or 0) > 1.5 else ".3f")
     if isinstance(value, float):

@@ -113,6 +113,7 @@ def _classifier_table(experiment: Experiment, task: pd.DataFrame) -> Table:
 
 
 def hrv_tables(experiment: Experiment) -> Iterator[Table]:
+    """Yield the tables of the heart-rate variability paper, each with published beside measured."""
     wide = {"minutes": None, "horizon_min": 60, "baseline_min": None, "controls": None, "control_minutes": 60}
     data = experiment.vary(selection=wide).make_data()
     values = torch.cat([batch.x for batch in data.batches(data.windows)]).numpy()

@@ -38,7 +38,7 @@ def _simple_features(raw: np.ndarray, source: Source, window_s: int) -> dict[str
 
 
 def simple_features(data: CohortData, windows: pd.DataFrame) -> pd.DataFrame:
-    """The trivial features of `windows`; those of the waveform are NaN where there is none."""
+    """Return the trivial features of `windows`. Those of the waveform are NaN where there is none."""
     entries, rows, window_s = {e.row: e for e in data.cohort.entries}, {}, data.inputs.window_s
     for row, part in windows.sort_values("start_s").groupby("entry"):
         source = entries[row].open()
@@ -49,7 +49,7 @@ def simple_features(data: CohortData, windows: pd.DataFrame) -> pd.DataFrame:
 
 
 def baseline_predictions(windows: pd.DataFrame, features: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """Logistic regression on each trivial feature set, with the `fold` of each window held out in turn.
+    """Return the predictions of a logistic regression on each trivial feature set, in the folds of `windows`.
 
     A window that lacks a feature gets the training windows' median, so that the baselines and the model
     judge the same windows.

@@ -35,6 +35,7 @@ _OUTPUTS = (
 
 
 def versions() -> dict[str, str]:
+    """Return the versions of this package and of the libraries that can change a result."""
     return {"scd-dl": __version__} | {
         name: version(name) for name in ("torch", "lightning", "numpy", "scikit-learn")
     }
@@ -132,7 +133,7 @@ class Workspace:
     def crossval(
         self, experiment: Experiment, data: CohortData, protocol: Protocol, title: str
     ) -> pd.DataFrame:
-        """The predictions of every fold."""
+        """Return the predictions of every fold."""
         units = protocol.units(data)
         return pd.concat(
             [self.fold(experiment, units, fold, title) for fold in protocol.plan(units)], ignore_index=True
