@@ -28,7 +28,7 @@ def subject_groups(windows: pd.DataFrame) -> pd.Series:
 
 def subject_blocks(windows: pd.DataFrame) -> dict[str, str]:
     """Return the block of each subject who is in one. The units of a leaking protocol are in none."""
-    if "block" not in windows:
+    if not {"block", "person"} <= set(windows):
         return {}
     blocked = windows[(windows.block != "") & (windows.subject == windows.person)]
     return dict(zip(blocked.subject, blocked.block, strict=True))

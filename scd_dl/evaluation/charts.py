@@ -52,7 +52,7 @@ def lead_time_figure(rows: list[dict[str, Any]]) -> Figure:
 
 
 def example_figures(data: CohortData) -> list[Figure]:
-    """The input of one window of each group and label."""
+    """Return a figure of the input of one window for each group and label."""
     windows = data.windows[(data.windows.view == 0) & (data.windows.label >= 0)]
     figures = []
     for _, part in windows.groupby(["label", "group"]):

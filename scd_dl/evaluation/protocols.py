@@ -103,6 +103,7 @@ class Protocol:
 
     @property
     def leaks(self) -> bool:
+        """Whether one person may be in both training and test."""
         return self.name.startswith("random")
 
     def __str__(self) -> str:
@@ -149,7 +150,7 @@ class Protocol:
 
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
-    """Lightning says the same several lines for every trainer made."""
+    """Silence the lines that Lightning logs for every new trainer."""
     logger = logging.getLogger("lightning.pytorch")
     level = logger.level
     logger.setLevel(logging.ERROR)
@@ -162,7 +163,7 @@ def quiet_lightning() -> Iterator[None]:
 
 
 def fit_fold(experiment: Experiment, data: CohortData, fold: Fold) -> tuple[Task, Trainer]:
-    """Train on everybody outside `fold.test`, on one device, writing nothing."""
+    """Return the task and its trainer, after training on everybody outside `fold.test` on one device."""
     data = data.with_windows(data.windows)
     task = experiment.make_task(data, 1000 * fold.repeat + fold.number)
     val_fraction = data.val_fraction if task.uses_validation else 0
@@ -210,7 +211,7 @@ def predict_fold(
 
 
 def predict_all(experiment: Experiment, data: CohortData, protocol: Protocol) -> pd.DataFrame:
-    """Every fold's predictions, in memory."""
+    """Return the predictions of every fold, without writing anything."""
     units = protocol.units(data)
     return pd.concat(
         [predict_fold(experiment, units, fold) for fold in protocol.plan(units)], ignore_index=True

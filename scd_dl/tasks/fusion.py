@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from scd_dl.data import Batch, FusionInputs
 from scd_dl.data.fusion import FUSION_LAYOUT
-from scd_dl.data.splits import deal_folds, subject_groups
+from scd_dl.data.splits import deal_folds, subject_blocks, subject_groups, whole_units
 from scd_dl.errors import require
 from scd_dl.inference.networks import FUSION_OUTPUTS, fusion_classifier
 from scd_dl.nn import ksvd
@@ -100,7 +100,10 @@ class FusionClassifier(Task):
         weight *= np.where(output == 0, (output.nunique() - 1) ** 0.5, 1) / weight.groupby(output).transform(
             "sum"
         )
-        folds = deal_folds(subject_groups(windows), self.members, [self.provenance["data"].get("seed", 0), 2])
+        groups, blocks = subject_groups(windows), subject_blocks(windows)
+        enough = len(whole_units(groups.index, blocks)) >= self.members
+        seed = [self.provenance["data"].get("seed", 0), 2]
+        folds = deal_folds(groups, self.members, seed, blocks if enough else None)
         blind = windows.subject.map({subject: i for i, fold in enumerate(folds) for subject in fold})
         return pd.DataFrame({"output": output, "weight": weight / weight.mean(), "blind": blind})
 
