@@ -18,6 +18,8 @@ class _Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if os.environ.get("LOCAL_RANK", "0") == "0":
             prefix = "" if record.levelno < logging.WARNING else f"{record.levelname.lower()}: "
+            if os.name == "posix" and "tqdm" in sys.modules and sys.stderr.isatty():
+                prefix = "\r\x1b[K" + prefix  # Wipes a progress bar off the line.
             print(prefix + record.getMessage(), file=sys.stderr, flush=True)
 
 

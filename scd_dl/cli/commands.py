@@ -5,12 +5,14 @@ import logging
 import sys
 import time
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from importlib import import_module
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from scd_dl.cli.progress import Progress
 from scd_dl.errors import ScdError, require
 
 if TYPE_CHECKING:
@@ -66,15 +68,26 @@ def score(args: Namespace) -> int:
             args.plot.suffix.lower() in (".png", ".pdf", ".svg"),
             f"{args.plot}: must end in .png, .pdf or .svg",
         )
-    model = load(args.model, args.device)
-    failed = len(empty)
+    model, folder = load(args.model, args.device), None
+    score_one: Callable[..., pd.DataFrame] = model.score
+    if args.report:
+        from scd_dl.inference.report import ReportFolder, check_page, write_report
+
+        score_one = partial(write_report, model, path=check_page(args.report))
+        if len(args.recordings) > 1 or Path(args.recordings[0]).is_dir():
+            folder = ReportFolder(args.report, paths)
+            score_one = partial(folder.add, model)
+    failed, progress = len(empty), Progress(len(paths))
     sys.stdout.write(to_csv(pd.DataFrame(columns=model.columns)))
-    for path in paths:
+    for number, path in enumerate(paths, 1):
         try:
             source = _open(path, args)
-            scores = model.score(source, workers=args.workers)
+            with progress.through(source, number) as reached:
+                scores = score_one(source, workers=args.workers, progress=reached)
         except ScdError as error:
             log.error("%s", error)
+            if folder:
+                folder.add_failure(path, error)
             failed += 1
             continue
         sys.stdout.write(to_csv(_tidy(scores.reindex(columns=model.columns)), header=False))
@@ -82,6 +95,8 @@ def score(args: Namespace) -> int:
             from scd_dl.inference.plot import plot_scores
 
             plot_scores(model.for_source(source), source, scores, args.plot)
+    if folder and paths:
+        folder.write_index()
     if failed and len(paths) > 1:
         log.error("%d of %d recordings could not be scored", failed, len(paths) + len(empty))
     return int(failed > 0)
@@ -94,10 +109,14 @@ def annotate(args: Namespace) -> int:
 
     paths, empty = _find(args.recordings)
     encoder, failed = load_encoder(args.encoder, args.device), len(empty)
-    for path, name in zip(paths, output_names(paths), strict=True):
+    progress = Progress(len(paths))
+    for number, (path, name) in enumerate(zip(paths, output_names(paths), strict=True), 1):
         try:
             source = _open(path, args)
-            found = annotate(source, encoder=encoder, device=args.device, workers=args.workers)
+            with progress.through(source, number) as reached:
+                found = annotate(
+                    source, encoder=encoder, device=args.device, workers=args.workers, progress=reached
+                )
             written = write_annotations(found, source.fs, args.out, name)
         except ScdError as error:
             log.error("%s", error)

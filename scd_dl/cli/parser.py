@@ -83,6 +83,12 @@ def make_parser() -> ArgumentParser:
     sub.add_argument("recordings", nargs="+", metavar="RECORDING", help="files or folders")
     _scoring(sub)
     sub.add_argument("--plot", type=Path, metavar="PNG", help="also draw the one recording given")
+    sub.add_argument(
+        "--report",
+        type=Path,
+        metavar="HTML",
+        help="also write a page with ECG strips; for many recordings, an index",
+    )
     sub.add_argument("--workers", type=int, metavar="N", help="cores to use (default: all)")
 
     sub = command("annotate", "write the beats and episodes of recordings, as CSV and as WFDB annotations")

@@ -1,6 +1,6 @@
 """The beats and episodes of a whole recording."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -84,6 +84,7 @@ def annotate(
     encoder: PretrainedEncoder | str | Path | None = None,
     device: str | torch.device = "cpu",
     workers: int | None = None,
+    progress: Callable[[float], object] | None = None,
 ) -> Annotations:
     """Find the beats and the episodes of one lead, of any rate and length.
 
@@ -94,6 +95,7 @@ def annotate(
         encoder: An encoder's checkpoint or export; by default the shipped one.
         device: Where the encoder runs.
         workers: How many cores may share a long recording; by default all.
+        progress: Is called with the time in seconds that reading has reached.
 
     Returns:
         The beats with their kinds, and the episodes.
@@ -113,9 +115,15 @@ def annotate(
     annotator = Annotator(load_encoder(encoder, device), source.fs)
     step = int(_READ_S * source.fs)
     starts = range(0, source.n_samples, step)
-    chunks = (source.samples(start, min(start + step, source.n_samples)) for start in starts)
+
+    def read(start: int) -> np.ndarray:
+        stop = min(start + step, source.n_samples)
+        if progress:
+            progress(stop / source.fs)
+        return source.samples(start, stop)
+
     return Annotations.gather(
-        annotator.run(chunks, len(starts), workers), source.duration_s, annotator.second_s
+        annotator.run(map(read, starts), len(starts), workers), source.duration_s, annotator.second_s
     )
 
 

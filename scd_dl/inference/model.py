@@ -117,7 +117,12 @@ class Model:
         return self if source.beats_s is None else self.beats_model
 
     def score(
-        self, signal: Any, fs: float | None = None, record: str = "", workers: int | None = 1
+        self,
+        signal: Any,
+        fs: float | None = None,
+        record: str = "",
+        workers: int | None = 1,
+        progress: Callable[[float], object] | None = None,
     ) -> pd.DataFrame:
         """Give each whole window of a recording a risk.
 
@@ -126,6 +131,7 @@ class Model:
             fs: Its sampling rate, unless it carries one.
             record: The name to put in the table.
             workers: How many cores may share a long recording; None for all.
+            progress: Is called with the time in seconds that scoring has reached.
 
         Returns:
             One row a window: `record, start_s, end_s, risk, status`, and then the model's measurements. An
@@ -139,8 +145,12 @@ class Model:
             1       60    120     ok
         """
         source = as_source(signal, fs, record)
-        model = self.for_source(source)
-        return model._table(model.scan(source, workers=workers))
+        model, rows = self.for_source(source), []
+        for row in model.scan(source, workers=workers):
+            rows.append(row)
+            if progress:
+                progress(row["end_s"])
+        return model._table(rows)
 
     def score_beats(self, beats_s: Sequence[float] | np.ndarray, record: str = "") -> pd.DataFrame:
         """Return what `score` does, from beat times (B,) in seconds."""
@@ -170,7 +180,7 @@ class Model:
         if labels:
             return model._table(rows), join_windows(labels, source, model.pretrained)
         return model._table(rows), annotate(
-            source, encoder=model.pretrained, device=model.device, workers=workers
+            source, encoder=model.pretrained, device=model.device, workers=workers, progress=progress
         )
 
     def _table(self, rows: Any) -> pd.DataFrame:

@@ -1,0 +1,161 @@
+"""Choosing the episodes and minutes that a page lists, each of which gets a strip."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from scd_dl.inference.report.findings import Findings
+from scd_dl.inference.report.wording import plural, span
+from scd_dl.signal.labelling import S, V
+
+# Each kind of episode, gravest first, with its name and how many a page lists. These keep it under 5 MB.
+EPISODES = {
+    "vf": ("Ventricular fibrillation or flutter", 30),
+    "vt": ("Ventricular tachycardia", 80),
+    "pause": ("Pause", 40),
+    "gap": ("Pause or lost signal", 40),
+    "noise": ("Noise", 10),
+}
+RISKIEST = 8
+_ARREST_EPISODE = {"vf": "vf", "vt": "vt", "asystole": "pause"}
+_ARREST_SLACK_S = 5
+_ROW_S, _EPISODE_ROWS, _LEAD_IN_S, _WINDOW_SHOWN_S = 10, 3, 4, 60
+
+
+@dataclass(frozen=True)
+class Event:
+    """One line of the table.
+
+    Attributes:
+        kind: A key of `EPISODES`, or `flagged`, `minute` (risky but not flagged), `rate` or `unusable`.
+        title: What it is, for people.
+        start_s: When it starts.
+        end_s: When it ends.
+        shown_s: The start and end of its strip.
+        detail: Its measurements, as a phrase.
+        risk: The risk of the window in which it starts; NaN if that has none.
+        arrest: Whether `Monitor` would report an arrest during it.
+    """
+
+    kind: str
+    title: str
+    start_s: float
+    end_s: float
+    shown_s: tuple[float, float]
+    detail: str
+    risk: float
+    arrest: bool = False
+
+
+def choose_events(findings: Findings) -> tuple[list[Event], list[str]]:
+    """Return the events, gravest first, and a sentence for each kind of which some are left out."""
+    episodes, events, left_out = _with_arrests(findings), [], []
+    for kind, (title, most) in EPISODES.items():
+        found = episodes[episodes.kind == kind].sort_values(["arrest", "length_s"], ascending=False)
+        events += [_episode(findings, row) for row in found.head(most).itertuples()]
+        if len(found) > most:
+            left_out.append(f"{title}: the longest {most} of {len(found):,} episodes are listed.")
+    noise = [event for event in events if event.kind == "noise"]
+    return [*events[: len(events) - len(noise)], *_windows(findings), *_extremes(findings), *noise], left_out
+
+
+def _with_arrests(findings: Findings) -> pd.DataFrame:
+    """The episodes with their length, and whether each is an arrest. An arrest outside them all is added."""
+    episodes = findings.episodes.assign(arrest=False).reset_index(drop=True)
+    arrests = [] if findings.annotations is None else findings.annotations.arrests.itertuples()
+    for arrest in arrests:
+        kind, at = _ARREST_EPISODE[arrest.kind], arrest.start_s
+        away = np.maximum(episodes.start_s - at, at - episodes.end_s)[episodes.kind == kind]
+        if len(away) and away.min() <= _ARREST_SLACK_S:
+            episodes.loc[away.idxmin(), "arrest"] = True
+        else:
+            end_s = min(at + _ARREST_SLACK_S, findings.source.duration_s)
+            episodes.loc[len(episodes)] = {"start_s": at, "end_s": end_s, "kind": kind, "arrest": True}
+    return episodes.assign(length_s=episodes.end_s - episodes.start_s)
+
+
+def _risk_at(findings: Findings, time_s: float) -> float:
+    rows = findings.rows
+    at = rows.start_s.searchsorted(time_s, "right") - 1
+    return float(rows.risk.iloc[at]) if at >= 0 and time_s < rows.end_s.iloc[at] else math.nan
+
+
+def _around(findings: Findings, start_s: float, end_s: float) -> tuple[float, float]:
+    """Whole rows of paper with the episode in their middle, or with its onset if it is too long for them."""
+    if findings.source.beats_s is None:
+        length_s = _ROW_S * min(_EPISODE_ROWS, math.ceil((end_s - start_s + _LEAD_IN_S) / _ROW_S))
+    else:
+        length_s = _WINDOW_SHOWN_S
+    spare_s = length_s - (end_s - start_s)
+    first_s = round(start_s - (spare_s / 2 if spare_s >= _LEAD_IN_S else _LEAD_IN_S))
+    first_s = max(0, min(first_s, math.ceil(findings.source.duration_s - length_s)))
+    return first_s, min(first_s + length_s, findings.source.duration_s)
+
+
+def _episode(findings: Findings, row: tuple) -> Event:
+    kind, start_s, end_s, arrest = (getattr(row, name) for name in ("kind", "start_s", "end_s", "arrest"))
+    beats_s = findings.beats_s[slice(*findings.beats_s.searchsorted([start_s - 0.01, end_s + 0.01]))]
+    detail = ""
+    if kind == "vt" and len(beats_s) > 2:
+        detail = f"{len(beats_s):,} beats at {60 / np.diff(beats_s).mean():.0f} bpm"
+    elif kind in ("pause", "gap"):
+        detail = f"No beat for {span(end_s - start_s)}"
+    elif end_s >= findings.source.duration_s - 1:
+        detail = "Lasts to the end of the recording"
+    shown_s = _around(findings, start_s, end_s)
+    return Event(
+        kind, EPISODES[kind][0], start_s, end_s, shown_s, detail, _risk_at(findings, start_s), arrest
+    )
+
+
+def _measurements(findings: Findings, start_s: float, end_s: float) -> str:
+    edges_s = np.array([start_s, end_s])
+    [bpm], [ventricular], [early] = (
+        findings.heart_rate(edges_s),
+        *(findings.count(k, edges_s) for k in (V, S)),
+    )
+    parts = [] if math.isnan(bpm) else [f"{bpm:.0f} bpm"]
+    if findings.annotations is None:
+        return ", ".join([*parts, plural(early, "early beat")])
+    return ", ".join([*parts, plural(ventricular, "ventricular beat")])
+
+
+def riskiest(findings: Findings) -> pd.DataFrame:
+    """Return the rows of highest risk: the flagged ones up to eight, and at least three that have a risk."""
+    count = min(max(findings.summary.flagged, 3), RISKIEST)
+    return findings.rows.dropna(subset="risk").nlargest(count, "risk")
+
+
+def _windows(findings: Findings) -> list[Event]:
+    """The riskiest windows, or the first if none has a risk."""
+    chosen, model, events = riskiest(findings), findings.model, []
+    for row in (chosen if len(chosen) else findings.rows.head(1)).itertuples():
+        window = model.window if row.end_s - row.start_s >= model.window_s else "recording"
+        detail = _measurements(findings, row.start_s, row.end_s)
+        if math.isnan(row.risk):
+            kind, title, detail = "unusable", f"Unusable {window}", reason(row.status).capitalize()
+        elif row.risk >= model.threshold:
+            kind, title = "flagged", f"Flagged {window}"
+        else:
+            kind, title = "minute", f"{window.capitalize()} below the threshold"
+        shown_s = (row.start_s, min(row.end_s, row.start_s + _WINDOW_SHOWN_S))
+        events.append(Event(kind, title, row.start_s, row.end_s, shown_s, detail, row.risk))
+    return events
+
+
+def _extremes(findings: Findings) -> list[Event]:
+    rates, events = findings.minute_rates, []
+    if len(rates) < 10:
+        return []
+    for title, start_s in (("Fastest minute", rates.idxmax()), ("Slowest minute", rates.idxmin())):
+        shown_s = _around(findings, start_s + 30, start_s + 30)
+        detail, risk = _measurements(findings, start_s, start_s + 60), _risk_at(findings, start_s)
+        events.append(Event("rate", title, start_s, start_s + 60, shown_s, detail, risk))
+    return events
+
+
+def reason(status: str) -> str:
+    """Return why a window is unusable, from its status."""
+    return status.removeprefix("unusable: ")

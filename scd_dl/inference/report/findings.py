@@ -1,0 +1,187 @@
+"""What is known about one scored recording, and the figures at the top of its page."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from scd_dl.records import Source
+from scd_dl.signal.episodes import PAUSE_S, ventricular_runs
+from scd_dl.signal.labelling import N, S, V
+
+if TYPE_CHECKING:
+    from scd_dl.inference.annotations import Annotations
+
+# An interval is early when it is shorter than this share of the median of the intervals around it.
+EARLY = 0.8
+
+
+@dataclass(frozen=True)
+class ModelFacts:
+    """What a page says about the model.
+
+    Attributes:
+        name: Its name.
+        threshold: A window is flagged at or above this risk.
+        window_s: The length of its windows.
+        simulated: Whether it was trained on simulated data.
+    """
+
+    name: str
+    threshold: float
+    window_s: int = 60
+    simulated: bool = False
+
+    @property
+    def window(self) -> str:
+        """What to call one window."""
+        return "minute" if self.window_s == 60 else "window"
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The headline figures of a recording. A figure that cannot be known is NaN or None.
+
+    Attributes:
+        duration_s: Its length.
+        windows: How many windows were judged.
+        usable: How many of them got a risk.
+        flagged: How many of those reached the threshold.
+        flagged_s: Their total length.
+        top_risk: The highest risk.
+        beats: How many beats there are.
+        mean_bpm: The mean heart rate outside noise, pauses and fibrillation.
+        slowest_bpm: The rate of the slowest minute.
+        fastest_bpm: The rate of the fastest minute.
+        ventricular: How many beats are ventricular.
+        supraventricular: How many are supraventricular ectopic beats.
+        couplets: How many runs have exactly two ventricular beats.
+        runs: How many have three or more, at any rate.
+        longest_run: The beats in the longest of those.
+        pauses: How many pauses there are; in beat times alone, how many gaps.
+        longest_pause_s: The length of the longest.
+        fibrillation_s: The time spent in ventricular fibrillation or flutter.
+    """
+
+    duration_s: float
+    windows: int
+    usable: int
+    flagged: int
+    flagged_s: float
+    top_risk: float
+    beats: int
+    mean_bpm: float
+    slowest_bpm: float
+    fastest_bpm: float
+    ventricular: int | None
+    supraventricular: int | None
+    couplets: int | None
+    runs: int | None
+    longest_run: int | None
+    pauses: int
+    longest_pause_s: float
+    fibrillation_s: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """Everything that a page is made from.
+
+    Attributes:
+        source: The recording. Only the stretches that the page shows are read.
+        rows: Its windows, as `Model.score` returns them.
+        annotations: Its beats and episodes, or None if it holds beat times only.
+        model: The model that gave the risks.
+    """
+
+    source: Source
+    rows: pd.DataFrame
+    annotations: "Annotations | None"
+    model: ModelFacts
+
+    @cached_property
+    def beats_s(self) -> np.ndarray:
+        """(B,) the time of each beat."""
+        if self.annotations is None:
+            return np.asarray(self.source.beats_s, float)
+        return self.annotations.beats.time_s.to_numpy(float)
+
+    @cached_property
+    def kinds(self) -> np.ndarray:
+        """(B,) `N`, `S` or `V`, as 0, 1 or 2. In beat times alone, `S` stands for any early beat."""
+        if self.annotations is None:
+            intervals = pd.Series(np.diff(self.beats_s, prepend=np.nan))
+            return np.where(intervals < EARLY * intervals.rolling(11, 1, center=True).median(), S, N)
+        kind = self.annotations.beats.kind
+        return np.select([(kind == "V").to_numpy(bool), (kind == "S").to_numpy(bool)], [V, S], N)
+
+    @cached_property
+    def episodes(self) -> pd.DataFrame:
+        """`start_s`, `end_s` and `kind`. Beat times cannot tell a pause from lost signal: theirs is `gap`."""
+        if self.annotations is not None:
+            return self.annotations.episodes
+        before = np.flatnonzero(np.diff(self.beats_s) >= PAUSE_S)
+        return pd.DataFrame(
+            {"start_s": self.beats_s[before], "end_s": self.beats_s[before + 1], "kind": "gap"}
+        )
+
+    def spans(self, *kinds: str) -> np.ndarray:
+        """Return (E, 2) the start and end of the episodes of these kinds."""
+        return self.episodes.loc[self.episodes.kind.isin(kinds), ["start_s", "end_s"]].to_numpy(float)
+
+    @cached_property
+    def _intervals(self) -> tuple[np.ndarray, np.ndarray]:
+        """The end and length of each interval that is no pause, and touches no noise or fibrillation."""
+        starts, ends = self.beats_s[:-1], self.beats_s[1:]
+        opened, closed = np.sort(self.spans("noise", "vf"), axis=0).T
+        clear = opened.searchsorted(ends) == closed.searchsorted(starts, "right")
+        kept = clear & (ends - starts < PAUSE_S) & (ends > starts)
+        return ends[kept], (ends - starts)[kept]
+
+    def heart_rate(self, edges_s: np.ndarray, least_s: float = 0.0) -> np.ndarray:
+        """Return the beats a minute between each pair of edges; NaN with under `least_s` of intervals."""
+        ends, lengths = self._intervals
+        at = ends.searchsorted(edges_s)
+        seconds = np.diff(np.append(0, np.cumsum(lengths))[at])
+        return 60 * np.diff(at) / np.where(seconds > least_s, seconds, np.nan)
+
+    @cached_property
+    def minute_rates(self) -> pd.Series:
+        """The heart rate of each whole minute that is at least half readable, indexed by its start."""
+        edges_s = np.arange(0, self.source.duration_s + 1e-6, 60)
+        return pd.Series(self.heart_rate(edges_s, 30), edges_s[:-1]).dropna()
+
+    def count(self, kind: int, edges_s: np.ndarray) -> np.ndarray:
+        """Return how many beats of this kind lie between each pair of edges."""
+        return np.diff(self.beats_s[self.kinds == kind].searchsorted(edges_s))
+
+    @cached_property
+    def summary(self) -> Summary:
+        """The headline figures."""
+        rows, labelled = self.rows, self.annotations is not None
+        flagged = rows[rows.risk >= self.model.threshold]
+        runs = np.diff(ventricular_runs(self.beats_s, self.kinds)).ravel()
+        pauses = np.diff(self.spans("pause", "gap")).ravel()
+        return Summary(
+            duration_s=self.source.duration_s,
+            windows=len(rows),
+            usable=int(rows.risk.notna().sum()),
+            flagged=len(flagged),
+            flagged_s=float((flagged.end_s - flagged.start_s).sum()),
+            top_risk=float(rows.risk.max()),
+            beats=len(self.beats_s),
+            mean_bpm=float(self.heart_rate(np.array([0, math.inf]))[0]),
+            slowest_bpm=float(self.minute_rates.min()),
+            fastest_bpm=float(self.minute_rates.max()),
+            ventricular=int((self.kinds == V).sum()) if labelled else None,
+            supraventricular=int((self.kinds == S).sum()) if labelled else None,
+            couplets=int((runs == 2).sum()) if labelled else None,
+            runs=int((runs > 2).sum()) if labelled else None,
+            longest_run=int(runs[runs > 2].max(initial=0)) if labelled else None,
+            pauses=len(pauses),
+            longest_pause_s=float(pauses.max(initial=0)),
+            fibrillation_s=float(np.diff(self.spans("vf")).sum()) if labelled else None,
+        )

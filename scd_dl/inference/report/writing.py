@@ -1,0 +1,123 @@
+"""Scoring recordings, and writing their pages to disk."""
+
+import os
+import re
+from collections.abc import Callable, Sequence
+from itertools import takewhile
+from pathlib import Path
+from urllib.parse import quote
+
+import pandas as pd
+
+from scd_dl.errors import require
+from scd_dl.files import digest, write_file
+from scd_dl.inference.model import Model
+from scd_dl.inference.report.events import riskiest
+from scd_dl.inference.report.explanation import explain
+from scd_dl.inference.report.findings import Findings, ModelFacts
+from scd_dl.inference.report.index import Entry, render_index
+from scd_dl.inference.report.page import render_page
+from scd_dl.inference.report.rescoring import open_window
+from scd_dl.records import Source
+
+Reached = Callable[[float], object] | None
+
+
+def check_page(path: str | Path) -> Path:
+    """Return the path for a page, or raise `ScdError` if a page should not be written there."""
+    path = Path(path)
+    require(path.suffix.lower() in (".html", ".htm"), f"{path}: a report's name must end in .html")
+    require(not path.is_dir(), f"{path}: is a folder")
+    return path
+
+
+def examine(model: Model, source: Source, workers: int | None = 1, progress: Reached = None) -> Findings:
+    """Score and annotate a recording, and return all that its page is made from."""
+    model = model.for_source(source)
+    rows, annotations = model.score_and_annotate(source, workers, progress)
+    simulated = bool(model.card["cohort"].get("simulated"))
+    return Findings(
+        source, rows, annotations, ModelFacts(model.name, model.threshold, model.inputs.window_s, simulated)
+    )
+
+
+def explained_page(model: Model, findings: Findings, index: str = "") -> str:
+    """Return the page of an examined recording, with the cause of each flagged window that it lists."""
+    model, rows = model.for_source(findings.source), riskiest(findings)
+    explanations = {
+        row.start_s: explain(*open_window(model, findings, row.start_s, row.end_s))
+        for row in rows[rows.risk >= model.threshold].itertuples()
+    }
+    return render_page(findings, explanations, index)
+
+
+def write_report(
+    model: Model, source: Source, path: str | Path, workers: int | None = 1, progress: Reached = None
+) -> pd.DataFrame:
+    """Score a recording and write its page.
+
+    Args:
+        model: The risk model, from `scd_dl.load`.
+        source: The recording, from `scd_dl.records.open_recording`.
+        path: The page, which ends in `.html`.
+        workers: How many cores may share a long recording; None for all.
+        progress: Is called with the time in seconds that scoring has reached.
+
+    Returns:
+        The table that `Model.score` gives.
+
+    Examples:
+        >>> import tempfile
+        >>> from scd_dl.inference import load
+        >>> from scd_dl.inference.signals import as_source
+        >>> from scd_dl.records.simulate import simulate_ecg
+        >>> source = as_source(simulate_ecg(60, 250)[0][:, 0], 250)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_report(load(), source, f"{folder}/page.html").status.tolist()
+        ['ok']
+    """
+    path = check_page(path)
+    findings = examine(model, source, workers, progress)
+    write_file(path, explained_page(model, findings))
+    return findings.rows
+
+
+class ReportFolder:
+    """Writes the pages of many recordings into a folder beside their index.
+
+    Args:
+        index: The index page. The pages of `all.html` go into `all_pages`.
+        recordings: The paths of all the recordings. The index names each without the folders that they share.
+    """
+
+    def __init__(self, index: str | Path, recordings: Sequence[str | Path]) -> None:
+        self.index = check_page(index)
+        self._folder = self.index.with_name(f"{self.index.stem}_pages")
+        levels = zip(*(Path(each).absolute().parent.parts for each in recordings), strict=False)
+        self._shared = len(list(takewhile(lambda names: len(set(names)) == 1, levels)))
+        self._entries: list[Entry] = []
+
+    def _name(self, recording: str | Path) -> str:
+        return Path(*Path(recording).absolute().parts[self._shared :]).as_posix()
+
+    def add(
+        self, model: Model, source: Source, workers: int | None = 1, progress: Reached = None
+    ) -> pd.DataFrame:
+        """Score a recording, write its page, and return the table that `Model.score` gives."""
+        name, findings = self._name(source.name), examine(model, source, workers, progress)
+        # The hash keeps apart names that differ only in their folder, their case or their punctuation.
+        page = (
+            self._folder / f"{re.sub(r'[^A-Za-z0-9]+', '-', Path(name).stem)[:60]}-{digest(name)[:10]}.html"
+        )
+        write_file(page, explained_page(model, findings, "../" + quote(os.fsencode(self.index.name))))
+        link = quote(os.fsencode(f"{self._folder.name}/{page.name}"))
+        self._entries.append(Entry(name, link, findings.model.name, findings.summary))
+        return findings.rows
+
+    def add_failure(self, recording: str | Path, error: Exception) -> None:
+        """List a recording that could not be scored, with the reason."""
+        self._entries.append(Entry(self._name(recording), error=str(error).removeprefix(f"{recording}: ")))
+
+    def write_index(self) -> None:
+        """Write the index of all that was added."""
+        write_file(self.index, render_index(self._entries))
