@@ -75,7 +75,7 @@ class Channel:
 
 
 def settle_rate(name: str, stated: float | None, given: float | None) -> float:
-    """The file's own rate or, if it has none, the one given. The two may not disagree."""
+    """Return the file's own rate or, if it has none, the one given. The two may not disagree."""
     if stated is None:
         if given is None:
             raise ScdError(f"{name}: the file does not give its sampling rate; state it with --fs")
@@ -259,7 +259,7 @@ def waveform_source(
 def beat_source(
     name: str, format: str, label: str, beats_s: np.ndarray, onset_s: float | None = None
 ) -> Source:
-    """A source that holds beat times and no waveform. `label` says where in the file they came from."""
+    """Return a source that holds only beat times. `label` says where in the file they came from."""
     require(len(beats_s), f"{name}: {label} holds no beats")
     limits.check_duration(name, beats_s[-1])
     return Source(
@@ -268,7 +268,7 @@ def beat_source(
 
 
 def joined(pieces: Sequence[tuple[int, int, Samples]]) -> Samples:
-    """Lay (first sample, length, samples) pieces, in order, on one time axis with NaN between them."""
+    """Return a reader of ordered (first sample, length, samples) pieces, with NaN between them."""
     firsts = np.array([first for first, _, _ in pieces], dtype=np.int64)
 
     def samples(start: int, stop: int) -> np.ndarray:

@@ -44,7 +44,15 @@ def _is_recording(path: Path) -> bool:
 
 
 def find_recordings(folder: str | Path) -> list[Path]:
-    """Every recording in or below `folder`, once each and sorted. Hidden and cohort files are left out."""
+    """Return every recording in or below `folder`, once each and sorted, without hidden or cohort files.
+
+    Examples:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = [Path(folder, name).touch() for name in ("a.hea", "a.dat", "README.txt")]
+        ...     [path.name for path in find_recordings(folder)]
+        ['a.hea']
+    """
     root = Path(folder).expanduser()
     with reading(str(folder)):
         require(root.is_dir(), f"{folder}: no such folder")

@@ -18,13 +18,13 @@ _SHORTEST_PLAIN_MS = 550
 
 
 def interval_unit(values: np.ndarray) -> float | None:
-    """The seconds in the one unit, s or ms, in which `values` are intervals of a beating heart."""
+    """Return the seconds in the one unit, s or ms, in which `values` are intervals of a beating heart."""
     median = np.median(values) if len(values) else 0
     return next((unit_s for unit_s in (1.0, 1e-3) if _SHORTEST_S <= median * unit_s <= _LONGEST_S), None)
 
 
 def resemble_intervals(values: np.ndarray) -> bool:
-    """Whether an unnamed column is RR intervals, as against ECG in converter units, which is as large."""
+    """Return whether an unnamed column is RR intervals, and not ECG in converter units of that size."""
     values = values[np.isfinite(values)]
     if len(values) < 3 or values.min() < 0 or values.max() > 1e9 or interval_unit(values) is None:
         return False
@@ -112,7 +112,7 @@ def beat_times(
     times: np.ndarray | None,
     time_unit_s: float | None,
 ) -> np.ndarray:
-    """Increasing beat times in seconds, the first at 0. A unit that is None is found from the values."""
+    """Return increasing beat times in seconds from 0. A unit that is None is found from the values."""
     require(not (intervals < 0).any(), f"{name}: has negative RR intervals")
     require(not (intervals > 1e15).any(), f"{name}: has RR intervals that are far too long")
     valid = intervals > 0

@@ -10,7 +10,7 @@ _MILLIVOLTS = {
     **dict.fromkeys(["nv", "nanovolt", "nanovolts"], 1e-6),
 }
 _OTHER_QUANTITY = re.compile(
-    r"mmhg|cmh2o|k?pa|mbar|%|bpm|k?ohms?|°c|degc|m?g|l/min|m?l|hz|m?s|m/s\S*|deg/s|microsiemens"
+    r"sec(ond)?s?|mmhg|cmh2o|k?pa|mbar|%|bpm|k?ohms?|°c|degc|m?g|l/min|m?l|hz|m?s|m/s\S*|deg/s|microsiemens"
 )
 _ECG = re.compile(
     r"e[ck]g|elec?k?trocardiogram|ml(i{1,3})?|i{1,3}|av[rlf]|v|mv|mod|mcl|cm|cc|cs|d|ai|as|es|v[xyz]"
@@ -51,12 +51,12 @@ _TERMS = re.compile(
 
 
 def fold(text: str) -> str:
-    """`text` without differences of case, width or surrounding space, and with the micro sign as `u`."""
+    """Return `text` without differences of case, width or outer space, and with the micro sign as `u`."""
     return unicodedata.normalize("NFKC", text).casefold().strip().replace("\N{GREEK SMALL LETTER MU}", "u")
 
 
 def millivolts_per(unit: str) -> float | None:
-    """Millivolts in one `unit`, or None if it is not a voltage."""
+    """Return millivolts in one `unit`, or None if it is not a voltage."""
     # The micro sign is the only prefix outside ASCII, whatever a wrong code page has made of it.
     return _MILLIVOLTS.get(re.sub(r"^(?:[^ -~]|\?){1,3}u?v$", "uv", fold(unit)))
 
@@ -72,7 +72,7 @@ def _says(pattern: re.Pattern[str], name: str) -> bool:
 
 
 def cannot_be_ecg(name: str, unit: str) -> bool:
-    """Whether this is a pulse wave, a pressure, a heart rate or some quantity other than a voltage."""
+    """Return whether this is a pulse wave, a pressure, a heart rate or some quantity other than a voltage."""
     return _says(_PULSE_OR_PRESSURE, name) or bool(_OTHER_QUANTITY.fullmatch(fold(unit)))
 
 
@@ -124,7 +124,7 @@ def is_doubtful(name: str, improvised: bool) -> bool:
 
 
 def is_impersonal(name: str) -> bool:
-    """Whether `name` is made of channel terms alone, so that it cannot be a person's name or a date."""
+    """Return whether `name` has only channel terms, so that it cannot be a person's name or a date."""
     words = _words(name)
     return (
         bool(words)

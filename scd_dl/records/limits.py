@@ -21,6 +21,7 @@ MAX_SPARSE_GAP_SAMPLES = 1 << 25
 
 
 def check_rate(name: str, fs: float) -> None:
+    """Refuse a sampling rate that is outside the limits."""
     require(
         MIN_FS <= fs <= MAX_FS,
         f"{name}: a sampling rate of {fs:g} Hz is outside the limits of {MIN_FS} to {MAX_FS} Hz",
@@ -28,6 +29,7 @@ def check_rate(name: str, fs: float) -> None:
 
 
 def check_duration(name: str, duration_s: float) -> None:
+    """Refuse a recording that claims to be longer than the limit."""
     require(
         duration_s <= MAX_DAYS * 86400,
         f"{name}: a duration of {duration_s / 86400:.4g} days is past the limit of {MAX_DAYS} days",
@@ -35,6 +37,7 @@ def check_duration(name: str, duration_s: float) -> None:
 
 
 def check_channels(name: str, count: int) -> None:
+    """Refuse a file that claims more channels than the limit."""
     require(count <= MAX_CHANNELS, f"{name}: {count} channels are past the limit of {MAX_CHANNELS}")
 
 
@@ -57,6 +60,7 @@ def check_document_size(name: str, size: int) -> None:
 
 
 def check_loaded_size(name: str, size: int) -> None:
+    """Refuse a file that has to be read whole, and is larger than the limit."""
     require(
         size <= MAX_LOADED_BYTES,
         f"{name}: {size / 2**30:.1f} GiB is past the limit of {MAX_LOADED_BYTES >> 30} GiB for a format "

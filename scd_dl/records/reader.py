@@ -79,7 +79,7 @@ def _open_file(name: str, path: Path, fs: float | None, lead: Lead, packed: bool
 
 
 def locate(path: str | Path) -> Path:
-    """The file that stands for a recording: the header, if `path` is a WFDB record or one of its files."""
+    """Return the file that stands for a recording, which for any file of a WFDB record is its header."""
     name, path = str(path), Path(path).expanduser()
     if not path.is_file():
         bare = path.with_suffix("") if path.suffix == ".dat" else path
@@ -138,8 +138,19 @@ def open_recording(
             or else the first that is plainly ECG.
         annotator: The extension of a WFDB annotation file, whose beats are read in place of the waveform.
 
+    Returns:
+        The lead's rate and length, and a function that reads any span of it in millivolts.
+
     Raises:
-        ScdError: Naming the file and what is wrong with it.
+        ScdError: The file cannot be read. The message names it and says why.
+
+    Examples:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = (path := Path(folder, "a.csv")).write_text("t [ms],ECG [uV]\\n0,100\\n4,250\\n8,-50\\n")
+        ...     source = open_recording(path)
+        ...     source.fs, source.lead, source.samples(1, 3)
+        (250.0, 'ECG', array([ 0.25, -0.05]))
     """
     require("\0" not in str(path), f"{str(path)!r}: no such file")
     # Overflow from absurd numbers in a file ends in a refusal, which says more than NumPy's warning.
@@ -150,5 +161,16 @@ def open_recording(
 def read(
     path: str | Path, fs: float | None = None, lead: Lead = None, annotator: str | None = None
 ) -> Recording:
-    """Read one lead of a recording whole, in millivolts. The arguments are those of `open_recording`."""
+    """Read one lead of a recording whole. The arguments are those of `open_recording`.
+
+    Returns:
+        The samples in millivolts and their rate or, if the file holds only beats, their times.
+
+    Examples:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = (path := Path(folder, "rr.txt")).write_text("RR\\n800\\n750\\n")
+        ...     read(path).beats_s
+        array([0.  , 0.8 , 1.55])
+    """
     return open_recording(path, fs, lead, annotator).load()

@@ -62,11 +62,12 @@ class Source:
 
     @property
     def duration_s(self) -> float:
+        """The length in seconds, or the time of the last beat."""
         if self.beats_s is not None:
             return float(self.beats_s[-1]) if len(self.beats_s) else 0.0
         return self.n_samples / self.fs
 
     def load(self) -> Recording:
-        """Read all of it."""
+        """Read all the samples, and return them as a `Recording`."""
         signal = self.samples(0, self.n_samples)
         return Recording(signal, self.fs, self.name, self.lead, self.beats_s, self.onset_s)

@@ -41,13 +41,13 @@ class Timeline:
 
     @classmethod
     def of(cls, fs: float | None, bounds: np.ndarray, shifts: np.ndarray) -> "Timeline":
-        """The timeline of these runs, with those that touch or overlap made one."""
+        """Return the timeline of these runs, with those that touch or overlap made one."""
         shifts = np.maximum.accumulate(shifts)
         starts = np.flatnonzero(np.diff(shifts, prepend=-1))
         return cls(fs, np.append(bounds[starts], bounds[-1]), shifts[starts])
 
     def waveform(self, name: str, stored: Samples, lost: int = 0) -> Waveform:
-        """The `stored` samples with NaN in the gaps. `lost` more were promised at the end."""
+        """Return the `stored` samples with NaN in the gaps. `lost` more were promised at the end."""
         missing, total = int(self.shifts[-1]), int(self.bounds[-1] + self.shifts[-1])
         if not missing:
             return Waveform(self.fs, total, stored, total + lost)
@@ -72,7 +72,7 @@ def _moved(stored: Samples, by: int, start: int, stop: int) -> np.ndarray:
 
 
 def rises_steadily(values: np.ndarray) -> bool:
-    """Whether an unnamed column is a time or a count. No ECG rises for long without ever falling."""
+    """Return whether an unnamed column is a time or a count. No ECG rises for long without falling."""
     steps = np.diff(values[np.isfinite(values)].astype(np.float64))
     return len(steps) > 1 and bool((steps >= 0).all() and (steps > 0).mean() > 0.1)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import wfdb
-from record_files import refusal, same
+from record_files import pulse, refusal, same
 
 from scd_dl.data.cohort import read_cohort
 from scd_dl.records import find_recordings, open_recording, read
@@ -146,6 +146,16 @@ def test_beats_of_devices(inputs, record_100, file):
     intervals_s = np.diff(read(inputs / "devices" / file).beats_s)
     assert (len(intervals_s), round(intervals_s.sum(), 1)) == (370, 299.1)
     np.testing.assert_allclose(intervals_s, np.diff(record_100[1]), atol=1.1e-3)
+
+
+@pytest.mark.parametrize("database", ["mitdb", "vfdb"])
+def test_real_leads_without_their_names_still_give_the_first(shared, tmp_path, database):
+    for header in sorted((shared / "data" / database).glob("*.hea")):
+        sources = [open_recording(header, lead=i) for i in (0, 1)]
+        fs = round(sources[0].fs)
+        leads = [source.samples(60 * fs, 120 * fs) for source in sources]
+        np.save(tmp_path / "a.npy", [pulse(60 * fs, fs), *leads])
+        assert open_recording(tmp_path / "a.npy", fs).lead_index == 1, header.name
 
 
 def test_folder_lists_each_recording_once(inputs):

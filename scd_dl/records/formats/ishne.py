@@ -19,6 +19,7 @@ _LEAD_FAULT = -32768
 
 
 def open_ishne(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
+    """Open one lead of an ISHNE Holter file, and return its `Source`."""
     with path.open("rb") as file:
         header = file.read(_HEADER.size)
     require(len(header) == _HEADER.size, f"{name}: is cut short within its header")

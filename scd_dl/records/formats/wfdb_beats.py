@@ -21,7 +21,7 @@ _RESOLUTION = re.compile(rb"## time resolution: (\d{1,9}\.?\d{0,20})")
 
 
 def is_annotation_file(path: Path) -> bool:
-    """Whether the file is whole 16-bit words and ends with the end mark."""
+    """Return whether the file is whole 16-bit words and ends with the end mark."""
     if not path.is_file() or (size := path.stat().st_size) < 2 or size % 2:
         return False
     with path.open("rb") as file:
@@ -30,7 +30,7 @@ def is_annotation_file(path: Path) -> bool:
 
 
 def read_beats(name: str, path: Path) -> tuple[np.ndarray, float | None]:
-    """The increasing sample numbers (B,) of the beats, and their rate if the file states one."""
+    """Return the increasing sample numbers (B,) of the beats, and their rate if the file states one."""
     limits.check_loaded_size(name, path.stat().st_size)
     content = path.read_bytes()
     words = np.frombuffer(content, "<u2", len(content) // 2)

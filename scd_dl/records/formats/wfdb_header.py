@@ -137,7 +137,7 @@ def _signal(name: str, folder: Path, number: int, line: str, quirks: set[str]) -
 
 
 def read_header(name: str, path: Path) -> Header:
-    """Parse the header at `path`; errors are reported against `name`."""
+    """Return the header at `path`. Errors are reported against `name`."""
     require(
         path.stat().st_size <= limits.MAX_HEADER_BYTES,
         f"{name}: the header is past the limit of {limits.MAX_HEADER_BYTES >> 20} MiB",

@@ -28,7 +28,7 @@ _HOLTER_LEAD = re.compile(r"record \S+, signal \d+|noise\d")
 
 
 def header_channels(name: str, header: Header, fetch: Callable[[str], SignalFile]) -> list[Channel]:
-    """The channels of a single-segment record, whose signal files `fetch` finds by name."""
+    """Return the channels of a single-segment record, whose signal files `fetch` finds by name."""
 
     def open_channel(index: int) -> Waveform:
         return open_signal(name, header, index, fetch(header.signals[index].file))
@@ -101,7 +101,7 @@ def _scaled(waveform: Waveform, scale: float, start: int, stop: int) -> np.ndarr
 
 
 def open_annotations(name: str, path: Path, header: Header | None, fs: float | None) -> Source:
-    """The beats in the annotation file `path`."""
+    """Return the beats in the annotation file `path`."""
     samples, resolution = read_beats(name, path)
     record_fs = header.fs if header else None
     # Annotations may count time more finely than the record was sampled, so --fs is held against the latter.
@@ -111,7 +111,7 @@ def open_annotations(name: str, path: Path, header: Header | None, fs: float | N
 
 
 def annotators(header_path: Path) -> list[str]:
-    """The extensions of the annotation files beside a header."""
+    """Return the extensions of the annotation files beside a header."""
     found = header_path.parent.glob(f"{glob.escape(header_path.stem)}.*")
     return sorted(
         path.suffix[1:]

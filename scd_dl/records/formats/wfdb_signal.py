@@ -74,6 +74,8 @@ class SignalFile:
 
 
 def local_file(path: Path) -> SignalFile:
+    """Return the `SignalFile` of a file on disk."""
+
     def read(start: int, stop: int) -> bytes:
         with path.open("rb") as file:
             file.seek(start)
@@ -83,7 +85,7 @@ def local_file(path: Path) -> SignalFile:
 
 
 def stored_bytes(name: str, header: Header, file: str) -> int:
-    """The size that the header implies for an uncompressed signal file."""
+    """Return the size that the header implies for an uncompressed signal file."""
     group = [signal for signal in header.signals if signal.file == file]
     require(
         header.frames and group[0].format in _PACKING,

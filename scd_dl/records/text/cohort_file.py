@@ -30,11 +30,12 @@ def _open(name: str, path: Path) -> Table:
 
 
 def is_cohort_file(path: Path) -> bool:
+    """Return whether a text file has the columns that a cohort file needs."""
     return any(_required_in(row) == len(REQUIRED) for row in _open(str(path), path).head)
 
 
 def read_cohort_rows(name: str, path: Path) -> tuple[dict[int, dict[str, str]], str, list[tuple[int, str]]]:
-    """The cells of each row by column, the separator, and the rows that do not fit the header."""
+    """Return the cells of each row by column, the separator, and the rows that do not fit the header."""
     table = _open(name, path)
     start, header = max(table.head, key=_required_in, default=(0, []))
     columns = [_column(cell) for cell in header]

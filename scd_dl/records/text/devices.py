@@ -97,7 +97,7 @@ def _acqknowledge(lines: list[str]) -> Dialect | None:
 
 
 def _openbci(lines: list[str]) -> Dialect | None:
-    if not lines[0].startswith("%OpenBCI"):
+    if not lines[0].startswith(("%OpenBCI", "%OBCI")):
         return None
     header = list(takewhile(lambda line: line.startswith("%"), lines))
     first = "".join(lines[len(header) : len(header) + 1])

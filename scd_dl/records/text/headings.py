@@ -79,7 +79,7 @@ class Heading:
 
 
 def seconds_per(unit: str) -> float | None:
-    """Seconds in one `unit`, or None if it is not a time."""
+    """Return seconds in one `unit`, or None if it is not a time."""
     return _SECONDS.get(fold(unit))
 
 
@@ -101,7 +101,7 @@ def _split_unit(cell: str) -> tuple[str, str]:
 
 
 def parse_heading(cell: str, unit: str = "") -> Heading:
-    """Read `cell`, such as `ECG [mV]`. `unit` is the cell below it, where there is a row of units."""
+    """Return what a heading such as `ECG [mV]` says. `unit` is the cell below it in a row of units."""
     name, own = _split_unit(" ".join(cell[:120].split()))
     unit = own or unit.strip("()[] ")
     words = " ".join(re.findall(r"[^\W_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))))
@@ -125,7 +125,7 @@ def names_beats(name: str) -> bool:
 
 
 def without_title(cell: str) -> str:
-    """The words above a lone column may be a title, in which only `ECG`, `RR` and a unit mean anything."""
+    """Return the words above a lone column, or if they are a title, only `ECG`, `RR` and a unit."""
     heading = parse_heading(cell)
     if len(heading.name.split()) < 3:
         return cell
@@ -135,6 +135,7 @@ def without_title(cell: str) -> str:
 
 
 def is_units_row(cells: list[str]) -> bool:
+    """Return whether a row gives the units of the columns."""
     filled = [cell.strip("()[] ") for cell in cells if cell]
     voltages = any(millivolts_per(cell) and fold(cell) != "v" for cell in filled)
     named = any(parse_heading(cell).role in ("time", "rr", "ecg") and not _is_unit(cell) for cell in filled)
@@ -151,7 +152,7 @@ def _setting(rows: list[list[str]], keys: str) -> str:
 
 
 def stated_unit(rows: list[list[str]]) -> str:
-    """The unit in a row such as `Unit,µV`; empty if there is none."""
+    """Return the unit in a row such as `Unit,µV`; empty if there is none."""
     # In any language, a key with nothing but a voltage after it states the unit.
     pairs = [cells for row in rows[:-1] if len(cells := list(filter(None, row))) == 2]
     found = (unit for key, unit in pairs if millivolts_per(unit) and len(unit) > 1 and not _is_unit(key))
@@ -177,7 +178,7 @@ def stated_list(rows: list[list[str]], count: int, units: bool = False) -> list[
 
 
 def stated_lead(rows: list[list[str]]) -> str:
-    """The lead in a row such as `Lead,Lead I`; empty if there is none."""
+    """Return the lead in a row such as `Lead,Lead I`; empty if there is none."""
     return _setting(rows, _LEAD_KEYS)
 
 
@@ -220,5 +221,5 @@ def stated_rate(rows: list[list[str]], separator: str) -> float | None:
 
 
 def is_setting(cells: list[str]) -> bool:
-    """Whether a row states a setting, and so does not name the columns."""
+    """Return whether a row states a setting, and so does not name the columns."""
     return bool(stated_unit([cells]) or stated_lead([cells]) or stated_rate([cells], " "))

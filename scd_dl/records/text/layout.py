@@ -94,14 +94,15 @@ class Layout:
         return np.array([to_number(cell, mark) for cell in self.cells(column)], dtype=np.float64)
 
     def cells(self, column: int) -> list[str]:
-        """The filled cells of a column in the first rows."""
+        """Return the filled cells of a column in the first rows."""
         return [row[column] for row in self.body if column < len(row) and not is_missing(row[column])]
 
     def is_clock(self, column: int) -> bool:
+        """Return whether a column holds dates or clock times."""
         return any(map(is_stamp, self.cells(column)[:3]))
 
     def mark(self, column: int) -> str | None:
-        """The decimal mark, going by this column or else by the whole table."""
+        """Return the decimal mark, going by this column or else by the whole table."""
         everything = [cell for row in self.body for cell in row[:64]]
         # A watch writes its rate with the same mark as its samples.
         settings = re.findall(r"(\d+[.,]\d+) ?(?i:hz|hertz)", str(self.preamble)[:10000])
@@ -313,7 +314,7 @@ def _lay_out(table: Table) -> Layout:
 
 
 def find_layout(name: str, path: Path) -> Layout:
-    """Find the separator, the headings and the first row of numbers."""
+    """Return the separator, the headings and the first rows of numbers of a text recording."""
     layout = _lay_out(open_table(name, path, _merit))
     cells = layout.cells(0)
     if len(layout.body[0]) > 1 or not any("," in cell for cell in cells):

@@ -15,7 +15,7 @@ _CLOCK = re.compile(r"(?:(\d{1,6}):(?=[0-5]?\d:))?(\d{1,6}):([0-5]?\d(?:[.,]\d{1
 
 
 def to_number(cell: str, mark: str) -> float | None:
-    """The value of `cell` with `mark` as the decimal mark, or None if it is not a number that way."""
+    """Return the value of `cell` with `mark` as the decimal mark, or None if it is not a number that way."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell)
     if (
@@ -28,11 +28,12 @@ def to_number(cell: str, mark: str) -> float | None:
 
 
 def is_number(cell: str) -> bool:
+    """Return whether a cell is a number, with either decimal mark."""
     return to_number(cell, ".") is not None or to_number(cell, ",") is not None
 
 
 def decimal_mark(cells: Iterable[str], separator: str) -> str | None:
-    """The decimal mark of a table's numbers, or None if they read differently either way, like `1,234`."""
+    """Return the decimal mark of these numbers, or None if they read both ways, as `1,234` does."""
     votes, undecided = {".": 0, ",": 0}, set()
     for cell in cells:
         point, comma = to_number(cell, "."), to_number(cell, ",")
@@ -47,7 +48,7 @@ def decimal_mark(cells: Iterable[str], separator: str) -> str | None:
 
 
 def clock_seconds(text: str) -> float | None:
-    """`H:MM:SS` or `M:SS`, with any fraction and any number of hours, in seconds; None if it is neither."""
+    """Return the seconds in `H:MM:SS` or `M:SS`, with any fraction or hour; None if it is neither."""
     if not (match := _CLOCK.fullmatch(text)):
         return None
     hours, minutes, seconds = match.groups()

@@ -25,6 +25,7 @@ _ISO = re.compile(r"(?:\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,9})?\n)++")
 
 
 def is_stamp(cell: str) -> bool:
+    """Return whether a cell is a clock time, with or without a date."""
     return bool(_STAMP.fullmatch(cell))
 
 
@@ -82,7 +83,7 @@ class Clock:
         return np.repeat(np.round(minutes), np.diff(firsts, append=len(cells))) + seconds
 
     def seconds(self, cell: str) -> float | None:
-        """Seconds from a fixed moment, or None if `cell` is no time."""
+        """Return seconds from a fixed moment, or None if `cell` is no time."""
         if not (match := _STAMP.fullmatch(cell)):
             return None
         if cell[4:5] == "-":

@@ -45,7 +45,7 @@ def _column(cells: list[str], lead: str | None) -> int:
 
 
 def stream_samples(stream: Any, lead: str | None = None) -> Iterator[np.ndarray]:
-    """Chunks of one column of a binary stream that has a sample a line, and perhaps a header line.
+    """Yield chunks of one column of a binary stream with a sample a line, and perhaps a header line.
 
     `nan` or an empty cell is an invalid sample. Blank lines are skipped.
     """

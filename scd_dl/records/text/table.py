@@ -58,7 +58,7 @@ def _encoding(name: str, start: bytes) -> str:
 
 
 def decode(name: str, content: bytes) -> str:
-    """The text of a small file, in whatever encoding it has."""
+    """Return the text of a small file, in whatever encoding it has."""
     return content.decode(_encoding(name, content[:4096]), _LEGACY)
 
 
@@ -148,7 +148,7 @@ class Table:
             raise ScdError(f"{self.name}: has a quotation mark that is never closed") from None
 
     def rows(self) -> Iterator[Row]:
-        """Every row, blank ones too, with quotes and padding taken off its cells."""
+        """Yield every row, blank ones too, with quotes and padding taken off its cells."""
         cells: list[str] = []
         try:
             # An open quotation swallows all that follows it, and so the blank line that is added here.

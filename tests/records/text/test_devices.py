@@ -85,6 +85,10 @@ EXPORTS = {
         ",".join(f'"{cell}"' for cell in line.split(","))
         for line in [*BIOPAC, "sec,CH1,CH2", f",{N},{N}", *rows(T, BREATH, ECG)]
     ],
+    "biopac, a computed channel": [
+        *(*BIOPAC[:3], "ECG R-R", "Seconds", "ECG (.5 - 35 Hz)", "mV", "sec,CH40,CH2,"),
+        *(f",{N} samples,{N} samples,", *rows(T, BREATH, ECG, "")),
+    ],
     "biopac, dated": [*BIOPAC[:2], "Recording on: 2020-01-01", *BIOPAC[2:], *rows(BREATH, ECG, by="\t")],
     "biosppy": [
         *("# Sampling Rate (Hz):= 200.00", "# Units:= Volts", "# Labels:= PCG\tECG"),
@@ -268,6 +272,7 @@ BEAT_LISTS = {
     "label first": ["type,time [ms]", *rows("N", BEATS_MS)],
     "times alone": BEATS_S,
     "peaks": ["R_peaks_ms", *BEATS_MS],
+    "neurokit": ["Rpeaks,Participant,Sampling_Rate", *rows(BEATS_MS * 2, "A_00", "2000")],
     "rdann": [
         "      Time   Sample #  Type  Sub Chan  Num\tAux",
         "    0:00.000        0     +    0    0    0\t(N",
