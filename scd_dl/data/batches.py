@@ -215,6 +215,8 @@ class Batches:
         provenance: As for `Windows`.
     """
 
+    batch_sampler = None  # Lightning reads this from any loader that has a `sampler`.
+
     def __init__(
         self,
         windows: pd.DataFrame,
