@@ -20,7 +20,9 @@ EPISODES = {
 }
 RISKIEST = 8
 _ARREST_EPISODE = {"vf": "vf", "vt": "vt", "asystole": "pause"}
-_ARREST_SLACK_S = 5
+# An arrest is declared from about this many seconds of the recording.
+_ARREST_S = 6
+_SUSTAINED_S = {"vf": 10, "vt": 30}
 _ROW_S, _EPISODE_ROWS, _LEAD_IN_S, _WINDOW_SHOWN_S = 10, 3, 4, 60
 
 
@@ -61,17 +63,24 @@ def choose_events(findings: Findings) -> tuple[list[Event], list[str]]:
     return [*events[: len(events) - len(noise)], *_windows(findings), *_extremes(findings), *noise], left_out
 
 
+def gravest(events: list[Event]) -> list[Event]:
+    """Return the arrests, longest first, and then any other sustained fibrillation or tachycardia."""
+    grave = [e for e in events if e.arrest or e.end_s - e.start_s >= _SUSTAINED_S.get(e.kind, math.inf)]
+    return sorted(grave, key=lambda event: (not event.arrest, event.start_s - event.end_s))
+
+
 def _with_arrests(findings: Findings) -> pd.DataFrame:
     """The episodes with their length, and whether each is an arrest. An arrest outside them all is added."""
     episodes = findings.episodes.assign(arrest=False).reset_index(drop=True)
     arrests = [] if findings.annotations is None else findings.annotations.arrests.itertuples()
     for arrest in arrests:
         kind, at = _ARREST_EPISODE[arrest.kind], arrest.start_s
-        away = np.maximum(episodes.start_s - at, at - episodes.end_s)[episodes.kind == kind]
-        if len(away) and away.min() <= _ARREST_SLACK_S:
-            episodes.loc[away.idxmin(), "arrest"] = True
+        alike = episodes[episodes.kind.isin(["pause"] if kind == "pause" else ["vf", "vt"])]
+        overlap_s = alike.end_s.clip(upper=at + _ARREST_S) - alike.start_s.clip(lower=at)
+        if len(alike) and overlap_s.max() > 0:
+            episodes.loc[overlap_s.idxmax(), "arrest"] = True
         else:
-            end_s = min(at + _ARREST_SLACK_S, findings.source.duration_s)
+            end_s = min(at + _ARREST_S, findings.source.duration_s)
             episodes.loc[len(episodes)] = {"start_s": at, "end_s": end_s, "kind": kind, "arrest": True}
     return episodes.assign(length_s=episodes.end_s - episodes.start_s)
 

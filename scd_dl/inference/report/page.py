@@ -10,7 +10,7 @@ import jinja2
 
 from scd_dl import __version__
 from scd_dl.inference.report import wording
-from scd_dl.inference.report.events import Event, choose_events, reason
+from scd_dl.inference.report.events import Event, choose_events, gravest, reason
 from scd_dl.inference.report.explanation import Explanation
 from scd_dl.inference.report.findings import EARLY, Findings
 from scd_dl.inference.report.strips import BASELINE_HZ, INVALID, STEPS_A_MM, make_strips
@@ -157,9 +157,7 @@ def render_page(
         model=findings.model,
         summary=findings.summary,
         tiles=_tiles(findings),
-        grave=sorted(
-            (each for each in events if each.arrest or each.kind == "vf"), key=lambda each: each.start_s
-        ),
+        grave=gravest(events),
         events=events,
         kinds=[(kind, _SHORT_NAMES.get(kind, kind), kinds.index(kind) + 1) for kind in dict.fromkeys(kinds)],
         left_out=left_out,

@@ -51,6 +51,13 @@ def test_each_episode_and_flagged_minute_is_listed_with_a_strip_around_its_start
     assert all(each.shown_s[0] <= each.start_s < each.shown_s[1] for each in events if each.kind != "rate")
 
 
+@pytest.mark.parametrize(
+    ("kind", "length_s", "noticed"), [("vf", 3, False), ("vf", 12, True), ("vt", 12, False), ("vt", 40, True)]
+)
+def test_only_a_sustained_episode_gets_a_notice_at_the_top(made_up, kind, length_s, noticed):
+    assert ('class="alert"' in render_page(made_up(1, episodes=[(5, 5 + length_s, kind)]))) == noticed
+
+
 def test_an_arrest_is_listed_among_many_longer_episodes_or_with_none(made_up):
     pauses = [(10 + 20 * i, 14 + 20 * i + (i > 0), "pause") for i in range(50)]
     findings = made_up(episodes=pauses, arrests=[(11, "asystole"), (1100, "vt")])
