@@ -39,7 +39,7 @@ def resemble_intervals(values: np.ndarray) -> bool:
 def resemble_beat_times(values: np.ndarray, named: bool = False) -> bool:
     """Return whether `values` rise at a heart's pace and, unless `named` as beats, not as a clock does."""
     steps = np.diff(values[np.isfinite(values)])
-    if len(steps) < 3 or steps.min() < 0 or (steps == 0).mean() > 0.2:
+    if len(steps) < 3 or steps.min() < 0 or (steps == 0).mean() > 0.2 or (steps == 1).all():
         return False
     usual = np.median(steps)
     uneven = np.mean(np.abs(steps - usual) > 0.002 * usual) > 0.3

@@ -19,8 +19,8 @@ _SAYS_ECG = re.compile(r"e[ck]g|ele[ck]tro[ck]ardiogra|心電|心电|심전도|�
 _HEART = re.compile(r"heart|cardiac|cardio|herz|coeur|cœur")
 # R calls its columns V1, V2 and so on, and converters call their inputs AI0 or D1.
 _DEFAULT_NAME = re.compile(r"v|mv|d|ai|i")
-# The 10-20 system. A1 and A2 are left out, since they are more often analog inputs than ear lobes.
-_SCALP = re.compile(r"((fp|af|fc|ft|cp|tp|po|[fctpo])(z|\d|10)|iz)([-:_ /.].*)?|[lr]oc([-:_ ].*)?")
+# The 10-20 system. A1, A2, C1 and C2 are left out, since they are more often inputs or chest electrodes.
+_SCALP = re.compile(r"(?!c[12]$)((fp|af|fc|ft|cp|tp|po|[fctpo])(z|\d|10)|iz)([-:_ /.].*)?|[lr]oc([-:_ ].*)?")
 _DIGITAL_INPUT = re.compile(r"i\d+|di\d*")
 _LEAD = re.compile(r"lead|ableitung|d[eé]rivation|derivaci[oó]n|derivazione|afleiding")
 _PULSE_OR_PRESSURE = re.compile(
@@ -36,9 +36,9 @@ _NOT_ECG = re.compile(
 )
 # These do not, as in `EEG EKG1-REF` and `ECG left leg`.
 _SOMETHING_ELSE = re.compile(
-    r"e[eg]g|thor(ax|acic)?|abd(o|omen|ominal)?|skt|xyz|mag(n\w*)?|pcg|scg|icg|bcg|sounds?|audio|"
+    r"e[eg]g|thor(ax|acic)?|abd(o|omen|ominal)?|skt|xyz|mag(net\w*)?|pcg|scg|icg|bcg|sounds?|audio|"
     r"mic|chin|leg|force|gon(io\w*)?|lux|light|ambient|red|ir|infrared|green|[fh]spo|nirs|impedance|"
-    r"conductance|noise|stim\w*|sync|offset|digital|time|count|packet"
+    r"conductance|stim\w*|sync|offset|digital|time|packet"
 )
 # Words that are no one's name, and so may be shown.
 _TERMS = re.compile(

@@ -171,7 +171,7 @@ def _runs(name: str, times: np.ndarray, unit_s: float | None, first_row: int) ->
     shortest, longest = (steps.min(), steps.max()) if len(steps) else (0, 0)
     if shortest < 0:
         return _fit(times, _jittered_run_starts(name, times, unit_s, first_row))
-    require(longest > 1e-30, f"{name}: its time column never advances; remove it and give the rate with --fs")
+    require(longest > 1e-30, f"{name}: its time column never advances; give the rate with --fs")
     starts = np.array([0]) if longest <= 1.75 * shortest else _run_starts(times)
     runs = _fit(times, starts)
     if len(starts) > 10 and np.median(np.diff(times[starts])) > 2 * runs.step * np.median(np.diff(starts)):
@@ -326,6 +326,8 @@ def timed_waveform(
     given_fs: float | None,
 ) -> Waveform:
     """Return the `stored` samples laid at their `times`, which may not contradict the file's `stated_fs`."""
+    if (stated_fs or given_fs) and len(times) > 1 and times[:1][0] == times[len(times) - 1 :][0]:
+        return Waveform(stated_fs, len(times), stored)  # The time of the start, repeated on every row.
     timeline = read_timeline(name, times, unit_s, stated_fs or given_fs)
     if stated_fs and timeline.fs:
         require(

@@ -157,6 +157,9 @@ EXPORTS = {
     "r, row names": ["time,ECG", *rows(COUNT + 1, T, ECG)],
     "converter inputs": ["time,AI0,AI1", *rows(T, PULSE, ECG)],
     "identifier first": ["time,ecg_id,EcgStatus,ecg_value", *rows(T, "7", COUNT // 500, ECG)],
+    "chest electrodes": ["time,C1,C2", *rows(T, ECG, -ECG)],
+    "magnitude": ["time,Magnitude,ADC count", *rows(T, ECG, UV)],
+    "one time for all rows": ["fs=200", "timestamp,ECG", *rows("1.6E+12", ECG)],
     "converter counts": ["time,ECG counts", *rows(T, ECG)],
     "arduino, stamped": rows(stamps("%T.%f"), "->", ECG, by=" "),
     "arduino, labelled": ["fs=200", *(f"PPG:{p},ECG:{v}" for p, v in zip(PULSE, ECG, strict=True))],
@@ -273,6 +276,7 @@ BEAT_LISTS = {
     "times alone": BEATS_S,
     "peaks": ["R_peaks_ms", *BEATS_MS],
     "neurokit": ["Rpeaks,Participant,Sampling_Rate", *rows(BEATS_MS * 2, "A_00", "2000")],
+    "numbered": ["beat,duration [ms]", *rows(COUNT + 1, RR_MS)],
     "rdann": [
         "      Time   Sample #  Type  Sub Chan  Num\tAux",
         "    0:00.000        0     +    0    0    0\t(N",
