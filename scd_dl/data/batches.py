@@ -176,6 +176,8 @@ class WindowSampler(DistributedSampler):
         batch_size: Windows a batch on each rank.
         shuffle: Gives the seed of an epoch's order; None keeps the order.
         ranks: Gives the rank of this process, and how many share the windows.
+        extra: Gives the number of further windows, after the first `count`, that an epoch may draw from. The
+            epoch is no longer for it.
     """
 
     def __init__(
@@ -184,10 +186,11 @@ class WindowSampler(DistributedSampler):
         batch_size: int,
         shuffle: Callable[[int], list[int]] | None = None,
         ranks: Callable[[], tuple[int, int]] = lambda: (0, 1),
+        extra: Callable[[int], int] = lambda epoch: 0,
     ) -> None:
         # The base class only tells Lightning that the windows are already shared among the ranks.
         self.count, self.batch_size, self.epoch_seed, self.ranks = count, batch_size, shuffle, ranks
-        self.shuffle, self.epoch = shuffle is not None, 0
+        self.shuffle, self.epoch, self.extra = shuffle is not None, 0, extra
 
     def __len__(self) -> int:
         n, size = self.count, self.ranks()[1]
@@ -196,10 +199,12 @@ class WindowSampler(DistributedSampler):
         return min(math.ceil(n / (self.batch_size * size)), n // size)
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        order, (rank, size) = np.arange(self.count), self.ranks()
+        order, (rank, size) = np.arange(self.count + self.extra(self.epoch)), self.ranks()
         if self.epoch_seed:
             np.random.default_rng(self.epoch_seed(self.epoch)).shuffle(order)
-        yield from map(np.sort, np.array_split(order[rank::size], len(self)) if len(self) else ())
+        yield from map(
+            np.sort, np.array_split(order[rank : self.count : size], len(self)) if len(self) else ()
+        )
 
 
 class Batches:

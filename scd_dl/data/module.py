@@ -249,7 +249,17 @@ class CohortData(LightningDataModule):
     def loader(self, windows: pd.DataFrame, shuffle: bool = False) -> DataLoader:
         """Return a DataLoader of `windows`, in which each window goes to exactly one rank."""
         epoch_seed = (lambda epoch: [self.seed, epoch]) if shuffle else None
-        sampler = WindowSampler(len(windows), self.batch_size, epoch_seed, partial(ranks, self))
+        # A task that pretrains says for how many epochs it can use unlabelled windows too.
+        epochs = getattr(self.trainer and self.trainer.lightning_module, "unlabelled_epochs", 0)
+        extra = self.unlabelled() if shuffle and epochs else windows[:0]
+        sampler = WindowSampler(
+            len(windows),
+            self.batch_size,
+            epoch_seed,
+            partial(ranks, self),
+            lambda e: len(extra) * (e < epochs),
+        )
+        windows = pd.concat([windows, extra])
         dataset = Windows(windows, self.inputs.shape, self._provenance(windows))
         return make_loader(self, dataset, sampler, self.num_workers if len(windows) else 0)
 

@@ -3,8 +3,17 @@
 import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
-from scd_dl.data.cohort import Cohort, Entry, merge_people, physionet_cohort, read_cohort, subject_problems
+from scd_dl.data.cohort import (
+    NO_LABEL,
+    Cohort,
+    Entry,
+    merge_people,
+    physionet_cohort,
+    read_cohort,
+    subject_problems,
+)
 from scd_dl.data.databases import database_entries
 from scd_dl.errors import require
 from scd_dl.records.remote.catalogue import CATALOGUE
@@ -13,6 +22,7 @@ from scd_dl.records.simulate import Simulation, simulate_cohort
 log = logging.getLogger(__name__)
 
 NAMED_COHORTS = ("simulated", "physionet")
+WITHOUT_LABELS = f"{NO_LABEL}:"
 
 
 @dataclass(frozen=True)
@@ -22,13 +32,18 @@ class Part:
     Attributes:
         name: A database or one of `NAMED_COHORTS`; empty for a cohort file.
         path: The cohort file, or the database's local copy if one was given.
+        prefix: `unlabelled:` if the part's labels are to be dropped.
     """
 
     name: str
     path: Path | None = None
+    prefix: str = ""
 
 
 def _part(text: str) -> Part:
+    if text.startswith(WITHOUT_LABELS):
+        require(text != WITHOUT_LABELS, f"{WITHOUT_LABELS} must be followed by the name of a cohort")
+        return replace(_part(text.removeprefix(WITHOUT_LABELS)), prefix=WITHOUT_LABELS)
     name, equals, folder = text.partition("=")
     path = Path(text).expanduser()
     if text in NAMED_COHORTS or (text in CATALOGUE and not path.is_file()):
@@ -57,13 +72,13 @@ def split_name(cohort: str | Path) -> list[Part]:
 
 def short_name(cohort: str | Path) -> str:
     """Return a cohort's name without any folder, as reports and model cards show it."""
-    return "+".join(part.name or Path(part.path or "").name for part in split_name(cohort))
+    return "+".join(part.prefix + (part.name or Path(part.path or "").name) for part in split_name(cohort))
 
 
 def absolute_name(cohort: str | Path) -> str:
     """Return a name that gives the same cohort from any working directory."""
     return "+".join(
-        "=".join(filter(None, [part.name, part.path and str(part.path.resolve())]))
+        part.prefix + "=".join(filter(None, [part.name, part.path and str(part.path.resolve())]))
         for part in split_name(cohort)
     )
 
@@ -84,6 +99,13 @@ def _without_repeats(entries: list[Entry]) -> list[Entry]:
     return kept
 
 
+def _without_labels(cohort: Cohort) -> Cohort:
+    """The cohort with no groups and no onsets. A recording still ends where its event begins."""
+    blank: dict[str, Any] = {"group": NO_LABEL, "onset_s": None, "outcome_days": None, "event": ""}
+    entries = (replace(e, end_s=e.end_s if e.onset_s is None else e.onset_s, **blank) for e in cohort.entries)
+    return replace(cohort, entries=tuple(entries))
+
+
 def open_cohort(
     cohort: str | Path,
     base_url: str | None = None,
@@ -97,6 +119,7 @@ def open_cohort(
     Args:
         cohort: Cohort files, databases of the catalogue, `physionet` or `simulated`, joined by `+`.
             `cudb=FOLDER`, or the path of a folder called `cudb`, reads a local copy of that database.
+            `unlabelled:` before a part drops its labels, so that it serves only for pretraining.
         base_url: A server or a local folder that holds the databases.
         cache_dir: Where downloads are kept.
         beats: Open the databases' beat annotations in place of their waveforms.
@@ -121,7 +144,9 @@ def open_cohort(
             part.name, tuple(database_entries(part.name, base_url, cache_dir, beats, folder)), False
         )
 
-    cohorts = [read(part) for part in parts]
+    # Of a recording that is listed twice the first is kept, so labelled parts go first.
+    parts.sort(key=lambda part: part.prefix)
+    cohorts = [_without_labels(read(part)) if part.prefix else read(part) for part in parts]
     if len(cohorts) == 1 and parts[0].name not in CATALOGUE:
         return cohorts[0]
     entries = _without_repeats(merge_people([entry for part in cohorts for entry in part.entries]))

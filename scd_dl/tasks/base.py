@@ -35,10 +35,13 @@ class Task(ManualOptimization, StagedTask):
     Attributes:
         uses_validation: If False, cross-validation trains on the validation subjects too, since nothing is
             decided on them.
+        unlabelled_epochs: For this many epochs at the start, batches also hold the cohort's unlabelled
+            windows, whose class is -1.
         row_name: What the rows are called, which names the input of an ONNX graph.
     """
 
     uses_validation = False
+    unlabelled_epochs = 0
     row_name: ClassVar[str] = "features"
     metric_names = tuple(f"val/{name}" for name in METRICS)
 
