@@ -3,9 +3,15 @@ model:
   class_path: StackedAutoencoder
   init_args:
     hidden: [300, 175]
-    epochs: [5, 10, 10, 15]
+    epochs: [50, 25, 10, 10]
+    lr: [1.0e-4, 3.0e-2, 5.0e-2, 1.0e-4]
+    weight_decay: 1.0e-5
+    decoder_gain: 500
+    start_sparse: true
+    anneal: true
     scaling: band
     roll: true
+    bands: 32
     top_hz: 48
 data:
   inputs:
@@ -13,3 +19,4 @@ data:
     init_args:
       kind: log_energy
       size: 128
+      align: true

@@ -6,15 +6,18 @@ import sys
 FEW = ["--data.selection.horizon_min=6", "--data.selection.control_minutes=6", "--data.workers=1"]
 _SAE = [
     *FEW,
-    "--data.inputs.size=16",
+    "--model.lr=[0.01,0.01,0.05,0.01]",
+    "--model.decoder_gain=5",
     "--model.hidden=[24,12]",
     "--model.epochs=[2,2,8,3]",
     "--data.batch_size=8",
 ]
 _PAPER_ATOMS = ["--model.n_atoms=16", "--model.max_atoms=3", "--model.ksvd_epochs=3"]
 QUICK = {
-    "sae": [*_SAE, "--model.lr=[0.01,0.01,0.05,0.01]"],
-    "sae_paper": [*_SAE, "--model.lr=[0.01,0.01,0.05,0.01]"],
+    "sae": [*_SAE, "--data.inputs.size=16"],
+    "sae_paper": [*_SAE, "--data.inputs.size=16"],
+    "sae_raw": [*_SAE, '--model.image={"size": 16, "level": 3, "align": true}', "--model.epochs=[1,1,1,1]"],
+    "endtoend": [*FEW, "--model.epochs=3", "--model.beats=32", "--data.views=0", "--data.batch_size=8"],
     "sparse": [*FEW, *_PAPER_ATOMS, "--model.finetune_epochs=2", "--data.views=0"],
     "sparse_paper": _PAPER_ATOMS,
     "sparse_multiclass": _PAPER_ATOMS,
@@ -25,7 +28,7 @@ QUICK = {
     "trend": ["--data.selection.baseline_min=[31,100]", "--data.selection.control_minutes=20"],
 }
 # One config of each method.
-METHODS = ["sae", "sparse", "csscht", "hrv", "fusion", "trend"]
+METHODS = ["sae", "sparse", "csscht", "endtoend", "hrv", "fusion", "trend"]
 COMMAND = [sys.executable, "-m", "scd_dl"]
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from scd_dl.data.fusion import FusionInputs
 from scd_dl.data.hrv import HRVInputs
-from scd_dl.data.inputs import BeatInputs, ImageInputs, Inputs
+from scd_dl.data.inputs import BeatInputs, ImageInputs, Inputs, WaveformInputs
 from scd_dl.data.rhythm import RhythmInputs
 from scd_dl.data.trend import TrendInputs
 
@@ -27,6 +27,7 @@ __all__ = [
     "Selection",
     "StripData",
     "TrendInputs",
+    "WaveformInputs",
 ]
 
 _HOMES = {"Batch": "batches", "CohortData": "module", "Selection": "selection", "StripData": "strips"}

@@ -13,7 +13,7 @@ from scd_dl.data.encoders import PretrainedEncoder, load_encoder
 from scd_dl.errors import require
 from scd_dl.nn import BandImage
 from scd_dl.registry import lookup
-from scd_dl.signal import FS, Unusable, Window, cut_beats, cut_intervals, denoise
+from scd_dl.signal import FS, Unusable, Window, band_limit, cut_beats, cut_intervals, denoise
 from scd_dl.signal.beats import unit_rows
 from scd_dl.signal.window import LONGEST_RR_S
 
@@ -136,6 +136,27 @@ class ImageInputs(Inputs):
         signal = window.waveform / window.waveform.std()
         with torch.no_grad():
             return self.transform()(torch.from_numpy(signal).float()[None]).numpy()
+
+
+@dataclass(frozen=True, kw_only=True)
+class WaveformInputs(Inputs):
+    """One row a window: its samples at 128 Hz, scaled so that its beats are about 1 high.
+
+    A network that takes these does its own transform, on the device that trains it.
+
+    Examples:
+        >>> WaveformInputs(window_s=10).shape
+        (1280,)
+    """
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.window_s * FS,)
+
+    def describe(self, window: Window) -> np.ndarray:
+        signal = window.waveform
+        height = np.quantile(np.abs(band_limit(signal, FS, 1, 40)), 0.995)
+        return signal[None] / height
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,6 +4,7 @@ Tasks build their networks here too, so a model file can be opened without Light
 added after a release needs a default that gives the released network.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,8 +14,10 @@ from scd_dl.data.fusion import FUSION_LAYOUT
 from scd_dl.data.hrv import HRV_FEATURES
 from scd_dl.errors import require
 from scd_dl.nn.autoencoder import EncoderStack
+from scd_dl.nn.endtoend import EndToEndNetwork
 from scd_dl.nn.fusion import Committee
 from scd_dl.nn.heads import KNN, SVM
+from scd_dl.nn.image import BandImage
 from scd_dl.nn.marquardt import TanhNetwork
 from scd_dl.nn.networks import (
     Calibrated,
@@ -24,6 +27,7 @@ from scd_dl.nn.networks import (
     Spectrum,
     WeightedSum,
 )
+from scd_dl.signal import FS
 
 Shape = Sequence[int]
 Classes = Sequence[str]
@@ -33,9 +37,30 @@ FUSION_OUTPUTS = 5
 
 
 def stacked_autoencoder(
-    input_shape: Shape, classes: Classes, hidden: Sequence[int], scaling: str, **_: Any
+    input_shape: Shape,
+    classes: Classes,
+    hidden: Sequence[int],
+    scaling: str,
+    top_hz: float = FS / 2,
+    bands: int | None = None,
+    image: dict[str, Any] | None = None,
+    **_: Any,
 ) -> EncoderStack:
-    return EncoderStack(input_shape, hidden, len(classes), per_band=scaling == "band")
+    drawing, repeat, rows = None, 1, None
+    if image is not None:
+        known = ("kind", "size", "wavelet", "level", "align", "limits")
+        require(set(image) <= set(known), f"image takes {', '.join(known)}, not {', '.join(image)}")
+        drawing = BandImage(**{"kind": "log_energy"} | image)  # type: ignore[arg-type]
+        input_shape = (drawing.size, drawing.size)
+    if bands is not None:
+        repeat = input_shape[0] // bands if input_shape[0] % bands == 0 else 1
+        rows = math.ceil(input_shape[0] // repeat * top_hz / (FS / 2))
+    return EncoderStack(input_shape, hidden, len(classes), scaling == "band", repeat, rows, drawing)
+
+
+def end_to_end_classifier(input_shape: Shape, classes: Classes, **settings: Any) -> EndToEndNetwork:
+    names = ("front_end", "transform", "head", "channels", "width", "n_atoms", "max_atoms")
+    return EndToEndNetwork(input_shape[0], len(classes), **{name: settings[name] for name in names})
 
 
 def sparse_dictionaries(input_shape: Shape, classes: Classes, **settings: Any) -> ClassDictionaries:
@@ -78,6 +103,7 @@ NETWORKS: dict[str, Callable[..., nn.Module]] = {
     "StackedAutoencoder": stacked_autoencoder,
     "SparseDictionaries": sparse_dictionaries,
     "HadamardClassifier": hadamard_classifier,
+    "EndToEndClassifier": end_to_end_classifier,
     "HRVClassifier": hrv_classifier,
     "FusionClassifier": fusion_classifier,
     "TrendClassifier": trend_classifier,

@@ -39,6 +39,15 @@ class Standardise(nn.Module):
         # A feature that never varied in training would otherwise magnify rounding error.
         self.scale.copy_(torch.where(spread > 1e-5 * spread.max(), 1 / spread, 0))
 
+    @torch.no_grad()
+    def fit_range(self, batches: Iterable[Tensor]) -> None:
+        """Map each feature's smallest training value to 0 and its largest to 1, in place of `fit`."""
+        shared = [0, *(i + 1 for i, size in enumerate(self.mean.shape) if size == 1)]
+        ends = torch.cat([end(shared, keepdim=True) for x in batches for end in (x.amin, x.amax)]).float()
+        span = ends.amax(0) - ends.amin(0)
+        self.mean.copy_(ends.amin(0))
+        self.scale.copy_(torch.where(span > 1e-5 * span.max(), 1 / span, 0))
+
     def forward(self, x: Tensor) -> Tensor:
         x = (x - self.mean).mul_(self.scale)
         return x if self.limit is None else x.clamp(-self.limit, self.limit)

@@ -2,6 +2,7 @@
 
 from scd_dl.tasks.base import Task
 from scd_dl.tasks.encoder import EncoderTask
+from scd_dl.tasks.endtoend import EndToEndClassifier
 from scd_dl.tasks.experiment import Experiment
 from scd_dl.tasks.fusion import FusionClassifier
 from scd_dl.tasks.heads import HadamardClassifier, HRVClassifier
@@ -12,6 +13,7 @@ from scd_dl.tasks.trend import TrendClassifier
 
 __all__ = [
     "EncoderTask",
+    "EndToEndClassifier",
     "Experiment",
     "FusionClassifier",
     "HRVClassifier",

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from matplotlib.figure import Figure
@@ -12,14 +12,22 @@ from scd_dl.data import Batch
 from scd_dl.errors import require
 from scd_dl.figures import panels
 from scd_dl.inference.networks import stacked_autoencoder
-from scd_dl.nn.autoencoder import EncoderStack, autoencoder_loss
+from scd_dl.nn.augment import Rerecord
+from scd_dl.nn.autoencoder import Decoder, EncoderStack, autoencoder_loss
 from scd_dl.nn.pooling import cross_entropy
 from scd_dl.signal import FS
 from scd_dl.tasks.base import Task
+from scd_dl.tasks.variance import ExplainedVariance
+
+_VARIANCES = {"autoencoder1": "val/explained_variance", "autoencoder2": "val/explained_code_variance"}
 
 
 class StackedAutoencoder(Task):
     """Two sparse autoencoders and a softmax layer, trained one after another and then together.
+
+    The method is that of Centeno-Bautista et al. (2025), https://doi.org/10.3390/computation13060130. The
+    autoencoders also train on the cohort's unlabelled recordings. The defaults are a short schedule; the
+    packaged configs train to convergence.
 
     Args:
         hidden: Units in the two codes.
@@ -28,9 +36,22 @@ class StackedAutoencoder(Task):
         weight_decay: L2 penalty on the weights.
         sparsity: The mean activation that each unit is drawn towards.
         sparsity_weight: Weight of that penalty.
-        scaling: Standardise each pixel, or each frequency band as a whole.
+        scaling: Standardise each `pixel`, or each frequency `band` as a whole; or scale each pixel to the
+            `range` 0 to 1 and give the first decoder sigmoid units, as MATLAB does.
         roll: Train on images shifted in time at random, since a window starts at no particular moment.
         top_hz: Ignore the bands above this. They hold mains hum and the trace of resampling, not the heart.
+        bands: How many bands the image shows. If given, the first layer reads each band once, and none above
+            `top_hz`, which loses nothing and is several times faster.
+        decoder_gain: How many times as fast as its encoder the first decoder learns.
+        start_sparse: Start every unit at the activation `sparsity`, in place of a half.
+        anneal: Lower the learning rate linearly to zero over the second half of each stage.
+        image: For `WaveformInputs`, the arguments of the `BandImage` that draws each window on the device.
+        rerecord: For `WaveformInputs`, the strength of the recorder augmentation that is drawn at each step.
+
+    Examples:
+        >>> task = StackedAutoencoder([128, 128], ["control", "pre-onset"], bands=32, top_hz=48)
+        >>> task.network.first
+        Linear(in_features=3072, out_features=300, bias=True)
     """
 
     network: EncoderStack
@@ -46,61 +67,113 @@ class StackedAutoencoder(Task):
         weight_decay: float = 1e-3,
         sparsity: float = 0.05,
         sparsity_weight: float = 1.0,
-        scaling: Literal["pixel", "band"] = "pixel",
+        scaling: Literal["pixel", "band", "range"] = "pixel",
         roll: bool = False,
         top_hz: float = 64.0,
+        bands: int | None = None,
+        decoder_gain: float = 1.0,
+        start_sparse: bool = False,
+        anneal: bool = False,
+        image: dict[str, Any] | None = None,
+        rerecord: float = 0.0,
     ) -> None:
         super().__init__(input_shape, classes)
         self.save_hyperparameters(logger=False)
-        require(len(input_shape) == 2, "StackedAutoencoder needs images: set data.inputs to ImageInputs")
+        require(
+            len(input_shape) == (2 if image is None else 1),
+            "StackedAutoencoder needs images: set data.inputs to ImageInputs, "
+            "or set it to WaveformInputs and give model.image",
+        )
         require(min(hidden) > 0 and 0 < sparsity < 1, "hidden must be positive and sparsity between 0 and 1")
         require(0 < top_hz <= FS / 2, f"top_hz must be above 0 and at most 64, not {top_hz}")
+        require(decoder_gain > 0 and (bands is None or bands > 0), "decoder_gain and bands must be positive")
+        require(rerecord >= 0, f"rerecord must not be negative, not {rerecord}")
+        require(image is not None or not rerecord, "rerecord needs raw windows, as in the config sae_raw")
         names = ("autoencoder1", "autoencoder2", "softmax", "finetune")
         self.stages = dict(zip(names, epochs, strict=True))
         self.lr = {name: self.stage_lr(name) for name in names}
         self.weight_decay, self.penalty, self.roll = weight_decay, (sparsity, sparsity_weight), roll
-        self.network = stacked_autoencoder(**self.hparams)
-        self.first_decoder = nn.Linear(hidden[0], math.prod(input_shape))
+        self.unlabelled_epochs = epochs[0] + epochs[1]
+        self.network = net = stacked_autoencoder(**self.hparams)
+        self.first_decoder = Decoder(hidden[0], net.first.in_features, decoder_gain, scaling == "range")
         self.second_decoder = nn.Sequential(nn.Linear(hidden[1], hidden[0]), nn.Sigmoid())
+        self.rerecord = Rerecord(FS, rerecord) if rerecord else None
+        self._variance = ExplainedVariance()
+        if image is not None:
+            self.row_name = "windows"  # type: ignore[misc]
+        if start_sparse:
+            for layer in (net.first, net.second, self.second_decoder[0]):
+                nn.init.constant_(layer.bias, math.log(sparsity / (1 - sparsity)))  # type: ignore[arg-type]
 
     @property
     def can_classify(self) -> bool:
         return self.stage in ("softmax", "finetune")
 
+    def lr_factor(self) -> float:
+        return min(1, 2 * self.stage_left) if self.hparams["anneal"] else 1
+
     def fit_scalers(self, rows: Iterator[Tensor]) -> None:
-        self.network.scaler.fit(rows)
-        self.network.scaler.scale[math.ceil(self.input_shape[0] * self.hparams["top_hz"] / (FS / 2)) :] = 0
+        net = self.network
+        fit = net.scaler.fit_range if self.hparams["scaling"] == "range" else net.scaler.fit
+        fit(map(net.view, rows))
+        if self.hparams["bands"] is None:
+            net.scaler.scale[math.ceil(net.shape[0] * self.hparams["top_hz"] / (FS / 2)) :] = 0
+
+    def augment(self, x: Tensor) -> Tensor:
+        """Return images (B, H, W) or raw windows (B, N) with the random changes of one training step."""
+        if self.rerecord:
+            x = self.rerecord(x)[0].to(x.dtype)
+        return x.roll(int(torch.randint(x.shape[-1], ())), -1) if self.roll else x
 
     def compute_loss(self, batch: Batch) -> Tensor:
-        shift = int(torch.randint(batch.x.shape[-1], ())) if self.roll and self.training else 0
-        return self.loss(
-            batch.x.roll(shift, -1) if shift else batch.x, batch.y, self.stage, batch.class_weights
-        )
+        x = self.augment(batch.x) if self.training else batch.x
+        return self.loss(x, batch.y, self.stage, batch.class_weights)
 
     def loss(self, images: Tensor, y: Tensor, stage: str, class_weights: Tensor | None = None) -> Tensor:
         """Return the loss of a stage, for images (B, H, W) of classes (B,)."""
         net = self.network
-        if stage == "autoencoder1":
-            return autoencoder_loss(net.pixels(images), net.first, self.first_decoder, *self.penalty)
+        if stage in _VARIANCES:
+            return autoencoder_loss(*self._autoencoder(images, stage), *self.penalty)
         if stage == "finetune":
             return cross_entropy(net(images), y, class_weights)
         with torch.no_grad():
-            codes = net.code(images)
-        if stage == "autoencoder2":
-            return autoencoder_loss(codes, net.second, self.second_decoder, *self.penalty)
-        return cross_entropy(net.softmax(net.second(codes).sigmoid().detach()), y, class_weights)
+            codes = net.second(net.code(images)).sigmoid()
+        return cross_entropy(net.softmax(codes), y, class_weights)
+
+    @torch.no_grad()
+    def _autoencoder(self, images: Tensor, stage: str) -> tuple[Tensor, nn.Module, nn.Module]:
+        """What a stage's autoencoder reconstructs, its encoder and its decoder."""
+        if stage == "autoencoder1":
+            return self.network.pixels(images), self.network.first, self.first_decoder
+        return self.network.code(images), self.network.second, self.second_decoder
+
+    def on_validation_epoch_start(self) -> None:
+        self._variance = ExplainedVariance()
+
+    def validation_step(self, batch: Batch) -> Any:
+        if self.stage in _VARIANCES and not self.trainer.sanity_checking and not self._finding_lr:
+            x, encoder, decoder = self._autoencoder(batch.x, self.stage)
+            self._variance.update(decoder(encoder(x).sigmoid()), x)
+        return super().validation_step(batch)
+
+    def on_validation_epoch_end(self) -> None:
+        if self._variance.count:
+            self.log_epoch(_VARIANCES[self.stage], self._variance.compute(self.gather_ranks), prog_bar=True)
 
     def pictures(self, batch: Batch) -> dict[str, Figure]:
         if self.stage != "autoencoder1":  # Fine-tuning moves the encoder away from its decoder.
             return {}
-        scaler = self.network.scaler
-        standard = self.first_decoder(self.network.code(batch.x)).view_as(batch.x)
-        rebuilt = scaler.mean + torch.where(scaler.scale > 0, standard / scaler.scale, 0)
-        figure, axes = panels(2, len(batch.x), sharex=True, sharey=True)
-        for column, pair in enumerate(
-            zip(batch.x.float().cpu().numpy(), rebuilt.float().cpu().numpy(), strict=True)
-        ):
-            for axis, image, title in zip(axes[:, column], pair, ("input", "reconstructed"), strict=True):
-                axis.imshow(image, cmap="gray", origin="lower", vmin=pair[0].min(), vmax=pair[0].max())
+        # The scaled images are shown, since the mean spectrum would hide how well each one is followed.
+        x, encoder, decoder = self._autoencoder(batch.x, self.stage)
+        images = torch.stack([x, decoder(encoder(x).sigmoid())], 1).unflatten(2, self.network.shape)
+        figure, axes = panels(2, len(x), (4, 2), sharex=True, sharey=True)
+        low, high = float(x.min()), float(x.max())
+        for column, pair in enumerate(images.float().cpu().numpy()):
+            for axis, image, title in zip(
+                axes[:, column], pair, ("scaled input", "reconstructed"), strict=True
+            ):
+                axis.imshow(image, "gray", aspect="auto", origin="lower", vmin=low, vmax=high)
                 axis.set_title(f"{self.classes[int(batch.y[column])]}: {title}", fontsize=10)
+        figure.supxlabel("time in pixels", fontsize=10)
+        figure.supylabel("row, from the lowest band", fontsize=10)
         return {"reconstruction": figure}
