@@ -433,21 +433,19 @@ def write_block(name: str, text: str) -> None:
             write_file(page, marked.sub(lambda found: f"{found[1]}{text}\n{found[2]}", before))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+def main(sections: dict[str, Callable[[Runs], Blocks]] = SECTIONS, about: str | None = __doc__) -> None:
+    parser = argparse.ArgumentParser(description=about, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default all")
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
     parser.add_argument("--out", type=Path, default=Path("runs"))
     parser.add_argument("--method", action="append", default=[], help="a config, with any flags")
     parser.add_argument("--workers", type=int, help="processes that prepare recordings")
     args = parser.parse_intermixed_args()
-    if unknown := set(args.sections) - set(SECTIONS):
+    if unknown := set(args.sections) - set(sections):
         parser.error(f"unknown sections: {', '.join(unknown)}")
     logging.basicConfig(format="%(asctime)s %(message)s", level=logging.INFO)
-    for section in args.sections or SECTIONS:
-        for name, text in SECTIONS[section](Runs(args.data, args.out, tuple(args.method), args.workers)):
+    for section in args.sections or sections:
+        for name, text in sections[section](Runs(args.data, args.out, tuple(args.method), args.workers)):
             print(f"\n{name}\n{text}", flush=True)
             with FileLock(args.out / "docs.lock"):
                 write_block(name, text)
