@@ -14,7 +14,7 @@ from typing import Any
 import estimators as entropy
 import pandas as pd
 import results
-from results import BEATS, HEALTHY, ICU, PATIENTS, WIDE, Blocks, Runs
+from results import BEATS, HEALTHY, ICU, WIDE, Blocks, Runs
 
 from scd_dl.data import CohortData, Selection
 from scd_dl.data.cohort import NO_LABEL
@@ -31,7 +31,7 @@ from scd_dl.tasks import Experiment
 FAST = "--trainer.precision bf16-mixed"
 # The paper's network with each band read once, which can express the same functions at a quarter of the cost.
 PAPER = f"sae_paper {FAST} --model.bands 32 --model.lr [1e-4,3e-2,5e-2,1e-4] --model.decoder_gain 500"
-OUTSIDE = Selection(lead_s=60, control_minutes=5, controls=["control", "healthy"])
+OUTSIDE = Selection(lead_s=60, control_minutes=5)
 
 
 def _kept(runs: Runs, kind: str, spec: str, cohort: str, make: Callable[[Experiment], pd.DataFrame]) -> Any:
@@ -70,14 +70,14 @@ def inside(
     return _kept(runs, f"{protocol.name}{protocol.folds}x{protocol.repeats}-{labels}", spec, cohort, make)
 
 
-def outside(runs: Runs, spec: str, cohort: str = PATIENTS) -> dict[str, Any]:
+def outside(runs: Runs, spec: str, cohort: str = HEALTHY) -> dict[str, Any]:
     """Return the metrics of one fit on all of `cohort`, on the other people of the wide cohort."""
 
     def make(experiment: Experiment) -> pd.DataFrame:
         data, fold = experiment.make_data(), Fold(0, 0, [])
         wide = experiment.with_data(cohort=str(runs.data / WIDE), selection=OUTSIDE, views=0).make_data()
-        others = wide.windows[~wide.windows.source.isin({entry.source for entry in data.cohort.entries})]
-        others = others[~others.subject.isin(data.windows.subject) & (others.source != "sddb")]
+        others = wide.windows[~wide.windows.source.isin(["sddb", "nsrdb"])]
+        assert not others.subject.isin(data.windows.subject).any()
         return predict_windows(fit_fold(experiment, data, fold), wide, others, fold)
 
     return summarise(_kept(runs, "outside", spec, cohort, make))
@@ -158,7 +158,7 @@ def pretraining(runs: Runs) -> Blocks:
             zip(("All labels", "A quarter of the labels"), accuracies, strict=True)
         )
         rows.append(
-            row | {"Outside AUROC": show(outside(runs, whole, PATIENTS + more)["subject"]["auroc"], ".2f")}
+            row | {"Outside AUROC": show(outside(runs, whole, HEALTHY + more)["subject"]["auroc"], ".2f")}
         )
     yield "sae-pretraining", to_markdown(rows)
 
