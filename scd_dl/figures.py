@@ -53,6 +53,15 @@ def confusion_figure(counts: np.ndarray, classes: Sequence[str]) -> Figure:
     return figure
 
 
+def weights_figure(names: Sequence[str], weights: np.ndarray) -> Figure:
+    """A bar for each of the named weights (d,) that is not zero."""
+    used = np.flatnonzero(weights)
+    figure, [[axis]] = panels(size=(6, 1.2 + 0.22 * len(used)))
+    axis.barh([names[i] for i in used], weights[used], color=RISK_COLOUR)
+    axis.set_xlabel("weight")
+    return figure
+
+
 def inputs_figure(examples: dict[str, np.ndarray]) -> Figure:
     """The rows of a few windows, by title: an image, overlaid beats, or a vector of features."""
     figure, [axes] = panels(1, len(examples), (4, 2.8), sharey=True)

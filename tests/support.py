@@ -25,10 +25,11 @@ QUICK = {
     "hrv": [],
     "hrv_paper": [],
     "fusion": [*FEW, "--data.views=1", "--model.epochs=12", "--model.members=2", "--data.batch_size=32"],
+    "rhythm": [*FEW, "--data.selection.baseline_min=null", "--data.selection.context_min=0"],
     "trend": ["--data.selection.baseline_min=[31,100]", "--data.selection.control_minutes=20"],
 }
 # One config of each method.
-METHODS = ["sae", "sparse", "csscht", "endtoend", "hrv", "fusion", "trend"]
+METHODS = ["sae", "sparse", "csscht", "endtoend", "hrv", "fusion", "trend", "rhythm"]
 COMMAND = [sys.executable, "-m", "scd_dl"]
 
 

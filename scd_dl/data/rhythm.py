@@ -37,6 +37,7 @@ class RhythmInputs(Inputs):
     span: int = 15
 
     needs_waveform: ClassVar[bool] = False
+    measurements: ClassVar[tuple[str, ...]] = ("heart_rate",)
     names: ClassVar[tuple[str, ...]] = (
         "rate",
         "rate above 80 a minute",
@@ -57,6 +58,10 @@ class RhythmInputs(Inputs):
     @property
     def history(self) -> int:
         return self.span - 1
+
+    def measure(self, window: Window) -> dict[str, float]:
+        """Return the mean heart rate in beats a minute, with missed and extra beats mended."""
+        return {"heart_rate": round(60 / float(mended_intervals(window.beats_s).mean()), 1)}
 
     def describe(self, window: Window) -> np.ndarray:
         """Return the window's log rate in Hz, its rise, and its shares of premature and short intervals."""

@@ -94,7 +94,7 @@ def fusion_classifier(
     return Calibrated(Committee(FUSION_LAYOUT, parts, members, hidden, FUSION_OUTPUTS))
 
 
-def trend_classifier(input_shape: Shape, classes: Classes, **_: Any) -> Calibrated:
+def weighted_sum(input_shape: Shape, classes: Classes, **_: Any) -> Calibrated:
     return Calibrated(WeightedSum(input_shape[0]))
 
 
@@ -106,5 +106,6 @@ NETWORKS: dict[str, Callable[..., nn.Module]] = {
     "EndToEndClassifier": end_to_end_classifier,
     "HRVClassifier": hrv_classifier,
     "FusionClassifier": fusion_classifier,
-    "TrendClassifier": trend_classifier,
+    "TrendClassifier": weighted_sum,
+    "RhythmClassifier": weighted_sum,
 }

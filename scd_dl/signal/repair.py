@@ -1,5 +1,7 @@
 """RR intervals with a detector's missed and extra beats mended."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -9,6 +11,12 @@ _DOUBLE_MARK_S = 0.15
 _FEWEST_INTERVALS = 8
 _NEIGHBOURS = 8
 _MOST_MENDED = 0.25
+
+
+@lru_cache(maxsize=256)
+def _nearest(n: int) -> np.ndarray:
+    """The positions (n, 17) around each of n, mirrored at the ends."""
+    return sliding_window_view(np.pad(np.arange(n), _NEIGHBOURS, mode="reflect"), 2 * _NEIGHBOURS + 1)
 
 
 def usual_rr(rr_s: np.ndarray) -> np.ndarray:
@@ -21,8 +29,9 @@ def usual_rr(rr_s: np.ndarray) -> np.ndarray:
         >>> usual_rr(np.array([0.5, 1.5] * 2))
         array([1., 1., 1., 1.])
     """
-    padded = np.pad(rr_s, _NEIGHBOURS, mode="reflect")
-    return np.median(sliding_window_view((padded[1:] + padded[:-1]) / 2, 2 * _NEIGHBOURS), axis=1)
+    near = rr_s[_nearest(len(rr_s))]
+    pairs = np.sort(near[:, 1:] + near[:, :-1], axis=1)
+    return (pairs[:, _NEIGHBOURS - 1] + pairs[:, _NEIGHBOURS]) / 4
 
 
 def _intervals(beats_s: np.ndarray) -> np.ndarray:
@@ -55,7 +64,7 @@ def mended_intervals(beats_s: np.ndarray) -> np.ndarray:
         array([1., 1., 1., 1., 1., 1., 1., 1., 1., 1., 1.])
     """
     rr_s = _intervals(_without_double_marks(beats_s))
-    ratio = np.pad(rr_s / usual_rr(rr_s), 1, constant_values=1)
+    ratio = np.concatenate([[1], rr_s / usual_rr(rr_s), [1]])
     before, first, second, after = ratio[:-3], ratio[1:-2], ratio[2:-1], ratio[3:]
     # The beats of a fast run are evenly spaced and have short neighbours, and a couplet ends in a pause.
     stray = (np.minimum(before, after) > 0.8) | (np.abs(first - second) > 0.25)
@@ -65,7 +74,7 @@ def mended_intervals(beats_s: np.ndarray) -> np.ndarray:
 
     ratio = rr_s / usual_rr(rr_s)
     beats = np.round(ratio)
-    missed = (beats >= 2) & (np.abs(ratio - beats) < 0.25) & (np.r_[1, ratio[:-1]] > 0.8)
+    missed = (beats >= 2) & (np.abs(ratio - beats) < 0.25) & (np.append(1, ratio[:-1]) > 0.8)
     if len(split) + missed.sum() > _MOST_MENDED * len(rr_s):
         raise Unusable("too many missed or extra beats")
     parts = np.where(missed, beats, 1).astype(int)

@@ -6,6 +6,7 @@ from scd_dl.tasks.endtoend import EndToEndClassifier
 from scd_dl.tasks.experiment import Experiment
 from scd_dl.tasks.fusion import FusionClassifier
 from scd_dl.tasks.heads import HadamardClassifier, HRVClassifier
+from scd_dl.tasks.rhythm import RhythmClassifier
 from scd_dl.tasks.sae import StackedAutoencoder
 from scd_dl.tasks.sparse import SparseDictionaries
 from scd_dl.tasks.staged import StagedTask
@@ -18,6 +19,7 @@ __all__ = [
     "FusionClassifier",
     "HRVClassifier",
     "HadamardClassifier",
+    "RhythmClassifier",
     "SparseDictionaries",
     "StackedAutoencoder",
     "StagedTask",

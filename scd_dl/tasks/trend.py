@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from scd_dl.data import Batch, Inputs
 from scd_dl.errors import require
-from scd_dl.figures import RISK_COLOUR, panels
-from scd_dl.inference.networks import trend_classifier
+from scd_dl.figures import weights_figure
+from scd_dl.inference.networks import weighted_sum
 from scd_dl.nn.networks import Calibrated, WeightedSum
 from scd_dl.signal.rhythm import RHYTHM_FEATURES
 from scd_dl.tasks.base import Task
@@ -87,7 +87,7 @@ class TrendClassifier(Task):
         require(0 < false_share < 1, "false_share must be between 0 and 1")
         self.stages, self.least_t, self.false_share = {"weigh": 1}, least_t, false_share
         self.choose_span = choose_span
-        self.network = trend_classifier(**self.hparams)
+        self.network = weighted_sum(**self.hparams)
 
     @property
     def scorer(self) -> WeightedSum:
@@ -125,8 +125,4 @@ class TrendClassifier(Task):
         weights = self.scorer.weights.cpu().numpy()
         inputs = self.provenance["inputs"] and Inputs.from_json(self.provenance["inputs"])
         names = getattr(inputs, "names", [f"feature {i}" for i in range(len(weights))])
-        used = np.flatnonzero(weights)
-        figure, [[axis]] = panels(size=(6, 1.2 + 0.22 * len(used)))
-        axis.barh([names[i] for i in used], weights[used], color=RISK_COLOUR)
-        axis.set_xlabel("weight")
-        return {"weights": figure}
+        return {"weights": weights_figure(names, weights)}

@@ -1,0 +1,124 @@
+"""A logistic regression on heart rate and ectopy, for recordings that hold beat times only."""
+
+import numpy as np
+import pandas as pd
+import torch
+from matplotlib.figure import Figure
+from scipy.optimize import minimize
+from scipy.special import expit
+from torch import Tensor
+
+from scd_dl.data import Batch, RhythmInputs
+from scd_dl.errors import require
+from scd_dl.figures import weights_figure
+from scd_dl.inference.networks import weighted_sum
+from scd_dl.nn.networks import Calibrated, WeightedSum
+from scd_dl.tasks.base import Task
+
+
+def window_weights(windows: pd.DataFrame, fade_min: float) -> np.ndarray:
+    """Return weights (N,) that add up to 1 and give each person the same say in each class that they have.
+
+    Among a patient's pre-onset windows, weight falls by a factor of e for every `fade_min` before onset.
+
+    Examples:
+        >>> table = pd.DataFrame({"person": list("aab"), "label": 0, "minutes_to_onset": np.nan})
+        >>> window_weights(table, 3)
+        array([0.25, 0.25, 0.5 ])
+    """
+    keys = [windows.person.to_numpy(), windows.label.to_numpy()]
+    minutes = windows.minutes_to_onset.astype(float).fillna(0) * windows.label
+    weight = np.exp((minutes.groupby(keys).transform("min") - minutes) / fade_min)
+    weight /= weight.groupby(keys).transform("sum")
+    return (weight / weight.sum()).to_numpy()
+
+
+def rising_logistic(
+    x: np.ndarray, y: np.ndarray, weight: np.ndarray, penalty: float
+) -> tuple[np.ndarray, float, float]:
+    """Fit a logistic regression in which no coefficient is negative.
+
+    Args:
+        x: Features (N, d).
+        y: Labels (N,), 0 or 1.
+        weight: Weights (N,) that add up to 1.
+        penalty: Half of this times the squared coefficients is added to the loss.
+
+    Returns:
+        The coefficients (d,), the intercept, and the loss.
+    """
+
+    def loss(guess: np.ndarray) -> tuple[float, np.ndarray]:
+        logit, slopes = x @ guess[1:] + guess[0], guess[1:]
+        miss = weight * (expit(logit) - y)
+        value = weight @ (np.logaddexp(0, logit) - y * logit) + penalty / 2 * slopes @ slopes
+        return value, np.r_[miss.sum(), miss @ x + penalty * slopes]
+
+    bounds = [(None, None), *[(0, None)] * x.shape[1]]
+    best = minimize(loss, np.zeros(len(bounds)), jac=True, bounds=bounds, tol=1e-12)
+    return best.x[1:], best.x[0], best.fun
+
+
+class RhythmClassifier(Task):
+    """A logistic regression on `RhythmInputs`, in which no input can lower the risk by rising.
+
+    Each person counts once, so a day-long record weighs no more than a series of ten minutes.
+
+    Args:
+        penalty: L2 penalty on the weights of the standardised inputs.
+        fade_min: The weight of a pre-onset window falls by a factor of e with this many minutes before onset.
+        false_share: The threshold flags this share of the average training subject's control windows.
+
+    Examples:
+        >>> RhythmClassifier([6], ["control", "pre-onset"])(torch.zeros(1, 6))
+        tensor([[0.5000, 0.5000]])
+    """
+
+    network: Calibrated
+    fitted_stages = ("regress",)
+
+    def __init__(
+        self,
+        input_shape: list[int],
+        classes: list[str],
+        penalty: float = 0.1,
+        fade_min: float = 3.0,
+        false_share: float = 0.05,
+    ) -> None:
+        super().__init__(input_shape, classes)
+        self.save_hyperparameters(logger=False)
+        require(
+            tuple(input_shape) == RhythmInputs().shape and len(classes) == 2,
+            "RhythmClassifier needs data.inputs to be RhythmInputs, and two classes",
+        )
+        require(penalty >= 0 and fade_min > 0, "penalty must not be negative, and fade_min must be positive")
+        require(0 < false_share < 1, "false_share must be between 0 and 1")
+        self.stages = {"regress": 1}
+        self.penalty, self.fade_min, self.false_share = penalty, fade_min, false_share
+        self.network = weighted_sum(**self.hparams)
+
+    @property
+    def scorer(self) -> WeightedSum:
+        return self.network.scorer  # type: ignore[return-value]
+
+    def fit(self, batch: Batch) -> Tensor:
+        windows = self.people(batch).iloc[batch.window.cpu().numpy()].reset_index(drop=True)
+        weight, y = window_weights(windows, self.fade_min), windows.label.to_numpy()
+        rows, scaler = batch.x.cpu().double().numpy(), self.scorer.scaler
+        mean = weight @ rows
+        spread = np.sqrt(weight @ (rows - mean) ** 2)
+        scaler.mean.copy_(torch.from_numpy(mean))
+        scaler.scale.copy_(torch.from_numpy(1 / np.where(spread > 1e-5, spread, np.inf)))
+        x = scaler(batch.x).cpu().double().numpy()
+        slopes, intercept, loss = rising_logistic(x, y, weight, self.penalty)
+        self.scorer.weights.copy_(torch.from_numpy(slopes))
+        self.network.line[1] = intercept
+        risks = expit(x[y == 0] @ slopes + intercept)
+        order = risks.argsort()
+        below = np.cumsum(weight[y == 0][order])
+        self.threshold.fill_(risks[order][np.searchsorted(below, (1 - self.false_share) * below[-1])])
+        self.converged = True
+        return torch.tensor(loss)
+
+    def pictures(self, batch: Batch) -> dict[str, Figure]:
+        return {"weights": weights_figure(RhythmInputs.names, self.scorer.weights.cpu().numpy())}
