@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from scd_dl.inference.report.findings import Findings
-from scd_dl.inference.report.wording import plural, span
+from scd_dl.inference.report.wording import plural
 from scd_dl.signal.labelling import S, V
 
 # Each kind of episode, gravest first, with its name and how many a page lists. These keep it under 5 MB.
@@ -59,8 +59,8 @@ def choose_events(findings: Findings) -> tuple[list[Event], list[str]]:
         events += [_episode(findings, row) for row in found.head(most).itertuples()]
         if len(found) > most:
             left_out.append(f"{title}: the longest {most} of {len(found):,} episodes are listed.")
-    noise = [event for event in events if event.kind == "noise"]
-    return [*events[: len(events) - len(noise)], *_windows(findings), *_extremes(findings), *noise], left_out
+    events += [*_windows(findings), *_extremes(findings)]
+    return sorted(events, key=lambda event: event.kind in ("gap", "noise")), left_out
 
 
 def gravest(events: list[Event]) -> list[Event]:
@@ -96,7 +96,7 @@ def _around(findings: Findings, start_s: float, end_s: float) -> tuple[float, fl
     if findings.source.beats_s is None:
         length_s = _ROW_S * min(_EPISODE_ROWS, math.ceil((end_s - start_s + _LEAD_IN_S) / _ROW_S))
     else:
-        length_s = _WINDOW_SHOWN_S
+        length_s, end_s = _WINDOW_SHOWN_S, min(end_s, start_s + _ROW_S)
     spare_s = length_s - (end_s - start_s)
     first_s = round(start_s - (spare_s / 2 if spare_s >= _LEAD_IN_S else _LEAD_IN_S))
     first_s = max(0, min(first_s, math.ceil(findings.source.duration_s - length_s)))
@@ -109,9 +109,7 @@ def _episode(findings: Findings, row: tuple) -> Event:
     detail = ""
     if kind == "vt" and len(beats_s) > 2:
         detail = f"{len(beats_s):,} beats at {60 / np.diff(beats_s).mean():.0f} bpm"
-    elif kind in ("pause", "gap"):
-        detail = f"No beat for {span(end_s - start_s)}"
-    elif end_s >= findings.source.duration_s - 1:
+    elif kind != "gap" and end_s >= findings.source.duration_s - 1:
         detail = "Lasts to the end of the recording"
     shown_s = _around(findings, start_s, end_s)
     return Event(
@@ -132,9 +130,19 @@ def _measurements(findings: Findings, start_s: float, end_s: float) -> str:
 
 
 def riskiest(findings: Findings) -> pd.DataFrame:
-    """Return the rows of highest risk: the flagged ones up to eight, and at least three that have a risk."""
-    count = min(max(findings.summary.flagged, 3), RISKIEST)
-    return findings.rows.dropna(subset="risk").nlargest(count, "risk")
+    """Return the rows to list: up to eight flagged ones, and at least three that have a risk.
+
+    After the riskiest four come the peaks of other stretches, so that one bad hour does not hide the rest.
+    """
+    ranked = findings.rows.dropna(subset="risk").sort_values("risk", ascending=False, kind="stable")
+    if findings.summary.flagged <= RISKIEST:
+        return ranked.head(max(findings.summary.flagged, 3))
+    flagged = ranked.head(findings.summary.flagged)
+    starts_s, chosen = flagged.start_s.to_numpy(), np.arange(len(flagged)) < RISKIEST // 2
+    while chosen.sum() < RISKIEST:
+        far = np.abs(starts_s[:, None] - starts_s[chosen]).min(1) > findings.source.duration_s / 50
+        chosen[np.argmax(far if far.any() else ~chosen)] = True
+    return flagged[chosen]
 
 
 def _windows(findings: Findings) -> list[Event]:

@@ -177,6 +177,7 @@ def render_page(
             "readings": trends.readings(),
             "stepsAMm": STEPS_A_MM,
             "invalid": INVALID,
+            "pause": PAUSE_S,
             "strips": strips,
         },
     )

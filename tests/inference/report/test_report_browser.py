@@ -6,6 +6,7 @@ from playwright.sync_api import sync_playwright
 
 from scd_dl.inference.report.explanation import Explanation
 from scd_dl.inference.report.page import render_page
+from scd_dl.records.simulate import simulate_ecg, write_wfdb
 
 pytestmark = pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on PATH")
 
@@ -95,3 +96,30 @@ def test_a_printout_holds_the_strips_at_full_size_even_from_a_phone(page, addres
         260 * PIXELS_A_MM, abs=1
     )
     assert not page.locator("#next").is_visible() and 5 <= pages <= 11
+
+
+def test_a_folder_gets_a_sortable_index_that_links_to_its_pages(page, cli, tmp_path):
+    for folder, seconds in (("a #1", 70), ("b", 130)):
+        (tmp_path / "in" / folder).mkdir(parents=True)
+        write_wfdb(tmp_path / "in" / folder / "same", simulate_ecg(seconds, 128)[0], 128)
+    (tmp_path / "in/rr.txt").write_text("RR (ms)\n" + "800\n820\n790\n" * 250)
+    (tmp_path / "in/<b>broken.edf").write_text("not a recording")
+    cli("score", "in", "--report", "out/all 100%.html", status=1)
+
+    page.goto((tmp_path / "out/all 100%.html").as_uri())
+    assert page.inner_text("#failed b") == "<b>broken.edf"
+    for heading, order in [
+        ("Length", ["rr.txt", "b/same.hea", "a #1/same.hea"]),
+        ("Length", ["a #1/same.hea", "b/same.hea", "rr.txt"]),
+    ]:
+        page.click(f"th:has-text('{heading}')")
+        assert page.locator("td.name").all_inner_texts() == order
+    page.click("th:has-text('Ventricular beats')")
+    assert page.locator("td.name").last.inner_text() == "rr.txt"
+    for name, length, drawn in (
+        ("a #1/same.hea", "1 min 10 s", ".pulse"),
+        ("rr.txt", "10 min 3 s", "circle"),
+    ):
+        page.click(f"text={name}")
+        assert page.inner_text(".tiles .value") == length and page.locator(f"#strip {drawn}").count()
+        page.click("text=All recordings")

@@ -58,6 +58,12 @@ def test_only_a_sustained_episode_gets_a_notice_at_the_top(made_up, kind, length
     assert ('class="alert"' in render_page(made_up(1, episodes=[(5, 5 + length_s, kind)]))) == noticed
 
 
+def test_one_bad_stretch_does_not_crowd_a_lower_peak_out_of_the_table(made_up):
+    findings = made_up(600, risks={100 + i: 0.99 - i / 100 for i in range(10)} | {400: 0.6})
+    listed = [each.start_s // 60 for each in choose_events(findings)[0] if each.kind == "flagged"]
+    assert listed == [*range(100, 107), 400]
+
+
 def test_an_arrest_is_listed_among_many_longer_episodes_or_with_none(made_up):
     pauses = [(10 + 20 * i, 14 + 20 * i + (i > 0), "pause") for i in range(50)]
     findings = made_up(episodes=pauses, arrests=[(11, "asystole"), (1100, "vt")])
@@ -110,7 +116,7 @@ def test_ten_days_full_of_episodes_stay_small_and_read_only_their_strips(made_up
     assert len(page.encode()) < 5e6 and sum(reads) < 0.01 * findings.source.n_samples
     # One flagged minute in an hour still shows on the axis.
     assert Trends(findings).lanes()[0].paths["flagged"].count("M") == len(risks)
-    assert "The riskiest 8 of 15 flagged minutes" in page and "the longest 80 of 500" in page
+    assert "8 of 15 flagged minutes" in page and "the longest 80 of 500" in page
 
 
 def test_a_recording_with_nothing_usable_is_not_called_safe(made_up):

@@ -83,10 +83,12 @@ function drawPaper(parent, strip, roomMm) {
 // Beat times alone have no waveform, so their strip is a tachogram.
 function drawIntervals(parent, strip, roomMm) {
   const [width, height, left, top, bottom] = [Math.min(roomMm, 260), 62, 10, 3, 55];
-  const beats = strip.beats.map((ms, i) => ({ time: strip.start + ms / 1000, interval: ms - strip.beats[i - 1], kind: strip.kinds[i] })).slice(1);
-  const ceiling = Math.min(3000, 400 * Math.ceil(Math.max(1000, ...beats.map((beat) => 1.05 * beat.interval)) / 400));
+  const beats = strip.beats
+    .map((ms, i) => ({ time: strip.start + ms / 1000, interval: ms - strip.beats[i - 1], kind: strip.kinds[i], i }))
+    .filter((beat) => beat.interval < 1000 * data.pause);
+  const ceiling = 400 * Math.ceil(Math.max(1000, ...beats.map((beat) => 1.05 * beat.interval)) / 400);
   const across = (time) => left + ((time - strip.start) / (strip.end - strip.start)) * (width - left - 6);
-  const down = (interval) => bottom - (Math.min(interval, ceiling) / ceiling) * (bottom - top);
+  const down = (interval) => bottom - (interval / ceiling) * (bottom - top);
   const svg = sheet(parent, width, height, `Intervals between beats from ${clock(strip.start)}`);
   highlight(svg, strip, strip.start, strip.end, across, top, bottom);
   for (let ms = 0; ms <= ceiling; ms += ceiling > 1600 ? 400 : 200) {
@@ -97,7 +99,7 @@ function drawIntervals(parent, strip, roomMm) {
     element(svg, "path", { class: "rule", d: `M${across(time)} ${top}V${bottom}` });
     element(svg, "text", { class: "interval", x: across(time), y: bottom + 4.5 }, clock(time));
   }
-  element(svg, "path", { class: "trace", d: beats.map((beat, i) => `${i ? "L" : "M"}${across(beat.time)} ${down(beat.interval)}`).join("") });
+  element(svg, "path", { class: "trace", d: beats.map((beat, i) => `${beats[i - 1]?.i === beat.i - 1 ? "L" : "M"}${across(beat.time)} ${down(beat.interval)}`).join("") });
   for (const beat of beats) element(svg, "circle", { class: beat.kind, cx: across(beat.time), cy: down(beat.interval), r: beat.kind === "N" ? 0.5 : 0.9 });
 }
 
