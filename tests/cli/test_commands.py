@@ -176,7 +176,7 @@ def test_beat_annotations_are_scored_and_drawn_by_the_models_that_can(fit, cli, 
     assert (
         cli("score", beats, "--model", fit("hrv").run.checkpoint, "--plot", "beats.png").out.count(",ok") >= 8
     )
-    assert "needs a waveform" in cli("score", beats, status=1).err
+    assert "needs a waveform" in cli("score", beats, "--model=fusion", status=1).err
     cli("score", recording, "--plot", "ecg.png")
     assert all(Path(name).read_bytes().startswith(b"\x89PNG") for name in ("beats.png", "ecg.png"))
 

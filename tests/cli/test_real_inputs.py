@@ -49,7 +49,6 @@ def test_a_truncated_file_is_scored_as_far_as_it_goes(score):
     [
         ("bare.mat", "--fs"),
         ("watch-export.csv", "needs 60 s"),
-        ("rr-logger.txt", "needs a waveform"),
         ("wfdb/041s/041s.hea", "too short"),
         ("wfdb/100_3chan.hea", "too short"),
     ],
@@ -64,6 +63,12 @@ def test_personal_fields_are_in_no_output(score, cli, shared):
         cli("inspect", shared / "inputs/watch-export.csv")
     )
     assert "513.625" in printed and "Example" not in printed and "1970" not in printed
+
+
+def test_rr_intervals_go_to_rhythm_unless_a_waveform_model_is_named(score):
+    table, notes = score("rr-logger.txt")
+    assert "`rhythm`" in notes and table.risk[1:].notna().all() and len(table) == 19
+    assert "needs a waveform" in score("rr-logger.txt", "--model", "fusion", status=1)[1]
 
 
 @pytest.mark.parametrize("config", ["hrv", "trend"])
