@@ -6,7 +6,6 @@ DATA is the folder of scripts/results.py. Each table is written between its mark
 Finished fits in --out are reused, so running again only redraws the tables.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -31,6 +30,7 @@ from scd_dl.tasks import Experiment
 FAST = "--trainer.precision bf16-mixed"
 # The paper's network with each band read once, which can express the same functions at a quarter of the cost.
 PAPER = f"sae_paper {FAST} --model.bands 32 --model.lr [1e-4,3e-2,5e-2,1e-4] --model.decoder_gain 500"
+CSSCHT = "csscht --model.max_beats 5000"
 OUTSIDE = Selection(lead_s=60, control_minutes=5)
 
 
@@ -98,17 +98,17 @@ def _outside_columns(found: dict[str, Any]) -> dict[str, str]:
 def stages(runs: Runs) -> Blocks:
     kora = "csscht --data.views 0 --data.inputs.band_hz null --data.selection.horizon_min 4"
     forms = [
-        ("Autoencoder", "the paper's: `sae_paper`", "sae_paper", 1),
-        ("", "ours: `sae`", "sae", 1),
-        ("Dictionaries", "the paper's: `sparse_paper`", "sparse_paper", 1),
-        ("", "ours: `sparse`", "sparse", 1),
-        ("CS-SCHT", "the paper's, with an SVM", f"{kora} --data.selection.control_minutes 4", 1),
-        ("", "ours: `csscht`", "csscht", 1),
-        ("Both of those", "ours: `endtoend`", "endtoend", 3),
+        ("Autoencoder", "the paper's: `sae_paper`", PAPER, Protocol(folds=3)),
+        ("", "ours: `sae`", "sae", Protocol()),
+        ("Dictionaries", "the paper's: `sparse_paper`", "sparse_paper", Protocol()),
+        ("", "ours: `sparse`", "sparse", Protocol()),
+        ("CS-SCHT", "the paper's, with an SVM", f"{kora} --data.selection.control_minutes 4", Protocol()),
+        ("", "ours: `csscht`", CSSCHT, Protocol()),
+        ("Both of those", "ours: `endtoend`", "endtoend", Protocol(repeats=3)),
     ]
     rows = []
-    for method, form, spec, repeats in forms:
-        found = summarise(inside(runs, spec, Protocol(repeats=repeats)))
+    for method, form, spec, protocol in forms:
+        found = summarise(inside(runs, spec, protocol))
         row = {"Stage": method, "Form": form, "In-source accuracy": show(found["window"]["accuracy"])}
         rows.append(row | _outside_columns(outside(runs, spec)))
     yield "deep-stages", to_markdown(rows)
@@ -123,13 +123,12 @@ def ablations(runs: Runs) -> Blocks:
     }
     rows = []
     for name, flags in variants.items():
-        table = inside(runs, f"endtoend {flags}", Protocol(repeats=3))
-        found = summarise(table)["window"]
+        table = inside(runs, f"endtoend {flags}", Protocol(repeats=1 if flags else 3))
+        found = summarise(table[table.repeat == 0])["window"]
         rows.append(
             {
                 "Variant": name,
                 "Accuracy": show(found["accuracy"]),
-                "Each repeat": ", ".join(f"{_accuracy(part):.3f}" for _, part in table.groupby("repeat")),
                 "AUROC": f"{found['auroc']['value']:.3f}",
                 "Outside AUROC": _outside_columns(outside(runs, f"endtoend {flags}"))["Outside AUROC"],
             }
@@ -138,40 +137,30 @@ def ablations(runs: Runs) -> Blocks:
 
 
 def pretraining(runs: Runs) -> Blocks:
-    first, second, softmax, finetune = Experiment.load("sae").model["epochs"]
-    further = f"+unlabelled:{runs.data / ICU}"
+    epochs, protocol = Experiment.load("sae").model["epochs"], Protocol(folds=2)
     variants = {
-        "None": ((0, 0, softmax, finetune), ""),
-        "On the training people": ((first, second, softmax, finetune), ""),
-        "On them and `cohort-icu.csv`": ((first, second, softmax, finetune), further),
+        "None": ([0, 0, *epochs[2:]], HEALTHY),
+        "On the training people": (epochs, HEALTHY),
+        "On them and `cohort-icu.csv`": (epochs, f"{HEALTHY}+unlabelled:{runs.data / ICU}"),
     }
     rows = []
-    for name, (epochs, more) in variants.items():
+    for name, (lengths, cohort) in variants.items():
         # An epoch is as long as the labelled windows, so a quarter of them get three times the epochs.
-        whole, quarter = (f"sae {FAST} --model.epochs '{[math.ceil(n * k) for n in epochs]}'" for k in (1, 3))
-        tables = (
-            inside(runs, whole, Protocol(), HEALTHY + more),
-            inside(runs, quarter, Protocol(), HEALTHY + more, 0.25),
-        )
-        accuracies = (show(summarise(table)["window"]["accuracy"]) for table in tables)
-        row = {"Pretraining": name} | dict(
-            zip(("All labels", "A quarter of the labels"), accuracies, strict=True)
-        )
-        rows.append(
-            row | {"Outside AUROC": show(outside(runs, whole, HEALTHY + more)["subject"]["auroc"], ".2f")}
-        )
+        whole, quarter = (f"sae {FAST} --model.epochs '{[n * k for n in lengths]}'" for k in (1, 3))
+        row = {"Pretraining": name}
+        for title, spec, share in (("All labels", whole, 1), ("A quarter of the labels", quarter, 0.25)):
+            row[title] = show(summarise(inside(runs, spec, protocol, cohort, share))["window"]["accuracy"])
+        rows.append(row | {"Outside AUROC": show(outside(runs, whole, cohort)["subject"]["auroc"], ".2f")})
     yield "sae-pretraining", to_markdown(rows)
 
 
 def alignment(runs: Runs) -> Blocks:
-    tables = {
-        flag: inside(runs, f"sae {FAST} --data.inputs.align {flag}", Protocol()) for flag in ("true", "false")
-    }
-    yield (
-        "sae-alignment",
-        f"The accuracy of `sae` is {_accuracy(tables['true']):.3f} with aligned bands and "
-        f"{_accuracy(tables['false']):.3f} without, in the same 5 folds by subject.",
+    aligned, plain = (
+        _accuracy(inside(runs, f"sae {FAST} --data.inputs.align {flag}", Protocol(folds=2)))
+        for flag in ("true", "false")
     )
+    text = f"In the same 2 folds, `sae` has an accuracy of {aligned:.3f} aligned and {plain:.3f} unaligned."
+    yield "sae-alignment", text
 
 
 def choices(runs: Runs) -> Blocks:
@@ -189,7 +178,7 @@ def choices(runs: Runs) -> Blocks:
     }
     rows = []
     for name, flags in variants.items():
-        honest, leaky = (inside(runs, f"{PAPER} {flags}", Protocol(kind, 3)) for kind in ("kfold", "random"))
+        honest, leaky = (inside(runs, f"{PAPER} {flags}", Protocol(kind, 2)) for kind in ("kfold", "random"))
         parts = honest, leaky[leaky.fold >= 0], leaky[leaky.fold < 0]
         titles = "By subject", "Windows at random (leaking)", "Training windows"
         rows.append(
@@ -206,7 +195,7 @@ def sweeps(runs: Runs) -> Blocks:
     }
     parts = []
     for title, (values, flags) in tables.items():
-        found = {n: inside(runs, f"{PAPER} {flags.format(n)}", Protocol(folds=3)) for n in values}
+        found = {n: inside(runs, f"{PAPER} {flags.format(n)}", Protocol(folds=2)) for n in values}
         rows = [
             {title: "Published"} | {str(n): f"{value:.1f}" for n, value in values.items()},
             {title: "By subject"} | {str(n): f"{100 * _accuracy(table):.1f}" for n, table in found.items()},
@@ -226,9 +215,9 @@ def recorders(runs: Runs) -> Blocks:
             "No views": "sparse --data.views 0",
         },
         "csscht": {
-            "As packaged": "csscht",
-            "Encoder": f"csscht {encoder}",
-            "No views": "csscht --data.views 0",
+            "As packaged": CSSCHT,
+            "Encoder": f"{CSSCHT} {encoder}",
+            "No views": f"{CSSCHT} --data.views 0",
         },
     }
     rows = [

@@ -19,6 +19,7 @@ from scd_dl.tasks.card import FORMAT_VERSION
 FIXTURES = Path(__file__).with_name("fixtures")
 RUNS = {name: [f"--config={name}", *QUICK[name]] for name in METHODS}
 RUNS["sae"] += ["--data.inputs.size=8", "--model.hidden=[8,4]"]
+RUNS["endtoend"] += ["--model.channels=2", "--model.width=8", "--model.n_atoms=4", "--model.max_atoms=2"]
 RUNS |= {head: [*RUNS["csscht"], f"--model.head={head}", "--model.max_beats=60"] for head in ("knn", "lm")}
 
 if __name__ == "__main__":
