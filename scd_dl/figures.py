@@ -55,7 +55,7 @@ def confusion_figure(counts: np.ndarray, classes: Sequence[str]) -> Figure:
 
 def weights_figure(names: Sequence[str], weights: np.ndarray) -> Figure:
     """A bar for each of the named weights (d,) that is not zero."""
-    used = np.flatnonzero(weights)
+    used = np.flatnonzero(weights).tolist()
     figure, [[axis]] = panels(size=(6, 1.2 + 0.22 * len(used)))
     axis.barh([names[i] for i in used], weights[used], color=RISK_COLOUR)
     axis.set_xlabel("weight")
