@@ -47,7 +47,7 @@ PUBLISHED = {
 WIDE, ICU = "cohort-wide.csv", "cohort-icu.csv"
 # Controls give five minutes each, which roughly balances the windows of the two classes.
 WIDE_WINDOWS = "--data.selection.lead_s 60 --data.selection.control_minutes 5"
-WAVEFORM_METHODS = ("fusion", "csscht --model.max_beats 5000", "sparse", "sae")
+WAVEFORM_METHODS = ("fusion", "csscht --model.max_beats 5000", "sparse", "sae --data.inputs.size 32")
 
 Blocks = Iterator[tuple[str, str]]
 
@@ -154,10 +154,11 @@ def _table(block: str, rows: list[dict[str, str]]) -> tuple[str, str]:
 
 
 def _scores(method: str, found: dict[str, Any]) -> dict[str, str]:
+    auroc = found.get("aligned_auroc") or {unit: found[unit]["auroc"] for unit in ("subject", "window")}
     return {
         "Method": method,
-        "AUROC per person": show(found["subject"]["auroc"], ".2f"),
-        "AUROC per window": show(found["window"]["auroc"], ".2f"),
+        "AUROC per person": show(auroc["subject"], ".2f"),
+        "AUROC per window": show(auroc["window"], ".2f"),
         "Sensitivity": _value(found["window"]["sensitivity"], ".0%"),
         "Specificity": _value(found["window"]["specificity"], ".0%"),
     }

@@ -235,6 +235,8 @@ def _print_metrics(results: dict, out: Path) -> None:
     print(f"{_heading(results)}\n{'':18}{'per window':26}per subject")
     for name, value in results["window"].items():
         print(f"{name:18}{show(value):26}{show(results['subject'][name])}")
+    if found := results.get("aligned_auroc"):
+        print(f"{'auroc, aligned':18}{show(found['window']):26}{show(found['subject'])}")
     if results["judged_per"] == "subject":
         print("the outcomes came long after the recordings, so read the figures per subject")
     if within := results["within_patient"]:

@@ -25,7 +25,7 @@ from scd_dl.evaluation.findings import Finding, verdict
 from scd_dl.evaluation.metrics import Estimate, show
 from scd_dl.evaluation.protocols import Protocol, source_folds
 from scd_dl.evaluation.shortcuts import baseline_predictions, simple_features
-from scd_dl.evaluation.sources import by_source
+from scd_dl.evaluation.sources import aligned, by_source
 from scd_dl.evaluation.workspace import Workspace
 from scd_dl.files import write_json
 from scd_dl.tasks import Experiment
@@ -215,8 +215,8 @@ class _Audit:
                 "Each class needs two sources with different people, so that one can be left out.",
             )
         table = self.workspace.crossval(self.experiment, self.data, Protocol("source"), "source left out")
-        table = table[table.label >= 0]
-        inside = self.labelled[self.labelled.source.isin(table.source)]
+        table = aligned(table[table.label >= 0])
+        inside = aligned(self.labelled[self.labelled.source.isin(table.source)])
         left_out, gain = m.metrics(table)["auroc"], self._gain(table, "auroc", inside)
         fails = left_out["low"] <= 0.5 or (gain["value"] < -_SOURCE_LOSS and gain["high"] < 0)
         sentence = (

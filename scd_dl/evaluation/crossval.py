@@ -13,7 +13,7 @@ from scd_dl.errors import require
 from scd_dl.evaluation.metrics import summarise
 from scd_dl.evaluation.protocols import Protocol
 from scd_dl.evaluation.report import render_report
-from scd_dl.evaluation.sources import by_source, unusable
+from scd_dl.evaluation.sources import aligned, aligned_auroc, by_source, unusable
 from scd_dl.evaluation.workspace import RESULTS_VERSION, Workspace, versions
 from scd_dl.files import write_file, write_json
 from scd_dl.tables import to_csv
@@ -79,8 +79,11 @@ def write_tables(
     """
     results = run | summarise(predictions)
     lost, judged = len(unusable(excluded)), sum(run["cohort"]["windows"].values())
+    across = run["protocol"]["name"] == "source"
+    if across:
+        results["aligned_auroc"] = aligned_auroc(predictions)
     results |= {
-        "by_source": by_source(predictions, excluded),
+        "by_source": by_source(aligned(predictions) if across else predictions, excluded),
         "unusable": lost / (lost + judged),
         "versions": versions(),
     }

@@ -3,6 +3,7 @@
 from typing import Any
 
 import pandas as pd
+from scipy.special import expit, logit
 
 from scd_dl.evaluation import metrics as m
 
@@ -10,6 +11,29 @@ from scd_dl.evaluation import metrics as m
 def unusable(excluded: pd.DataFrame) -> pd.DataFrame:
     """Return the excluded windows that could not be judged, which leaves out mere duplicates."""
     return excluded[excluded.status.str.startswith("unusable")]
+
+
+def aligned(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the predictions with their log odds shifted so that every fold's threshold is 0.5.
+
+    Leaving out a source of patients makes the event rarer in training, and so lowers every risk of a
+    calibrated model. Pooled as they are, the folds would rank those patients below the controls.
+
+    Examples:
+        >>> folds = pd.DataFrame({"risk": [0.2, 0.6], "threshold": [0.1, 0.75]})
+        >>> aligned(folds).risk.round(2).tolist()
+        [0.69, 0.33]
+    """
+    risk, threshold = (
+        logit(table[name].astype(float).clip(1e-12, 1 - 1e-12)) for name in ("risk", "threshold")
+    )
+    return table.assign(risk=expit(risk - threshold), threshold=0.5)
+
+
+def aligned_auroc(predictions: pd.DataFrame) -> dict[str, m.Estimate]:
+    """Return the AUROC of the `aligned` risks, per `window` and per `subject`."""
+    table = aligned(predictions[predictions.label >= 0])
+    return {"window": m.metrics(table)["auroc"], "subject": m.metrics(m.per_subject(table))["auroc"]}
 
 
 def _auroc(table: pd.DataFrame) -> m.Estimate | None:

@@ -17,6 +17,7 @@ from scd_dl.data.cohort import read_cohort
 from scd_dl.data.members import training_overlap
 from scd_dl.errors import ScdError
 from scd_dl.evaluation import Protocol, audit, crossval, evaluate, metrics, workspace
+from scd_dl.evaluation.sources import aligned_auroc
 from scd_dl.records.simulate import simulate_ecg
 from scd_dl.tasks import Experiment
 
@@ -95,10 +96,21 @@ def test_a_source_is_left_out_with_all_its_people(tmp_path, no_report):
     found = crossval(experiment, tmp_path / "out", Protocol("source"))
     table = pd.read_csv(tmp_path / "out/predictions.csv")
     assert table.groupby("fold").source.agg(set).tolist() == [{"site 1"}, {"site 2"}] and len(table) == 16
+    assert found["aligned_auroc"]["window"] == found["window"]["auroc"]
     assert found["protocol"]["never_left_out"] == ["site 0"] and "site 0" in found["warnings"][0]
     file.write_text(file.read_text().replace("site 2", "site 1"))
     with pytest.raises(ScdError, match="none of its sources"):
         crossval(experiment, tmp_path / "other", Protocol("source"))
+
+
+def test_a_fold_that_saw_fewer_patients_does_not_lower_the_aligned_auroc():
+    # Both models put every window on the right side of their own threshold.
+    table = pd.DataFrame(
+        {"label": [1, 1, 0, 0], "risk": [0.2, 0.3, 0.4, 0.5], "threshold": [0.1, 0.1, 0.7, 0.7]}
+    )
+    table = table.assign(subject=[*"abcd"], group=table.label.map(str), repeat=0)
+    assert metrics.metrics(table)["auroc"]["value"] == 0
+    assert [found["value"] for found in aligned_auroc(table).values()] == [1, 1]
 
 
 def test_folds_are_fitted_again_after_overwrite_or_an_edit(tmp_path, no_report, monkeypatch):
