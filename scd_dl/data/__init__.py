@@ -7,6 +7,7 @@ from scd_dl.data.fusion import FusionInputs
 from scd_dl.data.hrv import HRVInputs
 from scd_dl.data.inputs import BeatInputs, ImageInputs, Inputs, WaveformInputs
 from scd_dl.data.rhythm import RhythmInputs
+from scd_dl.data.transfer import TransferInputs
 from scd_dl.data.trend import TrendInputs
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ __all__ = [
     "RhythmInputs",
     "Selection",
     "StripData",
+    "TransferInputs",
     "TrendInputs",
     "WaveformInputs",
 ]

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import torch
 
+from scd_dl.data.augment import rerecord
 from scd_dl.data.encoders import PretrainedEncoder, load_encoder
 from scd_dl.errors import require
 from scd_dl.nn import BandImage
@@ -68,6 +69,10 @@ class Inputs:
     def pretrained(self) -> PretrainedEncoder | None:
         """The encoder that `encoder` names, loaded on first use."""
         return None if self.encoder is None else load_encoder(self.encoder)
+
+    def augment(self, samples: np.ndarray, fs: float, rng: np.random.Generator) -> np.ndarray:
+        """Return a window's samples as another recorder might have given them, for the training `views`."""
+        return rerecord(samples, fs, rng)
 
     def measure(self, window: Window) -> dict[str, float]:
         """Return the value of each of `measurements` in a usable window."""

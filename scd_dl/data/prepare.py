@@ -11,7 +11,6 @@ import pandas as pd
 from tqdm import tqdm
 
 from scd_dl.data import cache
-from scd_dl.data.augment import rerecord
 from scd_dl.data.code import code_digest
 from scd_dl.data.cohort import EVENT, NO_LABEL, Entry
 from scd_dl.data.encoding import OK, Encoded, Encoder, count_windows, read_windows
@@ -41,7 +40,7 @@ class Recipe:
     @cached_property
     def code(self) -> str:
         """A digest of the code that turns samples into rows."""
-        return code_digest(type(self.inputs), Encoder, rerecord)
+        return code_digest(type(self.inputs), Encoder)
 
 
 def with_history(starts_s: list[float], inputs: Inputs) -> list[float]:
@@ -70,7 +69,7 @@ def encode(source: Source, starts_s: list[float], recipe: Recipe, view: int = 0)
             if view:
                 # Seeded by the samples, so that a copy does not depend on which other windows are wanted.
                 seed = hashlib.sha256(np.ascontiguousarray(raw).data).digest()[:8]
-                raw = rerecord(raw, source.fs, np.random.default_rng([view, int.from_bytes(seed)]))
+                raw = inputs.augment(raw, source.fs, np.random.default_rng([view, int.from_bytes(seed)]))
             window = encoder.push(raw)
             if start_s in wanted:
                 yield window

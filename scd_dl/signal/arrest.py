@@ -12,9 +12,13 @@ from scd_dl.signal.labelling import Seconds
 _CONFIRM_S, _SURE = 6, 0.8
 # Slower ventricular rhythms usually keep up a pulse.
 _FAST_VT_BPM = 150
+# Runs of tachycardia often end by themselves, so it must also have lasted this long without a break.
+_VT_S = 7
 _ASYSTOLE_S = 6
 # A second with no beat is quiet if its swing is below this share of the patient's last complexes.
 _QUIET = 0.4
+# An electrode that loses contact moves the baseline by at least this share of them, and then falls quiet.
+_JUMP = 0.7
 _RECOVERY_S = 8
 _DEAD_S, _LOST_S = 10, 60
 
@@ -62,6 +66,7 @@ class ArrestDetector:
         self._second = 0
         self._recent: deque[tuple[float, float, int]] = deque([(0.0, 0.0, 0)] * _CONFIRM_S, _CONFIRM_S)
         self._height = 0.0
+        self._levels: deque[float] = deque(maxlen=4)
         # Lengths of the present runs of seconds.
         self._quiet = self._noise = self._dead = self._organised = self._ventricular = self._beatless = 0
 
@@ -73,8 +78,9 @@ class ArrestDetector:
     def push(self, seconds: Seconds) -> tuple[np.ndarray, list[Change]]:
         """Take the next seconds, and return the `State` of each and what changed in them."""
         states, changes = [], []
-        columns = (seconds.vt, seconds.vf, seconds.usable, seconds.beats, seconds.swing, seconds.dead)
-        for vt, vf, usable, beats, swing, dead in zip(*(c.tolist() for c in columns), strict=True):
+        columns = (column.tolist() for column in vars(seconds).values())
+        for vt, vf, usable, beats, swing, level, dead in zip(*columns, strict=True):
+            self._levels.append(level)
             state = self._classify(vt, vf, usable, beats, swing, dead)
             self._count(state, beats, dead)
             self._recent.append((0.0, 0.0, 0) if dead else (vt, vf, beats))
@@ -97,7 +103,10 @@ class ArrestDetector:
         # A digitiser can make a second or two of true asystole look dead.
         connected = not dead or (self._quiet > 0 and self._dead < 2)
         if connected and swing < _QUIET * self._height and (self._noise < 2 or self.kind):
-            return State.QUIET
+            jumped = self._quiet < 3 and max(self._levels) - min(self._levels) > _JUMP * self._height
+            if self.kind or not jumped:
+                return State.QUIET
+            self._noise = 2  # It stays noise until a heartbeat comes.
         return (
             State.ECG
             if usable > 0.5 and not dead and self._noise < 2 and not self._quiet > 2
@@ -118,7 +127,7 @@ class ArrestDetector:
         if vt + vf >= _SURE:
             if vf >= vt:
                 kind = "vf"
-            elif self.kind != "vf" and (60 * beats >= _FAST_VT_BPM or vf > 0.25):
+            elif self.kind != "vf" and self._ventricular >= _VT_S and (60 * beats >= _FAST_VT_BPM or vf > 0.25):
                 kind = "vt"
             length = _CONFIRM_S if self.kind else max(length, self._ventricular)
         elif self._quiet >= _ASYSTOLE_S:

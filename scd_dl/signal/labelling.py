@@ -43,6 +43,7 @@ class Seconds:
         usable: The same of readable ECG.
         beats: How many beats it holds.
         swing: The range of its samples about a straight baseline, in the recording's unit.
+        level: Their mean.
         dead: True if it is invalid, constant or the converter's last bits, as no living patient gives.
     """
 
@@ -51,6 +52,7 @@ class Seconds:
     usable: np.ndarray
     beats: np.ndarray
     swing: np.ndarray
+    level: np.ndarray
     dead: np.ndarray
 
     def __getitem__(self, chosen: slice) -> "Seconds":
@@ -103,7 +105,7 @@ def summarise_seconds(
     # Differences over 60 ms pass the QRS complex and fibrillation, and leave out baseline wander.
     pieces = signal.reshape(len(dead), -1)
     swing = np.abs(pieces[:, 8:] - pieces[:, :-8]).max(1)
-    return Seconds(vt, vf, usable, np.bincount(beats.frames // 16, minlength=len(dead)), swing, dead)
+    return Seconds(vt, vf, usable, np.bincount(beats.frames // 16, minlength=len(dead)), swing, pieces.mean(1), dead)
 
 
 def match_beats(found_s: np.ndarray, true_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
