@@ -37,6 +37,22 @@ QUICK = {
 }
 # One config of each method.
 METHODS = ["sae", "sparse", "csscht", "endtoend", "hrv", "fusion", "trend", "rhythm"]
+ENCODER = [
+    "--model.width=8",
+    "--model.pretrain_epochs=1",
+    "--model.epochs=2",
+    "--data.strips=16",
+    "--data.batch_size=4",
+    "--data.strip_s=8",
+    "--data.simulated=9",
+]
+# One epoch of every stage is enough to meet every operation.
+_BRIEF = {"sae": ["--model.epochs=[1,1,1,1]"], "sparse": ["--model.ksvd_epochs=1"], "fusion": ["--model.epochs=1"]}
+DEVICE_RUNS = [(name, *QUICK[name], *_BRIEF.get(name.split("_")[0], [])) for name in QUICK] + [
+    ("encoder", *ENCODER),
+    *(("csscht", *QUICK["csscht"], f"--model.head={head}") for head in ("knn", "lm")),
+    ("fusion", *QUICK["fusion"], "--model.epochs=1", "--model.parts=[sparse,hadamard]", "--model.hidden=1"),
+]
 COMMAND = [sys.executable, "-m", "scd_dl"]
 
 

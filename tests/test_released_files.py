@@ -1,6 +1,7 @@
 """Files written by earlier releases must keep their meaning. Never regenerate a fixture."""
 
 import json
+from importlib import import_module
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from make_fixtures import FIXTURES, RUNS
 
 import scd_dl
 from scd_dl.files import bundled
+from scd_dl.tasks import Experiment
 from scd_dl.tasks.card import FORMAT_VERSION
 
 by_fixture = pytest.mark.parametrize(
@@ -35,8 +37,30 @@ def test_a_stored_checkpoint_opens_in_the_trainer(cli, folder):
     assert "test/accuracy" in cli("test", "--ckpt_path", folder / "last.ckpt").out
 
 
+def test_every_released_function_and_class_can_still_be_imported():
+    lines = [line.split() for line in (FIXTURES / "release-0.1/names.txt").read_text().splitlines()]
+    assert [(m, name) for m, *names in lines for name in names if not hasattr(import_module(m), name)] == []
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("release-0.1/configs/[!g]*.yaml")), ids=lambda p: p.stem)
+def test_a_released_config_builds_its_method(path):
+    experiment = Experiment.load(path)
+    assert experiment.make_task(experiment.make_data()).total_epochs > 0
+
+
+def test_the_released_example_of_a_new_method_runs_unchanged(cli, cohort, recording, monkeypatch):
+    monkeypatch.syspath_prepend(FIXTURES / "release-0.1")
+    args = ["--config", FIXTURES / "release-0.1/pulse.yaml", f"--data.cohort={cohort}", "--trainer.logger=false"]
+    cli("fit", *args, "--trainer.max_epochs=9")
+    cli("fit", "--ckpt_path=last", "--trainer.logger=false")
+    cli("export", "checkpoints/pulse/version_1/last.ckpt", "model")
+    model, people = scd_dl.load("model"), (recording, cohort.with_name("simulated-healthy-00"))
+    patient, healthy = (model.score(scd_dl.read(r).signal[-45000:], 250).risk.mean() for r in people)
+    assert patient > 0.5 > healthy and not model.task.automatic_optimization
+
+
 def test_the_shipped_model_is_small_real_and_holds_no_samples():
-    model = scd_dl.load()
+    model = scd_dl.load("fusion")
     assert not model.card["cohort"]["simulated"] and not model.card["holds_training_data"]
     assert model.card["cohort"]["subjects"].keys() == {"scd", "healthy", "chf", "cad"}
     assert (bundled("checkpoints/fusion") / "model.safetensors").stat().st_size < 5e6

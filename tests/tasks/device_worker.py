@@ -23,7 +23,7 @@ class Settings(ConfigCLI):
 
 def run(config, flags, cohort, out):
     data = [] if config == "encoder" else [f"--data.cohort={cohort}"]
-    cli = Settings(resolve_configs([f"--config={config}", *data, *QUICK[config], *flags]), run=False)
+    cli = Settings(resolve_configs([f"--config={config}", *data, *flags]), run=False)
     task, data = cli.model, cli.datamodule
     data.train_dataloader()  # Windows are prepared on the CPU.
     quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
@@ -67,5 +67,5 @@ if __name__ == "__main__":
     sound = FusionClassifier.compute_loss
     for name, fault in FAULTS.items():
         FusionClassifier.compute_loss = lambda task, batch, fault=fault: fault(sound(task, batch), batch)
-        results[name] = attempt("fusion", ["--model.epochs=1"], cohort, folder / "model.ckpt")
+        results[name] = attempt("fusion", [*QUICK["fusion"], "--model.epochs=1"], cohort, folder / "model.ckpt")
     (folder / "results.json").write_text(json.dumps(results))

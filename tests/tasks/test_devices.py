@@ -25,7 +25,7 @@ def results(cohort, tmp_path_factory):
     return json.loads((folder / "results.json").read_text())
 
 
-@pytest.mark.parametrize("run", [" ".join(run) for run in DEVICE_RUNS])
+@pytest.mark.parametrize("run", [" ".join(run) for run in DEVICE_RUNS], ids=lambda run: run.split()[0])
 def test_a_config_fits_tests_and_scores_on_a_device_with_no_wait_in_a_step_and_no_triton(results, run):
     assert "error" not in results[run], results[run]["error"]
     assert results[run]["notes"] == []
