@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Install if need be, then run lint, types and tests. Arguments go to pytest.
+# Install if need be, then run lint, types, the manual's build and the tests. Arguments go to pytest.
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 scripts/setup.sh dev
@@ -7,4 +7,5 @@ export PATH="$PWD/.venv/bin:$PATH"
 ruff check .
 ruff format --check .
 mypy
+mkdocs build --strict
 pytest --numprocesses auto --maxprocesses 4 --dist loadfile "$@"

@@ -9,6 +9,7 @@ from scd_dl.data.module import SIMULATED_NOTE
 from scd_dl.evaluation.protocols import quiet_lightning
 from scd_dl.inference import export, load
 from scd_dl.inference.plot import plot_scores
+from scd_dl.inference.report import write_report
 
 
 def run_demo(config: str, cohort: str, out: Path, overrides: list[str]) -> None:
@@ -48,6 +49,9 @@ def run_demo(config: str, cohort: str, out: Path, overrides: list[str]) -> None:
     print(table.tail().round(3).to_string(index=False))
     plot_scores(model, source, table, run.logs / "pictures" / "score.png")
 
+    page = run.logs / "report.html"
+    write_report(model, source, page)
+
     print(f"\nPictures: {run.logs / 'pictures'}")
     print(f"Logs:     tensorboard --logdir {run.root / 'lightning_logs'}")
     print(f"Next:     scd-dl score YOUR-RECORDING --model {run.folder / 'export'}")
@@ -56,3 +60,4 @@ def run_demo(config: str, cohort: str, out: Path, overrides: list[str]) -> None:
         if data.cohort.simulated
         else "One split of few subjects is noisy; `scd-dl crossval` gives intervals."
     )
+    print(f"Open this report in a browser: {page}")

@@ -42,6 +42,7 @@ def test_demo_writes_only_where_it_is_told_and_says_that_it_is_simulated(cli, co
     assert [path.name for path in Path().iterdir()] == ["here"]
     assert Path(f"here/checkpoints/{config}/version_0/export/model.safetensors").is_file()
     assert Path(f"here/lightning_logs/{config}/version_0/pictures/score.png").is_file()
+    assert "SIMULATED" in Path(printed.split()[-1]).read_text()
 
 
 def test_a_second_fit_gets_its_own_folder_and_the_same_seed_the_same_weights(cli, cohort):

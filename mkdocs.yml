@@ -1,0 +1,77 @@
+site_name: scd_dl
+site_description: Train, audit and run models that predict sudden cardiac death from ECG. Research software.
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+hooks:
+  - scripts/site_pages.py
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            heading_level: 2
+            docstring_options:
+              warn_unknown_params: false
+              warn_missing_types: false
+              returns_multiple_items: false
+              returns_named_value: false
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.magiclink
+  - toc:
+      permalink: true
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - Home: index.md
+  - Installing: install.md
+  - Tutorials:
+      - tutorials/score.md
+      - tutorials/train.md
+      - tutorials/layers.md
+  - Using a model:
+      - inference.md
+      - report.md
+      - encoder.md
+      - formats.md
+  - Training and testing:
+      - cohorts.md
+      - training.md
+      - evaluation.md
+      - results.md
+      - extending.md
+  - Methods:
+      - methods/transfer.md
+      - methods/rhythm.md
+      - methods/sae.md
+      - methods/sparse.md
+      - methods/csscht.md
+      - methods/hrv.md
+      - methods/endtoend.md
+      - methods/fusion.md
+      - methods/trend.md
+  - Model cards:
+      - transfer: checkpoints/transfer/card.md
+      - rhythm: checkpoints/rhythm/card.md
+      - encoder: checkpoints/encoder/card.md
+      - fusion: checkpoints/fusion/card.md
+  - Reference:
+      - api/scoring.md
+      - api/training.md
+      - api/evaluation.md
+      - api/nn.md
+      - kernels.md
+      - performance.md
+  - Contributing: CONTRIBUTING.md

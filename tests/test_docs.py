@@ -1,0 +1,114 @@
+"""The manual's links, tutorials and examples, and the examples in docstrings."""
+
+import doctest
+import pkgutil
+import re
+import shlex
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+import yaml
+
+import scd_dl
+from scd_dl.records.simulate import simulate_ecg
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("checkpoints/*/README.md")]
+MODULES = [
+    module.name
+    for module in pkgutil.walk_packages(scd_dl.__path__, "scd_dl.")
+    if ">>>" in Path(module.module_finder.find_spec(module.name).origin).read_text()
+]
+
+
+def blocks(page):
+    return re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+
+
+def example(page, language, number=0):
+    return [code for kind, code in blocks(page) if kind == language][number]
+
+
+@pytest.fixture
+def follow(cli):
+    """Run a page's Python and its commands in order, and return the variables that it leaves."""
+
+    def follow(page):
+        variables = {}
+        for language, code in blocks(page):
+            if language == "python":
+                exec(code, variables)
+            for line in code.splitlines() if language == "bash" else ():
+                assert line.startswith("scd-dl ")
+                cli(*shlex.split(line)[1:])
+        return variables
+
+    return follow
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere_and_tables_are_filled(page):
+    text = page.read_text()
+    links = re.findall(r"\]\((?!http|#)([^)#]+)", text)
+    assert [link for link in links if not (page.parent / link).exists()] == []
+    assert not re.search(r"<!-- [\w-]+ -->\s*<!-- /", text)
+
+
+@pytest.mark.parametrize("module", MODULES)
+def test_the_examples_in_docstrings_run(module, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    results = doctest.testmod(import_module(module), optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)
+    assert results.attempted and not results.failed
+
+
+def test_the_tutorial_on_scoring(follow):
+    left = follow("tutorials/score.md")
+    assert list(left["table"].status) == ["ok"] * 5 and (left["beats"].kind == "V").any()
+    assert Path("holter.html").is_file() and Path("labels/holter.scd").is_file()
+
+
+def test_the_tutorial_on_training(follow):
+    assert follow("tutorials/train.md")["metrics"]["subject"]["auroc"]["value"] > 0.7
+    assert Path("outside/report.html").is_file()
+
+
+def test_the_tutorial_on_layers(follow):
+    left = follow("tutorials/layers.md")
+    assert left["accuracy"] > 0.8 and left["atoms"].grad.any() and left["bands"].shape == (24, 16, 1280)
+
+
+def test_the_example_of_training_from_python(cli, cohort):
+    variables = {}
+    exec(example("training.md", "python").replace('"cohort.csv"', repr(str(cohort))), variables)
+    assert variables["scores"]["test/auroc"] > 0.9
+    assert variables["model"].inputs == variables["data"].inputs
+
+
+def test_the_example_of_a_new_method(cli, cohort, recording, monkeypatch):
+    Path("heartrate.py").write_text(example("extending.md", "python"))
+    Path("heartrate.yaml").write_text(example("extending.md", "yaml"))
+    monkeypatch.syspath_prepend(".")
+    cli("fit", "--config=heartrate.yaml", f"--data.cohort={cohort}", "--trainer.logger=false")
+    cli("export", "checkpoints/heartrate/version_0/last.ckpt", "model")
+    model, people = scd_dl.load("model"), (recording, cohort.with_name("simulated-healthy-00"))
+    patient, healthy = (model.score(scd_dl.read(person)).risk.tail(20).mean() for person in people)
+    assert patient > 0.5 > healthy
+
+
+def test_the_onnx_example_needs_only_onnxruntime_and_numpy(cli, fit):
+    cli("export", fit("sae").run.checkpoint, "sae.onnx", "--format", "onnx")
+    ecg = simulate_ecg(130, 128, ill=True)[0][:, 0]
+    ecg.tofile("ecg.txt", "\n")
+    script = example("inference.md", "python", -1) + "import sys\nassert not {'torch', 'scd_dl'} & set(sys.modules)"
+    printed = subprocess.check_output([sys.executable, "-c", script], text=True)
+    expected = scd_dl.load(fit("sae").run.checkpoint).score(ecg, 128).risk
+    assert [float(line.split()[1]) for line in printed.splitlines()] == pytest.approx(list(expected), abs=1e-4)
+
+
+def test_the_citation_has_the_version_and_the_constraints_hold_only_versions():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == scd_dl.__version__
+    lines = [line for line in (ROOT / "constraints.txt").read_text().splitlines() if not line.startswith("#")]
+    assert lines and all(re.fullmatch(r"[\w-]+==[\w.]+", line) for line in lines)
