@@ -21,7 +21,12 @@ torch.autograd.set_multithreading_enabled(False)
 DEVICE = torch.device("pretend", 0)
 aten = torch.ops.aten
 # A GPU takes indices from the CPU too.
-_INDEXING = (aten.index.Tensor, aten.index_put.default, aten.index_put_.default, aten._index_put_impl_.default)
+_INDEXING = (
+    aten.index.Tensor,
+    aten.index_put.default,
+    aten.index_put_.default,
+    aten._index_put_impl_.default,
+)
 _WAITING = (aten._local_scalar_dense.default, aten.nonzero.default, aten.equal.default)
 notes = Counter()
 
@@ -42,7 +47,9 @@ class OnDevice(torch.Tensor):
     @staticmethod
     def __new__(cls, values):
         layout = {"strides": values.stride(), "storage_offset": values.storage_offset()}
-        self = torch.Tensor._make_wrapper_subclass(cls, values.shape, dtype=values.dtype, device=DEVICE, **layout)
+        self = torch.Tensor._make_wrapper_subclass(
+            cls, values.shape, dtype=values.dtype, device=DEVICE, **layout
+        )
         self.values_ = values
         return self
 
@@ -82,8 +89,14 @@ def _dispatch(op, args, kwargs):
         return op(*args, **kwargs)
     copying, leaving = op is aten.copy_.default, target is not None and not arriving
     mixed = any(t.ndim and not isinstance(t, OnDevice) for t in tensors)
-    written = op._schema.is_mutable and isinstance(args[0], torch.Tensor) and not isinstance(args[0], OnDevice)
-    if there and not copying and (written or (mixed and not (op in _INDEXING and isinstance(args[0], OnDevice)))):
+    written = (
+        op._schema.is_mutable and isinstance(args[0], torch.Tensor) and not isinstance(args[0], OnDevice)
+    )
+    if (
+        there
+        and not copying
+        and (written or (mixed and not (op in _INDEXING and isinstance(args[0], OnDevice))))
+    ):
         raise RuntimeError(f"{op} expected all tensors to be on the same device")
     if kwargs.get("generator") is not None:
         raise RuntimeError(f"{op} was given a generator of the CPU")

@@ -33,10 +33,11 @@ QUICK = {
     "hrv_paper": [],
     "fusion": [*FEW, "--data.views=1", "--model.epochs=12", "--model.members=2", "--data.batch_size=32"],
     "rhythm": [*FEW, "--data.selection.baseline_min=null", "--data.selection.context_min=0"],
+    "transfer": [*FEW, "--data.views=0", "--model.trees=10", "--model.folds=2"],
     "trend": ["--data.selection.baseline_min=[31,100]", "--data.selection.control_minutes=20"],
 }
 # One config of each method.
-METHODS = ["sae", "sparse", "csscht", "endtoend", "hrv", "fusion", "trend", "rhythm"]
+METHODS = ["sae", "sparse", "csscht", "endtoend", "hrv", "fusion", "trend", "rhythm", "transfer"]
 ENCODER = [
     "--model.width=8",
     "--model.pretrain_epochs=1",
@@ -47,7 +48,11 @@ ENCODER = [
     "--data.simulated=9",
 ]
 # One epoch of every stage is enough to meet every operation.
-_BRIEF = {"sae": ["--model.epochs=[1,1,1,1]"], "sparse": ["--model.ksvd_epochs=1"], "fusion": ["--model.epochs=1"]}
+_BRIEF = {
+    "sae": ["--model.epochs=[1,1,1,1]"],
+    "sparse": ["--model.ksvd_epochs=1"],
+    "fusion": ["--model.epochs=1"],
+}
 DEVICE_RUNS = [(name, *QUICK[name], *_BRIEF.get(name.split("_")[0], [])) for name in QUICK] + [
     ("encoder", *ENCODER),
     *(("csscht", *QUICK["csscht"], f"--model.head={head}") for head in ("knn", "lm")),

@@ -60,7 +60,9 @@ def test_links_lead_somewhere_and_tables_are_filled(page):
 @pytest.mark.parametrize("module", MODULES)
 def test_the_examples_in_docstrings_run(module, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    results = doctest.testmod(import_module(module), optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)
+    results = doctest.testmod(
+        import_module(module), optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
+    )
     assert results.attempted and not results.failed
 
 
@@ -102,10 +104,15 @@ def test_the_onnx_example_needs_only_onnxruntime_and_numpy(cli, fit):
     cli("export", fit("sae").run.checkpoint, "sae.onnx", "--format", "onnx")
     ecg = simulate_ecg(130, 128, ill=True)[0][:, 0]
     ecg.tofile("ecg.txt", "\n")
-    script = example("inference.md", "python", -1) + "import sys\nassert not {'torch', 'scd_dl'} & set(sys.modules)"
+    script = (
+        example("inference.md", "python", -1)
+        + "import sys\nassert not {'torch', 'scd_dl'} & set(sys.modules)"
+    )
     printed = subprocess.check_output([sys.executable, "-c", script], text=True)
     expected = scd_dl.load(fit("sae").run.checkpoint).score(ecg, 128).risk
-    assert [float(line.split()[1]) for line in printed.splitlines()] == pytest.approx(list(expected), abs=1e-4)
+    assert [float(line.split()[1]) for line in printed.splitlines()] == pytest.approx(
+        list(expected), abs=1e-4
+    )
 
 
 def test_the_citation_has_the_version_and_the_constraints_hold_only_versions():

@@ -1,6 +1,5 @@
 import ast
 import os
-import re
 import subprocess
 import sys
 import zipfile
@@ -8,9 +7,6 @@ from pathlib import Path
 
 import pytest
 from support import run_process
-
-import scd_dl
-from scd_dl.records.simulate import simulate_ecg
 
 ROOT = Path(__file__).resolve().parents[1]
 LAYERS = ["records", "signal", "nn", "storage", "data", "inference", "tasks", "evaluation", "cli"]

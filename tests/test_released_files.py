@@ -42,7 +42,9 @@ def test_every_released_function_and_class_can_still_be_imported():
     assert [(m, name) for m, *names in lines for name in names if not hasattr(import_module(m), name)] == []
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("release-0.1/configs/[!g]*.yaml")), ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("release-0.1/configs/[!g]*.yaml")), ids=lambda p: p.stem
+)
 def test_a_released_config_builds_its_method(path):
     experiment = Experiment.load(path)
     assert experiment.make_task(experiment.make_data()).total_epochs > 0
@@ -50,7 +52,12 @@ def test_a_released_config_builds_its_method(path):
 
 def test_the_released_example_of_a_new_method_runs_unchanged(cli, cohort, recording, monkeypatch):
     monkeypatch.syspath_prepend(FIXTURES / "release-0.1")
-    args = ["--config", FIXTURES / "release-0.1/pulse.yaml", f"--data.cohort={cohort}", "--trainer.logger=false"]
+    args = [
+        "--config",
+        FIXTURES / "release-0.1/pulse.yaml",
+        f"--data.cohort={cohort}",
+        "--trainer.logger=false",
+    ]
     cli("fit", *args, "--trainer.max_epochs=9")
     cli("fit", "--ckpt_path=last", "--trainer.logger=false")
     cli("export", "checkpoints/pulse/version_1/last.ckpt", "model")

@@ -28,13 +28,15 @@ def rerecord(samples: np.ndarray, fs: float, rng: np.random.Generator) -> np.nda
 
 
 def narrow_and_disturb(samples: np.ndarray, fs: float, rng: np.random.Generator) -> np.ndarray:
-    """Give `samples` (N,), each half of the time, a low-pass at 16 to 35 Hz, an electrode pop and a dropout."""
+    """Give `samples` (N,) a low-pass at 16 to 35 Hz, a pop and a dropout, each half of the time."""
     x = fill_gaps(np.asarray(samples, np.float64))
     height = np.quantile(np.abs(x - np.median(x)), 0.995)
     x = band_limit(x, fs, 0, rng.uniform(16, 35)) if rng.random() < 0.5 else x.copy()
     if rng.random() < 0.5:
         at = rng.integers(len(x))
-        x[at:] += rng.uniform(-5, 5) * height * np.exp(-np.arange(len(x) - at) / (rng.uniform(0.02, 0.5) * fs))
+        x[at:] += (
+            rng.uniform(-5, 5) * height * np.exp(-np.arange(len(x) - at) / (rng.uniform(0.02, 0.5) * fs))
+        )
     if rng.random() < 0.5:
         at = rng.integers(len(x))
         x[at : at + round(rng.uniform(0.2, 2) * fs)] = x[at]

@@ -9,27 +9,18 @@ from scd_dl.data.augment import narrow_and_disturb, rerecord
 from scd_dl.data.inputs import Inputs
 from scd_dl.errors import require
 from scd_dl.signal import Unusable, Window
-from scd_dl.signal.ectopy import ECTOPY_FEATURES, MEASUREMENTS, ectopy_features, measure_beats
+from scd_dl.signal.ectopy import ECTOPY_FEATURES, MEASUREMENTS, ectopy_features, measure_beats, usual_beats
 from scd_dl.signal.gate import LabelledWindow
-from scd_dl.signal.labelling import V
 
-# The encoder's layers, each averaged over some frames of the window.
-POOLED_PARTS = ("usual_shape", "usual_context", "whole_shape", "whole_context")
-
-
-def transfer_layout(length: int) -> dict[str, tuple[int, int]]:
-    """Return the start and stop of each part of a row of `length` values."""
-    first = len(ECTOPY_FEATURES)
-    width = (length - first) // len(POOLED_PARTS)
-    pooled = {name: (first + i * width, first + (i + 1) * width) for i, name in enumerate(POOLED_PARTS)}
-    return {"ectopy": (0, first), **pooled}
+# Each of the encoder's two layers is averaged over the usual beats, and over the whole window.
+_POOLED = 4
 
 
 @dataclass(frozen=True, kw_only=True)
 class TransferInputs(Inputs):
-    """Rate and ectopy from the encoder's beats, and its two layers averaged over the usual beats and over all.
+    """The `ECTOPY_FEATURES` of the encoder's beats, and then four averages of the encoder's own features.
 
-    Noise and dropouts are left out of every value, and none depends on the gain or the length of the window.
+    Noise and dropouts are left out of every value, and none depends on the gain of the lead.
 
     Args:
         encoder: The pretrained encoder; by default the shipped one.
@@ -46,7 +37,7 @@ class TransferInputs(Inputs):
     @property
     def shape(self) -> tuple[int, ...]:
         assert self.pretrained is not None
-        return (len(ECTOPY_FEATURES) + len(POOLED_PARTS) * self.pretrained.card["model"]["width"],)
+        return (len(ECTOPY_FEATURES) + _POOLED * self.pretrained.card["model"]["width"],)
 
     @property
     def shortest_s(self) -> float:
@@ -62,8 +53,7 @@ class TransferInputs(Inputs):
     def describe(self, window: Window) -> np.ndarray:
         if not isinstance(window, LabelledWindow):
             raise Unusable("no waveform")
-        beats = window.beats
-        usual = beats.frames[beats.kinds != V] if np.sum(beats.kinds != V) >= 3 else beats.frames
+        usual = usual_beats(window).frames
         share = window.clear.astype(np.float32) / window.clear.sum()
         layers = (window.shapes, window.features)
         pooled = [*(layer[usual].mean(0) for layer in layers), *(share @ layer for layer in layers)]

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from importlib import import_module
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,7 @@ from scd_dl.nn.pooling import class_probabilities, pool_rows
 from scd_dl.records import Recording, Source
 from scd_dl.registry import TASKS, choose
 from scd_dl.signal.labelling import Seconds
-from scd_dl.storage import find_model, read_model, shipped_models
+from scd_dl.storage import find_model, read_model
 
 __all__ = [
     "COLUMNS",
@@ -45,7 +46,8 @@ __all__ = [
 log = logging.getLogger(__name__)
 
 COLUMNS = ["record", "start_s", "end_s", "risk", "status"]
-DEFAULT_MODEL, BEATS_MODEL = "fusion", "rhythm"
+DEFAULT_MODEL, BEATS_MODEL = "transfer", "rhythm"
+_WINDOWS_A_BATCH = 64
 
 
 class Model:
@@ -208,8 +210,8 @@ class Model:
             window_s = source.duration_s
             windows = iter(self.encoder(source.fs).push_many([source.samples(0, source.n_samples)], window_s))
         namer = RhythmNamer()
-        for start_s, encoded in zip(starts_s, windows, strict=True):
-            row = {"record": source.name, **self.judge(encoded, start_s, window_s)}
+        for start_s, (encoded, risk) in zip(starts_s, self._with_risks(windows), strict=True):
+            row = {"record": source.name, **self._row(encoded, risk, start_s, window_s)}
             namer = namer if abs(start_s - end_s) < 1e-3 else RhythmNamer()
             if source.fs:
                 samples = partial(_read_window, source, start_s, window_s)
@@ -250,17 +252,29 @@ class Model:
         )
 
     def judge(self, encoded: Encoded, start_s: float, duration_s: float | None = None) -> dict[str, Any]:
-        """Return one window's row of the table. Windows go one at a time, so a stream and a file agree."""
-        risk, status = math.nan, encoded.status
-        if status == OK:
-            rows = torch.from_numpy(encoded.rows).to(self.device)
-            window = rows.new_zeros(len(rows), dtype=torch.long)
-            with torch.no_grad():
-                if self._task:
-                    risk = float(self._task.pool(rows.to(self._task.dtype), window, 1)[0])
-                else:
-                    risk = float(pool_rows(class_probabilities(self.network(rows)), window, 1)[0])
-            status = OK if math.isfinite(risk) else "unusable: the model gave no finite risk"
+        """Return one window's row of the table."""
+        [(_, risk)] = self._with_risks(iter([encoded]))
+        return self._row(encoded, risk, start_s, duration_s)
+
+    def _with_risks(self, windows: Iterator[Encoded]) -> Iterator[tuple[Encoded, float]]:
+        # Batches may round differently, so the earlier methods go one by one, as a stream does.
+        while batch := list(islice(windows, _WINDOWS_A_BATCH if self.inputs.encoder else 1)):
+            usable = [encoded.rows for encoded in batch if encoded.status == OK]
+            risks = iter(self._risks(usable) if usable else ())
+            yield from ((encoded, next(risks) if encoded.status == OK else math.nan) for encoded in batch)
+
+    @torch.no_grad()
+    def _risks(self, windows: list[np.ndarray]) -> list[float]:
+        owners = np.repeat(np.arange(len(windows)), [len(rows) for rows in windows])
+        rows, window = (torch.from_numpy(a).to(self.device) for a in (np.concatenate(windows), owners))
+        if self._task:
+            return self._task.pool(rows.to(self._task.dtype), window, len(windows))[0].tolist()
+        return pool_rows(class_probabilities(self.network(rows)), window, len(windows))[0].tolist()
+
+    def _row(self, encoded: Encoded, risk: float, start_s: float, duration_s: float | None) -> dict[str, Any]:
+        status = encoded.status
+        if status == OK and not math.isfinite(risk):
+            status = "unusable: the model gave no finite risk"
         row = {"start_s": start_s, "end_s": start_s + (duration_s or self.inputs.window_s)}
         measured = {name: encoded.measurements.get(name, math.nan) for name in self.inputs.measurements}
         return row | {"risk": risk, "status": status} | measured
@@ -342,5 +356,5 @@ def load(model: str | Path | None = None, device: str = "cpu") -> Model:
     if card["cohort"].get("simulated"):
         log.warning("%s: trained on SIMULATED data; its risks say nothing about patients", path)
     to_device(loaded._task or loaded.network, device).eval()
-    loaded._hands_on_beats = model is None and BEATS_MODEL in shipped_models()
+    loaded._hands_on_beats = model is None
     return loaded

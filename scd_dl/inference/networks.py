@@ -27,6 +27,7 @@ from scd_dl.nn.networks import (
     Spectrum,
     WeightedSum,
 )
+from scd_dl.nn.transfer import TransferHead
 from scd_dl.signal import FS
 
 Shape = Sequence[int]
@@ -98,6 +99,10 @@ def weighted_sum(input_shape: Shape, classes: Classes, **_: Any) -> Calibrated:
     return Calibrated(WeightedSum(input_shape[0]))
 
 
+def transfer_classifier(input_shape: Shape, classes: Classes, trees: int, **_: Any) -> Calibrated:
+    return Calibrated(TransferHead(input_shape[0], trees))
+
+
 # By the name of the task's class. Each takes that class's arguments.
 NETWORKS: dict[str, Callable[..., nn.Module]] = {
     "StackedAutoencoder": stacked_autoencoder,
@@ -106,6 +111,7 @@ NETWORKS: dict[str, Callable[..., nn.Module]] = {
     "EndToEndClassifier": end_to_end_classifier,
     "HRVClassifier": hrv_classifier,
     "FusionClassifier": fusion_classifier,
+    "TransferClassifier": transfer_classifier,
     "TrendClassifier": weighted_sum,
     "RhythmClassifier": weighted_sum,
 }

@@ -106,7 +106,8 @@ class _Residual(nn.Module):
         self.layer = _Convolution(width, width, 3, dilation=dilation, pad=0 if causal else dilation)
 
     def forward(self, x: Tensor) -> Tensor:
-        return x + self.layer(functional.pad(x, (self.delay, 0)) if self.delay else x)
+        change = self.layer(functional.pad(x, (self.delay, 0)) if self.delay else x)
+        return x + change if change.requires_grad else change.add_(x)
 
 
 class ECGEncoder(nn.Module):

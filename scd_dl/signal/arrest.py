@@ -127,7 +127,9 @@ class ArrestDetector:
         if vt + vf >= _SURE:
             if vf >= vt:
                 kind = "vf"
-            elif self.kind != "vf" and self._ventricular >= _VT_S and (60 * beats >= _FAST_VT_BPM or vf > 0.25):
+            elif (
+                self.kind != "vf" and self._ventricular >= _VT_S and (60 * beats >= _FAST_VT_BPM or vf > 0.25)
+            ):
                 kind = "vt"
             length = _CONFIRM_S if self.kind else max(length, self._ventricular)
         elif self._quiet >= _ASYSTOLE_S:

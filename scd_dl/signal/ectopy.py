@@ -4,13 +4,14 @@ import numpy as np
 
 from scd_dl.signal.episodes import ventricular_runs
 from scd_dl.signal.gate import LabelledWindow
-from scd_dl.signal.labelling import N, V
-from scd_dl.signal.window import Unusable
+from scd_dl.signal.labelling import Beats, N, V
+from scd_dl.signal.window import FS, Unusable
 
 MEASUREMENTS = ("heart_rate", "ventricular_beats", "couplets", "longest_run")
 ECTOPY_FEATURES = (
     "ventricular_share",
-    "log_rr",
+    "log_heart_rate",
+    "log_qrs_slowness",
     "log_nn",
     "supraventricular_share",
     "share_in_runs",
@@ -23,6 +24,21 @@ ECTOPY_FEATURES = (
     "tachycardia_logit",
     "fibrillation_logit",
 )
+# The features that are expected to rise, if they change at all, as an arrest comes near.
+WARNING_SIGNS = (
+    "ventricular_share",
+    "log_heart_rate",
+    "log_qrs_slowness",
+    "supraventricular_share",
+    "share_in_runs",
+    "ventricular_prematurity",
+    "ventricular_doubt",
+    "tachycardia_logit",
+    "fibrillation_logit",
+)
+# Smoothing to about 15 Hz leaves the same QRS complex in the recordings of nearly any recorder.
+_SMOOTH = np.hanning(11)
+_QRS_SAMPLES = np.arange(-21, 25)
 
 
 def _intervals(window: LabelledWindow) -> np.ndarray:
@@ -38,7 +54,7 @@ def _run_lengths(window: LabelledWindow) -> np.ndarray:
 
 
 def measure_beats(window: LabelledWindow) -> dict[str, float]:
-    """Return the mean heart rate a minute, and the ventricular beats, their couplets and their longest run."""
+    """Return the mean heart rate, and the ventricular beats, their couplets and their longest run."""
     lengths, count = _run_lengths(window), int(np.sum(window.beats.kinds == V))
     rate = round(60 / float(np.nanmean(_intervals(window))), 1)
     values = (rate, count, int(np.sum(lengths == 2)), int(lengths.max(initial=min(count, 1))))
@@ -48,6 +64,23 @@ def measure_beats(window: LabelledWindow) -> dict[str, float]:
 def _median(values: np.ndarray, otherwise: float) -> float:
     values = np.sort(values[np.isfinite(values)])
     return float(values[(len(values) - 1) // 2] + values[len(values) // 2]) / 2 if len(values) else otherwise
+
+
+def usual_beats(window: LabelledWindow) -> Beats:
+    """Return the beats that are not ventricular, or all of them if hardly any is."""
+    beats = window.beats
+    return beats[beats.kinds != V] if np.sum(beats.kinds != V) >= 3 else beats
+
+
+def _qrs_slowness(window: LabelledWindow) -> float:
+    """The median QRS complex's height over its steepest slope, in samples. It grows with the QRS duration."""
+    at = np.round(usual_beats(window).times_s * FS).astype(int)[:, None] + _QRS_SAMPLES
+    cut = window.waveform.take(at, mode="clip")
+    qrs = np.convolve(np.median(cut - cut.mean(1, keepdims=True), axis=0), _SMOOTH, "valid")
+    steepest = np.abs(np.diff(qrs)).max()
+    if not steepest > 0:
+        raise Unusable("no heartbeat")
+    return np.ptp(qrs) / steepest
 
 
 def ectopy_features(window: LabelledWindow) -> np.ndarray:
@@ -62,7 +95,8 @@ def ectopy_features(window: LabelledWindow) -> np.ndarray:
     return np.array(
         [
             np.sqrt(np.mean(kinds == V)),
-            np.log(known.mean()),
+            np.log(60 / known.mean()),
+            np.log(_qrs_slowness(window)),
             np.log(usual_s),
             np.sqrt(chances[0].mean()),
             np.sqrt(lengths.sum() / len(kinds)),

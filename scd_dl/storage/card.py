@@ -36,4 +36,5 @@ def public_card(card: dict[str, Any]) -> dict[str, Any]:
     """Return the card without any path or subject's name, since an export is made to be passed on."""
     cohort = {k: v for k, v in card["cohort"].items() if k != "subjects_without_windows"}
     data = {k: Path(v).name if isinstance(v, str) else v for k, v in card.get("data", {}).items()}
+    data |= {"cohort": cohort["name"]} if data else {}
     return {k: v for k, v in card.items() if k != "split"} | {"cohort": cohort, "data": data}

@@ -10,6 +10,7 @@ from scd_dl.tasks.rhythm import RhythmClassifier
 from scd_dl.tasks.sae import StackedAutoencoder
 from scd_dl.tasks.sparse import SparseDictionaries
 from scd_dl.tasks.staged import StagedTask
+from scd_dl.tasks.transfer import TransferClassifier
 from scd_dl.tasks.trend import TrendClassifier
 
 __all__ = [
@@ -24,5 +25,6 @@ __all__ = [
     "StackedAutoencoder",
     "StagedTask",
     "Task",
+    "TransferClassifier",
     "TrendClassifier",
 ]

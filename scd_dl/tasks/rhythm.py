@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import torch
 from matplotlib.figure import Figure
-from scipy.optimize import minimize
 from scipy.special import expit
 from torch import Tensor
 
@@ -14,6 +13,7 @@ from scd_dl.figures import weights_figure
 from scd_dl.inference.networks import weighted_sum
 from scd_dl.nn.networks import Calibrated, WeightedSum
 from scd_dl.tasks.base import Task
+from scd_dl.tasks.regression import fit_logistic, standardise
 
 
 def window_weights(windows: pd.DataFrame, fade_min: float) -> np.ndarray:
@@ -31,32 +31,6 @@ def window_weights(windows: pd.DataFrame, fade_min: float) -> np.ndarray:
     weight = np.exp((minutes.groupby(keys).transform("min") - minutes) / fade_min)
     weight /= weight.groupby(keys).transform("sum")
     return (weight / weight.sum()).to_numpy()
-
-
-def rising_logistic(
-    x: np.ndarray, y: np.ndarray, weight: np.ndarray, penalty: float
-) -> tuple[np.ndarray, float, float]:
-    """Fit a logistic regression in which no coefficient is negative.
-
-    Args:
-        x: Features (N, d).
-        y: Labels (N,), 0 or 1.
-        weight: Weights (N,) that add up to 1.
-        penalty: Half of this times the squared coefficients is added to the loss.
-
-    Returns:
-        The coefficients (d,), the intercept, and the loss.
-    """
-
-    def loss(guess: np.ndarray) -> tuple[float, np.ndarray]:
-        logit, slopes = x @ guess[1:] + guess[0], guess[1:]
-        miss = weight * (expit(logit) - y)
-        value = weight @ (np.logaddexp(0, logit) - y * logit) + penalty / 2 * slopes @ slopes
-        return value, np.r_[miss.sum(), miss @ x + penalty * slopes]
-
-    bounds = [(None, None), *[(0, None)] * x.shape[1]]
-    best = minimize(loss, np.zeros(len(bounds)), jac=True, bounds=bounds, tol=1e-12)
-    return best.x[1:], best.x[0], best.fun
 
 
 class RhythmClassifier(Task):
@@ -104,13 +78,8 @@ class RhythmClassifier(Task):
     def fit(self, batch: Batch) -> Tensor:
         windows = self.people(batch).iloc[batch.window.cpu().numpy()].reset_index(drop=True)
         weight, y = window_weights(windows, self.fade_min), windows.label.to_numpy()
-        rows, scaler = batch.x.cpu().double().numpy(), self.scorer.scaler
-        mean = weight @ rows
-        spread = np.sqrt(weight @ (rows - mean) ** 2)
-        scaler.mean.copy_(torch.from_numpy(mean))
-        scaler.scale.copy_(torch.from_numpy(1 / np.where(spread > 1e-5, spread, np.inf)))
-        x = scaler(batch.x).cpu().double().numpy()
-        slopes, intercept, loss = rising_logistic(x, y, weight, self.penalty)
+        x = standardise(self.scorer.scaler, batch.x, weight)
+        slopes, intercept, loss = fit_logistic(x, y, weight, self.penalty, rising=True)
         self.scorer.weights.copy_(torch.from_numpy(slopes))
         self.network.line[1] = intercept
         risks = expit(x[y == 0] @ slopes + intercept)

@@ -56,7 +56,9 @@ def test_a_second_depends_on_nothing_outside_its_stated_reach():
     assert 45 - PAST_S <= first < 30 and 47 < last < 46 + AHEAD_S
 
 
-@pytest.mark.parametrize(("fs", "gain", "offset"), [(50, 1, 0), (128, -1e-6, 0), (257.3, 1e4, 1e7), (1000, 1, -3)])
+@pytest.mark.parametrize(
+    ("fs", "gain", "offset"), [(50, 1, 0), (128, -1e-6, 0), (257.3, 1e4, 1e7), (1000, 1, -3)]
+)
 def test_beats_are_found_at_any_rate_gain_and_sign(fs, gain, offset):
     signal, beats_s = simulate_ecg(40, fs, seed=1, ill=True)
     found = scd_dl.annotate(gain * signal[:, 0] + offset, fs)
@@ -98,7 +100,9 @@ def test_one_pass_gives_nearly_the_annotations_of_annotate(ecg):
 def test_other_signals_are_unusable(encoder, kind):
     signals = [simulate_not_ecg(kind, 60, 250, (7, seed)) for seed in range(3)]
     reasons = label_windows(signals, 250, 60, encoder)
-    assert all(isinstance(r, Unusable) and str(r) in ("not ECG", "flat", "no heartbeat") for r in reasons), reasons
+    assert all(isinstance(r, Unusable) and str(r) in ("not ECG", "flat", "no heartbeat") for r in reasons), (
+        reasons
+    )
 
 
 @pytest.mark.parametrize("bpm", [24, 120, 170])
@@ -155,7 +159,9 @@ def test_the_command_writes_csv_and_wfdb_and_goes_on_past_a_bad_file(cli):
     is_beat = np.isin(marks.symbol, list("NSV"))
     assert list(marks.sample[is_beat] / marks.fs) == pytest.approx(list(beats.time_s), abs=0.003)
     assert list(np.array(marks.symbol)[is_beat]) == list(beats.kind) and beats.time_s.max() < 32
-    assert "(VF" in marks.aux_note and episodes.query("kind == 'vf'").start_s.item() == pytest.approx(30, abs=2)
+    assert "(VF" in marks.aux_note and episodes.query("kind == 'vf'").start_s.item() == pytest.approx(
+        30, abs=2
+    )
 
 
 def test_recordings_that_share_a_name_do_not_overwrite_each_other():
@@ -174,19 +180,28 @@ def test_inspect_shows_episodes_and_proposes_an_onset(cli):
 def test_real_beats_of_people_whom_the_encoder_never_saw(shared):
     for name in ("100", "221", "233"):
         source = open_recording(shared / "data/mitdb" / name)
-        counts = count_beats(scd_dl.annotate(source).beats, read_labels(f"{shared}/data/mitdb/{name}.atr", 360, 1806))
+        counts = count_beats(
+            scd_dl.annotate(source).beats, read_labels(f"{shared}/data/mitdb/{name}.atr", 360, 1806)
+        )
         assert f1(counts) > 0.998 and (name == "100" or f1(counts, "V") > 0.97)
 
 
 def test_a_real_fibrillation_is_an_arrest_and_no_lost_signal(cli, shared):
-    events = [json.loads(line) for line in cli("monitor", shared / "data/cudb/cu11", "--model=fusion").out.splitlines()]
-    [onset_s] = [s.start_s for s in read_labels(shared / "data/cudb/cu11.atr", 250, 508).spans if s.kind == "vf"]
+    events = [
+        json.loads(line)
+        for line in cli("monitor", shared / "data/cudb/cu11", "--model=fusion").out.splitlines()
+    ]
+    [onset_s] = [
+        s.start_s for s in read_labels(shared / "data/cudb/cu11.atr", 250, 508).spans if s.kind == "vf"
+    ]
     late = [event for event in events if event.get("time_s", 0) > onset_s and event["event"] != "alarm"]
     assert late[0]["event"] == "arrest" and late[0]["time_s"] < onset_s + 15
     assert not {"signal_lost", "clear"} & {event["event"] for event in late}
 
 
-@pytest.mark.parametrize(("record", "at_s"), [("mitdb/116", 1360), ("afdb-30min/05121", 136), ("svdb/853", 1255)])
+@pytest.mark.parametrize(
+    ("record", "at_s"), [("mitdb/116", 1360), ("afdb-30min/05121", 136), ("svdb/853", 1255)]
+)
 def test_a_real_saturated_amplifier_is_not_asystole(shared, record, at_s):
     source = open_recording(shared / "data" / record)
     signal = source.samples(*(int(t * source.fs) for t in (at_s - 60, at_s + 30)))

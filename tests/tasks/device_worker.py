@@ -26,7 +26,9 @@ def run(config, flags, cohort, out):
     cli = Settings(resolve_configs([f"--config={config}", *data, *flags]), run=False)
     task, data = cli.model, cli.datamodule
     data.train_dataloader()  # Windows are prepared on the CPU.
-    quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
+    quiet = dict.fromkeys(
+        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
+    )
     with pretend.Pretending():
         trainer = Trainer(max_epochs=-1, num_sanity_val_steps=0, **quiet, **pretend.trainer_options())
         trainer.fit(task, data)
@@ -49,7 +51,11 @@ def attempt(config, flags, cohort, out):
         run(config, flags, cohort, out)
         with pretend.Pretending():
             there = outputs(out, "pretend:0", config != "encoder")
-        return {"device": there, "cpu": outputs(out, "cpu", config != "encoder"), "notes": list(pretend.notes)}
+        return {
+            "device": there,
+            "cpu": outputs(out, "cpu", config != "encoder"),
+            "notes": list(pretend.notes),
+        }
     except Exception:
         return {"error": traceback.format_exc()}
 
@@ -67,5 +73,7 @@ if __name__ == "__main__":
     sound = FusionClassifier.compute_loss
     for name, fault in FAULTS.items():
         FusionClassifier.compute_loss = lambda task, batch, fault=fault: fault(sound(task, batch), batch)
-        results[name] = attempt("fusion", [*QUICK["fusion"], "--model.epochs=1"], cohort, folder / "model.ckpt")
+        results[name] = attempt(
+            "fusion", [*QUICK["fusion"], "--model.epochs=1"], cohort, folder / "model.ckpt"
+        )
     (folder / "results.json").write_text(json.dumps(results))

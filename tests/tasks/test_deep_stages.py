@@ -72,7 +72,7 @@ def test_range_scaling_maps_the_training_pixels_from_0_to_1():
     task, x = StackedAutoencoder([4, 4], CLASSES, hidden=(6, 3), scaling="range"), torch.randn(20, 4, 4)
     task.fit_scalers(iter(x.split(7)))
     assert_close(task.network.pixels(x), ((x - x.amin(0)) / (x.amax(0) - x.amin(0))).flatten(1))
-    assert 0 <= task.first_decoder(100 * torch.randn(9, 6)).min()
+    assert task.first_decoder(100 * torch.randn(9, 6)).min() >= 0
 
 
 def test_images_drawn_on_the_device_equal_the_cached_ones_and_are_augmented_afresh(ecg):

@@ -26,8 +26,16 @@ NO_LOGS = "--trainer.logger=false"
 
 @pytest.fixture(scope="module")
 def trained(tmp_path_factory):
-    longer = ["--model.width=16", "--data.strips=320", "--data.batch_size=8", "--model.epochs=3", "--data.simulated=90"]
-    return run_trainer(["fit", "--config=encoder", *ENCODER, *longer, f"--out={tmp_path_factory.mktemp('e')}"])
+    longer = [
+        "--model.width=16",
+        "--data.strips=320",
+        "--data.batch_size=8",
+        "--model.epochs=3",
+        "--data.simulated=90",
+    ]
+    return run_trainer(
+        ["fit", "--config=encoder", *ENCODER, *longer, f"--out={tmp_path_factory.mktemp('e')}"]
+    )
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +67,9 @@ def test_an_export_and_its_onnx_graph_label_as_the_checkpoint_does(trained, cli,
     windows = ecg[: 2 * 7680].reshape(2, -1).astype(np.float32)
     expected = trained.model.eval()(torch.from_numpy(windows)).detach().numpy()
     np.testing.assert_allclose(scd_dl.load_encoder(folder).run(windows).probabilities, expected, atol=1e-4)
-    np.testing.assert_allclose(onnxruntime.InferenceSession(graph).run(None, {"windows": windows})[0], expected, atol=1e-4)
+    np.testing.assert_allclose(
+        onnxruntime.InferenceSession(graph).run(None, {"windows": windows})[0], expected, atol=1e-4
+    )
     with pytest.raises(scd_dl.ScdError, match="is an encoder, which gives no risk"):
         scd_dl.load(folder)
     with pytest.raises(scd_dl.ScdError, match="holds a FusionClassifier, not an encoder"):
@@ -69,9 +79,14 @@ def test_an_export_and_its_onnx_graph_label_as_the_checkpoint_does(trained, cli,
 @pytest.mark.parametrize("epochs", [1, 2])
 def test_both_stages_resume_to_the_same_weights(cli, epochs):
     cli("fit", "--config=encoder", *ENCODER, NO_LOGS, "--out=whole")
-    cli("fit", "--config=encoder", *ENCODER, NO_LOGS, f"--trainer.max_epochs={epochs}", "--data.num_workers=1")
+    cli(
+        "fit", "--config=encoder", *ENCODER, NO_LOGS, f"--trainer.max_epochs={epochs}", "--data.num_workers=1"
+    )
     cli("fit", "--ckpt_path=last", NO_LOGS)
-    whole, resumed = "whole/checkpoints/encoder/version_0/last.ckpt", "checkpoints/encoder/version_1/last.ckpt"
+    whole, resumed = (
+        "whole/checkpoints/encoder/version_0/last.ckpt",
+        "checkpoints/encoder/version_1/last.ckpt",
+    )
     torch.testing.assert_close(*(read_checkpoint(p)["state_dict"] for p in (whole, resumed)), rtol=0, atol=0)
 
 
@@ -82,15 +97,30 @@ def test_wfdb_labels_become_frames_and_people_are_split(labelled, caplog):
     np.testing.assert_array_equal(load_labelled(data.entries[0]).rhythm, np.repeat([OTHER, VF], [640, 320]))
 
 
-def test_a_continued_encoder_lists_its_ancestors_people_and_travels_inside_a_risk_model(cli, labelled, cohort, ecg):
-    flags = [*ENCODER, "--model.width=64", "--model.init=encoder", "--model.pretrain_epochs=0", "--model.lr=1e-5"]
+def test_a_continued_encoder_lists_its_ancestors_people_and_travels_inside_a_risk_model(
+    cli, labelled, cohort, ecg
+):
+    flags = [
+        *ENCODER,
+        "--model.width=64",
+        "--model.init=encoder",
+        "--model.pretrain_epochs=0",
+        "--model.lr=1e-5",
+    ]
     cli("fit", "--config=encoder", f"--data.cohort={labelled}", *flags, "--model.epochs=1", NO_LOGS)
     path = Path("checkpoints/encoder/version_0/last.ckpt")
     ours, shipped = scd_dl.load_encoder(path), scd_dl.load_encoder()
     assert set(ours.card["cohort"]["members"]) > set(shipped.card["cohort"]["members"])
     assert ours.digest != shipped.digest and str(labelled.parent) not in str(ours.card)
     few = ["--data.selection.horizon_min=3", "--data.selection.control_minutes=2", "--data.views=0", NO_LOGS]
-    cli("fit", "--config=transfer", f"--data.cohort={cohort}", *QUICK["transfer"], *few, f"--data.inputs.encoder={path}")
+    cli(
+        "fit",
+        "--config=transfer",
+        f"--data.cohort={cohort}",
+        *QUICK["transfer"],
+        *few,
+        f"--data.inputs.encoder={path}",
+    )
     cli("export", "checkpoints/transfer/version_0/last.ckpt", "model")
     path.unlink()
     del scd_dl.data.encoders._BY_DIGEST[ours.digest]
@@ -112,4 +142,6 @@ def test_the_metrics_of_strips_count_a_missed_and_a_mistyped_beat():
     labels = np.zeros((1, 8, 64))
     labels[0, 0, [8, 25, 40]], labels[0, 3, 25], labels[0, 7] = 1, 1, 1
     found = strip_metrics(count_strips(labels, strips))
-    assert found == pytest.approx({"beat_f1": 6 / 7, "v_f1": 2 / 3, "vf_f1": np.nan, "usable_f1": 1}, nan_ok=True)
+    assert found == pytest.approx(
+        {"beat_f1": 6 / 7, "v_f1": 2 / 3, "vf_f1": np.nan, "usable_f1": 1}, nan_ok=True
+    )

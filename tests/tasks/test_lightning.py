@@ -46,7 +46,9 @@ def make(experiments, tmp_path, monkeypatch):
 
 
 def trainer(**options):
-    quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
+    quiet = dict.fromkeys(
+        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
+    )
     return Trainer(**{"max_epochs": -1, "accelerator": "cpu", **quiet, **options})
 
 
@@ -96,7 +98,9 @@ def test_plain_tensors_are_enough(make, config, model):
 def test_a_method_that_needs_subjects_says_so(make):
     task, data = make("fusion")
     with pytest.raises(ScdError, match="needs the subject of each window"):
-        trainer().fit(task, DataLoader(TensorDataset(torch.zeros(4, *data.input_shape), torch.arange(4) % 2), 2))
+        trainer().fit(
+            task, DataLoader(TensorDataset(torch.zeros(4, *data.input_shape), torch.arange(4) % 2), 2)
+        )
 
 
 def test_a_loader_of_ones_own_over_the_dataset(make):
@@ -149,7 +153,10 @@ def test_lr_find_sets_the_rate_and_leaves_the_model_untrained(make, config):
 def test_true_precisions_train_a_model_that_scores(make, ecg, config, precision):
     task, data = make(config)
     used = fitted(task, data, precision=precision)
-    assert next(task.parameters()).dtype == {"6": torch.float64, "b": torch.bfloat16, "1": torch.half}[precision[0]]
+    assert (
+        next(task.parameters()).dtype
+        == {"6": torch.float64, "b": torch.bfloat16, "1": torch.half}[precision[0]]
+    )
     assert auroc(task, data, precision=precision) > 0.8
     used.save_checkpoint("model.ckpt")
     assert scd_dl.load("model.ckpt").score(ecg, 250).risk.between(0, 1).all()
@@ -184,8 +191,15 @@ def test_lr_find_is_refused_by_name(make):
 
 
 def test_an_optimizer_and_a_scheduler_from_flags_are_used_logged_and_resumed(fit, cli):
-    flags = ["--optimizer=SGD", "--optimizer.lr=0.5", "--lr_scheduler=ExponentialLR", "--lr_scheduler.gamma=0.5"]
-    whole = fit("fusion", *flags, "--model.epochs=3", "--trainer.logger=CSVLogger", "--trainer.logger.save_dir=.")
+    flags = [
+        "--optimizer=SGD",
+        "--optimizer.lr=0.5",
+        "--lr_scheduler=ExponentialLR",
+        "--lr_scheduler.gamma=0.5",
+    ]
+    whole = fit(
+        "fusion", *flags, "--model.epochs=3", "--trainer.logger=CSVLogger", "--trainer.logger.save_dir=."
+    )
     assert isinstance(whole.trainer.optimizers[0], torch.optim.SGD)
     assert list(pd.read_csv(Path(whole.trainer.log_dir, "metrics.csv")).lr.dropna()) == [0.5, 0.25, 0.125]
     cut = fit("fusion", *flags, "--model.epochs=3", "--trainer.max_epochs=2", NO_LOGS).run.checkpoint
@@ -228,7 +242,11 @@ def test_monitors_wait_for_the_last_stage(make):
 def test_the_data_and_the_task_load_from_a_checkpoint(fit):
     trained = fit("sae")
     data = CohortData.load_from_checkpoint(trained.run.checkpoint, batch_size=3)
-    assert (data.split, data.inputs, data.batch_size) == (trained.datamodule.split, trained.datamodule.inputs, 3)
+    assert (data.split, data.inputs, data.batch_size) == (
+        trained.datamodule.split,
+        trained.datamodule.inputs,
+        3,
+    )
     task = StackedAutoencoder.load_from_checkpoint(trained.run.checkpoint, map_location="cpu")
     assert auroc(task, data) == auroc(trained.model, trained.datamodule)
 

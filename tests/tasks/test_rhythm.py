@@ -5,7 +5,8 @@ from sklearn.linear_model import LogisticRegression
 
 from scd_dl.errors import ScdError
 from scd_dl.tasks import RhythmClassifier
-from scd_dl.tasks.rhythm import rising_logistic, window_weights
+from scd_dl.tasks.regression import fit_logistic
+from scd_dl.tasks.rhythm import window_weights
 
 
 def test_each_person_counts_once_a_class_and_weight_fades_before_onset():
@@ -24,7 +25,7 @@ def test_the_regression_is_scikit_learns_without_the_features_that_lower_risk():
     rng = np.random.default_rng(0)
     x, weight = rng.normal(size=(500, 3)), rng.dirichlet(np.full(500, 5))
     y = (x @ [1, 2, -1.5] + rng.logistic(size=500) > 1).astype(int)
-    slopes, intercept, _ = rising_logistic(x, y, weight, penalty=0.1)
+    slopes, intercept, _ = fit_logistic(x, y, weight, penalty=0.1, rising=True)
     oracle = LogisticRegression(C=10, tol=1e-10).fit(x[:, :2], y, weight)
     np.testing.assert_allclose([*slopes, intercept], [*oracle.coef_[0], 0, *oracle.intercept_], atol=1e-4)
 
