@@ -4,21 +4,25 @@ import sys
 from pathlib import Path
 
 import torch
-from support import METHODS, QUICK
+from support import ENCODER, METHODS, QUICK
 
 from scd_dl.cli.trainer import run_trainer
 
-RUNS = {name: [f"--config={name}", *QUICK[name]] for name in METHODS}
-RUNS |= {head: [*RUNS["csscht"], f"--model.head={head}", "--trainer.logger=false"] for head in ("knn", "lm")}
+RUNS = {"encoder": ["--config=encoder", *ENCODER, "--data.batch_size=2", "--data.strips=64"]}
+RUNS |= {name: [f"--config={name}", *QUICK[name]] for name in METHODS}
+RUNS |= {head: [*RUNS["csscht"], f"--model.head={head}"] for head in ("knn", "lm")}
+# Drawing takes longer than these fits do, so only two of them log.
+RUNS |= {n: [*f, "--trainer.logger=false"] for n, f in RUNS.items() if n not in ("encoder", "sparse")}
 RUNS["lm-step"] = [*RUNS["lm"], "--model.steps=1"]
 
 if __name__ == "__main__":
     cohort, out = sys.argv[1:]
     two = ["--trainer.accelerator=cpu", "--trainer.devices=2", "--trainer.strategy=ddp"]
     for name, flags in RUNS.items():
-        fitted = run_trainer(["fit", *flags, f"--data.cohort={cohort}", f"--out={out}/{name}", *two])
+        data = [] if name == "encoder" else [f"--data.cohort={cohort}"]
+        fitted = run_trainer(["fit", *flags, *data, f"--out={out}/{name}", *two])
         result = {"weights": fitted.model.state_dict(), "checkpoint": str(fitted.run.checkpoint)}
-        tested = run_trainer(["test", "--ckpt_path", result["checkpoint"], f"--out={out}/{name}", *two])
+        tested = run_trainer(["test", "--ckpt_path", result["checkpoint"], "--trainer.logger=false", *two])
         result["metrics"] = {key: float(value) for key, value in tested.trainer.callback_metrics.items()}
         torch.save(result, Path(out, f"{name}-{fitted.trainer.global_rank}.pt"))
     run_trainer(["predict", "--ckpt_path", result["checkpoint"], f"--out={out}/predict", *two])
