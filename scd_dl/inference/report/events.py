@@ -108,7 +108,7 @@ def _episode(findings: Findings, row: tuple) -> Event:
     beats_s = findings.beats_s[slice(*findings.beats_s.searchsorted([start_s - 0.01, end_s + 0.01]))]
     detail = ""
     if kind == "vt" and len(beats_s) > 2:
-        detail = f"{len(beats_s):,} beats at {60 / np.diff(beats_s).mean():.0f} bpm"
+        detail = f"{len(beats_s):,} beats at {60 / np.median(np.diff(beats_s)):.0f} bpm"
     elif kind != "gap" and end_s >= findings.source.duration_s - 1:
         detail = "Lasts to the end of the recording"
     shown_s = _around(findings, start_s, end_s)

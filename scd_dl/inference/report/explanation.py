@@ -22,8 +22,8 @@ _FEWEST_DONORS, _MOST_DONORS = 2, 5
 # The named pieces cover at most this share of the window, so that as many others are left to compare with.
 _MOST_NAMED = 1 / 3
 _DRAWS = 3
-# Replacing the named pieces must leave the odds a fifth lower than replacing others does.
-_LEAST_EFFECT = -math.log(0.8)
+# Replacing the named pieces must leave the odds a tenth lower than replacing others does.
+_LEAST_EFFECT = -math.log(0.9)
 
 
 @dataclass(frozen=True)

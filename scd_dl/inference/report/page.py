@@ -116,9 +116,11 @@ def describe(explanation: Explanation | None, risk: float) -> str:
         )
     if math.isnan(explanation.without_all):
         return "No seconds stand out as the cause of this risk."
+    spread = explanation.without_all < 0.8 * risk
+    cause = "it is spread over many beats" if spread else "the rate or the ordinary beats carry most of it"
     return (
-        "No seconds stand out as the cause of this risk. With every beat replaced by the most ordinary ones "
-        f"here, it is {risk_text(explanation.without_all)}."
+        f"No seconds stand out as the cause of this risk: {cause}. With every beat replaced by the most "
+        f"ordinary ones here, it is {risk_text(explanation.without_all)}."
     )
 
 

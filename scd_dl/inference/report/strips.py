@@ -39,7 +39,7 @@ def read_trace(source: Source, start_s: float, end_s: float) -> tuple[np.ndarray
 
 def _extent(trace: np.ndarray) -> np.ndarray:
     valid = trace[np.isfinite(trace)]
-    return np.percentile(valid, [0.05, 99.95]) if len(valid) else np.zeros(2)
+    return np.array([valid.min(), valid.max()]) if len(valid) else np.zeros(2)
 
 
 def make_strips(findings: Findings, events: Sequence[Event]) -> list[dict[str, Any]]:

@@ -1,6 +1,7 @@
 import io
 import sys
 
+import numpy as np
 import pytest
 
 from scd_dl.cli import progress
@@ -19,6 +20,18 @@ def test_a_report_leaves_the_table_unchanged_and_names_no_patient_or_folder(cli,
     page = record.with_name("page.html").read_text("utf-8")
     assert "a.hea" in page and "Mustermann" not in page and record.parent.name not in page
     assert not flags or "<bdi>fusion</bdi>" in page
+
+
+def test_a_watch_strip_gets_a_page_without_its_personal_fields(cli, tmp_path):
+    header = (
+        'Name,Erika Mustermann\nDate of Birth,"Aug 12, 1964"\nSample Rate,512 hertz\n\nLead,Lead I\nUnit,µV\n'
+    )
+    signal = 1000 * simulate_ecg(30, 512)[0][:, 0]
+    np.savetxt(tmp_path / "watch.csv", signal, "%.1f", header=header, comments="", encoding="utf-8")
+    cli("score", "watch.csv", "--report", "page.html")
+    page = (tmp_path / "page.html").read_text("utf-8")
+    assert "mm/mV" in page and "its risk is less certain" in page
+    assert "Mustermann" not in page and "Aug 12" not in page
 
 
 def test_a_report_never_replaces_a_recording_and_a_failure_writes_nothing(cli, record):

@@ -67,7 +67,7 @@ def test_bigeminy_has_no_ordinary_beats_to_explain_it_with():
     assert explain(minute(range(1, 80, 2))[0], lambda copies: pytest.fail("nothing should be scored")) is None
 
 
-@pytest.mark.parametrize("kind", ["default", "fusion"])
+@pytest.mark.parametrize("kind", ["default", "fusion", "strip", "beats"])
 def test_an_unaltered_copy_gets_the_risk_of_its_window(kind):
     signal, beats_s = simulate_ecg(190, 200.5, seed=5, ill=True)
     if kind == "beats":

@@ -18,6 +18,7 @@ function show(number) {
   byId("previous").disabled = !row.previousElementSibling;
   byId("next").disabled = !row.nextElementSibling;
   const { start, end } = data.strips[number - 1];
+  byId("chosen").hidden = end - start > 0.9 * data.duration;
   Object.assign(byId("chosen").style, { left: `${(100 * start) / data.duration}%`, width: `${(100 * (end - start)) / data.duration}%` });
 }
 

@@ -34,7 +34,10 @@ function grid(svg, width, height, step, name) {
 function highlight(svg, strip, start, end, across, top, bottom) {
   const visible = ([from, to]) => to > start && from < end;
   const box = ([from, to]) => ({ x: across(Math.max(from, start)), width: across(Math.min(to, end)) - across(Math.max(from, start)) });
-  for (const span of strip.raised.filter(visible)) element(svg, "rect", { class: "raised", ...box(span), y: top, height: bottom - top });
+  for (const span of strip.raised.filter(visible)) {
+    element(svg, "rect", { class: "raised", ...box(span), y: top, height: bottom - top });
+    element(svg, "rect", { class: "flagged", ...box(span), y: top, height: 0.9 }); // This bar survives a grey printer.
+  }
   for (const episode of strip.episodes.filter(visible)) {
     const { x, width } = box(episode);
     element(svg, "rect", { class: episode[2], x, width, y: bottom - 0.9, height: 0.9 });
