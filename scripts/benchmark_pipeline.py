@@ -1,6 +1,6 @@
 """Time whole commands on simulated data, and their growth at ten times the size. For Linux.
 
-    python scripts/benchmark_pipeline.py [epoch] [help] [score] [prepare] [hrv]
+    python scripts/benchmark_pipeline.py [epoch] [help] [start] [score] [hour] [annotate] [prepare] [hrv]
 
 Each command runs in a process of its own. Its memory is that of all its processes, read twice a second.
 It needs `pip install "scd-dl[benchmark]"`.
@@ -15,6 +15,7 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from threading import Thread
 from typing import Any
 
 import psutil
@@ -23,30 +24,31 @@ COMMAND = [sys.executable, "-m", "scd_dl"]
 Rows = Iterator[tuple[str, str]]
 
 
-def megabytes(process: psutil.Process) -> float:
+def megabytes(pid: int) -> float:
     """The memory of a process and its workers, counting shared pages once."""
     total = 0
     with suppress(psutil.Error):
+        process = psutil.Process(pid)
         for member in (process, *process.children(recursive=True)):
             total += member.memory_full_info().pss
     return total / 2**20
 
 
 def measure(*args: Any, cache: Path) -> tuple[float, float]:
-    """Seconds, and peak megabytes."""
+    """Seconds and peak megabytes of an `scd-dl` command, or of Python code after `-c`."""
     with tempfile.TemporaryFile("w+") as errors:
         began, peak = time.perf_counter(), 0.0
-        process = psutil.Popen(
-            [*COMMAND, *map(str, args)],
+        process = subprocess.Popen(
+            [*(COMMAND[:1] if args[0] == "-c" else COMMAND), *map(str, args)],
             stdout=subprocess.DEVNULL,
             stderr=errors,
             env=os.environ | {"SCD_DL_CACHE": str(cache)},
         )
-        while process.returncode is None:
-            try:
-                process.wait(0.5)
-            except psutil.TimeoutExpired:
-                peak = max(peak, megabytes(process))
+        # A thread waits for the end, so that the time is not rounded to the next reading of the memory.
+        waiting = Thread(target=process.wait)
+        waiting.start()
+        while waiting.join(0.5) or waiting.is_alive():
+            peak = max(peak, megabytes(process.pid))
         seconds = time.perf_counter() - began
         if process.returncode:
             errors.seek(0)
@@ -70,10 +72,11 @@ def epoch(folder: Path) -> Rows:
     from scd_dl.evaluation.protocols import quiet_lightning
     from scd_dl.tasks import Experiment
 
-    experiment = Experiment.load("sae_paper", ["--data.cache_dir", str(folder)]).vary(epochs=(12, 0, 0, 0))
+    experiment = Experiment.load("sae_paper", ["--data.cache_dir", str(folder), "--data.val_fraction", "0"])
+    experiment = experiment.vary(epochs=(12, 0, 0, 0))
     data = experiment.make_data()
     bare, batches = experiment.make_task(data), list(data.train_dataloader())
-    bare.calibrate(batch.x for batch in batches)
+    bare.fit_scalers(batch.x for batch in batches)
     optimizer = torch.optim.Adam(bare.parameters(), 1e-4, weight_decay=bare.weight_decay, fused=True)
     marks: list[float] = []
 
@@ -106,21 +109,71 @@ def help(folder: Path) -> Rows:
     yield "`scd-dl --help`", f"{min(measure('--help', cache=folder)[0] for _ in range(3)):.2f} s"
 
 
-def score(folder: Path) -> Rows:
+def _write_days(folder: Path, days: int) -> Path:
     from scd_dl.records.simulate import simulate_ecg, write_wfdb
 
     write_wfdb(folder / "hour", simulate_ecg(3600, 250, ill=True)[0], 250)
-    hour, results = (folder / "hour.dat").read_bytes(), []
-    for days in (1, 10):
-        with (folder / "long.dat").open("wb") as file:
-            file.writelines([hour] * 24 * days)
-        (folder / "long.hea").write_text(
-            f"long 2 250 {days * 86400 * 250}\n" + "long.dat 212 200 12 0 0 0 0 ECG\n" * 2
-        )
-        results.append(measure("score", folder / "long.hea", cache=folder))
-    yield from growth(
-        ("`score`, 24 hours of two leads at 250 Hz, default model", "The same, 10 days"), *results
+    with (folder / "long.dat").open("wb") as file:
+        file.writelines([(folder / "hour.dat").read_bytes()] * 24 * days)
+    (folder / "long.hea").write_text(f"long 2 250 {days * 86400 * 250}\n" + "long.dat 212 200 12 0 0 0 0 ECG\n" * 2)
+    return folder / "long.hea"
+
+
+def in_turns(commands: list[list[Any]], folder: Path, turns: int = 3) -> list[tuple[float, float]]:
+    """The least seconds and the most megabytes of each command, with the commands taking turns."""
+    runs = [[measure(*command, cache=folder) for command in commands] for _ in range(turns)]
+    return [(min(s for s, _ in own), max(mb for _, mb in own)) for own in zip(*runs, strict=True)]
+
+
+def against(ours: tuple[float, float], theirs: tuple[float, float]) -> str:
+    return f"{ours[0]:.2f} s against {theirs[0]:.2f} s: {ours[0] / theirs[0]:.2f} times"
+
+
+def peer(header: Path, work: str) -> list[str]:
+    read = f"import wfdb; x = wfdb.rdrecord({str(header.with_suffix(''))!r}, channels=[0]).p_signal[:, 0]"
+    return ["-c", f"{read}; {work}"]
+
+
+def score(folder: Path) -> Rows:
+    day = _write_days(folder, 1)
+    beats = peer(day, "import sleepecg; sleepecg.detect_heartbeats(x, 250)")
+    page = ["score", day, "--report", folder / "page.html"]
+    theirs, ours, report = in_turns([beats, ["score", day], page], folder)
+    yield (
+        "`score`, 24 hours at 250 Hz, against `wfdb.rdrecord` and `sleepecg.detect_heartbeats`",
+        f"{against(ours, theirs)}; {ours[1]:.0f} MB against {theirs[1]:.0f} MB",
     )
+    size = (folder / "page.html").stat().st_size / 1e6
+    yield "The same with `--report`", f"{report[0] - ours[0]:.1f} s more, for a page of {size:.1f} MB"
+    ten = measure("score", _write_days(folder, 10), cache=folder)
+    yield list(growth(("", "`score`, 10 days"), ours, ten))[1]
+
+
+def hour(folder: Path) -> Rows:
+    record = _write_days(folder, 1).with_name("hour.hea")
+    process = peer(record, "import neurokit2; neurokit2.ecg_process(x, 250)")
+    theirs, ours = in_turns([process, ["score", record]], folder, 1)
+    yield "`score`, one hour, against `wfdb.rdrecord` and NeuroKit2's `ecg_process`", against(ours, theirs)
+
+
+def start(folder: Path) -> Rows:
+    from scd_dl.records.simulate import simulate_ecg, write_wfdb
+
+    write_wfdb(folder / "short", simulate_ecg(120, 250)[0], 250)
+    theirs, ours = in_turns([["-c", "import torch"], ["score", folder / "short.hea"]], folder, 5)
+    yield "`score`, two minutes, against `import torch`", against(ours, theirs)
+
+
+def annotate(folder: Path) -> Rows:
+    import scd_dl
+    from scd_dl.records import open_recording
+
+    source, times = open_recording(_write_days(folder, 1)), []
+    for _ in range(3):
+        began = time.perf_counter()
+        scd_dl.annotate(source)
+        times.append(time.perf_counter() - began)
+    yield "`annotate`, 24 hours at 250 Hz, without imports", f"{min(times):.1f} s"
 
 
 def prepare(folder: Path) -> Rows:
@@ -153,7 +206,7 @@ def hrv(folder: Path) -> Rows:
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (epoch, help, score, prepare, hrv)}
+    cases = {case.__name__: case for case in (epoch, help, start, score, hour, annotate, prepare, hrv)}
     if not set(sys.argv[1:]) <= set(cases):
         sys.exit(__doc__)
     print("| Work | Measured |\n|---|---|")

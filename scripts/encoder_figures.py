@@ -1,5 +1,11 @@
-"""Measure the encoder on people whom the measured weights never saw."""
+"""Measure the encoder on people whom the measured weights never saw, and write the tables of its card.
 
+    python scripts/encoder_figures.py DATA [TABLE ...] [--runs runs/encoder]
+
+It needs the encoders of build_encoder.py, and `pip install ".[benchmark]"`.
+"""
+
+import argparse
 from collections import Counter
 from collections.abc import Callable, Iterator
 from itertools import pairwise
@@ -8,8 +14,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import people
+from results import write_block
 
-from scd_dl.data.encoders import PretrainedEncoder
+from scd_dl.data.encoders import PretrainedEncoder, load_encoder
 from scd_dl.data.encoding import read_windows
 from scd_dl.data.labelling import label_windows
 from scd_dl.evaluation.beats import count_beats, coverage, f1
@@ -19,6 +26,7 @@ from scd_dl.inference.annotator import Annotator
 from scd_dl.records import Source, open_recording
 from scd_dl.records.labels import Labels, read_labels
 from scd_dl.signal import Unusable
+from scd_dl.tables import to_markdown
 
 Encoders = dict[str, PretrainedEncoder]
 Rows = list[dict[str, object]]
@@ -209,3 +217,15 @@ def gate_table(data: Path, encoders: Encoders) -> Rows:
 
 
 TABLES = {"beats": beat_table, "vf": vf_table, "arrest": arrest_table, "icu": icu_table, "gate": gate_table}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)}; by default all")
+    parser.add_argument("--runs", type=Path, default=Path("runs/encoder"))
+    args = parser.parse_intermixed_args()
+    loaded = {name: load_encoder(args.runs / name) for name in ("fold0", "fold1", "fold2")} | {"shipped": load_encoder()}
+    for name in args.tables or TABLES:
+        text = to_markdown(TABLES[name](args.data, loaded))
+        print(f"\n{name}\n{text}", flush=True)
+        write_block(f"encoder-{name}", text)

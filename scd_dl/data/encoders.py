@@ -13,6 +13,7 @@ from torch import Tensor
 
 from scd_dl.devices import to_device
 from scd_dl.errors import ScdError, require
+from scd_dl.nn._runtime import full_precision
 from scd_dl.nn.encoder import ECGEncoder, probabilities
 from scd_dl.storage import find_model, public_card, read_model
 from scd_dl.storage.export import ENCODER_PREFIX
@@ -73,8 +74,9 @@ class PretrainedEncoder:
     def run(self, signals: np.ndarray) -> Outputs:
         """Label signals (B, N) at 128 Hz, of a whole number of seconds."""
         device = self._network.head.weight.device
-        with torch.no_grad(), torch.autocast(device.type, enabled=False):
-            shapes, features = self._network.layers(torch.from_numpy(signals).float().to(device))
+        x = torch.from_numpy(signals).float().to(device)
+        with torch.no_grad(), full_precision(x):
+            shapes, features = self._network.layers(x)
             labels = probabilities(self._network.label(features))
         # A signal too large for single precision has no label, which reads as unusable.
         return Outputs(*(t.cpu().numpy() for t in (labels.nan_to_num_(0), shapes, features)))

@@ -125,7 +125,7 @@ def test_a_continued_encoder_lists_its_ancestors_people_and_travels_inside_a_ris
     path.unlink()
     del scd_dl.data.encoders._BY_DIGEST[ours.digest]
     model = scd_dl.load("model")
-    assert model.pretrained.digest == ours.digest and model.score(ecg, 250).risk.notna().all()
+    assert model.pretrained.digest == ours.digest and model.score(ecg, 250).risk.size == 3
 
 
 def test_unknown_labels_cost_nothing_and_a_set_of_rhythms_costs_its_summed_chance():

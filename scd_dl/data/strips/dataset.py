@@ -17,6 +17,7 @@ _LONGEST_USABLE_PAUSE_S = 4
 
 def _height(x: np.ndarray) -> float:
     """The height of the smaller beats of a strip, or of its fibrillation waves."""
+    x = np.pad(x, (0, max(0, 256 - len(x))), mode="edge")  # A strip may be nearly all one pause.
     swings = np.ptp(x[: len(x) // 32 * 32].reshape(-1, 32), axis=1)
     return float(np.quantile(swings[: len(swings) // 8 * 8].reshape(-1, 8).max(1), 0.3)) + 1e-6
 
