@@ -1,4 +1,4 @@
-# The shipped model. Train it on a cohort with heart patients among the controls. See docs/methods/fusion.md.
+# Band energies and rhythm. Train it on a cohort with heart patients among the controls. See docs/methods/fusion.md.
 model:
   class_path: FusionClassifier
   init_args:

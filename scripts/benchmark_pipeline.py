@@ -115,7 +115,9 @@ def _write_days(folder: Path, days: int) -> Path:
     write_wfdb(folder / "hour", simulate_ecg(3600, 250, ill=True)[0], 250)
     with (folder / "long.dat").open("wb") as file:
         file.writelines([(folder / "hour.dat").read_bytes()] * 24 * days)
-    (folder / "long.hea").write_text(f"long 2 250 {days * 86400 * 250}\n" + "long.dat 212 200 12 0 0 0 0 ECG\n" * 2)
+    (folder / "long.hea").write_text(
+        f"long 2 250 {days * 86400 * 250}\n" + "long.dat 212 200 12 0 0 0 0 ECG\n" * 2
+    )
     return folder / "long.hea"
 
 

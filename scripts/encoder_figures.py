@@ -219,12 +219,16 @@ def gate_table(data: Path, encoders: Encoders) -> Rows:
 TABLES = {"beats": beat_table, "vf": vf_table, "arrest": arrest_table, "icu": icu_table, "gate": gate_table}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("data", type=Path)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)}; by default all")
     parser.add_argument("--runs", type=Path, default=Path("runs/encoder"))
     args = parser.parse_intermixed_args()
-    loaded = {name: load_encoder(args.runs / name) for name in ("fold0", "fold1", "fold2")} | {"shipped": load_encoder()}
+    loaded = {name: load_encoder(args.runs / name) for name in ("fold0", "fold1", "fold2")} | {
+        "shipped": load_encoder()
+    }
     for name in args.tables or TABLES:
         text = to_markdown(TABLES[name](args.data, loaded))
         print(f"\n{name}\n{text}", flush=True)

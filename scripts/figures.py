@@ -15,8 +15,10 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from scd_dl.data import BeatInputs, FusionInputs, HRVInputs, ImageInputs, TrendInputs
+from scd_dl.data.encoders import load_encoder
 from scd_dl.data.fusion import FUSION_LAYOUT
 from scd_dl.data.hrv import RR_FS
+from scd_dl.data.labelling import label_windows
 from scd_dl.figures import CONTROL_COLOUR, RISK_COLOUR, panels
 from scd_dl.nn import CSSCHT, EndToEndNetwork, ksvd, omp, teager_amplitude_frequency
 from scd_dl.records.simulate import simulate_ecg
@@ -41,6 +43,21 @@ def beats(inputs: BeatInputs, person: str, seed: int = 3) -> torch.Tensor:
 def oddest(x: torch.Tensor) -> torch.Tensor:
     """The beat that is least like the mean of `x`."""
     return x[(x @ x.mean(0)).argmin()]
+
+
+def transfer() -> Figure:
+    [window] = label_windows([minute("ill").waveform[: 10 * FS]], FS, 10, load_encoder())
+    figure, axes = panels(2, 1, (7.5, 1.4), sharex=True)
+    axes[0, 0].plot(np.arange(10 * FS) / FS, window.waveform, c="k", lw=0.6)
+    for time_s, kind in zip(window.beats.times_s, window.beats.kinds, strict=True):
+        colour = RISK_COLOUR if kind else CONTROL_COLOUR
+        axes[0, 0].text(time_s, 1.15 * window.waveform.max(), "NSV"[kind], c=colour, ha="center")
+    axes[0, 0].set(ylabel="simulated ECG", yticks=[], ylim=(None, 1.6 * window.waveform.max()))
+    features = window.features / (window.features.std(0) + 1e-6)
+    limits = dict(zip(("vmin", "vmax"), np.quantile(features, [0.02, 0.99]), strict=True))
+    axes[1, 0].imshow(features.T, cmap="magma", aspect="auto", extent=(0, 10, 64, 0), **limits)
+    axes[1, 0].set(xlabel="seconds", ylabel="encoder feature")
+    return figure
 
 
 def sae() -> Figure:
@@ -178,7 +195,7 @@ def trend() -> Figure:
 
 
 FIGURES: dict[str, Callable[[], Figure]] = {
-    draw.__name__: draw for draw in (sae, sparse, csscht, endtoend, hrv, fusion, trend)
+    draw.__name__: draw for draw in (transfer, sae, sparse, csscht, endtoend, hrv, fusion, trend)
 }
 
 

@@ -209,13 +209,13 @@ class Model:
         else:
             window_s = source.duration_s
             windows = iter(self.encoder(source.fs).push_many([source.samples(0, source.n_samples)], window_s))
-        namer = RhythmNamer()
+        namer = self.namer()
         for start_s, (encoded, risk) in zip(starts_s, self._with_risks(windows), strict=True):
             row = {"record": source.name, **self._row(encoded, risk, start_s, window_s)}
-            namer = namer if abs(start_s - end_s) < 1e-3 else RhythmNamer()
+            namer = namer if abs(start_s - end_s) < 1e-3 else self.namer()
             if source.fs:
                 samples = partial(_read_window, source, start_s, window_s)
-                row["status"] = namer.name(row["status"], partial(self.seconds, encoded, samples, source.fs))
+                row = namer.rename(row, partial(self.seconds, encoded, samples, source.fs))
             filled, end_s = filled + encoded.filled, row["end_s"]
             yield row, encoded
         if filled:
@@ -230,6 +230,10 @@ class Model:
     def encoder(self, fs: float) -> Encoder:
         """Return what turns one recording's windows into this model's input rows."""
         return Encoder(self.inputs, fs, self._own_encoder)
+
+    def namer(self) -> RhythmNamer:
+        """Return what names the arrests in one recording's windows."""
+        return RhythmNamer(overrules=self.inputs.encoder is not None)
 
     def seconds(self, encoded: Encoded, samples: Callable[[], np.ndarray], fs: float) -> Seconds:
         """Return what the pretrained encoder makes of each second of a window, running it only if need be."""

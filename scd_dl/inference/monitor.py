@@ -12,7 +12,7 @@ from scd_dl.data.encoding import first_sample
 from scd_dl.errors import require
 from scd_dl.inference.annotator import Annotator, Labelled
 from scd_dl.inference.model import Model, load
-from scd_dl.inference.naming import ARREST_STATUSES, READABLE, RhythmNamer
+from scd_dl.inference.naming import ARREST_STATUSES, READABLE
 from scd_dl.inference.signals import check_beats, check_rate, check_samples
 
 Event = dict[str, Any]
@@ -81,7 +81,7 @@ class Monitor:
         )
         self.fs = 0 if fs == 0 else check_rate(fs)
         self.alarm = alarm or Alarm(self.model.threshold)
-        self._encoder, self._namer = self.model.encoder(self.fs), RhythmNamer()
+        self._encoder, self._namer = self.model.encoder(self.fs), self.model.namer()
         self._annotator = Annotator(self.model.pretrained, self.fs) if self.fs else None
         self._start_s = 0
         self._pending: list[np.ndarray] = []
@@ -141,9 +141,7 @@ class Monitor:
         [encoded] = self._encoder.push_many([raw if self.fs else raw - self._start_s], duration_s)
         row = self.model.judge(encoded, self._start_s, duration_s)
         if self.fs:
-            row["status"] = self._namer.name(
-                row["status"], partial(self.model.seconds, encoded, lambda: raw, self.fs)
-            )
+            row = self._namer.rename(row, partial(self.model.seconds, encoded, lambda: raw, self.fs))
         self._start_s, risk, status = row["end_s"], row["risk"], row["status"]
         events = [{"event": "window", **{name: None if v != v else v for name, v in row.items()}}]
         lost = status not in (*READABLE, *ARREST_STATUSES)

@@ -19,6 +19,8 @@ _ASYSTOLE_S = 6
 _QUIET = 0.4
 # An electrode that loses contact moves the baseline by at least this share of them, and then falls quiet.
 _JUMP = 0.7
+# In asystole, waves below this share are atrial. The memory fades, in case the gain was turned down instead.
+_ATRIAL, _FORGETTING = 0.25, 0.995
 _RECOVERY_S = 8
 _DEAD_S, _LOST_S = 10, 60
 
@@ -73,7 +75,8 @@ class ArrestDetector:
     @property
     def suspicious(self) -> bool:
         """Whether an arrest is under way, or the last seconds may be the start of one."""
-        return self.kind is not None or self._ventricular > 0 or self._quiet > 1
+        recent = sum(vt + vf for vt, vf, _ in list(self._recent)[-3:])
+        return self.kind is not None or recent > 0.5 or self._quiet > 1
 
     def push(self, seconds: Seconds) -> tuple[np.ndarray, list[Change]]:
         """Take the next seconds, and return the `State` of each and what changed in them."""
@@ -93,6 +96,10 @@ class ArrestDetector:
         return np.array(states, np.int8), changes
 
     def _classify(self, vt: float, vf: float, usable: float, beats: int, swing: float, dead: bool) -> State:
+        if self._quiet >= _ASYSTOLE_S and not dead and swing < _ATRIAL * self._height:
+            # The encoder adapts to the size of the signal, and would soon take the atria for the ventricles.
+            self._height *= _FORGETTING
+            return State.QUIET
         if not dead and vt + vf > 0.5:
             self._height += 0.1 * (swing - self._height)
             return State.VF if vf >= vt else State.VT
@@ -124,7 +131,7 @@ class ArrestDetector:
     def _decide(self) -> Change | None:
         vt, vf, beats = (sum(column) / _CONFIRM_S for column in zip(*self._recent, strict=True))
         kind, length = self.kind, _CONFIRM_S
-        if vt + vf >= _SURE:
+        if vt + vf >= _SURE and self._quiet < _ASYSTOLE_S:
             if vf >= vt:
                 kind = "vf"
             elif (

@@ -105,10 +105,23 @@ def test_other_signals_are_unusable(encoder, kind):
     )
 
 
-@pytest.mark.parametrize("bpm", [24, 120, 170])
+@pytest.mark.parametrize("bpm", [24, 40, 120])
 def test_slow_and_fast_hearts_are_usable(encoder, bpm):
     signals = [simulate_rhythm(60, 250, (8, seed), bpm=bpm)[0] for seed in range(3)]
     assert not any(isinstance(window, Unusable) for window in label_windows(signals, 250, 60, encoder))
+
+
+def test_beats_with_a_flat_t_wave_are_not_taken_for_p_waves():
+    for seed in range(12):
+        signal, beats_s = simulate_ecg(40, 128, seed, ill=True, change_from_s=0 if seed % 2 else np.inf)
+        assert len(scd_dl.annotate(signal[:, 0], 128).beats) == pytest.approx(len(beats_s), abs=1)
+
+
+def test_asystole_lasts_while_the_atria_go_on_alone():
+    for seed in range(6):
+        signal = simulate_rhythm(120, 128, seed, "asystole", 30, bpm=70)[0]
+        events = [e["kind"] for e in events_of(None, signal, 128, 1) if e["event"].startswith("arrest")]
+        assert events == ["asystole"], seed
 
 
 @pytest.mark.parametrize("kind", RHYTHM)

@@ -32,7 +32,9 @@ def test_the_forest_gives_what_scikit_learn_does():
     rng = np.random.default_rng(0)
     x, weight = rng.standard_normal((600, 12)).astype(np.float32), rng.random(400)
     y = (x[:400, 0] * x[:400, 1] + rng.standard_normal(400) > 0).astype(int)
-    theirs = ExtraTreesClassifier(7, max_depth=9, min_weight_fraction_leaf=1 / 50, max_features=0.15, random_state=3)
+    theirs = ExtraTreesClassifier(
+        7, max_depth=9, min_weight_fraction_leaf=1 / 50, max_features=0.15, random_state=3
+    )
     ours = ExtraTrees(7, leaves=50, depth=9).fit(x[:400], y, weight, seed=3)
     expected = theirs.fit(x[:400], y, weight).predict_proba(x[400:])[:, 1]
     np.testing.assert_allclose(ours(torch.from_numpy(x[400:])), expected, atol=1e-6)
@@ -41,7 +43,9 @@ def test_the_forest_gives_what_scikit_learn_does():
 def test_a_longer_recording_gives_a_person_no_more_weight():
     table = pd.DataFrame({"person": list("abc"), "source": "x", "label": [0, 0, 1]})
     longer = table.loc[[0] * 50 + [1, 2]].reset_index(drop=True)
-    assert list(pd.Series(fair_weights(longer)).groupby(longer.person).sum()) == pytest.approx([0.25, 0.25, 0.5])
+    assert list(pd.Series(fair_weights(longer)).groupby(longer.person).sum()) == pytest.approx(
+        [0.25, 0.25, 0.5]
+    )
 
 
 def test_the_threshold_flags_a_tenth_of_new_heart_patients_minutes():
@@ -49,18 +53,36 @@ def test_the_threshold_flags_a_tenth_of_new_heart_patients_minutes():
 
     def people(count):
         group = np.repeat(np.resize(["scd", "chf", "chf", "healthy"], count), 2)
-        x = rng.standard_normal((len(group), 20)) + pd.Series(group).map({"scd": 1, "chf": 0, "healthy": -1}).values[:, None] / 2
+        x = (
+            rng.standard_normal((len(group), 20))
+            + pd.Series(group).map({"scd": 1, "chf": 0, "healthy": -1}).values[:, None] / 2
+        )
         return torch.tensor(x, dtype=torch.float32), group
 
     (x, group), (new, new_group) = people(600), people(2000)
-    person, label, index = np.repeat(np.arange(600), 2).astype(str), (group == "scd").astype(int), torch.arange(1200)
-    about = {"subject": person, "person": person, "group": group, "label": label, "source": group, "view": 0 * label}
+    person, label, index = (
+        np.repeat(np.arange(600), 2).astype(str),
+        (group == "scd").astype(int),
+        torch.arange(1200),
+    )
+    about = {
+        "subject": person,
+        "person": person,
+        "group": group,
+        "label": label,
+        "source": group,
+        "view": 0 * label,
+    }
     task = TransferClassifier([20], ["control", "pre-onset"], trees=10)
-    quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
+    quiet = dict.fromkeys(
+        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
+    )
     loader = torch.utils.data.DataLoader([Batch(x, index, torch.tensor(label), index, None, about)], None)
     Trainer(max_epochs=1, accelerator="cpu", **quiet).fit(task, loader)
     flagged = pd.Series((task(new)[:, 1] >= task.threshold).numpy()).groupby(new_group).mean()
-    assert flagged["chf"] == pytest.approx(0.1, abs=0.035) and flagged["healthy"] < 0.01 and flagged["scd"] > 0.6
+    assert (
+        flagged["chf"] == pytest.approx(0.1, abs=0.035) and flagged["healthy"] < 0.01 and flagged["scd"] > 0.6
+    )
     assert (task.head.weights[0] >= 0).all()
 
 
@@ -73,7 +95,12 @@ def test_measurements_of_a_known_sequence_leave_out_a_dropout():
         12, times_s, signal, beats=Beats(times_s, kinds, frames), follows=follows, clear=np.ones(192, bool),
         probabilities=outputs, shapes=outputs.T, features=outputs.T,
     )  # fmt: skip
-    assert measure_beats(window) == {"heart_rate": 120, "ventricular_beats": 9, "couplets": 2, "longest_run": 4}
+    assert measure_beats(window) == {
+        "heart_rate": 120,
+        "ventricular_beats": 9,
+        "couplets": 2,
+        "longest_run": 4,
+    }
     features = dict(zip(ECTOPY_FEATURES, ectopy_features(window), strict=True))
     assert features["ventricular_share"] ** 2 == pytest.approx(9 / 17)
     assert features["share_in_runs"] ** 2 == pytest.approx(8 / 17)
@@ -89,8 +116,13 @@ def test_rows_gain_measurements_after_the_first_columns(cli):
     signal[15000:] = 0
     write_wfdb(Path("a"), signal, 250)
     printed = cli("score", "a.hea").out
-    assert printed.splitlines()[0] == "record,start_s,end_s,risk,status,heart_rate,ventricular_beats,couplets,longest_run"
-    assert printed.splitlines()[1].endswith(",0,0,0") and printed.splitlines()[2].endswith("unusable: flat,,,,")
+    assert (
+        printed.splitlines()[0]
+        == "record,start_s,end_s,risk,status,heart_rate,ventricular_beats,couplets,longest_run"
+    )
+    assert printed.splitlines()[1].endswith(",0,0,0") and printed.splitlines()[2].endswith(
+        "unusable: flat,,,,"
+    )
     rate = pd.read_csv(io.StringIO(printed)).heart_rate[0]
     assert rate == pytest.approx(60 / np.diff(beats_s[beats_s < 60]).mean(), abs=0.3)
 

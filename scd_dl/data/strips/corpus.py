@@ -11,6 +11,7 @@ from scd_dl.nn.encoder import FRAMES_A_SECOND, SAMPLES_A_FRAME
 from scd_dl.records.labels import Labels, Span, read_labels
 from scd_dl.records.reader import locate, open_recording
 from scd_dl.records.remote.physionet import file_beside
+from scd_dl.records.simulate import simulate_ecg
 from scd_dl.records.synthetic import NOT_ECG, simulate_not_ecg, simulate_rhythm
 from scd_dl.signal import FS, band_limit, fill_gaps, resample
 
@@ -18,6 +19,7 @@ from scd_dl.signal import FS, band_limit, fill_gaps, resample
 OTHER, VT, VF = 1, 2, 4
 UNKNOWN = -1
 SIMULATED_S = 48
+_MEMORY_S = 7
 # The Creighton database marks every beat N, and leaves the tachycardia that leads into fibrillation unmarked.
 _UNTYPED_SOURCES = ("cudb",)
 
@@ -83,6 +85,10 @@ def frame_labels(signals: np.ndarray, labels: Labels) -> Labelled:
             usable[leads, frames] = UNKNOWN
             if span.kind == "unknown" or (span.kind == "asystole" and not typed):
                 rhythm[frames] = OTHER | VT | VF
+            elif span.kind == "asystole":
+                # Once the last beat is forgotten, atrial waves alone look like small beats or fine fibrillation.
+                late = slice(frames.start + _MEMORY_S * FRAMES_A_SECOND, frames.stop)
+                rhythm[late], marked[:, late] = OTHER | VT | VF, False
     return Labelled(signals[:, : count * SAMPLES_A_FRAME].astype(np.float32), labels, rhythm, usable, marked)
 
 
@@ -130,7 +136,13 @@ def simulated_rhythms(count: int, seed: tuple[int, ...]) -> list[Labelled]:
     for i in range(count):
         event = (None, "vf", None, "vt", None, "vf", None, "asystole", None)[i % 9]
         onset_s = max(0.0, rng.uniform(-15 * (event != "asystole"), SIMULATED_S - 12))
-        signal, labels = simulate_rhythm(SIMULATED_S, FS, (*seed, i), event, onset_s)
+        if i % 9 == 8:  # One of the people that the simulated cohorts are made of, who have no beat kinds.
+            leads, beats_s = simulate_ecg(
+                SIMULATED_S, FS, (*seed, i), ill=i % 4 > 0, change_from_s=onset_s * 2
+            )
+            signal, labels = leads[:, 0], Labels(beats_s, np.full(len(beats_s), "?"))
+        else:
+            signal, labels = simulate_rhythm(SIMULATED_S, FS, (*seed, i), event, onset_s)
         strips.append(frame_labels(signal[None], labels))
     return strips
 

@@ -106,6 +106,9 @@ def simulate_rhythm(
     usual, ectopic = _complex(rng, broad, rr_s), _complex(rng, True, rr_s) * [1, 1, between(rng, 0.6, 2.2)]
     if broad:  # Otherwise the two could not be told apart.
         ectopic[:, 2] *= -np.sign(ectopic[1, 2] * usual[1, 2])
+    elif rng.random() < 0.4:  # A somewhat wide complex with a flat T wave, as in much heart disease.
+        usual[:4, :2] *= rng.uniform(1, 1.7)
+        usual[3:6, 2] *= rng.uniform(0, 0.4)
     if broad and rng.random() < 0.3:  # A pacing spike.
         usual = np.vstack([usual, [-2.6 * usual[1, 1], 0.004, rng.uniform(-2, 2)]])
     heights = np.exp(between(rng, 0.02, 0.15) * np.sin(beats_s * rng.uniform(1, 2.5)))
