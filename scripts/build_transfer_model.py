@@ -50,7 +50,7 @@ def ship(data: Path) -> None:
 def by_thirds(
     experiment: Experiment, data: CohortData, left_out: str = ""
 ) -> tuple[pd.DataFrame, list[Model]]:
-    """Each third's windows, scored by a head fitted on the other two and on nobody from the source `left_out`."""
+    """Each third's windows, scored by a head fitted on the other two without the source `left_out`."""
     windows, tables, models = data.windows, [], []
     for third in range(3):
         test = sorted(set(windows.subject[(windows.third == third) | (windows.source == left_out)]))

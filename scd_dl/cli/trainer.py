@@ -75,7 +75,7 @@ def _as_config(path: str) -> str:
 def _find_checkpoint(which: str, root: Path, name: str | None) -> str | None:
     """The file that `--ckpt_path last` or `best` stands for, or None if no run has a checkpoint yet."""
     if (last := Run.latest(root, name)) is None or which == "last":
-        return last and str(last)
+        return None if last is None else str(last)
     states = read_checkpoint(last).get("callbacks", {}).values()
     best = next((state["best_model_path"] for state in states if state.get("monitor")), None)
     require(best, f"{last}: its run chose no best checkpoint, which takes a ModelCheckpoint with a `monitor`")

@@ -84,7 +84,7 @@ class Batch:
     def _map(self, change: Callable[[Tensor], Tensor]) -> "Batch":
         return self._replace(**{k: change(v) for k, v in vars(self).items() if isinstance(v, Tensor)})
 
-    def to(self, device: str | torch.device, dtype: torch.dtype | None = None) -> "Batch":
+    def to(self, device: str | torch.device, dtype: Any = None) -> "Batch":
         """Return the batch on `device`, with its rows as `dtype`. A copy to a GPU does not wait for it."""
         moved = self._map(lambda tensor: tensor.to(device, non_blocking=tensor.device.type == "cpu"))
         moved.x = moved.x.to(dtype or moved.x.dtype)
@@ -163,9 +163,9 @@ class Windows(Dataset):
             # mode="clip" only spares NumPy a buffered copy; the rows are in range.
             rows = mapped_rows(self.files[file[start]], self.shape)
             rows.take(row[start:stop], axis=0, out=x[start:stop], mode="clip")
-        tensors = (torch.from_numpy(a) for a in (x, window, self.target[chosen], self.id[chosen]))
+        target, ids = torch.from_numpy(self.target[chosen]), torch.from_numpy(self.id[chosen])
         about = {name: values[chosen] for name, values in self.about.items()}
-        return Batch(*tensors, self.class_weights, about)  # type: ignore[call-arg, arg-type, misc]
+        return Batch(torch.from_numpy(x), torch.from_numpy(window), target, ids, self.class_weights, about)
 
 
 class WindowSampler(DistributedSampler):

@@ -86,7 +86,7 @@ class CohortData(LightningDataModule):
         self.num_workers, self.min_subjects = num_workers, 0
 
     @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, *_: Any, **changes: Any) -> Self:  # type: ignore[override]
+    def load_from_checkpoint(cls, checkpoint_path: Any, *_: Any, **changes: Any) -> Self:
         """Return the data that a checkpoint was trained on, with its split. Keywords replace its settings."""
         checkpoint = read_checkpoint(checkpoint_path)
         card = checkpoint_card(checkpoint)

@@ -64,7 +64,7 @@ class Model:
         self.card, self.inputs, self.name = card, inputs, name or card["method"]
         # A user's own task may pool its rows in its own way, so it is kept whole.
         self._task: Any = task if hasattr(task, "pool") else None
-        self.network: nn.Module = self._task.network if self._task else task
+        self.network: nn.Module = task if self._task is None else task.get_submodule("network")
         self._hands_on_beats = False
 
     @property

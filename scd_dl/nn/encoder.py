@@ -147,7 +147,7 @@ class ECGEncoder(nn.Module):
         )
         self.merge = nn.Sequential(_Residual(width, 4), _Residual(width, 1))
         self.head = nn.Linear(width, 8)
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.to(memory_format=torch.channels_last)
 
     def layers(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Describe signals (B, N) of a whole number of seconds at two depths.
@@ -179,7 +179,7 @@ class ECGEncoder(nn.Module):
         copy = deepcopy(self).eval().requires_grad_(False)
         for block in [module for module in copy.modules() if isinstance(module, _Convolution)]:
             block[0], block[1] = nn.utils.fuse_conv_bn_eval(block[0], block[1]), nn.Identity()  # type: ignore[arg-type, type-var]
-        return copy.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        return copy.to(memory_format=torch.channels_last)
 
     def label(self, features: Tensor) -> Tensor:
         """Logits (B, 8, T) of `features`, laid out as `Frames.split` reads them."""

@@ -83,7 +83,7 @@ class Task(ManualOptimization, StagedTask):
 
     def training_batches(self) -> Iterator[Batch]:
         """Return the training batches of all ranks, on the CPU, without disturbing the epoch under way."""
-        return whole_loader(self.trainer.train_dataloader, self.gather_ranks)
+        return whole_loader(self.trainer.train_dataloader or (), self.gather_ranks)
 
     def validation_batches(self) -> Iterator[Batch]:
         """Return the same of the validation data, even if the trainer skips validation."""
@@ -147,13 +147,13 @@ class Task(ManualOptimization, StagedTask):
         return adam(self)
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int = 0) -> Batch:
-        return as_batch(batch).to(device, self.dtype)  # type: ignore[arg-type]
+        return as_batch(batch).to(device, self.dtype)
 
     def on_train_epoch_start(self) -> None:
         super().on_train_epoch_start()
         self._held = []
         if self.current_epoch == 0:
-            self.calibrate(batch.x.to(self.device, self.dtype) for batch in self.training_batches())
+            self.calibrate(batch.to(self.device, self.dtype).x for batch in self.training_batches())
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor | None:
         if not self.automatic_optimization:

@@ -17,6 +17,8 @@ from scd_dl.data.batches import Batch
 class ManualOptimization:
     """The names of release 0.1, as a mixin of `Task`."""
 
+    _held: list[Batch]
+
     def learn(self: Any, batch: Batch) -> Tensor | None:
         """Take one training step of the current stage, and return its loss if there is one yet."""
         if self.stage not in self.fitted_stages:

@@ -39,7 +39,11 @@ class Optimization:
             optimizer = task.make_optimizer()
         if self.lr_scheduler:
             scheduler = _instantiate(optimizer, self.lr_scheduler)
-            watching = {"monitor": scheduler.monitor} if isinstance(scheduler, ReduceLROnPlateau) else {}
+            watching = (
+                {"monitor": getattr(scheduler, "monitor", "val/loss")}
+                if isinstance(scheduler, ReduceLROnPlateau)
+                else {}
+            )
             return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, **watching}}
         if self.optimizer:
             return {"optimizer": optimizer}

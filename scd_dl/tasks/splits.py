@@ -20,7 +20,7 @@ def dataset_provenance(data: Any) -> Provenance | None:
         return dataset_provenance(data.dataset)
     if isinstance(data, ConcatDataset | list | tuple):
         found = None
-        for part in getattr(data, "datasets", data):
+        for part in data.datasets if isinstance(data, ConcatDataset) else data:
             found = merge_provenance(found, dataset_provenance(part)) if found else dataset_provenance(part)
         return found
     return getattr(data, "provenance", None)

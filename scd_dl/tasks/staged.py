@@ -296,7 +296,7 @@ class StagedTask(LightningModule):
         self.trainer.should_stop |= self.converged
 
     def on_train_epoch_end(self) -> None:
-        trainer = self.trainer
+        trainer: Any = self.trainer
         every = trainer.check_val_every_n_epoch
         validated = not trainer.enable_validation or (every and self.epochs_done % every == 0)
         if (

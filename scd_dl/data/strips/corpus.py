@@ -86,7 +86,7 @@ def frame_labels(signals: np.ndarray, labels: Labels) -> Labelled:
             if span.kind == "unknown" or (span.kind == "asystole" and not typed):
                 rhythm[frames] = OTHER | VT | VF
             elif span.kind == "asystole":
-                # Once the last beat is forgotten, atrial waves alone look like small beats or fine fibrillation.
+                # Once the last beat is forgotten, atrial waves look like small beats or fine fibrillation.
                 late = slice(frames.start + _MEMORY_S * FRAMES_A_SECOND, frames.stop)
                 rhythm[late], marked[:, late] = OTHER | VT | VF, False
     return Labelled(signals[:, : count * SAMPLES_A_FRAME].astype(np.float32), labels, rhythm, usable, marked)

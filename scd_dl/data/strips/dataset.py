@@ -69,7 +69,7 @@ class Strips(Dataset):
     def __getitem__(self, index: int) -> Strip:
         rng = np.random.default_rng([self.seed, self.vary, index])
         pool = self.pools[rng.choice(len(self.pools), p=self.shares / self.shares.sum())]
-        recording = pool[rng.integers(len(pool))]
+        recording = pool[int(rng.integers(len(pool)))]
         rare = recording.labels.beats_s
         if pool is self.episodes:
             rare = np.flatnonzero(recording.rhythm & OTHER == 0) / FRAMES_A_SECOND
@@ -78,7 +78,7 @@ class Strips(Dataset):
         centre_s = rng.choice(rare) if rare is not None and len(rare) and rng.random() < 0.55 else None
         strip = self._cut(recording, centre_s, rng)
         if self.vary and self.others and rng.random() < 0.05:  # The lead comes off, or is put on.
-            other = self._cut(self.others[rng.integers(len(self.others))], None, rng)
+            other = self._cut(self.others[int(rng.integers(len(self.others)))], None, rng)
             other["signal"] *= between(rng, 0.3, 5)
             edge, first = rng.integers(len(strip["beat"])), rng.random() < 0.5
             for name, values in strip.items():
