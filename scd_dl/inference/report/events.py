@@ -152,7 +152,7 @@ def _windows(findings: Findings) -> list[Event]:
         window = model.window if row.end_s - row.start_s >= model.window_s else "recording"
         detail = _measurements(findings, row.start_s, row.end_s)
         if math.isnan(row.risk):
-            kind, title, detail = "unusable", f"Unusable {window}", reason(row.status).capitalize()
+            kind, title, detail = "unusable", f"Unusable {window}", f"No risk given: {reason(row.status)}"
         elif row.risk >= model.threshold:
             kind, title = "flagged", f"Flagged {window}"
         else:

@@ -79,6 +79,11 @@ def _tiles(findings: Findings) -> list[Tile]:
                 f"longest {found.longest_run} beats, {couplets}" if found.runs else couplets,
             ),
         ]
+    pauses = Tile(
+        "Pauses or gaps" if findings.annotations is None else "Pauses", f"{found.pauses:,}", longest
+    )
+    if not found.beats and not found.pauses:
+        pauses = Tile("Pauses", "\N{EN DASH}", "no readable beats")
     flagged = Tile("Time flagged", "\N{EN DASH}", "nothing could be judged")
     if found.usable:
         note = (
@@ -98,7 +103,7 @@ def _tiles(findings: Findings) -> list[Tile]:
         ),
         Tile("Heart rate", rate, rates),
         *ectopy,
-        Tile("Pauses or gaps" if findings.annotations is None else "Pauses", f"{found.pauses:,}", longest),
+        pauses,
         flagged,
     ]
 

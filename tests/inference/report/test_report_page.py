@@ -125,6 +125,7 @@ def test_a_recording_with_nothing_usable_is_not_called_safe(made_up):
     assert (
         "nothing could be judged" in page and "flat (2)" in page and not re.search(r"\bnan\b", page.lower())
     )
+    assert page.count("no readable beats") == 4
     assert all("no risk: flat" in line for line in data_of(page)["readings"])
 
 
