@@ -5,17 +5,16 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from importlib import import_module
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from scd_dl.data.encoders import METHOD as ENCODER_METHOD
-from scd_dl.data.encoders import PretrainedEncoder, adopt_encoder, load_encoder
+from scd_dl.data.encoders import PretrainedEncoder, load_encoder
 from scd_dl.data.encoding import OK, Encoded, Encoder, count_windows, encode_windows, read_windows
 from scd_dl.data.inputs import Inputs
 from scd_dl.data.labelling import read_with_encoder
@@ -23,12 +22,11 @@ from scd_dl.devices import to_device
 from scd_dl.errors import ScdError, require
 from scd_dl.files import bundled
 from scd_dl.inference.annotations import Annotations, annotate, join_windows
+from scd_dl.inference.building import build, make_task, planned_epochs
 from scd_dl.inference.naming import RhythmNamer
-from scd_dl.inference.networks import NETWORKS
 from scd_dl.inference.signals import as_source, check_beats, check_rate, check_samples, warn_of_wrong_rate
 from scd_dl.nn.pooling import class_probabilities, pool_rows
 from scd_dl.records import Recording, Source
-from scd_dl.registry import TASKS, choose
 from scd_dl.signal.labelling import Seconds
 from scd_dl.storage import find_model, read_model
 
@@ -79,22 +77,15 @@ class Model:
 
     @property
     def device(self) -> torch.device:
-        return self._tensor.device
-
-    @cached_property
-    def _holder(self) -> nn.Module:
-        return next(m for m in self.network.modules() if [*m.parameters(False), *m.buffers(False)])
-
-    @property
-    def _tensor(self) -> Tensor:
-        return [*self._holder.parameters(False), *self._holder.buffers(False)][0]
+        """Where the network runs."""
+        return next(chain(self.network.parameters(), self.network.buffers(), [torch.empty(0)])).device
 
     @property
     def task(self) -> Any:
         """The LightningModule around `network`. Asking for it imports Lightning."""
         if self._task is None:
             import_module("scd_dl.tasks")
-            task = _make_task(self.card, self.inputs)
+            task = make_task(self.card, self.inputs)
             task.network = self.network
             self._task = task.to(self.device).eval()
         return self._task
@@ -288,51 +279,6 @@ def _read_window(source: Source, start_s: float, window_s: float) -> np.ndarray:
     return next(read_windows(source, [start_s], window_s))
 
 
-def _make_task(card: dict[str, Any], inputs: Inputs) -> Any:
-    method: Any = choose(NETWORKS | TASKS, card["method"], "task")
-    # Loading must not disturb the caller's random numbers.
-    with torch.random.fork_rng([]):
-        task = method(input_shape=list(inputs.shape), classes=card["classes"], **card["model"])
-    task.restore(card)
-    task.threshold.fill_(card["threshold"])
-    return task
-
-
-def _build(card: dict[str, Any], weights: dict[str, Tensor], name: str) -> Model:
-    require(card["method"] != ENCODER_METHOD, "is an encoder, which gives no risk; `scd-dl annotate` runs it")
-    require(card["inputs"], "was trained on plain tensors, so its preprocessing is not known")
-    adopt_encoder(card, weights)
-    inputs = Inputs.from_json(card["inputs"])
-    own = TASKS.get(card["method"])
-    if card["method"] in NETWORKS and (own is None or own.__module__.startswith("scd_dl.")):
-        with torch.random.fork_rng([]):
-            model = Model(
-                card, inputs, NETWORKS[card["method"]](inputs.shape, card["classes"], **card["model"]), name
-            )
-    else:
-        model = Model(card, inputs, _make_task(card, inputs), name)
-    model.network.load_state_dict(weights)
-    return model
-
-
-def _warn_if_unfinished(model: Model, path: Path) -> None:
-    training = model.card["training"]
-    # Format 1 does not record the length of a whole fit, which only the task knows.
-    total = training.get("total_epochs") or _format_1_epochs(model)
-    if not training["converged"] and training["epochs"] < total:
-        message = "%s: training stopped after %d of %d epochs, so this model's risks may mean nothing"
-        log.warning(message, path, training["epochs"], total)
-
-
-def _format_1_epochs(model: Model) -> int:
-    if model._task:
-        return model._task.total_epochs
-    settings = model.card["model"]
-    return int(
-        sum(np.sum(settings.get(name, 0)) for name in ("epochs", "ksvd_epochs", "finetune_epochs", "steps"))
-    )
-
-
 def load(model: str | Path | None = None, device: str = "cpu") -> Model:
     """Open a model. No code in the file is ever run.
 
@@ -351,14 +297,17 @@ def load(model: str | Path | None = None, device: str = "cpu") -> Model:
     path = find_model(bundled(f"checkpoints/{DEFAULT_MODEL}") if model is None else model)
     card, weights = read_model(path)
     try:
-        loaded = _build(card, weights, path.name)
-        _warn_if_unfinished(loaded, path)
+        inputs, module = build(card, weights)
+        done, planned = card["training"]["epochs"], planned_epochs(card, module)
+        if not card["training"]["converged"] and done < planned:
+            message = "%s: training stopped after %d of %d epochs, so this model's risks may mean nothing"
+            log.warning(message, path, done, planned)
     except ScdError as error:
         raise ScdError(f"{path}: {error}") from error
     except (TypeError, ValueError, KeyError, RuntimeError, AttributeError) as error:
         raise ScdError(f"{path}: damaged model: its settings and weights do not fit together") from error
     if card["cohort"].get("simulated"):
         log.warning("%s: trained on SIMULATED data; its risks say nothing about patients", path)
-    to_device(loaded._task or loaded.network, device).eval()
+    loaded = Model(card, inputs, to_device(module, device).eval(), path.name)
     loaded._hands_on_beats = model is None
     return loaded

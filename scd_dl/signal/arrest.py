@@ -110,7 +110,7 @@ class ArrestDetector:
         # A digitiser can make a second or two of true asystole look dead.
         connected = not dead or (self._quiet > 0 and self._dead < 2)
         if connected and swing < _QUIET * self._height and (self._noise < 2 or self.kind):
-            jumped = self._quiet < 3 and max(self._levels) - min(self._levels) > _JUMP * self._height
+            jumped = 0 < self._quiet < 3 and max(self._levels) - min(self._levels) > _JUMP * self._height
             if self.kind or not jumped:
                 return State.QUIET
             self._noise = 2  # It stays noise until a heartbeat comes.
@@ -150,3 +150,12 @@ class ArrestDetector:
         change = Change(self._second, kind, max(0, self._second + 1 - length))
         self.kind = kind if change.is_arrest else None
         return change
+
+
+def follow_alone(seconds: Seconds) -> tuple[np.ndarray, list[Change]]:
+    """Return the arrests of a stretch with no past, and states that are right wherever they are not `ECG`."""
+    beating = seconds.beats > 0
+    plain = (seconds.usable > 0.5) & (seconds.vt + seconds.vf <= 0.5) & ~seconds.dead
+    if plain.all() and (beating[1:] | beating[:-1]).all():  # Most minutes, which need no loop in Python.
+        return np.full(len(plain), State.ECG, np.int8), []
+    return ArrestDetector().push(seconds)

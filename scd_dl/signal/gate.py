@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scd_dl.signal.arrest import ArrestDetector, Change, State
+from scd_dl.signal.arrest import Change, State, follow_alone
 from scd_dl.signal.filters import band_limit, resample, runs
 from scd_dl.signal.labelling import Beats, Seconds, dead_seconds, hold_gaps
 from scd_dl.signal.window import FS, MAX_FLAT, Unusable, Window, check_gaps
@@ -72,7 +72,9 @@ class LabelledWindow(Window):
 def arrest_in(states: np.ndarray, changes: list[Change]) -> str | None:
     """The reason that a stretch of these seconds has no risk, if it holds an arrest."""
     kinds = {change.kind for change in changes}
-    if np.isin(states, (State.VT, State.VF)).sum() < min(SUSTAINED_VT_S, 0.75 * len(states)):
+    if "vt" in kinds and np.isin(states, (State.VT, State.VF)).sum() < min(
+        SUSTAINED_VT_S, 0.75 * len(states)
+    ):
         kinds.discard("vt")
     return next((ARRESTS[kind] for kind in ("vf", "asystole", "vt") if kind in kinds), None)
 
@@ -86,7 +88,7 @@ def gate_window(
     **outputs: np.ndarray,
 ) -> LabelledWindow:
     """Return the window with its labels, or raise `Unusable` with the reason that it cannot be judged."""
-    states, changes = ArrestDetector().push(seconds)
+    states, changes = follow_alone(seconds)
     if reason := arrest_in(states, changes):
         raise Unusable(reason)
     check_gaps(prepared.missing, prepared.fs)

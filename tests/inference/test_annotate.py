@@ -24,7 +24,8 @@ from scd_dl.records.labels import read_labels
 from scd_dl.records.simulate import simulate_ecg, write_wfdb
 from scd_dl.records.synthetic import NOT_ECG, simulate_not_ecg, simulate_rhythm
 from scd_dl.signal import Unusable
-from scd_dl.signal.labelling import match_beats
+from scd_dl.signal.arrest import ArrestDetector, State, follow_alone
+from scd_dl.signal.labelling import Seconds, match_beats
 
 RHYTHM = {"vf": "ventricular fibrillation", "asystole": "asystole"}
 
@@ -109,6 +110,20 @@ def test_other_signals_are_unusable(encoder, kind):
 def test_slow_and_fast_hearts_are_usable(encoder, bpm):
     signals = [simulate_rhythm(60, 250, (8, seed), bpm=bpm)[0] for seed in range(3)]
     assert not any(isinstance(window, Unusable) for window in label_windows(signals, 250, 60, encoder))
+
+
+@given(
+    st.lists(
+        st.tuples(st.sampled_from([0, 1, 1, 2]), st.floats(0.01, 2), st.floats(-3, 3)),
+        min_size=2,
+        max_size=12,
+    )
+)
+def test_the_gates_short_cut_hides_no_noise_and_no_arrest(rows):
+    beats, swing, level = map(np.array, zip(*rows, strict=True))
+    seconds = Seconds(0 * swing, 0 * swing, 1 + 0 * swing, beats, swing, level, swing < 0)
+    (quick, found), (slow, changes) = follow_alone(seconds), ArrestDetector().push(seconds)
+    assert found == changes and list(quick == State.NOISE) == list(slow == State.NOISE)
 
 
 def test_beats_with_a_flat_t_wave_are_not_taken_for_p_waves():
