@@ -153,18 +153,19 @@ def delay_s(events: list[tuple[float, str]], onset_s: float) -> float:
     )
 
 
-def arrest_table(data: Path, encoders: Encoders, thirds: tuple[int, ...] = (0, 1, 2)) -> Rows:
+def arrest_table(data: Path, encoders: Encoders) -> Rows:
     delays: dict[int, list[float]] = {0: [], 1: []}
     for row, lead, source, encoder in unseen_arrests(data, encoders):
         if row.onset_s < source.duration_s:
             delays[lead].append(delay_s(monitored(source, encoder), row.onset_s))
     table = people.read(data, "cohort-wide.csv")
-    table = table[(table.group != "scd") & table.third.isin(thirds)]
+    table = table[table.group != "scd"]
     table = table[~table.subject.isin(people.encoder_people(data, "fold2").subject)]
     false, hours = Counter[int](), Counter[int]()
-    for record in table.record:
+    seen = table.subject.isin(people.encoder_people(data, "shipped").subject)
+    for record, name in zip(table.record, np.where(seen, "fold2", "shipped"), strict=True):
         for lead, source in enumerate(leads(record)):
-            kinds = ["end", *(kind for _, kind in monitored(source, encoders["fold2"]))]
+            kinds = ["end", *(kind for _, kind in monitored(source, encoders[name]))]
             false[lead] += sum(before == "end" and kind != "end" for before, kind in pairwise(kinds))
             hours[lead] += source.duration_s / 3600
     return [

@@ -11,8 +11,8 @@ from scd_dl.signal.window import FS, MAX_FLAT, Unusable, Window, check_gaps
 
 ARRESTS = {"vf": "ventricular fibrillation", "vt": "ventricular tachycardia", "asystole": "asystole"}
 MAX_NOISE = 1 / 3
-# Shorter ventricular tachycardia is not called sustained. It is a warning sign, and gets a risk.
-SUSTAINED_VT_S = 30
+# An episode that ends by itself sooner than this is a warning sign, and its window gets a risk.
+SUSTAINED_S, SUSTAINED_VT_S = 20, 30
 MIN_BPM = 15
 # Even the quietest live lead does not hold one value for this long.
 _STUCK_S = 0.4
@@ -55,7 +55,7 @@ class LabelledWindow(Window):
 
     Attributes:
         beats: Its beats, with their kinds and frames.
-        follows: (B,) True where a beat follows the one before with no dropout or noise between them.
+        follows: (B,) True where a beat follows the one before with no dropout, noise or flutter between.
         clear: (T,) True for the frames outside dropouts and noise.
         probabilities: (8, T) the encoder's outputs.
         shapes, features: (T, width) its two layers.
@@ -70,13 +70,21 @@ class LabelledWindow(Window):
 
 
 def arrest_in(states: np.ndarray, changes: list[Change]) -> str | None:
-    """The reason that a stretch of these seconds has no risk, if it holds an arrest."""
+    """Return the reason that these seconds have no risk, if they hold an arrest that did not soon end."""
     kinds = {change.kind for change in changes}
-    if "vt" in kinds and np.isin(states, (State.VT, State.VF)).sum() < min(
-        SUSTAINED_VT_S, 0.75 * len(states)
-    ):
-        kinds.discard("vt")
-    return next((ARRESTS[kind] for kind in ("vf", "asystole", "vt") if kind in kinds), None)
+    if not kinds:
+        return None
+    ventricular, quiet, most_s = (
+        np.isin(states, (State.VT, State.VF)),
+        states == State.QUIET,
+        0.75 * len(states),
+    )
+    lasting = {
+        "vf": ventricular.sum() >= min(SUSTAINED_S, most_s) or ventricular[-2:].any(),
+        "asystole": np.diff(runs(quiet)).max(initial=0) >= min(SUSTAINED_S, most_s) or quiet[-5:].all(),
+        "vt": ventricular.sum() >= min(SUSTAINED_VT_S, most_s),
+    }
+    return next((ARRESTS[kind] for kind, grave in lasting.items() if grave and kind in kinds), None)
 
 
 def gate_window(
@@ -107,7 +115,8 @@ def gate_window(
     beats = beats[clear[beats.frames] & (beats.times_s >= 0)]
     if len(beats.frames) < max(3, MIN_BPM * duration_s / 60):
         raise Unusable("no heartbeat")
-    follows = np.diff(np.cumsum(~clear)[beats.frames], prepend=-1) == 0
+    hidden = ~clear | np.repeat(states == State.VF, frames_a_second)
+    follows = np.diff(np.cumsum(hidden)[beats.frames], prepend=-1) == 0
     signal = prepared.signal[: round(duration_s * FS)]
     signal = band_limit(signal - signal.mean(), FS, *band_hz) if band_hz else signal - signal.mean()
     return LabelledWindow(

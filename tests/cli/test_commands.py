@@ -188,15 +188,14 @@ def test_a_finished_checkpoint_is_not_passed_off_as_another_model(fit, cli):
     assert "is finished" in cli("fit", "--ckpt_path", checkpoint, "--data.cohort=simulated", status=1).err
 
 
-def test_callbacks_that_watch_a_metric_wait_for_the_classifier(cli, cohort):
+def test_callbacks_that_watch_a_metric_wait_for_the_last_stage(cli, cohort):
     watch = [
         f"--trainer.callbacks+={name}|--trainer.callbacks.monitor=val/auroc|--trainer.callbacks.mode=max"
         for name in ("EarlyStopping", "ModelCheckpoint")
     ]
-    notes = cli(
-        "fit", "--config=sae", f"--data.cohort={cohort}", *QUICK["sae"], *"|".join(watch).split("|")
-    ).err
-    assert 4 < read_checkpoint("checkpoints/sae/version_0/last.ckpt")["scd_dl"]["training"]["epochs"] < 15
+    flags = [*QUICK["sae"], "--model.epochs=[2,2,8,9]", *"|".join(watch).split("|")]
+    notes = cli("fit", "--config=sae", f"--data.cohort={cohort}", *flags).err
+    assert 12 < read_checkpoint("checkpoints/sae/version_0/last.ckpt")["scd_dl"]["training"]["epochs"] < 21
     assert "training stopped after" in notes and len(list(Path("lightning_logs").rglob("*.ckpt"))) == 1
 
 
@@ -217,7 +216,10 @@ def test_crossval_takes_several_configs_and_reports_refused_trainer_settings(cli
     cli(*args, "--out=a")
     assert json.loads(Path("a/metrics.json").read_text())["config"]["model"]["c"] == 3
     assert "another run" in cli(*args, "--out=a", "--trainer.fast_dev_run=true", status=1).err
-    assert "trainer settings" in cli(*args, "--out=b", "--trainer.gradient_clip_val=1", status=1).err
+    assert (
+        "gradient_clip_val cannot apply"
+        in cli(*args, "--out=b", "--trainer.gradient_clip_val=1", status=1).err
+    )
 
 
 def test_runs_that_differ_never_share_a_folder(tmp_path):

@@ -140,6 +140,14 @@ def test_asystole_lasts_while_the_atria_go_on_alone():
 
 
 @pytest.mark.parametrize("kind", RHYTHM)
+def test_an_episode_that_soon_ends_by_itself_is_reported_and_its_minute_gets_a_risk(kind):
+    signal = np.append(arrest(kind, 20, 30), arrest(None, 0, 30))
+    names = [event["event"] for event in events_of(None, signal)]
+    [row] = scd_dl.load().score(signal, 250).itertuples()
+    assert names == ["arrest", "arrest_over", "window"] and row.status == "ok"
+
+
+@pytest.mark.parametrize("kind", RHYTHM)
 def test_an_arrest_is_reported_in_seconds_and_named_by_any_model(model, kind):
     signal = arrest(kind)
     events = events_of(model, signal)
