@@ -47,7 +47,7 @@ PUBLISHED = {
 WIDE, ICU = "cohort-wide.csv", "cohort-icu.csv"
 # Controls give five minutes each, which roughly balances the windows of the two classes.
 WIDE_WINDOWS = "--data.selection.lead_s 60 --data.selection.control_minutes 5"
-WAVEFORM_METHODS = ("fusion", "csscht --model.max_beats 5000", "sparse", "sae --data.inputs.size 32")
+WAVEFORM_METHODS = ("fusion", "csscht --model.max_beats 5000", "sparse", "sae --data.inputs.size 32 --model.epochs [20,10,10,10]")
 
 Blocks = Iterator[tuple[str, str]]
 
