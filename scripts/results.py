@@ -23,6 +23,7 @@ import pandas as pd
 from filelock import FileLock
 
 from scd_dl.data import Selection
+from scd_dl.data.code import code_digest
 from scd_dl.evaluation import Protocol, audit, crossval, evaluate, reproduce
 from scd_dl.evaluation.alarms import alarm_figures
 from scd_dl.evaluation.metrics import show, summarise, within_patient
@@ -47,7 +48,12 @@ PUBLISHED = {
 WIDE, ICU = "cohort-wide.csv", "cohort-icu.csv"
 # Controls give five minutes each, which roughly balances the windows of the two classes.
 WIDE_WINDOWS = "--data.selection.lead_s 60 --data.selection.control_minutes 5"
-WAVEFORM_METHODS = ("fusion", "csscht --model.max_beats 5000", "sparse", "sae --data.inputs.size 32 --model.epochs [20,10,10,10]")
+WAVEFORM_METHODS = (
+    "fusion",
+    "csscht --model.max_beats 5000",
+    "sparse",
+    "sae --data.inputs.size 32 --model.epochs [20,10,10,10]",
+)
 
 Blocks = Iterator[tuple[str, str]]
 
@@ -63,10 +69,14 @@ class Runs:
         config, *flags = shlex.split(spec)
         experiment = Experiment.load(config, ["--data.cohort", str(self.data / cohort), *flags])
         experiment = experiment.with_data(workers=self.workers)
-        return (
-            experiment,
-            self.out / f"{kind}-{config}-{Path(cohort).stem}-{digest(experiment.to_json())[:6]}",
-        )
+        name = f"{kind}-{Path(config).stem}-{Path(cohort).stem}-{digest(experiment.to_json())[:6]}"
+        folder, code = self.out / name, code_digest(experiment.method, type(experiment.data["inputs"]))
+        if kind:
+            if (stamp := folder / "code.txt").exists() and stamp.read_text() != code:
+                for result in ("metrics.json", "audit.json"):  # The method has been edited since.
+                    (folder / result).unlink(missing_ok=True)
+            write_file(stamp, code)
+        return experiment, folder
 
     def crossval(self, spec: str, cohort: str, repeats: int = 3, protocol: str = "kfold") -> dict[str, Any]:
         experiment, folder = self._start(f"{protocol}{repeats}", spec, cohort)
