@@ -5,6 +5,7 @@ model:
     front_end: true
     transform: csscht  # or ncht, ht, none
     head: dictionaries  # or linear
+    members: 3
     epochs: 4
     onset_weight: 3
 data:

@@ -97,40 +97,46 @@ def _outside_columns(found: dict[str, Any]) -> dict[str, str]:
 
 def stages(runs: Runs) -> Blocks:
     kora = "csscht --data.views 0 --data.inputs.band_hz null --data.selection.horizon_min 4"
+    three = Protocol(folds=3)
     forms = [
-        ("Autoencoder", "the paper's: `sae_paper`", PAPER, Protocol(folds=3)),
+        ("Autoencoder", "the paper's: `sae_paper`", PAPER, three),
         ("", "ours: `sae`", "sae", Protocol()),
-        ("Dictionaries", "the paper's: `sparse_paper`", "sparse_paper", Protocol()),
-        ("", "ours: `sparse`", "sparse", Protocol()),
-        ("CS-SCHT", "the paper's, with an SVM", f"{kora} --data.selection.control_minutes 4", Protocol()),
-        ("", "ours: `csscht`", CSSCHT, Protocol()),
+        ("Dictionaries", "the paper's: `sparse_paper`", "sparse_paper", three),
+        ("", "ours: `sparse`", "sparse", three),
+        ("CS-SCHT", "the paper's, with an SVM", f"{kora} --data.selection.control_minutes 4", three),
+        ("", "ours: `csscht`", CSSCHT, three),
         ("Both of those", "ours: `endtoend`", "endtoend", Protocol(repeats=3)),
     ]
     rows = []
     for method, form, spec, protocol in forms:
         found = summarise(inside(runs, spec, protocol))
-        row = {"Stage": method, "Form": form, "In-source accuracy": show(found["window"]["accuracy"])}
+        row = {
+            "Stage": method,
+            "Form": form,
+            "Folds": str(protocol).replace(" by subject", ""),
+            "In-source accuracy": show(found["window"]["accuracy"]),
+        }
         rows.append(row | _outside_columns(outside(runs, spec)))
     yield "deep-stages", to_markdown(rows)
 
 
 def ablations(runs: Runs) -> Blocks:
     variants = {
-        "`endtoend`": "",
+        "One whole network": "",
         "without the front end": "--model.front_end false",
         "without the CS-SCHT": "--model.transform none",
         "a linear layer for the dictionaries": "--model.head linear",
     }
     rows = []
     for name, flags in variants.items():
-        table = inside(runs, f"endtoend {flags}", Protocol(repeats=1 if flags else 3))
-        found = summarise(table[table.repeat == 0])["window"]
+        table = inside(runs, f"endtoend --model.members 1 {flags}", Protocol(repeats=3))
+        found = summarise(table)["window"]
         rows.append(
             {
                 "Variant": name,
                 "Accuracy": show(found["accuracy"]),
                 "AUROC": f"{found['auroc']['value']:.3f}",
-                "Outside AUROC": _outside_columns(outside(runs, f"endtoend {flags}"))["Outside AUROC"],
+                "Each repeat": ", ".join(f"{_accuracy(part):.3f}" for _, part in table.groupby("repeat")),
             }
         )
     yield "endtoend-ablations", to_markdown(rows)

@@ -22,6 +22,7 @@ QUICK = {
         "--model.epochs=3",
         "--model.beats=32",
         "--model.max_atoms=1",
+        "--model.members=2",
         "--data.views=0",
         "--data.batch_size=8",
     ],

@@ -14,7 +14,7 @@ from scd_dl.data.fusion import FUSION_LAYOUT
 from scd_dl.data.hrv import HRV_FEATURES
 from scd_dl.errors import require
 from scd_dl.nn.autoencoder import EncoderStack
-from scd_dl.nn.endtoend import EndToEndNetwork
+from scd_dl.nn.endtoend import EndToEndNetwork, Ensemble
 from scd_dl.nn.fusion import Committee
 from scd_dl.nn.heads import KNN, SVM
 from scd_dl.nn.image import BandImage
@@ -59,9 +59,13 @@ def stacked_autoencoder(
     return EncoderStack(input_shape, hidden, len(classes), scaling == "band", repeat, rows, drawing)
 
 
-def end_to_end_classifier(input_shape: Shape, classes: Classes, **settings: Any) -> EndToEndNetwork:
+def end_to_end_classifier(
+    input_shape: Shape, classes: Classes, members: int = 1, **settings: Any
+) -> EndToEndNetwork | Ensemble:
     names = ("front_end", "transform", "head", "channels", "width", "n_atoms", "max_atoms")
-    return EndToEndNetwork(input_shape[0], len(classes), **{name: settings[name] for name in names})
+    chosen = {name: settings[name] for name in names}
+    networks = [EndToEndNetwork(input_shape[0], len(classes), **chosen) for _ in range(members)]
+    return networks[0] if members == 1 else Ensemble(networks)
 
 
 def sparse_dictionaries(input_shape: Shape, classes: Classes, **settings: Any) -> ClassDictionaries:

@@ -92,6 +92,19 @@ class EndToEndNetwork(nn.Module):
         return self.head(vectors)
 
 
+class Ensemble(nn.ModuleList):
+    """Averages the class probabilities of several networks, which err on different people.
+
+    Examples:
+        >>> Ensemble([EndToEndNetwork(64, 2) for _ in range(3)])(torch.randn(5, 64)).shape
+        torch.Size([5, 2])
+    """
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return the logarithms (B, classes) of the members' mean probabilities for rows `x`."""
+        return torch.stack([at_least_float32(member(x)).softmax(1) for member in self]).mean(0).log()
+
+
 def _filters(channels: int) -> nn.Sequential:
     hidden = 2 * channels
     return nn.Sequential(

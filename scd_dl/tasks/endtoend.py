@@ -1,6 +1,6 @@
 """The network in which learned filters, the CS-SCHT and class dictionaries train together."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from matplotlib.figure import Figure
@@ -10,7 +10,7 @@ from scd_dl.data import Batch
 from scd_dl.errors import require
 from scd_dl.figures import panels
 from scd_dl.inference.networks import end_to_end_classifier
-from scd_dl.nn import EndToEndNetwork
+from scd_dl.nn.endtoend import EndToEndNetwork, Ensemble
 from scd_dl.nn.pooling import cross_entropy
 from scd_dl.tasks.base import Task
 
@@ -26,6 +26,7 @@ class EndToEndClassifier(Task):
         width: The length of the vector that the dictionaries code.
         n_atoms: Atoms in each dictionary.
         max_atoms: The number of atoms that code one vector.
+        members: How many networks train side by side, each on its own beats. Their risks are averaged.
         epochs: Passes over the training windows.
         lr: Adam's learning rate at the start; it falls linearly to zero.
         weight_decay: L2 penalty on the weights.
@@ -39,7 +40,7 @@ class EndToEndClassifier(Task):
         torch.Size([5, 2])
     """
 
-    network: EndToEndNetwork
+    network: EndToEndNetwork | Ensemble
     row_name = "beats"
     training_settings = ("epochs", "lr", "weight_decay", "beats", "onset_weight")
 
@@ -54,6 +55,7 @@ class EndToEndClassifier(Task):
         width: int = 32,
         n_atoms: int = 16,
         max_atoms: int = 4,
+        members: int = 1,
         epochs: int = 4,
         lr: float = 1e-2,
         weight_decay: float = 0.0,
@@ -64,13 +66,22 @@ class EndToEndClassifier(Task):
         self.save_hyperparameters(logger=False)
         require(len(input_shape) == 1, "EndToEndClassifier needs beats: set data.inputs to BeatInputs")
         require(beats > 1 and onset_weight > 0, "beats must be at least 2, and onset_weight positive")
+        require(members > 0, f"members must be positive, not {members}")
         self.stages, self.weight_decay = {"train": epochs}, weight_decay
         self.network = end_to_end_classifier(**self.hparams)
 
     def lr_factor(self) -> float:
         return self.stage_left
 
+    @property
+    def members(self) -> list[Any]:
+        """The networks whose risks are averaged."""
+        return list(self.network) if isinstance(self.network, Ensemble) else [self.network]
+
     def compute_loss(self, batch: Batch) -> Tensor:
+        return torch.stack([self._loss(member, batch) for member in self.members]).mean()
+
+    def _loss(self, network: EndToEndNetwork, batch: Batch) -> Tensor:
         x, y = batch.x, batch.y
         if self.training:
             rows = torch.randint(len(x), (self.hparams["beats"],), device=x.device)
@@ -80,7 +91,7 @@ class EndToEndClassifier(Task):
         weights = torch.where(onset, self.hparams["onset_weight"], 1.0)
         if batch.class_weights is not None:
             weights = weights[: len(batch.class_weights)] * batch.class_weights
-        return cross_entropy(self.network(x), y, weights)
+        return cross_entropy(network(x), y, weights)
 
     def end_epoch(self) -> None:
         if self.trainer.world_size > 1:  # Each rank has kept the batch statistics of its own beats.
@@ -89,7 +100,7 @@ class EndToEndClassifier(Task):
                     buffer.copy_(self.trainer.strategy.reduce(buffer.clone()))
 
     def pictures(self, batch: Batch) -> dict[str, Figure]:
-        network, was_training = self.network, self.training
+        network, was_training = self.members[0], self.training
         network.eval()  # Drawing must not move the batch statistics.
         magnitudes = network.magnitudes(batch.x).amax(2).float().cpu().numpy()
         network.train(was_training)

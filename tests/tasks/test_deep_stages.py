@@ -11,6 +11,7 @@ from scd_dl.data import CohortData, ImageInputs, Selection, WaveformInputs
 from scd_dl.data.batches import as_batch
 from scd_dl.data.naming import absolute_name, open_cohort, short_name
 from scd_dl.errors import ScdError
+from scd_dl.nn import CSSCHT
 from scd_dl.records.simulate import Simulation, simulate_cohort
 from scd_dl.signal import clean_window
 from scd_dl.tasks import EndToEndClassifier, Experiment, StackedAutoencoder
@@ -119,9 +120,11 @@ def test_a_recording_that_is_also_listed_without_its_label_keeps_the_label(cohor
 def test_a_step_of_the_end_to_end_task_reaches_every_part():
     task = EndToEndClassifier([256], CLASSES, **Experiment.load("endtoend").model)
     task.compute_loss(as_batch([torch.randn(40, 256) / 16, torch.arange(40) % 2])).backward()
-    assert task.network.spectrum.transform.__class__.__name__ == "CSSCHT"
-    assert {name.split(".")[1] for name, _ in task.named_parameters()} == {"front_end", "projection", "head"}
+    assert all(isinstance(member.spectrum.transform, CSSCHT) for member in task.members)
+    assert {name.split(".")[2] for name, _ in task.named_parameters()} == {"front_end", "projection", "head"}
     assert all(parameter.grad.abs().max() > 0 for parameter in task.parameters())
+    x = torch.randn(5, 256) / 16
+    assert_close(task.eval()(x), sum(member(x).softmax(1) for member in task.members) / 3)
 
 
 @pytest.mark.parametrize(
