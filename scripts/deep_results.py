@@ -31,7 +31,7 @@ FAST = "--trainer.precision bf16-mixed"
 # The paper's network with each band read once, which can express the same functions at a quarter of the cost.
 PAPER = f"sae_paper {FAST} --model.bands 32 --model.lr [1e-4,3e-2,5e-2,1e-4] --model.decoder_gain 500"
 CSSCHT = "csscht --model.max_beats 5000"
-OUTSIDE = Selection(lead_s=60, control_minutes=5)
+OUTSIDE = Selection(lead_s=60, control_minutes=3)
 
 
 def _kept(runs: Runs, kind: str, spec: str, cohort: str, make: Callable[[Experiment], pd.DataFrame]) -> Any:
@@ -129,8 +129,8 @@ def ablations(runs: Runs) -> Blocks:
     }
     rows = []
     for name, flags in variants.items():
-        table = inside(runs, f"endtoend --model.members 1 {flags}", Protocol(repeats=3))
-        found = summarise(table)["window"]
+        table = inside(runs, f"endtoend --model.members 1 {flags}", Protocol(repeats=1 if flags else 3))
+        found = summarise(table[table.repeat == 0])["window"]
         rows.append(
             {
                 "Variant": name,
