@@ -31,6 +31,7 @@ FAST = "--trainer.precision bf16-mixed"
 # The paper's network with each band read once, which can express the same functions at a quarter of the cost.
 PAPER = f"sae_paper {FAST} --model.bands 32 --model.lr [1e-4,3e-2,5e-2,1e-4] --model.decoder_gain 500"
 CSSCHT = "csscht --model.max_beats 5000"
+HALVES = Protocol("55/45")
 OUTSIDE = Selection(lead_s=60, control_minutes=3)
 
 
@@ -54,15 +55,15 @@ def _few_labels(data: CohortData, fold: Fold, share: float) -> CohortData:
 def inside(
     runs: Runs, spec: str, protocol: Protocol, cohort: str = HEALTHY, labels: float = 1
 ) -> pd.DataFrame:
-    """Return out-of-fold predictions. Those of the first fold's own training windows have `fold` -1."""
+    """Return out-of-fold predictions. A leaking protocol fits one fold, and adds its training windows."""
 
     def make(experiment: Experiment) -> pd.DataFrame:
         data, tables = protocol.units(experiment.make_data()), []
-        for fold in protocol.plan(data):
+        for fold in protocol.plan(data)[: 1 if protocol.leaks else None]:
             known = data if labels == 1 else _few_labels(data, fold, labels)
             fitted = fit_fold(experiment, known, fold)
             tables.append(predict_fold(experiment, known, fold, fitted))
-            if protocol.leaks and fold.number == 0:
+            if protocol.leaks:
                 seen = data.windows[~data.windows.subject.isin(fold.test)]
                 tables.append(predict_windows(fitted, data, seen, replace(fold, number=-1)))
         return pd.concat(tables)
@@ -143,7 +144,7 @@ def ablations(runs: Runs) -> Blocks:
 
 
 def pretraining(runs: Runs) -> Blocks:
-    epochs, protocol = Experiment.load("sae").model["epochs"], Protocol(folds=2)
+    epochs, protocol = Experiment.load("sae").model["epochs"], HALVES
     variants = {
         "None": ([0, 0, *epochs[2:]], HEALTHY),
         "On the training people": (epochs, HEALTHY),
@@ -162,11 +163,11 @@ def pretraining(runs: Runs) -> Blocks:
 
 def alignment(runs: Runs) -> Blocks:
     aligned, plain = (
-        _accuracy(inside(runs, f"sae {FAST} --data.inputs.align {flag}", Protocol(folds=2)))
+        _accuracy(inside(runs, f"sae {FAST} --data.inputs.align {flag}", HALVES))
         for flag in ("true", "false")
     )
-    text = f"In the same 2 folds, `sae` has an accuracy of {aligned:.3f} aligned and {plain:.3f} unaligned."
-    yield "sae-alignment", text
+    scores = f"{aligned:.3f} with aligned bands and {plain:.3f} without"
+    yield "sae-alignment", f"With 45 % of the people held out, `sae` has an accuracy of {scores}."
 
 
 def choices(runs: Runs) -> Blocks:
@@ -184,7 +185,7 @@ def choices(runs: Runs) -> Blocks:
     }
     rows = []
     for name, flags in variants.items():
-        honest, leaky = (inside(runs, f"{PAPER} {flags}", Protocol(kind, 2)) for kind in ("kfold", "random"))
+        honest, leaky = (inside(runs, f"{PAPER} {flags}", p) for p in (HALVES, Protocol("random", 2)))
         parts = honest, leaky[leaky.fold >= 0], leaky[leaky.fold < 0]
         titles = "By subject", "Windows at random (leaking)", "Training windows"
         rows.append(
@@ -201,7 +202,7 @@ def sweeps(runs: Runs) -> Blocks:
     }
     parts = []
     for title, (values, flags) in tables.items():
-        found = {n: inside(runs, f"{PAPER} {flags.format(n)}", Protocol(folds=2)) for n in values}
+        found = {n: inside(runs, f"{PAPER} {flags.format(n)}", HALVES) for n in values}
         rows = [
             {title: "Published"} | {str(n): f"{value:.1f}" for n, value in values.items()},
             {title: "By subject"} | {str(n): f"{100 * _accuracy(table):.1f}" for n, table in found.items()},
@@ -211,26 +212,15 @@ def sweeps(runs: Runs) -> Blocks:
 
 
 def recorders(runs: Runs) -> Blocks:
-    encoder = "--data.inputs.encoder encoder"
-    variants = {
-        "sae": {"As packaged": "sae", "Encoder": f"sae {encoder}", "Augmented views": "sae --data.views 3"},
-        "sae_raw": {"Augmented at each step": "sae_raw"},
-        "sparse": {
-            "As packaged": "sparse",
-            "Encoder": f"sparse {encoder}",
-            "No views": "sparse --data.views 0",
-        },
-        "csscht": {
-            "As packaged": CSSCHT,
-            "Encoder": f"{CSSCHT} {encoder}",
-            "No views": f"{CSSCHT} --data.views 0",
-        },
-    }
-    rows = [
-        {"Config": f"`{config}`", "Variant": name} | _outside_columns(outside(runs, spec))
-        for config, specs in variants.items()
-        for name, spec in specs.items()
-    ]
+    plain, encoder = "--data.views 0", "--data.views 0 --data.inputs.encoder encoder"
+    # With one view there are twice the windows, so half the epochs give as many steps.
+    augmented = {"sae": "--data.views 1 --model.epochs [25,12,5,5]", "sparse": "", CSSCHT: ""}
+    rows = []
+    for config, views in augmented.items():
+        variants = {"Neither": plain, "Recorder augmentation": views, "The encoder's beats and gate": encoder}
+        found = {name: outside(runs, f"{config} {flags}") for name, flags in variants.items()}
+        aurocs = {name: show(metrics["subject"]["auroc"], ".2f") for name, metrics in found.items()}
+        rows.append({"Config": f"`{config.split()[0]}`"} | aurocs)
     yield "deep-recorders", to_markdown(rows)
 
 
