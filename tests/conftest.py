@@ -59,8 +59,19 @@ def fit(cohort, tmp_path_factory):
     @functools.cache
     def fit(config, *flags):
         out = tmp_path_factory.mktemp(config)
+        # Drawing for TensorBoard takes longer than these fits do.
+        logs = [] if any("--trainer.logger" in flag for flag in flags) else ["--trainer.logger=false"]
         return run_trainer(
-            ["fit", "--config", config, f"--data.cohort={cohort}", f"--out={out}", *QUICK[config], *flags]
+            [
+                "fit",
+                "--config",
+                config,
+                f"--data.cohort={cohort}",
+                f"--out={out}",
+                *QUICK[config],
+                *logs,
+                *flags,
+            ]
         )
 
     return fit

@@ -47,7 +47,15 @@ def test_demo_writes_only_where_it_is_told_and_says_that_it_is_simulated(cli, co
 
 def test_a_second_fit_gets_its_own_folder_and_the_same_seed_the_same_weights(cli, cohort):
     for flags in ([], [], ["--seed_everything=1"]):
-        cli("fit", "--config", "configs/sae.yaml", f"--data.cohort={cohort}", *QUICK["sae"], *flags)
+        cli(
+            "fit",
+            "--config",
+            "configs/sae.yaml",
+            f"--data.cohort={cohort}",
+            *QUICK["sae"],
+            *flags,
+            "--trainer.logger=false",
+        )
     first, again, other = (
         read_checkpoint(f"checkpoints/sae/version_{i}/last.ckpt")["state_dict"]["network.first.weight"]
         for i in range(3)

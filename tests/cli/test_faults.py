@@ -39,7 +39,7 @@ def weights(path="checkpoints/sae/version_0/last.ckpt"):
 
 @pytest.fixture
 def settings(cohort):
-    return ["--config=sae", f"--data.cohort={cohort}", *QUICK["sae"]]
+    return ["--config=sae", f"--data.cohort={cohort}", *QUICK["sae"], "--trainer.logger=false"]
 
 
 def test_a_killed_fit_resumes_to_the_weights_of_an_uninterrupted_one(cli, fit, settings):
@@ -206,7 +206,7 @@ def test_another_runs_results_are_kept_unless_told_otherwise(cli, cohort):
 def test_an_edited_cohort_reuses_neither_a_fit_nor_folds(cli, cohort):
     text = cohort.read_text().replace("\nsim", f"\n{cohort.parent}/sim")
     Path("c.csv").write_text(text)
-    args = ["--config=sae", "--data.cohort=c.csv", *QUICK["sae"]]
+    args = ["--config=sae", "--data.cohort=c.csv", *QUICK["sae"], "--trainer.logger=false"]
     cli("fit", *args, "--model.lr=[0.01,1e30,1e30,1e30]", status=1)
     cli("crossval", *args, "--folds=2", "--out=o")
     Path("c.csv").write_text(text.replace(",simulated\n", ",simulated again\n"))

@@ -6,6 +6,7 @@ import numpy as np
 import onnxruntime
 import pandas as pd
 import pytest
+import wfdb
 
 import scd_dl
 from scd_dl.data.encoding import Encoder
@@ -48,8 +49,6 @@ def test_a_truncated_file_is_scored_as_far_as_it_goes(score):
     ("name", "message"),
     [
         ("bare.mat", "--fs"),
-        ("watch-export.csv", "needs 60 s"),
-        ("wfdb/041s/041s.hea", "too short"),
         ("wfdb/100_3chan.hea", "too short"),
     ],
 )
@@ -58,9 +57,23 @@ def test_what_cannot_be_scored_says_why(score, name, message):
     assert table.empty and message in notes
 
 
-def test_personal_fields_are_in_no_output(score, cli, shared):
-    printed = score("watch-export.csv", status=1)[1] + "".join(
-        cli("inspect", shared / "inputs/watch-export.csv")
+@pytest.mark.parametrize(("name", "seconds"), [("watch-export.csv", 30), ("wfdb/041s/041s.hea", 16)])
+def test_a_short_strip_gets_one_row_unless_the_model_needs_a_minute(score, name, seconds):
+    [row] = score(name)[0].itertuples()
+    assert row.status == "ok" and row.end_s == pytest.approx(seconds, abs=0.1)
+    assert "needs 60 s" in score(name, "--model=fusion", status=1)[1]
+
+
+@pytest.mark.parametrize("name", ["a103l", "mixedsignals"])
+def test_real_pulse_pressure_and_respiration_are_unusable(shared, name):
+    record, model = wfdb.rdrecord(shared / "inputs/wfdb" / name), scd_dl.load()
+    others = [i for i, lead in enumerate(record.sig_name) if lead.upper() in ("PLETH", "ABP", "RESP")]
+    assert others and all(model.score(record.p_signal[:, i], record.fs).risk.isna().all() for i in others)
+
+
+def test_personal_fields_are_in_no_output(cli, shared):
+    printed = "".join(
+        text for name in ("score", "inspect") for text in cli(name, shared / "inputs/watch-export.csv")
     )
     assert "513.625" in printed and "Example" not in printed and "1970" not in printed
 
@@ -82,9 +95,9 @@ def test_an_ecg_lead_is_chosen_and_named(score, name):
     assert "using lead II" in notes and table.risk.count() >= 2
 
 
-def test_shipped_model_on_real_windows_inverted_and_in_onnx(shared, tmp_path):
-    model = scd_dl.load()
-    session = onnxruntime.InferenceSession(export(None, tmp_path / "fusion.onnx", "onnx"))
+def test_fusion_on_real_windows_inverted_and_in_onnx(shared, tmp_path):
+    model = scd_dl.load("fusion")
+    session = onnxruntime.InferenceSession(export("fusion", tmp_path / "fusion.onnx", "onnx"))
     for name in ("vfdb/427", "chfdb-65min/chf06", "qtdb/sele0104"):
         signal = scd_dl.read(shared / "data" / name).signal[: 250 * 600]
         risks = list(model.score(signal, 250).risk)

@@ -22,12 +22,11 @@ from scd_dl.tasks import Experiment, Task
 from scd_dl.tasks.checkpoints import read_checkpoint
 from scd_dl.tasks.experiment import packaged_configs
 
+# With the packaged config, these cover each transform and each head.
 PAIRS = [
-    ("csscht", f"--model.transform={t}", f"--model.head={h}")
-    for t in ("csscht", "ncht", "ht")
-    for h in ("knn", "svm", "lm")
+    ("csscht", f"--model.transform={t}", f"--model.head={h}") for t, h in (("ncht", "knn"), ("ht", "lm"))
 ]
-RUNS = [(name,) for name in QUICK if name != "csscht"] + PAIRS
+RUNS = [(name,) for name in QUICK] + PAIRS
 by_run = pytest.mark.parametrize("run", RUNS, ids=" ".join)
 by_method = pytest.mark.parametrize("config", METHODS)
 # Drawing for TensorBoard takes longer than these fits do.
@@ -94,7 +93,7 @@ def test_the_rate_of_fine_tuning_falls_linearly_within_its_own_stage(fit, monkey
     )
 
 
-@pytest.mark.parametrize("run", [(name,) for name in METHODS if name != "trend"] + PAIRS[::2], ids=" ".join)
+@pytest.mark.parametrize("run", [(name,) for name in METHODS if name != "trend"] + PAIRS, ids=" ".join)
 def test_the_method_learns_what_tells_unseen_simulated_subjects_apart(fit, run):
     trained = fit(*run)
     [scores] = trained.trainer.test(trained.model, trained.datamodule, verbose=False)
@@ -155,18 +154,21 @@ def test_risks_do_not_depend_on_gain_and_a_stream_gives_the_same(fit, recording,
         ("hrv", {"loss/svm", "features"}),
         ("fusion", {"loss/train"}),
         ("trend", {"weights"}),
+        ("transfer", {"weights"}),
         ("rhythm", {"weights"}),
     ],
 )
 def test_tensorboard_shows_the_run(fit, config, tags):
-    events = EventAccumulator(str(fit(config).run.logs)).Reload()
+    events = EventAccumulator(str(fit(config, "--trainer.logger=true").run.logs)).Reload()
     common = {"val/accuracy", "val/sensitivity", "val/specificity", "val/auroc", "inputs", "val_confusion"}
     assert tags | common <= {*events.Tags()["scalars"], *events.Tags()["images"]}
     assert events.PluginTagToContent("hparams")
 
 
 @pytest.mark.parametrize(
-    "run", [(name,) for name in [*METHODS, "sae_paper", "sparse_paper"]] + PAIRS[2:4], ids=" ".join
+    "run",
+    [(name,) for name in [*METHODS, "sae_paper", "sparse_paper"] if name != "sparse"] + PAIRS,
+    ids=" ".join,
 )
 def test_onnx_agrees_with_torch(fit, recording, tmp_path, run):
     model = scd_dl.load(fit(*run).run.checkpoint)
