@@ -181,7 +181,7 @@ def measure(experiment: Experiment) -> None:
     for name, rows in blocks.items():
         print(table := to_markdown(rows), end="\n\n")
         write_block(name, table)
-    write_file(ROOT / "docs/methods/rhythm.png", draw(series, healthy))
+    write_file(ROOT / "docs/images/rhythm.png", draw(series, healthy))
 
 
 def rebuild(flags: list[str]) -> None:

@@ -1,7 +1,9 @@
 """Settings that make every packaged config train in a second or two, and ways to run the command."""
 
+import os
 import subprocess
 import sys
+from pathlib import Path
 
 FEW = ["--data.selection.horizon_min=6", "--data.selection.control_minutes=6", "--data.workers=1"]
 _SAE = [
@@ -60,6 +62,11 @@ DEVICE_RUNS = [(name, *QUICK[name], *_BRIEF.get(name.split("_")[0], [])) for nam
     ("fusion", *QUICK["fusion"], "--model.epochs=1", "--model.parts=[sparse,hadamard]", "--model.hidden=1"),
 ]
 COMMAND = [sys.executable, "-m", "scd_dl"]
+
+
+def script_environment():
+    """For a script of the tests that runs in a process of its own, and imports this module."""
+    return os.environ | {"PYTHONPATH": os.pathsep.join(str(path) for path in Path(__file__).parents[:2])}
 
 
 def run_process(*args, prelude=None, **options):

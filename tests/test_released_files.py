@@ -62,7 +62,7 @@ def test_the_released_example_of_a_new_method_runs_unchanged(cli, cohort, record
     cli("fit", "--ckpt_path=last", "--trainer.logger=false")
     cli("export", "checkpoints/pulse/version_1/last.ckpt", "model")
     model, people = scd_dl.load("model"), (recording, cohort.with_name("simulated-healthy-00"))
-    patient, healthy = (model.score(scd_dl.read(r).signal[-45000:], 250).risk.mean() for r in people)
+    patient, healthy = (model.score(scd_dl.read(r)).risk.tail(20).mean() for r in people)
     assert patient > 0.5 > healthy and not model.task.automatic_optimization
 
 

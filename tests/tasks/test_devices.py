@@ -1,14 +1,13 @@
 """What a GPU would show, without one: a pretend device, and GPUs that are listed but do not work."""
 
 import json
-import os
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 import torch
-from support import DEVICE_RUNS, QUICK
+from support import DEVICE_RUNS, QUICK, script_environment
 
 import scd_dl
 from scd_dl import devices
@@ -17,10 +16,9 @@ from scd_dl.tasks import Experiment
 
 @pytest.fixture(scope="module")
 def results(cohort, tmp_path_factory):
-    folder, tests = tmp_path_factory.mktemp("device"), Path(__file__).parents[1]
-    env = os.environ | {"PYTHONPATH": os.pathsep.join([str(tests), str(tests.parent)])}
-    command = [sys.executable, tests / "tasks/device_worker.py", cohort, folder]
-    done = subprocess.run(command, env=env, capture_output=True, text=True, timeout=800)
+    folder = tmp_path_factory.mktemp("device")
+    command = [sys.executable, Path(__file__).with_name("device_worker.py"), cohort, folder]
+    done = subprocess.run(command, env=script_environment(), capture_output=True, text=True, timeout=800)
     assert done.returncode == 0, done.stderr[-4000:]
     return json.loads((folder / "results.json").read_text())
 

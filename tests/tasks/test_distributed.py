@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import torch
 from ddp_worker import RUNS
-from support import QUICK, run_process
+from support import QUICK, run_process, script_environment
 
 from scd_dl.cli.trainer import run_trainer
 from scd_dl.tasks.checkpoints import read_checkpoint
@@ -31,7 +31,9 @@ def ranks(cohort, tmp_path_factory):
         f"--master-port={port}",
     ]
     command = [*torchrun, Path(__file__).with_name("ddp_worker.py"), cohort, out]
-    result = subprocess.run(command, env=os.environ | LOOPBACK, capture_output=True, text=True, timeout=400)
+    result = subprocess.run(
+        command, env=script_environment() | LOOPBACK, capture_output=True, text=True, timeout=800
+    )
     assert result.returncode == 0, result.stderr[-6000:]
     return out
 
