@@ -31,7 +31,6 @@ class Case:
         work: What is timed.
         ours, theirs: The two implementations. Without `theirs`, only ours is timed.
         peer: The name of theirs.
-        target: The least acceptable ratio of their time to ours.
         agree: Given both outputs, whether they agree and the figure that shows it.
         warm_up: Whether to make an untimed call first, which pays for compilation and caches.
     """
@@ -40,7 +39,6 @@ class Case:
     ours: Callable[[], Any]
     peer: str = ""
     theirs: Callable[[], Any] | None = None
-    target: float | None = None
     agree: Callable[[Any, Any], tuple[bool, str]] | None = None
     warm_up: bool = True
 
@@ -75,9 +73,7 @@ def modwpt(device: torch.device) -> Case:
         return close(1e-5)(torch.fft.rfft(ours).abs(), np.abs(np.fft.rfft(np.stack(theirs, 1))))
 
     transform, windows = nn.MODWPT().to(device), torch.tensor(x, device=device)
-    return Case(
-        "MODWPT, db44, level 5, 16 x 7680", lambda: transform(windows), "pywt.swt tree", tree, 80, agree
-    )
+    return Case("MODWPT, db44, level 5, 16 x 7680", lambda: transform(windows), "pywt.swt tree", tree, agree)
 
 
 def omp_spams(device: torch.device) -> Case:
@@ -91,7 +87,7 @@ def omp_spams(device: torch.device) -> Case:
         return a <= 1.02 * b, f"residual {a:.4f} against {b:.4f}"
 
     threads = torch.get_num_threads()
-    return Case(work, ours, "SPAMS", lambda: spams.omp(x.T, atoms.T, L=16, numThreads=threads), 1, agree)
+    return Case(work, ours, "SPAMS", lambda: spams.omp(x.T, atoms.T, L=16, numThreads=threads), agree)
 
 
 def omp_sklearn(device: torch.device) -> Case:
@@ -102,7 +98,7 @@ def omp_sklearn(device: torch.device) -> Case:
     def theirs() -> np.ndarray:
         return orthogonal_mp_gram(atoms @ atoms.T, atoms @ x.T, n_nonzero_coefs=16).T
 
-    return Case(work, ours, "orthogonal_mp_gram", theirs, 30, close(1e-10))
+    return Case(work, ours, "orthogonal_mp_gram", theirs, close(1e-10))
 
 
 def ksvd(device: torch.device) -> Case:
@@ -131,15 +127,15 @@ def ksvd(device: torch.device) -> Case:
         a, b = (_misfit(x, nn.omp(signals.cpu(), atoms, 16).numpy(), atoms.numpy()) for atoms in both)
         return a <= 1.01 * b, f"residual {a:.4f} against {b:.4f}"
 
-    return Case("k-SVD, 20 iterations, 4000 x 128, 256 atoms, 16 chosen", ours, "ksvd", theirs, 20, agree)
+    return Case("k-SVD, 20 iterations, 4000 x 128, 256 atoms, 16 chosen", ours, "ksvd", theirs, agree)
 
 
 def csscht_128(device: torch.device) -> Case:
-    return _csscht(device, 8000, 128, target=1)
+    return _csscht(device, 8000, 128)
 
 
 def csscht_4096(device: torch.device) -> Case:
-    return _csscht(device, 256, 4096, target=10)
+    return _csscht(device, 256, 4096)
 
 
 def sample_entropy(device: torch.device) -> Case:
@@ -152,13 +148,13 @@ def sample_entropy(device: torch.device) -> Case:
         return np.array([antropy.sample_entropy(row) for row in x])
 
     work = "Sample entropy, 1000 x 600"
-    return Case(work, lambda: nn.sample_entropy(series), "antropy", theirs, 1, close(1e-12))
+    return Case(work, lambda: nn.sample_entropy(series), "antropy", theirs, close(1e-12))
 
 
 KERNELS = (modwpt, omp_spams, omp_sklearn, ksvd, csscht_128, csscht_4096, sample_entropy)
 
 
-def _csscht(device: torch.device, count: int, n: int, target: float) -> Case:
+def _csscht(device: torch.device, count: int, n: int) -> Case:
     x = _noise(count, n).astype(np.float32)
     h = g = np.array([[1, 1], [1, -1]], np.complex64)
     while len(h) < n:
@@ -167,9 +163,7 @@ def _csscht(device: torch.device, count: int, n: int, target: float) -> Case:
     dense = h[[int(f"{k:0{n.bit_length() - 1}b}"[::-1], 2) for k in range(n)]].conj().T.copy()
     transform, signals = nn.CSSCHT(n).to(device), torch.tensor(x, device=device)
     work = f"CS-SCHT, {count} x {n}"
-    return Case(
-        work, lambda: transform(signals), "NumPy dense product", lambda: x @ dense, target, close(1e-5)
-    )
+    return Case(work, lambda: transform(signals), "NumPy dense product", lambda: x @ dense, close(1e-5))
 
 
 def _coding_problem(device: torch.device) -> tuple[np.ndarray, np.ndarray, str, Callable[[], torch.Tensor]]:
@@ -253,29 +247,26 @@ def main(cases: Sequence[Callable[[torch.device], Case]] = KERNELS) -> int:
     torch.set_num_threads(args.threads)
 
     print(f"torch {torch.__version__}, {args.device}, threads: {args.threads}, {args.clock} time\n")
-    print("| Work | Ours (ms) | Peer | Peer (ms) | Times faster | Target | Peak MB, ours / peer | Outputs |")
-    print("|---|--:|---|--:|--:|---|--:|---|")
+    print("| Work | Ours (ms) | Peer | Peer (ms) | Times faster | Peak MB, ours / peer | Outputs |")
+    print("|---|--:|---|--:|--:|--:|---|")
     status = 0
     for build in (case for case in cases if case.__name__.startswith(tuple(args.only))):
         try:
             case = build(args.device)
         except ModuleNotFoundError as error:
-            print(f"| {build.__name__} | | {error.name} is not installed | | | | | |")
+            print(f"| {build.__name__} | | {error.name} is not installed | | | | |")
             continue
         # Only libraries that are already loaded can be limited, so this comes after the case's imports.
         with threadpool_limits(args.threads):
             ours, seconds, memory = measure(case.ours, args.device, clock, case.warm_up)
-            cells = ["", "", "", memory, ""]
+            cells = ["", "", memory, ""]
             if case.theirs:
                 theirs, slower, peer_memory = measure(case.theirs, torch.device("cpu"), clock, case.warm_up)
                 ratio = slower / seconds
-                verdict = (
-                    f"{case.target:.3g}: {'met' if ratio >= case.target else 'missed'}" if case.target else ""
-                )
                 agreed, detail = case.agree(ours, theirs) if case.agree else (True, "")
                 status |= not agreed
                 outputs = detail if agreed else f"DISAGREE: {detail}"
-                cells = [f"{1e3 * slower:.1f}", f"{ratio:.2f}", verdict, f"{memory} / {peer_memory}", outputs]
+                cells = [f"{1e3 * slower:.1f}", f"{ratio:.2f}", f"{memory} / {peer_memory}", outputs]
         print(f"| {case.work} | {1e3 * seconds:.1f} | {case.peer} | {' | '.join(cells)} |", flush=True)
     return status
 

@@ -50,7 +50,7 @@ def _parse(module: str, file: Path, stamp: object) -> tuple[str, dict[str, tuple
     except SyntaxError:  # The file is being edited, and is not what runs.
         return digest(repr(stamp)), {}
     package = module if file.name == "__init__.py" else module.rpartition(".")[0]
-    imports = {}
+    imports: dict[str, tuple[str, str]] = {}
     for node in ast.walk(tree):
         if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(node):
             node.body = node.body[1:]

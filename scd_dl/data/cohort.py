@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -136,6 +137,7 @@ def _entry(line: int, row: dict[str, str], folder: Path, mark: str | None) -> tu
     given = {
         field: row[column] for field, column in (("event", "event_id"), ("block", "block")) if row[column]
     }
+    known: dict[str, Any] = conventions(path, row["source"]) | given
     entry = Entry(
         record=row["record"],
         path=path,
@@ -148,7 +150,7 @@ def _entry(line: int, row: dict[str, str], folder: Path, mark: str | None) -> tu
         lead=row["lead"] or None,
         row=line,
         outcome_days=numbers.get("outcome_days"),
-        **conventions(path, row["source"]) | given,
+        **known,
     )
     return entry, faults
 

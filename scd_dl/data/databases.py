@@ -149,11 +149,13 @@ def database_entries(
     database = find_database(name)
     require(name != NOISE, f"{name}: holds noise and no people, so it cannot be part of a cohort")
     require(beats or database.waveforms, f"{name}: holds beat times only, and this method needs a waveform")
-    holding, entries = open_database(name, base_url, cache_dir, folder), []
+    holding = open_database(name, base_url, cache_dir, folder)
+    entries: list[Entry] = []
     with reading(str(holding.folder)):
         label, records = _labeller(name, holding), _readable(database, holding, beats)
         for record in tqdm(records, name, leave=False, unit="record", delay=0.5, disable=None):
             short, known = Path(record).name, conventions(record, name)
+            facts: dict[str, Any] = {"group": database.group} | known | label(record)
             entry = Entry(
                 record=f"{name}/{short}",
                 path=holding.address(record),
@@ -162,7 +164,7 @@ def database_entries(
                 source=name,
                 row=len(entries) + 1,
                 cache_dir=str(cache_root(cache_dir).absolute()) if holding.mirror else None,
-                **{"group": database.group} | known | label(record),
+                **facts,
             )
             if holding.mirror is None or not database.waveforms:  # Beat times are always read whole.
                 entry = replace(entry, fingerprint=fingerprint(entry, entry.open()))

@@ -78,7 +78,7 @@ def short_name(cohort: str | Path) -> str:
 def absolute_name(cohort: str | Path) -> str:
     """Return a name that gives the same cohort from any working directory."""
     return "+".join(
-        part.prefix + "=".join(filter(None, [part.name, part.path and str(part.path.resolve())]))
+        part.prefix + "=".join(filter(None, [part.name, str(part.path.resolve()) if part.path else None]))
         for part in split_name(cohort)
     )
 

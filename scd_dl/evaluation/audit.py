@@ -218,7 +218,9 @@ class _Audit:
         table = aligned(table[table.label >= 0])
         inside = aligned(self.labelled[self.labelled.source.isin(table.source)])
         left_out, gain = m.metrics(table)["auroc"], self._gain(table, "auroc", inside)
-        fails = left_out["low"] <= 0.5 or (gain["value"] < -_SOURCE_LOSS and gain["high"] < 0)
+        fails = (left_out["low"] or 0) <= 0.5 or (
+            (gain["value"] or 0) < -_SOURCE_LOSS and (gain["high"] or 0) < 0
+        )
         sentence = (
             f"With each of {table.source.nunique()} sources left out in turn, the pooled AUROC is "
             f"{show(left_out)}, a change of {show(gain, '+.3f')} from folds that mix the sources. "

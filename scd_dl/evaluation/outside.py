@@ -136,7 +136,7 @@ def evaluate(
     used, excluded = predictions[predictions.label >= 0], table[(table.status != OK) & (table.label >= 0)]
     require(len(used), f"{name}: the model can judge none of its windows; `scd-dl inspect` says why")
 
-    run = {
+    run: dict[str, Any] = {
         "format_version": RESULTS_VERSION,
         "name": title or model.card.get("method", "model"),
         "protocol": {

@@ -18,7 +18,7 @@ _FORMAT_1_EPOCHS = ("epochs", "ksvd_epochs", "finetune_epochs", "steps")
 
 def make_task(card: dict[str, Any], inputs: Inputs) -> Any:
     """Return an untrained task with the card's settings, which knows whom the model was trained on."""
-    method = choose(NETWORKS | TASKS, card["method"], "task")
+    method: Any = choose(NETWORKS | TASKS, card["method"], "task")
     # Loading must not disturb the caller's random numbers.
     with torch.random.fork_rng([]):
         task = method(input_shape=list(inputs.shape), classes=card["classes"], **card["model"])

@@ -89,8 +89,8 @@ class Decoder(nn.Linear):
         super().__init__(codes, features)
         self.gain, self.bounded = gain, bounded
         with torch.no_grad():
-            self.weight /= gain
-            self.bias /= gain
+            self.weight.div_(gain)
+            self.bias.div_(gain)
 
     def forward(self, codes: Tensor) -> Tensor:
         """Return the reconstructions (B, features) of codes (B, codes)."""
