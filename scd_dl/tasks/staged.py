@@ -291,9 +291,16 @@ class StagedTask(LightningModule):
             self.log_epoch(f"loss/{self.stage}", mean)
             if self._lr is not None and self.stage not in self.fitted_stages:
                 self.log_epoch("lr", self._lr)
+        self._average_batch_norms()
         self.end_epoch()
         self.epochs_done = self.current_epoch + 1
         self.trainer.should_stop |= self.converged
+
+    def _average_batch_norms(self) -> None:
+        """Buffers are not broadcast under DDP, so each rank has followed its own batches."""
+        for name, buffer in self.named_buffers() if self.trainer.world_size > 1 else ():
+            if name.endswith(("running_mean", "running_var")):
+                buffer.copy_(self.trainer.strategy.reduce(buffer.clone()))
 
     def on_train_epoch_end(self) -> None:
         trainer: Any = self.trainer
