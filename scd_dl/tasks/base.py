@@ -66,7 +66,7 @@ class Task(ManualOptimization, StagedTask):
         """Fit one epoch of a stage in `fitted_stages`, and return its loss.
 
         Args:
-            batch: All the training windows, on every rank and in a fixed order.
+            batch: All the training windows, in the same order on every rank.
         """
         raise NotImplementedError
 
@@ -108,7 +108,7 @@ class Task(ManualOptimization, StagedTask):
         if self.trainer.world_size > 1:
             held = [b for part in self.gather_ranks([b.to("cpu") for b in held]) for b in part]
         with torch.no_grad():
-            loss = self.fit(Batch.join(held).in_order().to(self.device))
+            loss = self.fit(Batch.join(held).to(self.device))
         if self.trainer.world_size > 1:  # Devices may round differently, and ranks must not drift apart.
             state = {name: tensor.cpu() for name, tensor in self.state_dict().items()}
             state, self.converged = self.trainer.strategy.broadcast((state, self.converged))
