@@ -1,5 +1,6 @@
 """The `scd-dl` and `lightning` commands. Nothing heavy is imported until a command needs it."""
 
+import ctypes
 import gc
 import importlib
 import logging
@@ -26,9 +27,18 @@ class _Messages(logging.Handler):
 _MESSAGES = _Messages()
 
 
+def _keep_freed_memory() -> None:
+    """glibc would hand each batch's tensors back to the system, which then has to zero their pages again."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
+        for option, megabytes in ((trim_threshold, 256), (top_pad, 64), (mmap_threshold, 32)):
+            mallopt(option, megabytes << 20)
+
+
 def _import_torch_stack() -> None:
     """The garbage collector would spend seconds, now and at exit, searching what these imports create."""
     if "torch" not in sys.modules and gc.isenabled():
+        _keep_freed_memory()
         gc.disable()
         try:
             importlib.import_module("scd_dl.inference")

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from scd_dl.data.parallel import heavy_work
 from scd_dl.devices import to_device
 from scd_dl.errors import ScdError, require
 from scd_dl.nn._runtime import full_precision
@@ -75,7 +76,7 @@ class PretrainedEncoder:
         """Label signals (B, N) at 128 Hz, of a whole number of seconds."""
         device = self._network.head.weight.device
         x = torch.from_numpy(signals).float().to(device)
-        with torch.no_grad(), full_precision(x):
+        with heavy_work(), torch.no_grad(), full_precision(x):
             shapes, features = self._network.layers(x)
             labels = probabilities(self._network.label(features))
         # A signal too large for single precision has no label, which reads as unusable.

@@ -1,10 +1,12 @@
 """Independent jobs on several cores."""
 
 import os
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
@@ -18,6 +20,7 @@ Result = TypeVar("Result")
 _START_S = 3
 # Beyond this, threads only wait for Python's global lock.
 _MOST_THREADS = 6
+_thread = threading.local()
 
 
 def core_count() -> int:
@@ -74,21 +77,48 @@ def in_order(
         yield outcome
 
 
+@contextmanager
+def heavy_work() -> Iterator[None]:
+    """Within a job of `in_threads`, let another job take its turn while this one is busy in torch."""
+    turn = getattr(_thread, "turn", None)
+    if turn:
+        turn.release()
+    try:
+        yield
+    finally:
+        if turn:
+            turn.acquire()
+
+
 def in_threads(
     job: Callable[[Item], Result], items: Iterable[Item], workers: int | None, count: int
 ) -> Iterator[Result]:
-    """As `in_order`, with threads, for jobs that spend their time in torch. Each keeps to one core."""
+    """As `in_order`, with threads, for jobs that spend most of their time in `heavy_work`.
+
+    Outside it the jobs take turns, because threads that make many small NumPy calls at once lose more time in
+    handing Python's global lock back and forth than they gain.
+    """
     workers = min(workers or core_count(), _MOST_THREADS, count)
     if workers <= 1:
         yield from map(job, items)
         return
     waiting: deque[Future[Result]] = deque()
-    before = torch.get_num_threads()
+    before, turn = torch.get_num_threads(), threading.Lock()
+
+    def start() -> None:
+        torch.set_num_threads(1)
+        _thread.turn = turn
+
+    def in_turn(item: Item) -> Result:
+        with turn:
+            return job(item)
+
     try:
-        with ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(1,)) as pool:
+        # One thread more than there are cores keeps them busy while a job waits for its turn.
+        with ThreadPoolExecutor(workers + 1, initializer=start) as pool:
             for item in items:
-                waiting.append(pool.submit(job, item))
-                if len(waiting) > workers + 1:
+                waiting.append(pool.submit(in_turn, item))
+                if len(waiting) > workers + 3:
                     yield waiting.popleft().result()
             while waiting:
                 yield waiting.popleft().result()

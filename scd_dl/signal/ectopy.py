@@ -43,7 +43,8 @@ _QRS_SAMPLES = np.arange(-21, 25)
 
 def _intervals(window: LabelledWindow) -> np.ndarray:
     """The interval before each beat, NaN where a dropout or noise may hide another beat in it."""
-    rr_s = np.where(window.follows, np.diff(window.beats.times_s, prepend=np.nan), np.nan)
+    times_s = window.beats.times_s
+    rr_s = np.where(window.follows, times_s - np.concatenate([[np.nan], times_s[:-1]]), np.nan)
     if np.isfinite(rr_s).sum() < 2:
         raise Unusable("no heartbeat")
     return rr_s
@@ -76,7 +77,8 @@ def _qrs_slowness(window: LabelledWindow) -> float:
     """The median QRS complex's height over its steepest slope, in samples. It grows with the QRS duration."""
     at = np.round(usual_beats(window).times_s * FS).astype(int)[:, None] + _QRS_SAMPLES
     cut = window.waveform.take(at, mode="clip")
-    qrs = np.convolve(np.median(cut - cut.mean(1, keepdims=True), axis=0), _SMOOTH, "valid")
+    cut = np.sort(cut - cut.mean(1, keepdims=True), axis=0)
+    qrs = np.convolve(cut[(len(cut) - 1) // 2] + cut[len(cut) // 2], _SMOOTH, "valid")
     steepest = np.abs(np.diff(qrs)).max()
     if not steepest > 0:
         raise Unusable("no heartbeat")

@@ -15,7 +15,9 @@ _ROLLOFF = 0.93
 
 def runs(mask: np.ndarray) -> np.ndarray:
     """(R, 2) start and stop of each stretch of True in `mask` (N,)."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+    edged = np.zeros(len(mask) + 2, bool)
+    edged[1:-1] = mask
+    return (edged[1:] != edged[:-1]).nonzero()[0].reshape(-1, 2)
 
 
 def fill_gaps(x: np.ndarray) -> np.ndarray:
