@@ -241,10 +241,6 @@ def outside(runs: Runs) -> Blocks:
     yield "outside-fusion", f"{overall} The table counts windows.\n\n{to_markdown(rows)}"
 
 
-def sae(runs: Runs) -> Blocks:
-    yield "sae-paper", runs.reproduce("sae", HEALTHY)
-
-
 def _variants(runs: Runs, config: str, variants: dict[str, str]) -> str:
     rows = []
     for name, flags in variants.items():
@@ -428,7 +424,7 @@ SECTIONS: dict[str, Callable[[Runs], Blocks]] = {
     f.__name__: f
     for f in (
         *(outside, wide, sources, icu, mvtdb),
-        *(results, sae, sparse, csscht, hrv, fusion, fusion_audit, trend),
+        *(results, sparse, csscht, hrv, fusion, fusion_audit, trend),
     )
 }
 

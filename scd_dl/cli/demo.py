@@ -10,9 +10,13 @@ from scd_dl.evaluation.protocols import quiet_lightning
 from scd_dl.inference import export, load
 from scd_dl.inference.plot import plot_scores
 from scd_dl.inference.report import write_report
+from scd_dl.tasks import Experiment
 
 
 def run_demo(config: str, cohort: str, out: Path, overrides: list[str]) -> None:
+    Experiment.load(
+        config, [f for f in overrides if f.startswith("--config=")]
+    )  # This refuses a config that trains no risk model.
     print(f"1/4 Training {config} on {cohort}", flush=True)
     with quiet_lightning():
         cli = run_trainer(

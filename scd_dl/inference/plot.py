@@ -13,7 +13,7 @@ from scd_dl.figures import CONTROL_COLOUR, RISK_COLOUR, plain, risk_scale
 from scd_dl.files import atomic
 from scd_dl.inference.model import Model
 from scd_dl.records import Source
-from scd_dl.signal import FS, clean_window
+from scd_dl.signal import FS, Window, fill_gaps, resample
 from scd_dl.signal.filters import runs
 
 
@@ -37,14 +37,16 @@ def plot_scores(model: Model, source: Source, scores: pd.DataFrame, path: Path) 
         axes[0].plot(
             (worst.start_s + worst.end_s) / 2 / per, worst.risk, "o", c=RISK_COLOUR, label="shown below"
         )
-        axes[1].set_title(f"Riskiest window: {worst.start_s:g} to {worst.end_s:g} s, risk {worst.risk:.2g}")
-        _draw_window(list(axes[1:]), source, worst.start_s, model.inputs.window_s)
+        axes[1].set_title(
+            f"Riskiest window: {worst.start_s:g} to {round(worst.end_s, 1):g} s, risk {worst.risk:.2g}"
+        )
+        _draw_window(list(axes[1:]), source, worst.start_s, worst.end_s - worst.start_s)
     axes[0].legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     with atomic(path) as partial:
         figure.savefig(partial, format=path.suffix[1:].lower(), dpi=120)
 
 
-def _draw_window(axes: list[Axes], source: Source, start_s: float, window_s: int) -> None:
+def _draw_window(axes: list[Axes], source: Source, start_s: float, window_s: float) -> None:
     [raw] = read_windows(source, [start_s], window_s)
     axes[-1].set_xlabel("seconds")
     if source.beats_s is not None:
@@ -54,6 +56,10 @@ def _draw_window(axes: list[Axes], source: Source, start_s: float, window_s: int
     span = (start_s, start_s + window_s)
     axes[0].plot(start_s + np.arange(len(raw)) / source.fs, raw, c="k", lw=0.5)
     axes[0].set(ylabel=plain(f"{source.lead} (mV)"), xlim=span)
-    [image] = ImageInputs(size=512, align=True).describe(clean_window(raw, source.fs, window_s))
+    # Not through a gate, which might refuse a window that the model's own gate has passed.
+    signal = resample(fill_gaps(np.asarray(raw, np.float64)), source.fs, FS, round(window_s * FS))
+    [image] = ImageInputs(size=512, align=True).describe(
+        Window(window_s, np.empty(0), signal - signal.mean())
+    )
     axes[1].imshow(image, cmap="magma", aspect="auto", origin="lower", extent=(*span, 0, FS / 2))
     axes[1].set(ylabel="Hz", title="MODWPT log band energy")

@@ -16,6 +16,7 @@ from scd_dl.data.recorder import recorder_changes
 from scd_dl.nn.forest import ExtraTrees
 from scd_dl.records import open_recording
 from scd_dl.records.simulate import simulate_ecg, write_wfdb
+from scd_dl.records.synthetic import simulate_rhythm
 from scd_dl.signal.ectopy import ECTOPY_FEATURES, ectopy_features, measure_beats
 from scd_dl.signal.gate import LabelledWindow
 from scd_dl.signal.labelling import Beats
@@ -135,6 +136,12 @@ def test_a_short_recording_gets_one_row_of_its_true_length_also_when_streamed(mo
     monitor = scd_dl.Monitor(model, 250)
     [event] = monitor.feed(signal) + monitor.finish()
     assert event["risk"] == pytest.approx(row["risk"], abs=1e-5) and event["end_s"] == row["end_s"]
+
+
+@pytest.mark.parametrize(("seconds", "bpm"), [(12.5, 70), (60, 17)])
+def test_a_window_that_only_the_learned_gate_passes_can_be_drawn(cli, seconds, bpm):
+    write_wfdb(Path("a"), simulate_rhythm(seconds, 250, 1, bpm=bpm)[0][:, None], 250)
+    assert ",ok," in cli("score", "a.hea", "--plot=a.png").out and Path("a.png").is_file()
 
 
 def test_less_than_ten_seconds_is_refused(model, ecg):
