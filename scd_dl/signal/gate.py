@@ -13,6 +13,8 @@ ARRESTS = {"vf": "ventricular fibrillation", "vt": "ventricular tachycardia", "a
 MAX_NOISE = 1 / 3
 # An episode that ends by itself sooner than this is a warning sign, and its window gets a risk.
 SUSTAINED_S, SUSTAINED_VT_S = 20, 30
+# Of real ECG the encoder is sure most of the time, and of a disturbed pulse wave it is only half sure.
+_SURE_ECG = 0.8
 MIN_BPM = 15
 # Even the quietest live lead does not hold one value for this long.
 _STUCK_S = 0.4
@@ -104,7 +106,7 @@ def gate_window(
         raise Unusable(
             "flat" if np.diff(prepared.holes_s).sum() > 0.5 * prepared.dead.sum() else "no heartbeat"
         )
-    if np.mean(states == State.NOISE) > MAX_NOISE:
+    if np.mean(states == State.NOISE) > MAX_NOISE or np.mean(seconds.usable > _SURE_ECG) < MAX_NOISE:
         raise Unusable("not ECG")
     frames_a_second = outputs["probabilities"].shape[1] // len(states)
     clear = np.repeat(states != State.NOISE, frames_a_second)

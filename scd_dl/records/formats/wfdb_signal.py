@@ -11,7 +11,7 @@ from scd_dl.records.channels import Waveform
 from scd_dl.records.faults import decoding
 from scd_dl.records.formats.wfdb_header import Header
 
-_SAMPLES_A_READ = 1 << 18
+_SAMPLES_A_READ = 1 << 20
 # By format: the bytes in the shortest whole group of samples, the samples in it, and the bits in a sample.
 _PACKING = {
     "8": (1, 1, 8),
