@@ -14,12 +14,12 @@ _CONFIRM_S, _SURE = 6, 0.8
 _FAST_VT_BPM = 150
 # Runs of tachycardia often end by themselves, so it must also have lasted this long without a break.
 _VT_S = 7
-_ASYSTOLE_S = 6
+_PAUSE_S, _ASYSTOLE_S = 4, 6
 # A second with no beat is quiet if its swing is below this share of the patient's last complexes.
 _QUIET = 0.4
 # An electrode that loses contact moves the baseline by at least this share of them, and then falls quiet.
 _JUMP = 0.7
-# In asystole, waves below this share are atrial. The memory fades, in case the gain was turned down instead.
+# After a pause, waves below this share are atrial. The memory fades, in case the gain was turned down instead.
 _ATRIAL, _FORGETTING = 0.25, 0.995
 _RECOVERY_S = 8
 _DEAD_S, _LOST_S = 10, 60
@@ -96,7 +96,7 @@ class ArrestDetector:
         return np.array(states, np.int8), changes
 
     def _classify(self, vt: float, vf: float, usable: float, beats: int, swing: float, dead: bool) -> State:
-        if self._quiet >= _ASYSTOLE_S and not dead and swing < _ATRIAL * self._height:
+        if self._quiet >= _PAUSE_S and not dead and swing < _ATRIAL * self._height:
             # The encoder adapts to the size of the signal, and would soon take the atria for the ventricles.
             self._height *= _FORGETTING
             return State.QUIET

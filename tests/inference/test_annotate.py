@@ -138,8 +138,7 @@ def test_asystole_lasts_while_the_atria_go_on_alone():
         signal = simulate_rhythm(80, 128, seed, "asystole", 30, bpm=70)[0]
         events = [e["kind"] for e in events_of(None, signal, 128, 1) if e["event"].startswith("arrest")]
         found.append(events)
-    # Fibrillating atria alone look like fine ventricular fibrillation, which is an arrest too.
-    assert found.count(["asystole"]) >= 5 and all(events in (["asystole"], ["vf"]) for events in found)
+    assert found == [["asystole"]] * 6
 
 
 @pytest.mark.parametrize("kind", RHYTHM)
