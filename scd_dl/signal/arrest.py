@@ -19,7 +19,7 @@ _PAUSE_S, _ASYSTOLE_S = 4, 6
 _QUIET = 0.4
 # An electrode that loses contact moves the baseline by at least this share of them, and then falls quiet.
 _JUMP = 0.7
-# After a pause, waves below this share are atrial. The memory fades, in case the gain was turned down instead.
+# After a pause, waves below this share are atrial. The memory fades, in case the gain was turned down.
 _ATRIAL, _FORGETTING = 0.25, 0.995
 _RECOVERY_S = 8
 _DEAD_S, _LOST_S = 10, 60
