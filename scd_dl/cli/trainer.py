@@ -1,5 +1,6 @@
 """fit, validate, test and predict: LightningCLI, with packaged configs, safe checkpoints and run folders."""
 
+import atexit
 import json
 import logging
 import os
@@ -229,6 +230,14 @@ class TrainerCLI(ConfigCLI):
             path = self.run.logs / "predictions.csv"
             write_file(path, to_csv(table[[*columns, "risk", "status"]]))
             log.info("predictions: %s", path)
+        self.trainer.strategy.barrier()
+
+
+@atexit.register
+def _leave_process_group() -> None:
+    """Gloo's threads abort the process if they still hold a tensor when Python shuts down."""
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        torch.distributed.destroy_process_group()
 
 
 def run_trainer(argv: Sequence[str]) -> TrainerCLI:
