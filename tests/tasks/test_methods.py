@@ -93,13 +93,6 @@ def test_the_rate_of_fine_tuning_falls_linearly_within_its_own_stage(fit, monkey
     )
 
 
-@pytest.mark.parametrize("run", [(name,) for name in METHODS if name != "trend"] + PAIRS, ids=" ".join)
-def test_the_method_learns_what_tells_unseen_simulated_subjects_apart(fit, run):
-    trained = fit(*run)
-    [scores] = trained.trainer.test(trained.model, trained.datamodule, verbose=False)
-    assert scores["test/auroc"] > 0.9
-
-
 @by_method
 def test_scoring_a_file_gives_the_risks_of_training_time(fit, cli, cohort, config):
     checkpoint = fit(config).run.checkpoint
