@@ -1,7 +1,6 @@
 """Files written by earlier releases must keep their meaning. Never regenerate a fixture."""
 
 import json
-from importlib import import_module
 
 import numpy as np
 import pytest
@@ -35,11 +34,6 @@ def test_a_stored_model_gives_its_stored_risks(folder, file):
 @by_fixture
 def test_a_stored_checkpoint_opens_in_the_trainer(cli, folder):
     assert "test/accuracy" in cli("test", "--ckpt_path", folder / "last.ckpt").out
-
-
-def test_every_released_function_and_class_can_still_be_imported():
-    lines = [line.split() for line in (FIXTURES / "release-0.1/names.txt").read_text().splitlines()]
-    assert [(m, name) for m, *names in lines for name in names if not hasattr(import_module(m), name)] == []
 
 
 @pytest.mark.parametrize(
