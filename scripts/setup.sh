@@ -40,4 +40,18 @@ install=("$venv/bin/python" -m pip install --quiet --editable "$root${extras:+[$
     echo "warning: the tested versions could not be installed here, so any supported ones are tried" >&2
     "${install[@]}" >&2
 }
+
+# pip cannot see that PyPI's torchaudio is built for another CUDA than a PyTorch that was kept.
+if ! "$venv/bin/python" -c 'import torchaudio'; then
+    find_build='
+import torch
+cuda = torch.version.cuda
+print(torch.__version__.partition("+")[2] or ("cu" + cuda.replace(".", "") if cuda else "cpu"))'
+    build=$("$venv/bin/python" -c "$find_build" 2>/dev/null) ||
+        { echo "error: PyTorch itself cannot be loaded; docs/install.md says how to choose a build" >&2; exit 1; }
+    echo "error: torchaudio cannot be loaded beside this PyTorch ($build). Install the matching one, and run this again:" >&2
+    printf '    %q -m pip install --force-reinstall --no-deps torchaudio --index-url %s\n' \
+        "$venv/bin/python" "https://download.pytorch.org/whl/$build" >&2
+    exit 1
+fi
 echo "$wanted" >"$stamp"
