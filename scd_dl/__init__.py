@@ -7,12 +7,12 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from scd_dl._compat.modules import MovedModules
 from scd_dl.errors import ScdError
-from scd_dl.moved import MovedModules
 
 if TYPE_CHECKING:
     from scd_dl import nn
-    from scd_dl.data.encoders import load_encoder
+    from scd_dl.data.pretrained import load_encoder
     from scd_dl.inference import Monitor, annotate, load
     from scd_dl.records import Recording, read
 
@@ -21,14 +21,14 @@ __all__ = ["Monitor", "Recording", "ScdError", "annotate", "load", "load_encoder
 
 _HOMES = {
     "annotate": "inference",
-    "load_encoder": "data.encoders",
+    "load_encoder": "data.pretrained",
     "Monitor": "inference",
     "load": "inference",
     "Recording": "records",
     "read": "records",
 }
 
-sys.meta_path.append(MovedModules())
+sys.meta_path.insert(0, MovedModules())
 
 
 def __getattr__(name: str) -> Any:

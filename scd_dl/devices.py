@@ -45,13 +45,22 @@ def choose_accelerator(accelerator: object) -> object:
     return "cpu" if torch.backends.mps.is_available() else "auto"
 
 
-def to_device(module: Module, device: str | torch.device) -> Module:
-    """Return `module` on `device`, or raise an `ScdError` that says why that cannot be used."""
+def choose_device(device: str | torch.device) -> torch.device:
+    """Return the device that a name stands for: `auto` is a GPU if one works, and otherwise the CPU."""
     if device == "auto":
         device = "cuda" if choose_accelerator("auto") == "auto" and torch.cuda.is_available() else "cpu"
     try:
-        if torch.device(device).type == "cuda" and torch.cuda.device_count() and (fault := cuda_fault()):
-            raise ScdError(f"device {str(device)!r} cannot be used: {fault}; {_REMEDY}")
+        return torch.device(device)
+    except RuntimeError as error:
+        raise ScdError(f"device {device!r} cannot be used: {str(error).splitlines()[0]}") from error
+
+
+def to_device(module: Module, device: str | torch.device) -> Module:
+    """Return `module` on `device`, or raise an `ScdError` that says why that cannot be used."""
+    device = choose_device(device)
+    if device.type == "cuda" and torch.cuda.device_count() and (fault := cuda_fault()):
+        raise ScdError(f"device {str(device)!r} cannot be used: {fault}; {_REMEDY}")
+    try:
         return module.to(device)
     except (RuntimeError, AssertionError, ImportError) as error:
         raise ScdError(f"device {str(device)!r} cannot be used: {str(error).splitlines()[0]}") from error

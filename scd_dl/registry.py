@@ -1,6 +1,10 @@
-"""Finding a class by the name that a model file gives, without importing anything on the file's word."""
+"""Finding a class by the name that a model file gives. Only the user, never a file, causes an import."""
 
+import sys
+import traceback
 from collections.abc import Mapping
+from importlib import import_module, invalidate_caches
+from pathlib import Path
 from typing import Any, TypeVar
 
 from scd_dl.errors import ScdError
@@ -9,6 +13,25 @@ T = TypeVar("T")
 
 # Every task class enters itself here, so that scoring can find a user's own without importing Lightning.
 TASKS: dict[str, Any] = {}
+# The user's own modules, each with the folder to look in first, which worker processes import too.
+OWN_MODULES: dict[str, str] = {}
+IMPORT_HINT = "If the class is your own, name its module with --import MODULE; in Python, import that first"
+
+
+def import_own(name: str, folder: str = ".") -> None:
+    """Import a user's module, by its name or the path of its file, looking in `folder` first."""
+    if name.endswith(".py"):
+        name, folder = Path(name).stem, str(Path(name).parent)
+    if (folder := str(Path(folder).absolute())) not in sys.path:
+        sys.path.insert(0, folder)
+    invalidate_caches()
+    try:
+        import_module(name)
+    except Exception as error:  # It is the user's code, and may fail in any way.
+        own = [f for f in traceback.extract_tb(error.__traceback__) if f.name == "<module>"]
+        place = f"{own[0].filename}, line {own[0].lineno}: " if own else ""
+        raise ScdError(f"--import {name}: {place}{type(error).__name__}: {error}") from error
+    OWN_MODULES[name] = folder
 
 
 def subclasses(base: type[T]) -> dict[str, type[T]]:
@@ -27,8 +50,5 @@ def lookup(base: type[T], name: str) -> type[T]:
 def choose(known: Mapping[str, T], name: str, what: str) -> T:
     """Return `known[name]`, or raise an `ScdError` that lists the names."""
     if name not in known:
-        raise ScdError(
-            f"unknown {what} {name!r}; known are {', '.join(sorted(known))}. "
-            "If it is your own, import its module first"
-        )
+        raise ScdError(f"unknown {what} {name!r}; known are {', '.join(sorted(known))}. {IMPORT_HINT}")
     return known[name]

@@ -70,7 +70,7 @@ def epoch(folder: Path) -> Rows:
     from lightning.pytorch import Callback, Trainer
 
     from scd_dl.evaluation.protocols import quiet_lightning
-    from scd_dl.tasks import Experiment
+    from scd_dl.training.experiment import Experiment
 
     experiment = Experiment.load("sae_paper", ["--data.cache_dir", str(folder), "--data.val_fraction", "0"])
     experiment = experiment.vary(epochs=(12, 0, 0, 0))
@@ -110,7 +110,7 @@ def help(folder: Path) -> Rows:
 
 
 def _write_days(folder: Path, days: int) -> Path:
-    from scd_dl.records.simulate import simulate_ecg, write_wfdb
+    from scd_dl.simulation.people import simulate_ecg, write_wfdb
 
     write_wfdb(folder / "hour", simulate_ecg(3600, 250, ill=True)[0], 250)
     with (folder / "long.dat").open("wb") as file:
@@ -159,7 +159,7 @@ def hour(folder: Path) -> Rows:
 
 
 def start(folder: Path) -> Rows:
-    from scd_dl.records.simulate import simulate_ecg, write_wfdb
+    from scd_dl.simulation.people import simulate_ecg, write_wfdb
 
     write_wfdb(folder / "short", simulate_ecg(120, 250)[0], 250)
     theirs, ours = in_turns([["-c", "import torch"], ["score", folder / "short.hea"]], folder, 5)
@@ -179,7 +179,7 @@ def annotate(folder: Path) -> Rows:
 
 
 def prepare(folder: Path) -> Rows:
-    from scd_dl.records.simulate import Simulation, simulate_cohort
+    from scd_dl.simulation.people import Simulation, simulate_cohort
 
     cohorts = [simulate_cohort(Simulation(scd=n, healthy=n), folder) for n in (20, 200)]
     results = [
@@ -194,13 +194,13 @@ def hrv(folder: Path) -> Rows:
     import numpy as np
 
     from scd_dl.data import HRVInputs
-    from scd_dl.data.encoding import Encoder
-    from scd_dl.records.simulate import simulate_ecg
+    from scd_dl.data.preprocessing import Preprocessor
+    from scd_dl.simulation.people import simulate_ecg
 
     beats_s = simulate_ecg(86400, 20, ill=True)[1]
     segments = [beats_s[beats_s // 300 == k] % 300 for k in range(288)]
-    encoder, began = Encoder(HRVInputs(), 0), time.perf_counter()
-    rows = np.concatenate([encoder.push(segment).rows for segment in segments])
+    preprocessor, began = Preprocessor(HRVInputs(), 0), time.perf_counter()
+    rows = np.concatenate([preprocessor.push(segment).rows for segment in segments])
     yield (
         f"HRV features of a day's beats ({len(rows)} segments), without imports",
         f"{time.perf_counter() - began:.1f} s",

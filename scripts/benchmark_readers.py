@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow
 import pyarrow.csv
 
-from scd_dl.records.simulate import simulate_ecg
+from scd_dl.simulation.people import simulate_ecg
 
 FS = 250
 OURS = """

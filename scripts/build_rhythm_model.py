@@ -18,7 +18,7 @@ from results import BEATS, ROOT, write_block
 
 from scd_dl.cli import main as command
 from scd_dl.data import CohortData
-from scd_dl.data.encoding import OK, Encoder
+from scd_dl.data.preprocessing import OK, Preprocessor
 from scd_dl.evaluation import Protocol
 from scd_dl.evaluation.alarms import alarm_figures
 from scd_dl.evaluation.metrics import flagged, metrics, rate, show, within_patient
@@ -26,7 +26,8 @@ from scd_dl.evaluation.protocols import Fold, fit_fold, predict_fold
 from scd_dl.figures import CONTROL_COLOUR, RISK_COLOUR, panels, to_png
 from scd_dl.files import write_file
 from scd_dl.tables import to_markdown
-from scd_dl.tasks import Experiment, Task
+from scd_dl.tasks import BaseTask
+from scd_dl.training.experiment import Experiment
 
 CLEAR_S = 30
 # A random third of each source, drawn before any variant was compared.
@@ -49,18 +50,18 @@ FAULTS: dict[str, Fault] = {
 }
 
 
-def score_series(data: CohortData, tasks: dict[str, Task], fault: Fault) -> pd.DataFrame:
+def score_series(data: CohortData, tasks: dict[str, BaseTask], fault: Fault) -> pd.DataFrame:
     """Return the minutes of each mvtdb series, counted back from `CLEAR_S` before its end, event or not."""
     rng, rows = np.random.default_rng(0), []
     for entry in data.cohort.entries:
         if entry.source != "mvtdb" or entry.subject not in tasks:
             continue
-        task, beats, encoder = tasks[entry.subject], entry.open().beats_s, Encoder(data.inputs, 0)
+        task, beats, preprocessor = tasks[entry.subject], entry.open().beats_s, Preprocessor(data.inputs, 0)
         last_s, beats = beats[-1] - CLEAR_S, fault(beats, rng)
         who = {"subject": entry.subject, "group": "scd", "repeat": 0, "label": int(entry.onset_s is not None)}
         for minute in range(int(last_s // 60), 0, -1):
             timed = beats - (last_s - 60 * minute)
-            if (found := encoder.push(timed[(timed >= 0) & (timed < 60)])).status == OK:
+            if (found := preprocessor.push(timed[(timed >= 0) & (timed < 60)])).status == OK:
                 risk = float(task(torch.from_numpy(found.rows))[0, 1])
                 judged = {"minute": minute, "risk": risk, "threshold": float(task.threshold)}
                 rows.append(who | judged | found.measurements)
@@ -134,7 +135,7 @@ def draw(series: pd.DataFrame, healthy: pd.DataFrame) -> bytes:
 def measure(experiment: Experiment) -> None:
     data = experiment.make_data()
 
-    def held_out(folds: list[Fold]) -> tuple[dict[str, Task], pd.DataFrame]:
+    def held_out(folds: list[Fold]) -> tuple[dict[str, BaseTask], pd.DataFrame]:
         """Return each test subject's model, and their day-long records' risks."""
         tasks, tables = {}, []
         for fold in folds:
@@ -143,7 +144,7 @@ def measure(experiment: Experiment) -> None:
             tables.append(predict_fold(experiment, data, fold, fitted).query("source != 'mvtdb'"))
         return tasks, pd.concat(tables).merge(rates, on=["entry", "start_s"])
 
-    log_rate = np.concatenate([batch.x[:, 0] for batch in data.batches(data.windows)])
+    log_rate = np.concatenate([batch.x[:, 0] for batch in data.loader(data.windows)])
     rates = data.windows[["entry", "start_s"]].assign(heart_rate=60 * np.exp(log_rate))
     aside = [f"{source}-{name}" for source, names in SET_ASIDE.items() for name in names.split()]
     third = score_series(data, held_out([Fold(0, 0, aside)])[0], FAULTS["As recorded"])

@@ -19,17 +19,17 @@ import people
 from results import ICU, ROOT, WIDE, write_block
 
 from scd_dl.cli.trainer import run_trainer
+from scd_dl.cohorts.splits import subject_groups
 from scd_dl.data import CohortData
-from scd_dl.data.encoding import OK, read_windows
+from scd_dl.data.preprocessing import OK, read_windows
 from scd_dl.data.recorder import Change, recorder_changes
-from scd_dl.data.splits import subject_groups
 from scd_dl.evaluation import Protocol
 from scd_dl.evaluation.metrics import metrics, per_subject, rate, show
 from scd_dl.evaluation.protocols import Fold, fit_fold, predict_all, predict_windows
 from scd_dl.inference import Model, export
 from scd_dl.tables import to_markdown
-from scd_dl.tasks import Experiment
 from scd_dl.tasks.card import make_card
+from scd_dl.training.experiment import Experiment
 
 ALARMS = "challenge-2015"
 Blocks = Iterator[tuple[str, list[dict[str, object]]]]
@@ -56,7 +56,7 @@ def by_thirds(
         test = sorted(set(windows.subject[(windows.third == third) | (windows.source == left_out)]))
         fitted = fit_fold(experiment, data, fold := Fold(0, third, test))
         own = windows[(windows.third == third) & (windows.view == 0) & ~windows.seen]
-        share = np.concatenate([batch.x[:, 0] for batch in data.batches(own)]) ** 2
+        share = np.concatenate([batch.x[:, 0] for batch in data.loader(own)]) ** 2
         tables.append(predict_windows(fitted, data, own, fold).assign(share=share))
         models.append(Model(make_card(fitted[0]), data.inputs, fitted[0]))
     return pd.concat(tables, ignore_index=True), models
@@ -105,7 +105,9 @@ def rescored(
         if change and not (source := change(source, entries[row].open)):
             continue
         raws = list(read_windows(source, list(own.end_s - seconds), seconds))
-        judged = [model.judge(encoded, 0) for encoded in model.encoder(source.fs).push_many(raws, seconds)]
+        judged = [
+            model.judge(encoded, 0) for encoded in model.preprocessor(source.fs).push_many(raws, seconds)
+        ]
         parts.append(own.assign(risk=[j["risk"] for j in judged], status=[j["status"] for j in judged]))
     return pd.concat(parts)
 

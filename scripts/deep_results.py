@@ -15,16 +15,16 @@ import pandas as pd
 import results
 from results import BEATS, HEALTHY, ICU, WIDE, Blocks, Runs
 
+from scd_dl.cohorts.cohort import NO_LABEL
+from scd_dl.cohorts.selection import UNLABELLED
+from scd_dl.cohorts.splits import hold_out, subject_groups
 from scd_dl.data import CohortData, Selection
-from scd_dl.data.cohort import NO_LABEL
-from scd_dl.data.selection import UNLABELLED
-from scd_dl.data.splits import hold_out, subject_groups
 from scd_dl.evaluation import Protocol, published
 from scd_dl.evaluation.metrics import show, summarise
 from scd_dl.evaluation.protocols import Fold, fit_fold, predict_fold, predict_windows
 from scd_dl.files import write_file
 from scd_dl.tables import to_csv, to_markdown
-from scd_dl.tasks import Experiment
+from scd_dl.training.experiment import Experiment
 
 # Half precision is about twice as fast on a processor that has it.
 FAST = "--trainer.precision bf16-mixed"

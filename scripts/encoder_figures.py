@@ -16,16 +16,16 @@ import pandas as pd
 import people
 from results import write_block
 
-from scd_dl.data.encoders import PretrainedEncoder, load_encoder
-from scd_dl.data.encoding import read_windows
 from scd_dl.data.labelling import label_windows
-from scd_dl.evaluation.beats import count_beats, coverage, f1
+from scd_dl.data.preprocessing import read_windows
+from scd_dl.data.pretrained import PretrainedEncoder, load_encoder
 from scd_dl.evaluation.metrics import rate, show
 from scd_dl.inference.annotations import annotate
 from scd_dl.inference.annotator import Annotator
 from scd_dl.records import Source, open_recording
 from scd_dl.records.labels import Labels, read_labels
 from scd_dl.signal import Unusable
+from scd_dl.signal.beat_scores import count_beats, coverage, f1
 from scd_dl.tables import to_markdown
 
 Encoders = dict[str, PretrainedEncoder]

@@ -9,7 +9,7 @@ import torch
 from scipy import stats
 
 from scd_dl.data import CohortData, HRVInputs, Selection
-from scd_dl.data.hrv import RR_FS
+from scd_dl.data.inputs.hrv import RR_FS
 from scd_dl.evaluation.published import HRV_TRANSFER
 from scd_dl.nn import surrogate_transfer_entropy, teager_amplitude_frequency, transfer_entropy
 from scd_dl.signal import Window
@@ -41,7 +41,7 @@ def amplitudes(cohort: Path) -> torch.Tensor:
     data = CohortData(AmplitudeInputs(), str(cohort), Selection(minutes=[15, 20, 25], controls=[]))
     windows = data.windows.groupby("subject").filter(lambda part: len(part) == 3)
     windows = windows.sort_values(["subject", "minutes_to_onset"])
-    return torch.cat([batch.x for batch in data.batches(windows)]).unflatten(0, (-1, 3))
+    return torch.cat([batch.x for batch in data.loader(windows)]).unflatten(0, (-1, 3))
 
 
 def published_row() -> dict[str, Any]:

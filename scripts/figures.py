@@ -15,15 +15,16 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from scd_dl.data import BeatInputs, FusionInputs, HRVInputs, ImageInputs, TrendInputs
-from scd_dl.data.encoders import load_encoder
-from scd_dl.data.fusion import FUSION_LAYOUT
-from scd_dl.data.hrv import RR_FS
+from scd_dl.data.inputs.hrv import RR_FS
 from scd_dl.data.labelling import label_windows
+from scd_dl.data.pretrained import load_encoder
 from scd_dl.figures import CONTROL_COLOUR, RISK_COLOUR, panels
-from scd_dl.nn import CSSCHT, EndToEndNetwork, ksvd, omp, teager_amplitude_frequency
-from scd_dl.records.simulate import simulate_ecg
+from scd_dl.models.endtoend import EndToEndNetwork
+from scd_dl.models.fusion import FUSION_LAYOUT
+from scd_dl.nn import CSSCHT, ksvd, omp, teager_amplitude_frequency
 from scd_dl.signal import FS, Window, beat_window, clean_window
 from scd_dl.signal.rhythm import RHYTHM_FEATURES
+from scd_dl.simulation.people import simulate_ecg
 
 FOLDER = Path(__file__).resolve().parents[1] / "docs" / "images"
 PEOPLE = {"healthy": CONTROL_COLOUR, "ill": RISK_COLOUR}

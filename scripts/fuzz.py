@@ -308,7 +308,9 @@ def damaged(name: str, content: bytes, rng: random.Random) -> bytes:
 
 def exercise(parser: str, path: Path, rng: random.Random) -> None:
     if parser == "cohort":
-        from scd_dl.data.cohort import read_cohort  # It brings torch, which the other parsers can do without.
+        from scd_dl.cohorts.cohort import (
+            read_cohort,  # It brings torch, which the other parsers can do without.
+        )
 
         read_cohort(path)
         return

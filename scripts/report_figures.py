@@ -22,8 +22,8 @@ from scd_dl.inference.report.rescoring import open_window
 from scd_dl.inference.report.writing import examine, explained_page
 from scd_dl.inference.signals import as_source
 from scd_dl.records import open_recording
-from scd_dl.records.simulate import write_wfdb
 from scd_dl.signal.filters import runs
+from scd_dl.simulation.people import write_wfdb
 
 PICTURE = Path(__file__).parents[1] / "docs/images/report.png"
 

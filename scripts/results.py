@@ -23,7 +23,7 @@ import pandas as pd
 from filelock import FileLock
 
 from scd_dl.data import Selection
-from scd_dl.data.code import code_digest
+from scd_dl.data.source_hash import code_digest
 from scd_dl.evaluation import Protocol, audit, crossval, evaluate, reproduce
 from scd_dl.evaluation.alarms import alarm_figures
 from scd_dl.evaluation.metrics import show, summarise, within_patient
@@ -32,8 +32,8 @@ from scd_dl.evaluation.sources import by_source
 from scd_dl.files import bundled, digest, write_file
 from scd_dl.signal.rhythm import RHYTHM_FEATURES
 from scd_dl.tables import to_markdown
-from scd_dl.tasks import Experiment
 from scd_dl.tasks.trend import feature_aurocs, weigh
+from scd_dl.training.experiment import Experiment
 
 ROOT = Path(__file__).resolve().parents[1]
 HEALTHY, PATIENTS, BEATS = "cohort.csv", "cohort-with-patients.csv", "cohort-beats.csv"
@@ -346,7 +346,7 @@ def _trend_p_value(runs: Runs, permutations: int = 199) -> float:
     data, patients = experiment.make_data(), []
     for _, windows in data.windows.query("label >= 0").groupby("subject"):
         patients.append(
-            (np.concatenate([batch.x for batch in data.batches(windows)]), windows.label.to_numpy())
+            (np.concatenate([batch.x for batch in data.loader(windows)]), windows.label.to_numpy())
         )
     spread = np.concatenate([x for x, _ in patients]).std(0)
 

@@ -15,8 +15,8 @@ from results import BEATS, write_block
 from scd_dl.evaluation.metrics import rate, show
 from scd_dl.signal.rhythm import RHYTHM_FEATURES
 from scd_dl.tables import to_markdown
-from scd_dl.tasks import Experiment
 from scd_dl.tasks.trend import feature_aurocs, weigh
+from scd_dl.training.experiment import Experiment
 
 Patients = dict[str, tuple[np.ndarray, np.ndarray]]
 
@@ -25,7 +25,7 @@ def read_patients(cohort: Path, *flags: str) -> Patients:
     """Return the rows and labels of each patient who has windows of both classes."""
     data = Experiment.load("trend", [f"--data.cohort={cohort}", "--data.workers=1", *flags]).make_data()
     return {
-        str(name): (np.concatenate([batch.x for batch in data.batches(windows)]), windows.label.to_numpy())
+        str(name): (np.concatenate([batch.x for batch in data.loader(windows)]), windows.label.to_numpy())
         for name, windows in data.windows.query("label >= 0").groupby("subject")
         if windows.label.nunique() == 2
     }

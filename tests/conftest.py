@@ -40,7 +40,7 @@ def _isolated(tmp_path_factory):
 @pytest.fixture(scope="session")
 def cohort(_isolated):
     """A small simulated cohort's CSV."""
-    from scd_dl.records.simulate import Simulation, simulate_cohort
+    from scd_dl.simulation.people import Simulation, simulate_cohort
 
     return simulate_cohort(Simulation(scd=6, healthy=6, minutes=50))
 
@@ -97,6 +97,6 @@ def cli(capsys, tmp_path, monkeypatch):
 @pytest.fixture(scope="session")
 def ecg():
     """Three minutes of one simulated lead at 250 Hz."""
-    from scd_dl.records.simulate import simulate_ecg
+    from scd_dl.simulation.people import simulate_ecg
 
     return simulate_ecg(180, 250, seed=5, ill=True)[0][:, 0]

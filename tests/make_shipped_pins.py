@@ -10,8 +10,8 @@ import numpy as np
 
 import scd_dl
 from scd_dl.files import bundled
-from scd_dl.records.simulate import write_wfdb
-from scd_dl.records.synthetic import simulate_rhythm
+from scd_dl.simulation.people import write_wfdb
+from scd_dl.simulation.rhythms import simulate_rhythm
 
 PINS = Path(__file__).with_name("fixtures") / "shipped"
 RECORDS = {"simulated": PINS.with_name("simulated"), "eventful": PINS / "eventful"}

@@ -13,7 +13,7 @@ import pytest
 import yaml
 
 import scd_dl
-from scd_dl.records.simulate import simulate_ecg
+from scd_dl.simulation.people import simulate_ecg
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("checkpoints/*/README.md")]

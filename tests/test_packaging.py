@@ -9,7 +9,10 @@ import pytest
 from support import run_process
 
 ROOT = Path(__file__).resolve().parents[1]
-LAYERS = ["records", "signal", "nn", "storage", "data", "inference", "tasks", "evaluation", "cli"]
+LAYERS = [
+    *("records", "signal", "simulation", "nn", "models", "storage", "cohorts", "data", "inference"),
+    *("tasks", "training", "evaluation", "cli"),
+]
 
 
 def test_a_wheel_trains_and_scores_away_from_the_checkout(tmp_path, cohort, recording):

@@ -7,6 +7,7 @@ from importlib import import_module
 from pathlib import Path
 
 import pytest
+from lightning.pytorch import Callback
 from make_api import commands, signature
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
@@ -57,10 +58,12 @@ def faults(owner, name, entry):
         fields = (*getattr(owner, "__dataclass_fields__", ()), *getattr(owner, "_fields", ()))
         return [] if name in fields else ["is missing"]
     if entry["value"]:
-        same = value == ast.literal_eval(entry["value"])
+        same = isinstance(value, property) or value == ast.literal_eval(entry["value"])
         return [] if same else [f"was {entry['value']}, and is {value!r}"]
     if not entry["args"]:
         return ["has become a method"] if inspect.isclass(owner) and inspect.isfunction(value) else []
+    if name.startswith("on_") and issubclass(owner, Callback):  # Only Lightning calls these.
+        return []
     if not callable(value):
         return ["can no longer be called"]
     released = inspect.signature(eval(f"lambda {entry['args'][1:-1]}: None"))

@@ -8,8 +8,8 @@ from make_fixtures import FIXTURES, RUNS
 
 import scd_dl
 from scd_dl.files import bundled
-from scd_dl.tasks import Experiment
-from scd_dl.tasks.card import FORMAT_VERSION
+from scd_dl.storage import FORMAT_VERSION
+from scd_dl.training.experiment import Experiment
 
 by_fixture = pytest.mark.parametrize(
     "folder", sorted(FIXTURES.glob("format-*/*")), ids=lambda path: f"{path.parent.name}/{path.name}"

@@ -7,10 +7,12 @@ import logging
 import os
 import sys
 import warnings
+from argparse import ArgumentParser
 from collections.abc import Sequence
 
-from scd_dl.cli.parser import TRAINER_COMMANDS, make_parser
+from scd_dl.cli.parser import TRAINER_COMMANDS, add_import, make_parser
 from scd_dl.errors import ScdError
+from scd_dl.registry import import_own
 
 
 class _Messages(logging.Handler):
@@ -48,6 +50,12 @@ def _import_torch_stack() -> None:
 
 
 def _run(argv: list[str]) -> int:
+    own, argv = add_import(ArgumentParser("scd-dl", add_help=False, allow_abbrev=False)).parse_known_args(
+        argv
+    )
+    for module in own.modules:
+        _import_torch_stack()
+        import_own(module)
     if argv and argv[0] in TRAINER_COMMANDS:
         _import_torch_stack()
         from scd_dl.cli.trainer import run_trainer

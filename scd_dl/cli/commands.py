@@ -103,7 +103,7 @@ def score(args: Namespace) -> int:
 
 
 def annotate(args: Namespace) -> int:
-    from scd_dl.data.encoders import load_encoder
+    from scd_dl.data.pretrained import load_encoder
     from scd_dl.inference import annotate
     from scd_dl.inference.annotation_files import output_names, write_annotations
 
@@ -134,7 +134,7 @@ def annotate(args: Namespace) -> int:
 
 
 def _replay(source: "Source", speed: float) -> Iterator["np.ndarray"]:
-    from scd_dl.data.encoding import first_sample
+    from scd_dl.data.preprocessing import first_sample
 
     step_s, began = 1 if speed else 60, time.monotonic()
     for start_s in range(0, int(source.duration_s) + 1, step_s):
@@ -178,7 +178,9 @@ def export(args: Namespace) -> None:
 def inspect(args: Namespace) -> None:
     from scd_dl.cli.inspection import describe_cohort, describe_recording, is_cohort
 
-    experiment = import_module("scd_dl.tasks").Experiment.load(args.config) if args.config else None
+    experiment = (
+        import_module("scd_dl.training.experiment").Experiment.load(args.config) if args.config else None
+    )
     if is_cohort(args.path):
         print(describe_cohort(args.path, experiment, args.base_url))
     else:
@@ -187,7 +189,7 @@ def inspect(args: Namespace) -> None:
 
 def crossval(args: Namespace) -> None:
     from scd_dl import evaluation
-    from scd_dl.tasks import Experiment
+    from scd_dl.training.experiment import Experiment
 
     repeats = (10 if args.protocol == "55/45" else 1) if args.repeats is None else args.repeats
     protocol = evaluation.Protocol(args.protocol, args.folds, repeats)
@@ -265,7 +267,7 @@ def _heading(results: dict) -> str:
 
 def audit(args: Namespace) -> None:
     from scd_dl import evaluation
-    from scd_dl.tasks import Experiment
+    from scd_dl.training.experiment import Experiment
 
     experiment = Experiment.load(args.config, args.overrides)
     questions = args.questions.split(",") if args.questions else None
@@ -298,7 +300,7 @@ def download(args: Namespace) -> None:
         print(download_database(name, args.base_url))
     if spans := [database.name for database in databases if database.name not in whole]:
         from scd_dl.files import cache_root
-        from scd_dl.tasks import Experiment
+        from scd_dl.training.experiment import Experiment
 
         experiment = Experiment.load(args.config, ["--data.cohort", "+".join(spans)])
         if experiment.data["selection"].controls:  # It may name a group that these databases lack.

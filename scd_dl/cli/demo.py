@@ -5,12 +5,12 @@ from pathlib import Path
 import pandas as pd
 
 from scd_dl.cli.trainer import run_trainer
-from scd_dl.data.module import SIMULATED_NOTE
+from scd_dl.data.datamodule import SIMULATED_NOTE
 from scd_dl.evaluation.protocols import quiet_lightning
 from scd_dl.inference import export, load
 from scd_dl.inference.plot import plot_scores
 from scd_dl.inference.report import write_report
-from scd_dl.tasks import Experiment
+from scd_dl.training.experiment import Experiment
 
 
 def run_demo(config: str, cohort: str, out: Path, overrides: list[str]) -> None:

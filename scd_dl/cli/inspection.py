@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 import pandas as pd
 
+from scd_dl.cohorts.cohort import NO_LABEL, MissingOnsets
+from scd_dl.cohorts.opening import split_name
 from scd_dl.data import Inputs
-from scd_dl.data.cohort import NO_LABEL, MissingOnsets
-from scd_dl.data.encoding import OK, count_windows, encode_windows
-from scd_dl.data.naming import split_name
+from scd_dl.data.preprocessing import OK, count_windows, preprocess_windows
 from scd_dl.errors import ScdError
 from scd_dl.inference.annotations import SHORTEST_S, Annotations, annotate
 from scd_dl.records import Source
@@ -23,7 +23,7 @@ from scd_dl.signal import Window
 
 if TYPE_CHECKING:
     from scd_dl.data import CohortData
-    from scd_dl.tasks import Experiment
+    from scd_dl.training.experiment import Experiment
 
 _EPISODES_SHOWN = 8
 
@@ -75,7 +75,7 @@ def describe_recording(source: Source, experiment: "Experiment | None") -> str:
         facts["onset"] = f"{source.onset_s:g} s"
     starts_s = range(0, count_windows(source, inputs.window_s) * inputs.window_s, inputs.window_s)
     statuses, filled, beats = Counter[str](), 0, []
-    for encoded in encode_windows(source, starts_s, inputs, None):
+    for encoded in preprocess_windows(source, starts_s, inputs, None):
         statuses[encoded.status] += 1
         filled += encoded.filled
         beats += list(encoded.rows.ravel()) if experiment is None else []
@@ -115,7 +115,7 @@ def _read_or_propose(data: "CohortData") -> None:
 
 def describe_cohort(name: str, experiment: "Experiment | None", base_url: str | None = None) -> str:
     """Return a line for each recording of a cohort, and the totals."""
-    from scd_dl.data.module import SIMULATED_NOTE, CohortData
+    from scd_dl.data.datamodule import SIMULATED_NOTE, CohortData
 
     if experiment:
         data = experiment.with_data(cohort=name, views=0).make_data()

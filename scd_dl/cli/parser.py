@@ -21,9 +21,17 @@ SELECTION_FLAGS = {
     "control_minutes": "minutes taken from each control recording; null for all",
     "stretch_seed": "seeds the choice of those minutes",
 }
+IMPORT_HELP = "first import a module with your own classes, such as one in this folder; may be repeated"
 _COHORT = "a cohort CSV, 'physionet', 'simulated' or databases, alone or joined by +"
 _BASE_URL = "a mirror of PhysioNet's files, or a folder with local copies of the databases"
 _CONFIG = "a config file or the name of a packaged one; later ones add to the first"
+
+
+def add_import(parser: ArgumentParser) -> ArgumentParser:
+    parser.add_argument(
+        "--import", dest="modules", action="append", default=[], metavar="MODULE", help=IMPORT_HELP
+    )
+    return parser
 
 
 def _reading(parser: ArgumentParser) -> None:
@@ -70,6 +78,7 @@ def make_parser() -> ArgumentParser:
         )
         sub = commands.add_parser(name, help=text, description=text, epilog=epilog, allow_abbrev=False)
         sub.set_defaults(takes_overrides=overrides)
+        add_import(sub)
         return sub
 
     sub = command("demo", "train, test, export and score, in one go", overrides=True)

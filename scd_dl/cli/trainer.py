@@ -10,25 +10,26 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, ReduceLROnPlateau
 from lightning.pytorch.loggers import TensorBoardLogger
+from torch.multiprocessing import ProcessRaisedException
 
-from scd_dl.data import Inputs
-from scd_dl.data.encoders import adopt_encoder
+from scd_dl.cli.parser import IMPORT_HELP
+from scd_dl.data import CohortData, Inputs
+from scd_dl.data.pretrained import adopt_encoder
 from scd_dl.errors import ScdError, require
-from scd_dl.files import as_path, digest, write_file
+from scd_dl.files import as_path, digest
 from scd_dl.registry import TASKS, choose, lookup
 from scd_dl.storage import CARD_KEY
 from scd_dl.storage.export import ENCODER_PREFIX
-from scd_dl.tables import to_csv
-from scd_dl.tasks import Task
-from scd_dl.tasks.checkpoints import SafeCheckpointIO, read_checkpoint
-from scd_dl.tasks.grammar import DATA_MODULES, ConfigCLI, resolve_configs
-from scd_dl.tasks.migration import to_automatic_optimization
-from scd_dl.tasks.runs import Run, RunCheckpoint
+from scd_dl.storage.migration import to_automatic_optimization
+from scd_dl.tasks.card import LIMITS
+from scd_dl.training.checkpoints import SafeCheckpointIO, read_checkpoint
+from scd_dl.training.config import DATA_MODULES, ConfigCLI, as_list, epoch_limit, resolve_configs
+from scd_dl.training.predictions import PredictionWriter
+from scd_dl.training.runs import Run, RunCheckpoint
 
 log = logging.getLogger(__name__)
 
@@ -55,6 +56,7 @@ def _as_config(path: str) -> str:
         require("class_path" not in json.dumps(card), "refused: its settings name code to import")
         config = {"seed_everything": card["training"]["seed"]}
         config["model"] = _spec(choose(TASKS, card["method"], "task"), card["model"])
+        config["trainer"] = {k: v for k, v in card["training"].get("trainer", {}).items() if k in LIMITS}
         adopt_encoder(card, dict(checkpoint.get(ENCODER_PREFIX, {})))
         if "data_module" in card:
             module = choose(DATA_MODULES, card["data_module"], "data module")
@@ -95,6 +97,7 @@ class TrainerCLI(ConfigCLI):
 
     def __init__(self, argv: Sequence[str]) -> None:
         command, *args = resolve_configs(argv)
+        self.command = command
         peek = ArgumentParser(add_help=False, allow_abbrev=False)
         peek.add_argument("--config", action="append", default=[])
         peek.add_argument("--ckpt_path")
@@ -124,21 +127,29 @@ class TrainerCLI(ConfigCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         super().add_arguments_to_parser(parser)
         parser.add_argument("--out", type=str | None, help="Folder for checkpoints/ and lightning_logs/.")
+        parser.epilog, self.command_parser = f"--import MODULE: {IMPORT_HELP}", parser
 
-    def _parse_ckpt_path(self) -> None:
-        """Lightning would now let the checkpoint's settings override the command line."""
+    def subcommands(self) -> dict[str, set[str]]:  # type: ignore[override]
+        return {self.command: super().subcommands()[self.command]}
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        super().parse_arguments(parser, args)
+        # Shown a checkpoint now, Lightning would let its settings override the command line.
+        self.given_path, self.settings.ckpt_path = self.settings.ckpt_path, None
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
-        settings, fitting = self.config_init[self.subcommand], self.subcommand == "fit"
-        if self._by_keyword:
-            settings.ckpt_path = self.checkpoint
+        settings, fitting = self.config_init[self.command], self.command == "fit"
+        self.settings.ckpt_path = self.given_path
+        settings.ckpt_path = self.checkpoint if self._by_keyword else self.given_path
         require(
             fitting or settings.ckpt_path,
             f"{self.subcommand} needs --ckpt_path, or it would score an untrained model",
         )
+        if fitting:
+            kwargs["max_epochs"] = epoch_limit(self.model, vars(settings.trainer))
         if settings.ckpt_path:
             self._check_fit(settings.ckpt_path)
-        config = self._parser(self.subcommand).dump(self.config[self.subcommand])
+        config = self.command_parser.dump(self.settings)
         root = as_path(settings.out or settings.trainer.default_root_dir or ".")
         name = (self.name or type(self.model).__name__) + ("" if fitting else f"-{self.subcommand}")
         if fitting:
@@ -153,12 +164,12 @@ class TrainerCLI(ConfigCLI):
             settings.ckpt_path = str(self.run.checkpoint)
 
         given = settings.trainer
-        callbacks, plugins = (
-            v if isinstance(v, list) else [v] * (v is not None) for v in (given.callbacks, given.plugins)
-        )
+        callbacks, plugins = as_list(given.callbacks), as_list(given.plugins)
         kwargs["enable_checkpointing"] = fitting and not given.fast_dev_run
         if kwargs["enable_checkpointing"]:
             callbacks.append(RunCheckpoint(self.run, config, given.enable_checkpointing is not False))
+        if self.command == "predict":
+            callbacks.append(PredictionWriter(self.run.logs / "predictions.csv"))
         if given.logger in (None, True):
             kwargs["logger"] = TensorBoardLogger(
                 str(root / "lightning_logs"), name, self.run.version, default_hp_metric=False
@@ -183,7 +194,7 @@ class TrainerCLI(ConfigCLI):
             require(same, f"{path}: was trained on {trained}, but the settings ask for {inputs}")
         for key in _OPTIMIZATION:
             saved, given = (
-                s.get(key, {}).get("name") for s in (card["training"], self.model.optimization.to_json())
+                s.get(key, {}).get("name") for s in (card["training"], self.optimization.to_json())
             )
             require(
                 saved == given or self.subcommand != "fit",
@@ -193,7 +204,8 @@ class TrainerCLI(ConfigCLI):
         changed = [key for key, value in card["model"].items() if asked.get(key) != value]
         fixed = {key: card["model"][key] for key in changed if key not in self.model.training_settings}
         require(not fixed, f"{path}: its weights do not fit these settings; it was trained with {fixed}")
-        finished = card["training"]["converged"] or card["training"]["epochs"] >= self.model.total_epochs
+        planned = self.model.total_epochs or self.settings.trainer.max_epochs or -1
+        finished = card["training"]["converged"] or 0 <= planned <= card["training"]["epochs"]
         require(
             self.subcommand != "fit"
             or not finished
@@ -217,20 +229,11 @@ class TrainerCLI(ConfigCLI):
             log.info("%s\ncheckpoint: %s\nlogs and pictures: %s", scores, self.run.checkpoint, self.run.logs)
 
     def predict(self, **arguments: Any) -> None:
-        require(isinstance(self.model, Task), "predict needs a risk model; `scd-dl annotate` runs an encoder")
-        arguments["return_predictions"] = True
-        judged = self.trainer.predict(**arguments)
-        judged = pd.concat(self.model.gather_ranks(pd.concat(judged)))
-        if self.trainer.is_global_zero:
-            data = self.datamodule
-            parts = {subject: part for part in ("train", "val") for subject in getattr(data.split, part)}
-            table = data.table[data.table.view == 0].join(judged.risk)
-            table["part"] = table.subject.map(parts).fillna("test")
-            columns = ["subject", "group", "part", "record", "start_s", "end_s", "minutes_to_onset", "label"]
-            path = self.run.logs / "predictions.csv"
-            write_file(path, to_csv(table[[*columns, "risk", "status"]]))
-            log.info("predictions: %s", path)
-        self.trainer.strategy.barrier()
+        risk_model = isinstance(self.datamodule, CohortData)
+        require(risk_model, "predict needs a risk model; `scd-dl annotate` runs an encoder")
+        arguments["return_predictions"] = False
+        self.trainer.predict(**arguments)
+        log.info("predictions: %s", self.run.logs / "predictions.csv")
 
 
 @atexit.register
@@ -243,7 +246,13 @@ def _leave_process_group() -> None:
 def run_trainer(argv: Sequence[str]) -> TrainerCLI:
     # Lightning's advertisements for hosted services.
     logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(_not_a_tip)
-    return TrainerCLI(argv)
+    try:
+        return TrainerCLI(argv)
+    except ProcessRaisedException as error:  # A spawned rank sends its error back as text.
+        _, ours, message = str(error).rpartition(f"\n{ScdError.__module__}.ScdError: ")
+        if not ours:
+            raise
+        raise ScdError(message.strip()) from error
 
 
 def _not_a_tip(record: logging.LogRecord) -> bool:

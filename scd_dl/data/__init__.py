@@ -1,19 +1,23 @@
-"""Cohorts, the windows taken from them, and the LightningDataModules that serve those."""
+"""The windows that are taken from cohorts, and the LightningDataModules that serve those."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from scd_dl.data.fusion import FusionInputs
-from scd_dl.data.hrv import HRVInputs
-from scd_dl.data.inputs import BeatInputs, ImageInputs, Inputs, WaveformInputs
-from scd_dl.data.rhythm import RhythmInputs
-from scd_dl.data.transfer import TransferInputs
-from scd_dl.data.trend import TrendInputs
+from scd_dl._compat import old_names
+from scd_dl.data.inputs.base import Inputs
+from scd_dl.data.inputs.beats import BeatInputs
+from scd_dl.data.inputs.fusion import FusionInputs
+from scd_dl.data.inputs.hrv import HRVInputs
+from scd_dl.data.inputs.rhythm import RhythmInputs
+from scd_dl.data.inputs.sae import ImageInputs
+from scd_dl.data.inputs.transfer import TransferInputs
+from scd_dl.data.inputs.trend import TrendInputs
+from scd_dl.data.inputs.waveform import WaveformInputs
 
 if TYPE_CHECKING:
+    from scd_dl.cohorts.selection import Selection
     from scd_dl.data.batches import Batch
-    from scd_dl.data.module import CohortData
-    from scd_dl.data.selection import Selection
+    from scd_dl.data.datamodule import CohortData
     from scd_dl.data.strips import StripData
 
 __all__ = [
@@ -32,11 +36,16 @@ __all__ = [
     "WaveformInputs",
 ]
 
-_HOMES = {"Batch": "batches", "CohortData": "module", "Selection": "selection", "StripData": "strips"}
+_HOMES = {
+    "Batch": "data.batches",
+    "CohortData": "data.datamodule",
+    "Selection": "cohorts.selection",
+    "StripData": "data.strips",
+}
 
 
 def __getattr__(name: str) -> Any:
     # Scoring needs the inputs alone, and should not wait for Lightning to be imported.
     if name in _HOMES:
-        return getattr(import_module(f"scd_dl.data.{_HOMES[name]}"), name)
-    raise AttributeError(f"module 'scd_dl.data' has no attribute {name!r}")
+        return getattr(import_module(f"scd_dl.{_HOMES[name]}"), name)
+    return old_names(__name__)(name)

@@ -11,9 +11,12 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
+from scd_dl._compat import old_names
 from scd_dl.data.cache import mapped_rows
 from scd_dl.errors import require
 from scd_dl.nn.pooling import cross_entropy
+
+__getattr__ = old_names(__name__)
 
 _ABOUT = (
     "subject",
@@ -76,6 +79,15 @@ class Batch:
     def table(self) -> pd.DataFrame:
         """`about` as a table, indexed by `id`."""
         return pd.DataFrame(self.about, self.id.cpu().numpy())
+
+    def people(self) -> pd.DataFrame:
+        """Return `table`, for a method that cannot do without knowing whose each window is."""
+        require(
+            "subject" in self.about,
+            "this method needs the subject of each window, which plain tensors do not give; "
+            "use the loaders or datasets of CohortData",
+        )
+        return self.table
 
     def cross_entropy(self, logits: Tensor) -> Tensor:
         """Return the cross-entropy of the rows' logits (R, classes), weighted by `class_weights`."""
@@ -207,43 +219,6 @@ class WindowSampler(DistributedSampler):
         )
 
 
-class Batches:
-    """An iterable of `Batch`, read in this process.
-
-    Args:
-        windows: Rows of the table of windows.
-        shape: The shape of one input row.
-        batch_size: Windows a batch on each rank.
-        shuffle: Gives the seed of the current epoch; None keeps the order.
-        rank: This process.
-        world_size: How many processes share the windows.
-        provenance: As for `Windows`.
-    """
-
-    batch_sampler = None  # Lightning reads this from any loader that has a `sampler`.
-
-    def __init__(
-        self,
-        windows: pd.DataFrame,
-        shape: tuple[int, ...],
-        batch_size: int,
-        shuffle: Callable[[], list[int]] | None = None,
-        rank: int = 0,
-        world_size: int = 1,
-        provenance: dict | None = None,
-    ) -> None:
-        self.dataset = Windows(windows, shape, provenance)
-        epoch_seed = None if shuffle is None else lambda _: shuffle()
-        self.sampler = WindowSampler(len(windows), batch_size, epoch_seed, lambda: (rank, world_size))
-        self.steps = len(self.sampler)
-
-    def __len__(self) -> int:
-        return self.steps
-
-    def __iter__(self) -> Iterator[Batch]:
-        return map(self.dataset.__getitem__, self.sampler)
-
-
 def whole_loader(loader: Iterable, gather: Callable[[Any], list[Any]]) -> Iterator[Batch]:
     """Yield the batches of all ranks from a loader, leaving alone any pass over it that is under way.
 
@@ -251,7 +226,7 @@ def whole_loader(loader: Iterable, gather: Callable[[Any], list[Any]]) -> Iterat
         loader: Any iterable of batches.
         gather: Collects a value from every rank.
     """
-    if isinstance(loader, DataLoader | Batches) and isinstance(loader.sampler, WindowSampler):
+    if isinstance(loader, DataLoader) and isinstance(loader.sampler, WindowSampler):
         in_order = WindowSampler(loader.sampler.count, loader.sampler.batch_size)
         yield from map(loader.dataset.__getitem__, in_order)
         return

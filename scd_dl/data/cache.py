@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from scd_dl.data.encoding import Encoded
+from scd_dl.data.preprocessing import Preprocessed
 from scd_dl.errors import ScdError
 from scd_dl.files import atomic, digest, write_json
 
@@ -17,7 +17,7 @@ from scd_dl.files import atomic, digest, write_json
 CACHE_VERSION = 2
 
 
-def store(path: Path, windows: Iterable[Encoded]) -> list[dict[str, Any]]:
+def store(path: Path, windows: Iterable[Preprocessed]) -> list[dict[str, Any]]:
     """Write rows as they come, then the index that vouches for them, and return that index."""
     index, checksum = [], 0
     with atomic(path) as partial, partial.open("wb") as file:

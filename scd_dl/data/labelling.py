@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scd_dl.data.encoders import PretrainedEncoder
+from scd_dl.data.pretrained import PretrainedEncoder
 from scd_dl.signal.gate import LabelledWindow, Prepared, gate_window, prepare_window
 from scd_dl.signal.labelling import Beats, Seconds, pick_beats, summarise_seconds
 from scd_dl.signal.window import Unusable

@@ -11,7 +11,11 @@ from typing import Any, TypeVar
 
 import torch
 
+from scd_dl._compat import old_names
 from scd_dl.errors import ScdError
+from scd_dl.registry import OWN_MODULES, import_own
+
+__getattr__ = old_names(__name__)
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -30,6 +34,11 @@ def core_count() -> int:
 
 def _worth_processes(spent_s: float, done: int, left: int) -> bool:
     return left > 1 and spent_s > 0.5 and spent_s / max(done, 1) * left > 3 * _START_S
+
+
+def _import_all(modules: dict[str, str]) -> None:
+    for name, folder in modules.items():
+        import_own(name, folder)
 
 
 def _run(job: Callable[[Any], Any], item: Any, folder: str, settings: dict[str, str]) -> Any:
@@ -69,7 +78,8 @@ def in_order(
     from joblib import Parallel, delayed, parallel_config
 
     place = os.getcwd(), {name: value for name, value in os.environ.items() if name.startswith("SCD_DL_")}  # noqa: PTH109
-    with parallel_config("loky", inner_max_num_threads=1, idle_worker_timeout=10):
+    start = {"initializer": _import_all, "initargs": (dict(OWN_MODULES),)}
+    with parallel_config("loky", inner_max_num_threads=1, idle_worker_timeout=10, **start):
         pool = Parallel(min(workers, count - done), return_as="generator", batch_size=1, max_nbytes=None)
     for outcome in pool(delayed(_run)(job, item, *place) for item in items):
         if isinstance(outcome, ScdError | OSError):

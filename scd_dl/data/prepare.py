@@ -10,16 +10,19 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from scd_dl._compat import old_names
+from scd_dl.cohorts.cohort import EVENT, NO_LABEL, Entry
+from scd_dl.cohorts.selection import UNLABELLED, Selection
 from scd_dl.data import cache
-from scd_dl.data.code import code_digest
-from scd_dl.data.cohort import EVENT, NO_LABEL, Entry
-from scd_dl.data.encoding import OK, Encoded, Encoder, count_windows, read_windows
-from scd_dl.data.inputs import Inputs
+from scd_dl.data.inputs.base import Inputs
 from scd_dl.data.parallel import in_order
-from scd_dl.data.selection import UNLABELLED, Selection
+from scd_dl.data.preprocessing import OK, Preprocessed, Preprocessor, count_windows, read_windows
+from scd_dl.data.source_hash import code_digest
 from scd_dl.errors import require
 from scd_dl.files import digest
 from scd_dl.records import Source
+
+__getattr__ = old_names(__name__)
 
 DUPLICATE = "duplicate: another recording holds this minute"
 _GOOD_STRETCH = 0.8
@@ -40,7 +43,7 @@ class Recipe:
     @cached_property
     def code(self) -> str:
         """A digest of the code that turns samples into rows."""
-        return code_digest(type(self.inputs), Encoder)
+        return code_digest(type(self.inputs))
 
 
 def with_history(starts_s: list[float], inputs: Inputs) -> list[float]:
@@ -50,7 +53,7 @@ def with_history(starts_s: list[float], inputs: Inputs) -> list[float]:
     return sorted(s for s in {round(float(s), 6) for s in [*starts_s, *earlier]} if s >= 0)
 
 
-def encode(source: Source, starts_s: list[float], recipe: Recipe, view: int = 0) -> pd.DataFrame:
+def cache_windows(source: Source, starts_s: list[float], recipe: Recipe, view: int = 0) -> pd.DataFrame:
     """Return a row for each window, from a cache entry that is built if need be.
 
     A view above 0 is an augmented copy.
@@ -63,19 +66,19 @@ def encode(source: Source, starts_s: list[float], recipe: Recipe, view: int = 0)
     settings = [cache.CACHE_VERSION, recipe.code, inputs.to_json(), inputs.shape]
     key = digest([settings, content.hexdigest(), needed, sorted(wanted)])
 
-    def encoded() -> Iterator[Encoded]:
-        encoder = Encoder(inputs, source.fs)
+    def preprocessed() -> Iterator[Preprocessed]:
+        preprocessor = Preprocessor(inputs, source.fs)
         for start_s, raw in zip(needed, read_windows(source, needed, window_s), strict=True):
             if view:
                 # Seeded by the samples, so that a copy does not depend on which other windows are wanted.
                 seed = hashlib.sha256(np.ascontiguousarray(raw).data).digest()[:8]
                 raw = inputs.augment(raw, source.fs, np.random.default_rng([view, int.from_bytes(seed)]))
-            window = encoder.push(raw)
+            window = preprocessor.push(raw)
             if start_s in wanted:
                 yield window
 
     path = recipe.folder / f"{key}.f32"
-    table = pd.DataFrame(cache.fetch(path) or cache.store(path, encoded()))
+    table = pd.DataFrame(cache.fetch(path) or cache.store(path, preprocessed()))
     offset = table["count"].cumsum() - table["count"]
     return table.assign(
         start_s=starts_s, view=view, file=str(path), offset=offset, content=content.hexdigest()[:16]
@@ -136,7 +139,7 @@ def prepare_entry(entry: Entry, recipe: Recipe) -> pd.DataFrame | None:
         f"{entry.record}: holds beat times only, and this method needs a waveform",
     )
     table = select_windows(
-        entry, source, recipe.inputs, recipe.selection, partial(encode, source, recipe=recipe)
+        entry, source, recipe.inputs, recipe.selection, partial(cache_windows, source, recipe=recipe)
     )
     if table is None:
         return None
@@ -148,7 +151,9 @@ def prepare_entry(entry: Entry, recipe: Recipe) -> pd.DataFrame | None:
         leads = [source.lead_index, *(i for i in source.ecg_leads if i != source.lead_index)]
         for view in range(1, recipe.views + 1):
             other = entry.open(lead=leads[view % len(leads)])
-            tables.append(encode(other, list(labels.start_s), recipe, view).merge(labels, on="start_s"))
+            tables.append(
+                cache_windows(other, list(labels.start_s), recipe, view).merge(labels, on="start_s")
+            )
     return with_origin(pd.concat(tables), entry)
 
 

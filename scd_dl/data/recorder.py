@@ -15,8 +15,9 @@ from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
-from scipy.signal import butter, sosfiltfilt
+import torch
 
+from scd_dl.data.transforms import filtered, low_pass_gain, qrs_height, with_dropout, with_pop
 from scd_dl.files import cache_root
 from scd_dl.records import Source, open_recording, read
 from scd_dl.records.remote.catalogue import CATALOGUE, NOISE
@@ -88,12 +89,11 @@ def _changed_block(source: Source, effect: Effect, fs: float, first: int, size: 
     return np.where(np.isfinite(raw)[np.minimum((at * ratio).astype(int), len(raw) - 1)], changed[at], np.nan)
 
 
-def _height(x: np.ndarray, fs: float) -> float:
-    return float(np.quantile(np.abs(band_limit(x, fs, 1, 40)), 0.995))
-
-
 def _low_pass(x: np.ndarray, fs: float, rng: np.random.Generator, hz: float) -> np.ndarray:
-    return sosfiltfilt(butter(4, hz, fs=fs, output="sos"), x, padlen=min(len(x) - 1, round(fs)))
+    """A digital Butterworth filter of order 4, run forwards and backwards."""
+    ratio = np.tan(np.pi * np.fft.rfftfreq(len(x))) / np.tan(np.pi * hz / fs)
+    smooth, line = filtered(torch.from_numpy(x), low_pass_gain(torch.from_numpy(ratio), 4) ** 2)
+    return (smooth + line).numpy()
 
 
 def _lower_rate(x: np.ndarray, fs: float, rng: np.random.Generator) -> np.ndarray:
@@ -102,19 +102,16 @@ def _lower_rate(x: np.ndarray, fs: float, rng: np.random.Generator) -> np.ndarra
 
 def _pops(x: np.ndarray, fs: float, rng: np.random.Generator) -> np.ndarray:
     """Three steps a minute, of two to five QRS heights, that decay in 0.3 s."""
-    height, x = _height(x, fs), x.copy()
+    height = qrs_height(x, fs)
     for at in rng.integers(len(x), size=3):
-        x[at:] += (
-            rng.choice([-1, 1]) * rng.uniform(2, 5) * height * np.exp(-np.arange(len(x) - at) / (0.3 * fs))
-        )
+        x = with_pop(x, fs, at, rng.choice([-1, 1]) * rng.uniform(2, 5) * height, 0.3)
     return x
 
 
 def _dropouts(x: np.ndarray, fs: float, rng: np.random.Generator) -> np.ndarray:
     """Three stretches a minute, of half a second, in which the last value is held."""
-    x = x.copy()
     for at in rng.integers(len(x), size=3):
-        x[at : at + round(0.5 * fs)] = x[at]
+        x = with_dropout(x, fs, at, 0.5)
     return x
 
 
@@ -129,7 +126,7 @@ def _noise(
     if not tracks:
         parts = [band_limit(rng.standard_normal(len(x)), fs, *band) for band in ((0, 0.7), (1, 10), (5, 100))]
     noise = np.sum([(part - part.mean()) / (part.std() or 1) for part in parts], axis=0)
-    return x + NOISE_SHARE * _height(x, fs) * noise / (noise.std() or 1)
+    return x + NOISE_SHARE * qrs_height(x, fs) * noise / (noise.std() or 1)
 
 
 def find_noise(

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from scd_dl.cohorts.cohort import EVENT
+from scd_dl.cohorts.selection import UNLABELLED
 from scd_dl.data import CohortData
-from scd_dl.data.cohort import EVENT
-from scd_dl.data.encoding import OK
-from scd_dl.data.prepare import encode
+from scd_dl.data.prepare import cache_windows
+from scd_dl.data.preprocessing import OK
 from scd_dl.data.recorder import find_noise, recorder_changes
-from scd_dl.data.selection import UNLABELLED
 from scd_dl.errors import require
 from scd_dl.evaluation import metrics as m
 from scd_dl.evaluation import recorders
@@ -28,7 +28,7 @@ from scd_dl.evaluation.shortcuts import baseline_predictions, simple_features
 from scd_dl.evaluation.sources import aligned, by_source
 from scd_dl.evaluation.workspace import Workspace
 from scd_dl.files import write_json
-from scd_dl.tasks import Experiment
+from scd_dl.training.experiment import Experiment
 
 BAND_HZ = (0.5, 30.0)
 _CONTEXT_MIN = 480
@@ -244,7 +244,7 @@ class _Audit:
         changes = recorder_changes(
             find_noise(data.base_url, data.cache_dir, (entry.path for entry in entries))
         )
-        measure = partial(encode, recipe=data.recipe)
+        measure = partial(cache_windows, recipe=data.recipe)
         table = recorders.changed_windows(data.windows[data.windows.view == 0], entries, changes, measure)
         if (table.change == "").all():
             return Finding(

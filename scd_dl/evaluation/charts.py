@@ -57,7 +57,7 @@ def example_figures(data: CohortData) -> list[Figure]:
     figures = []
     for _, part in windows.groupby(["label", "group"]):
         example = part.sample(1, random_state=0)
-        [batch], [row] = data.batches(example), example.itertuples()
+        [batch], [row] = data.loader(example), example.itertuples()
         kind = data.classes[row.target] if row.group == "scd" else row.group
         figures.append(inputs_figure({kind: batch.x.numpy()}))
     return figures

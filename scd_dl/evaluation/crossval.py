@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from scd_dl.data import CohortData
-from scd_dl.data.encoding import OK
+from scd_dl.data.preprocessing import OK
 from scd_dl.errors import require
 from scd_dl.evaluation.metrics import summarise
 from scd_dl.evaluation.protocols import Protocol
@@ -17,7 +17,7 @@ from scd_dl.evaluation.sources import aligned, aligned_auroc, by_source, unusabl
 from scd_dl.evaluation.workspace import RESULTS_VERSION, Workspace, versions
 from scd_dl.files import write_file, write_json
 from scd_dl.tables import to_csv
-from scd_dl.tasks import Experiment
+from scd_dl.training.experiment import Experiment
 
 log = logging.getLogger(__name__)
 
@@ -29,8 +29,6 @@ _EXCLUDED_COLUMNS = [
 
 def prepared(experiment: Experiment, protocol: Protocol) -> CohortData:
     """Return the experiment's data, checked and prepared before anything is trained or written."""
-    if experiment.trainer.get("callbacks"):
-        log.warning("trainer.callbacks are not used in cross-validation")
     data = experiment.make_data()
     data.min_subjects = protocol.folds if protocol.name == "kfold" else 2
     data.report()

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from scd_dl.metrics import ranked_auroc
+
 RESAMPLES = 1000
 METRICS = ("accuracy", "sensitivity", "specificity", "auroc", "auprc", "brier", "calibration_error")
 _BINS = 10
@@ -43,12 +45,12 @@ def weighted_metrics(table: pd.DataFrame) -> Callable[[np.ndarray], np.ndarray]:
             weight @ right,
             weight @ (right & label),
             weight @ (right & ~label),
-            negative @ (found - positive / 2),
+            ranked_auroc(positive, negative),
             positive @ precision,
             weight @ miss**2,
             np.abs(np.bincount(bins, weight * miss)).sum(),
         ]
-        return _ratio(np.array(tops), np.array([total, p, n, p * n, p * (n > 0), total, total]))
+        return _ratio(np.array(tops), np.array([total, p, n, 1, p * (n > 0), total, total]))
 
     return measure
 

@@ -9,14 +9,14 @@ from typing import Any
 import pandas as pd
 from tqdm import tqdm
 
-from scd_dl.data.cohort import NO_LABEL, Entry
-from scd_dl.data.encoding import OK, count_windows
-from scd_dl.data.members import Overlap, training_overlap
-from scd_dl.data.naming import open_cohort, short_name
+from scd_dl.cohorts.cohort import NO_LABEL, Entry
+from scd_dl.cohorts.members import Overlap, training_overlap
+from scd_dl.cohorts.opening import open_cohort, short_name
+from scd_dl.cohorts.selection import Selection
 from scd_dl.data.parallel import in_order
 from scd_dl.data.prepare import join_windows, select_windows, with_origin
+from scd_dl.data.preprocessing import OK, count_windows
 from scd_dl.data.recorder import find_noise, recorder_changes
-from scd_dl.data.selection import Selection
 from scd_dl.errors import require
 from scd_dl.evaluation import recorders
 from scd_dl.evaluation.alarms import alarm_figures

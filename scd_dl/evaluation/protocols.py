@@ -4,17 +4,19 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, ProgressBar
+from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
-from scd_dl.data import CohortData
-from scd_dl.data.cohort import EVENT, NO_LABEL
-from scd_dl.data.splits import (
+from scd_dl.cohorts.cohort import EVENT, NO_LABEL
+from scd_dl.cohorts.splits import (
     deal_folds,
     hold_out,
     split_around,
@@ -23,9 +25,12 @@ from scd_dl.data.splits import (
     whole_units,
     with_block_mates,
 )
+from scd_dl.data import CohortData
 from scd_dl.errors import require
-from scd_dl.tasks import Experiment, Task
-from scd_dl.tasks.experiment import blaming_settings
+from scd_dl.storage import read_checkpoint
+from scd_dl.tasks import BaseTask
+from scd_dl.training.config import as_list, blaming_settings, epoch_limit
+from scd_dl.training.experiment import Experiment
 
 PROTOCOLS = {
     "kfold": "{folds}-fold by subject",
@@ -162,39 +167,64 @@ def quiet_lightning() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def fit_fold(experiment: Experiment, data: CohortData, fold: Fold) -> tuple[Task, Trainer]:
-    """Return the task and its trainer, after training on everybody outside `fold.test` on one device."""
-    data = data.with_windows(data.windows)
+def _fold_logger(logger: Any, name: str) -> Any:
+    """A logger like the config's, for one fold."""
+    if type(logger) in (CSVLogger, TensorBoardLogger):
+        return type(logger)(logger.save_dir, f"{logger.name}/{name}".lstrip("/"))
+    return deepcopy(logger)
+
+
+def fit_fold(experiment: Experiment, data: CohortData, fold: Fold) -> tuple[BaseTask, Trainer]:
+    """Return the task and its trainer, after training on people outside `fold.test` on one device.
+
+    As in `fit`, some of them are kept for validation, unless neither the task nor the config has a use for
+    that. If a `ModelCheckpoint` chooses a best epoch, the task is given the weights of that epoch.
+    """
+    data, given = data.with_windows(data.windows), experiment.trainer
     task = experiment.make_task(data, 1000 * fold.repeat + fold.number)
-    val_fraction = data.val_fraction if task.uses_validation else 0
-    seed = [data.seed, fold.repeat, fold.number]
+    val_fraction = data.val_fraction if task.uses_validation or experiment.validates else 0
+    seed, name = [data.seed, fold.repeat, fold.number], f"repeat_{fold.repeat}_fold_{fold.number}"
     groups, blocks = subject_groups(data.windows), subject_blocks(data.windows)
     data.split = split_around(groups, fold.test, val_fraction, seed, blocks)
-    own: dict[str, Any] = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
-    own |= {"devices": 1, "num_nodes": 1, "strategy": "auto", "callbacks": None, "limit_val_batches": 0}
-    # Under SLURM, Lightning would otherwise take each job of an array for a rank of one training run.
-    own["plugins"] = [LightningEnvironment()]
+    callbacks, logger = deepcopy(experiment.callbacks), given.get("logger") or False
+    own: dict[str, Any] = {
+        "callbacks": callbacks,
+        "logger": logger
+        if isinstance(logger, bool)
+        else [_fold_logger(each, name) for each in as_list(logger)],
+        "default_root_dir": f"{given.get('default_root_dir') or '.'}/{name}",
+        "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
+        "enable_progress_bar": any(isinstance(callback, ProgressBar) for callback in callbacks),
+        "max_epochs": epoch_limit(task, given),
+        **{"devices": 1, "num_nodes": 1, "strategy": "auto"},
+        # Under SLURM, Lightning would otherwise take each job of an array for a rank of one training run.
+        "plugins": [LightningEnvironment()],
+    }
     with quiet_lightning():
         with blaming_settings():
-            trainer = Trainer(**experiment.trainer | own)
+            trainer = Trainer(**given | own)
         trainer.fit(task, datamodule=data)
+    if best := next(
+        (c.best_model_path for c in callbacks if isinstance(c, ModelCheckpoint) and c.monitor), ""
+    ):
+        task.load_state_dict(read_checkpoint(best)["state_dict"])
     return task, trainer
 
 
 def predict_windows(
-    fitted: tuple[Task, Trainer], data: CohortData, windows: pd.DataFrame, fold: Fold
+    fitted: tuple[BaseTask, Trainer], data: CohortData, windows: pd.DataFrame, fold: Fold
 ) -> pd.DataFrame:
     """Return a row of predictions for each of `windows`, in order, from the result of `fit_fold`."""
     task, trainer = fitted
     with quiet_lightning():
-        judged = pd.concat(trainer.predict(task, data.batches(windows, batch_size=256)))
+        judged = pd.concat(trainer.predict(task, data.loader(windows, batch_size=256)))
     table = windows.drop(columns=judged.columns, errors="ignore").join(judged)
     table = table.assign(subject=windows.person, repeat=fold.repeat, fold=fold.number)
     return table[["repeat", "fold", *COLUMNS, "target", *judged.columns[:-2]]].reset_index(drop=True)
 
 
 def predict_fold(
-    experiment: Experiment, data: CohortData, fold: Fold, fitted: tuple[Task, Trainer] | None = None
+    experiment: Experiment, data: CohortData, fold: Fold, fitted: tuple[BaseTask, Trainer] | None = None
 ) -> pd.DataFrame:
     """Return the out-of-fold risks of the test subjects, and of controls whose labels `data` withholds.
 

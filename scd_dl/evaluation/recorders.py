@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from scd_dl.data.cohort import Entry
+from scd_dl.cohorts.cohort import Entry
 from scd_dl.data.prepare import with_history
 from scd_dl.data.recorder import Change
 from scd_dl.evaluation import metrics as m

@@ -10,7 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from scd_dl.data import CohortData
-from scd_dl.data.module import SIMULATED_NOTE
+from scd_dl.data.datamodule import SIMULATED_NOTE
 from scd_dl.evaluation import charts
 from scd_dl.evaluation.alarms import describe_alarms
 from scd_dl.evaluation.metrics import show

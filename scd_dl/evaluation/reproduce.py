@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from scd_dl.data.module import SIMULATED_NOTE
-from scd_dl.data.naming import short_name
+from scd_dl.cohorts.opening import short_name
+from scd_dl.data.datamodule import SIMULATED_NOTE
 from scd_dl.errors import require
 from scd_dl.evaluation import published
 from scd_dl.evaluation.crossval import describe_cohort
@@ -18,7 +18,7 @@ from scd_dl.evaluation.reproduce_hrv import hrv_tables
 from scd_dl.evaluation.workspace import RESULTS_VERSION, Workspace, versions
 from scd_dl.files import write_file, write_json
 from scd_dl.tables import Table, to_markdown
-from scd_dl.tasks import Experiment
+from scd_dl.training.experiment import Experiment
 
 _CONFIGS = {"sae": "sae_paper", "sparse": "sparse_paper", "csscht": "csscht", "hrv": "hrv_paper"}
 

@@ -9,11 +9,12 @@ import pandas as pd
 import torch
 from scipy import stats
 
-from scd_dl.data.hrv import HRV_FEATURES
 from scd_dl.errors import require
 from scd_dl.evaluation import published
+from scd_dl.models.hrv import HRV_FEATURES
 from scd_dl.tables import Table
-from scd_dl.tasks import Experiment, HRVClassifier
+from scd_dl.tasks import HRVClassifier
+from scd_dl.training.experiment import Experiment
 
 PERMUTATIONS = 199
 
@@ -116,7 +117,7 @@ def hrv_tables(experiment: Experiment) -> Iterator[Table]:
     """Yield the tables of the heart-rate variability paper, each with published beside measured."""
     wide = {"minutes": None, "horizon_min": 60, "baseline_min": None, "controls": None, "control_minutes": 60}
     data = experiment.vary(selection=wide).make_data()
-    values = torch.cat([batch.x for batch in data.batches(data.windows)]).numpy()
+    values = torch.cat([batch.x for batch in data.loader(data.windows)]).numpy()
     table = data.windows.join(pd.DataFrame(values, data.windows.index, HRV_FEATURES))
     table["segment"] = (table.minutes_to_onset / 5).round()
     segments = table[table.group == "scd"]

@@ -8,7 +8,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from scd_dl.data import CohortData
-from scd_dl.data.encoding import read_windows
+from scd_dl.data.preprocessing import read_windows
 from scd_dl.records import Source
 from scd_dl.signal import FS, Unusable, beat_window, clean_window
 from scd_dl.signal.rhythm import RHYTHM_FEATURES, rhythm_features

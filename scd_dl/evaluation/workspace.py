@@ -3,7 +3,7 @@
 import json
 import logging
 import shutil
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -13,11 +13,11 @@ import pandas as pd
 from scd_dl import __version__
 from scd_dl.data import CohortData
 from scd_dl.data.cache import CACHE_VERSION
-from scd_dl.data.code import code_digest
+from scd_dl.data.source_hash import code_digest
 from scd_dl.errors import require
 from scd_dl.evaluation.protocols import Fold, Protocol, fit_fold, predict_fold, predict_windows
 from scd_dl.files import digest, write_file, write_json
-from scd_dl.tasks import Experiment
+from scd_dl.training.experiment import Experiment
 
 log = logging.getLogger(__name__)
 
@@ -93,6 +93,11 @@ class Workspace:
         ]
         return self.store / f"{fold.repeat}-{fold.number}-{digest(parts)}.json"
 
+    def _here(self, experiment: Experiment) -> Experiment:
+        """The experiment, with its logs and checkpoints in this folder unless it names another."""
+        root = experiment.trainer.get("default_root_dir") or str(self.folder / "folds")
+        return replace(experiment, trainer=experiment.trainer | {"default_root_dir": root})
+
     def _kept(self, path: Path) -> pd.DataFrame | None:
         columns = None if self._refit and path not in self._fresh else _read_json(path)
         return None if columns is None else pd.DataFrame(columns)
@@ -113,7 +118,7 @@ class Workspace:
         if (table := self._kept(path)) is not None:
             return table
         log.info("%s: repeat %d, fold %d", title, fold.repeat, fold.number)
-        return self._keep(path, predict_fold(experiment, data, fold))
+        return self._keep(path, predict_fold(self._here(experiment), data, fold))
 
     def probe(
         self, experiment: Experiment, data: CohortData, fold: Fold, windows: pd.DataFrame, title: str
@@ -126,7 +131,7 @@ class Workspace:
         if (table := self._kept(path)) is not None:
             return table
         log.info("%s: repeat %d, fold %d", title, fold.repeat, fold.number)
-        fitted = fit_fold(experiment, data, fold)
+        fitted = fit_fold(self._here(experiment), data, fold)
         self._keep(self._path(experiment, data, fold), predict_fold(experiment, data, fold, fitted))
         return self._keep(path, predict_windows(fitted, data, windows, fold))
 

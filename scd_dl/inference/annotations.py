@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 import torch
 
-from scd_dl.data.encoders import PretrainedEncoder, load_encoder
-from scd_dl.data.encoding import first_sample
 from scd_dl.data.labelling import read_with_encoder
+from scd_dl.data.preprocessing import first_sample
+from scd_dl.data.pretrained import PretrainedEncoder, load_encoder
 from scd_dl.errors import require
 from scd_dl.inference.annotator import Annotator, Labelled
 from scd_dl.inference.signals import as_source
-from scd_dl.nn.encoder import PAST_S
+from scd_dl.models.encoder import PAST_S
 from scd_dl.records import Source
 from scd_dl.signal.arrest import ArrestDetector
 from scd_dl.signal.episodes import Episode, find_episodes, ventricular_runs
@@ -101,7 +101,7 @@ def annotate(
         The beats with their kinds, and the episodes.
 
     Examples:
-        >>> from scd_dl.records.synthetic import simulate_rhythm
+        >>> from scd_dl.simulation.rhythms import simulate_rhythm
         >>> signal, _ = simulate_rhythm(60, 250, event="vf", onset_s=40)
         >>> annotate(signal, 250).episodes.kind.iloc[-1]
         'vf'

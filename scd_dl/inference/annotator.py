@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scd_dl.data.encoders import PretrainedEncoder
 from scd_dl.data.parallel import in_threads
-from scd_dl.nn.encoder import AHEAD_S, FRAMES_A_SECOND, PAST_S
+from scd_dl.data.pretrained import PretrainedEncoder
+from scd_dl.models.encoder import AHEAD_S, FRAMES_A_SECOND, PAST_S
 from scd_dl.signal.arrest import ArrestDetector, Change
 from scd_dl.signal.filters import resample, resampling_ratio
 from scd_dl.signal.labelling import Beats, Seconds, dead_seconds, hold_gaps, pick_beats, summarise_seconds

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from scd_dl.data.encoders import METHOD as ENCODER_METHOD
-from scd_dl.data.encoders import adopt_encoder
-from scd_dl.data.inputs import Inputs
+from scd_dl.data.inputs.base import Inputs
+from scd_dl.data.pretrained import METHOD as ENCODER_METHOD
+from scd_dl.data.pretrained import adopt_encoder
 from scd_dl.errors import require
-from scd_dl.inference.networks import NETWORKS
+from scd_dl.models import NETWORKS
 from scd_dl.registry import TASKS, choose
 
 _FORMAT_1_EPOCHS = ("epochs", "ksvd_epochs", "finetune_epochs", "steps")
@@ -44,6 +44,8 @@ def build(card: dict[str, Any], weights: dict[str, Tensor]) -> tuple[Inputs, nn.
 
 
 def planned_epochs(card: dict[str, Any], module: nn.Module) -> int:
-    """Return the length of a whole fit, which cards record from format 2 on."""
-    recorded = card["training"].get("total_epochs") or getattr(module, "total_epochs", None)
+    """Return the length of a whole fit, which cards record from format 2 on; 0 if the Trainer decides it."""
+    if "total_epochs" in card["training"]:
+        return card["training"]["total_epochs"] or 0
+    recorded = getattr(module, "total_epochs", None)
     return recorded or int(sum(np.sum(card["model"].get(name, 0)) for name in _FORMAT_1_EPOCHS))

@@ -3,7 +3,7 @@
 import logging
 from pathlib import Path
 
-from scd_dl.data.encoders import METHOD, PretrainedEncoder, encoder_weights, load_encoder
+from scd_dl.data.pretrained import METHOD, PretrainedEncoder, encoder_weights, load_encoder
 from scd_dl.errors import require
 from scd_dl.files import atomic, sweep
 from scd_dl.inference.model import load

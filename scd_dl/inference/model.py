@@ -14,16 +14,24 @@ import pandas as pd
 import torch
 from torch import nn
 
-from scd_dl.data.encoders import PretrainedEncoder, load_encoder
-from scd_dl.data.encoding import OK, Encoded, Encoder, count_windows, encode_windows, read_windows
-from scd_dl.data.inputs import Inputs
+from scd_dl._compat import OldMember
+from scd_dl.data.inputs.base import Inputs
 from scd_dl.data.labelling import read_with_encoder
+from scd_dl.data.preprocessing import (
+    OK,
+    Preprocessed,
+    Preprocessor,
+    count_windows,
+    preprocess_windows,
+    read_windows,
+)
+from scd_dl.data.pretrained import PretrainedEncoder, load_encoder
 from scd_dl.devices import to_device
 from scd_dl.errors import ScdError, require
 from scd_dl.files import bundled
 from scd_dl.inference.annotations import Annotations, annotate, join_windows
+from scd_dl.inference.arrests import RhythmNamer
 from scd_dl.inference.building import build, make_task, planned_epochs
-from scd_dl.inference.naming import RhythmNamer
 from scd_dl.inference.signals import as_source, check_beats, check_rate, check_samples, warn_of_wrong_rate
 from scd_dl.nn.pooling import class_probabilities, pool_rows
 from scd_dl.records import Recording, Source
@@ -131,7 +139,7 @@ class Model:
             unusable window's risk is NaN. The table's `attrs` name the `model` and its `threshold`.
 
         Examples:
-            >>> from scd_dl.records.simulate import simulate_ecg
+            >>> from scd_dl.simulation.people import simulate_ecg
             >>> load().score(simulate_ecg(120, 250)[0][:, 0], 250)[["start_s", "end_s", "status"]]
                start_s  end_s status
             0        0     60     ok
@@ -189,17 +197,19 @@ class Model:
 
     def _scan(
         self, source: Source, starts_s: Sequence[float] | None, workers: int | None
-    ) -> Iterator[tuple[dict[str, Any], Encoded]]:
+    ) -> Iterator[tuple[dict[str, Any], Preprocessed]]:
         self.check(source)
         window_s: float = self.inputs.window_s
         count, filled, end_s = count_windows(source, window_s), 0, 0.0
         if starts_s is None:
             starts_s = range(0, max(count, 1) * self.inputs.window_s, self.inputs.window_s)
         if count:
-            windows = encode_windows(source, starts_s, self.inputs, workers, self._own_encoder)
+            windows = preprocess_windows(source, starts_s, self.inputs, workers, self._own_encoder)
         else:
             window_s = source.duration_s
-            windows = iter(self.encoder(source.fs).push_many([source.samples(0, source.n_samples)], window_s))
+            windows = iter(
+                self.preprocessor(source.fs).push_many([source.samples(0, source.n_samples)], window_s)
+            )
         namer = self.namer()
         for start_s, (encoded, risk) in zip(starts_s, self._with_risks(windows), strict=True):
             row = {"record": source.name, **self._row(encoded, risk, start_s, window_s)}
@@ -218,15 +228,17 @@ class Model:
     def _own_encoder(self) -> PretrainedEncoder | None:
         return self.pretrained if self.inputs.encoder else None
 
-    def encoder(self, fs: float) -> Encoder:
+    def preprocessor(self, fs: float) -> Preprocessor:
         """Return what turns one recording's windows into this model's input rows."""
-        return Encoder(self.inputs, fs, self._own_encoder)
+        return Preprocessor(self.inputs, fs, self._own_encoder)
+
+    encoder = OldMember("encoder", preprocessor, "Model.preprocessor")
 
     def namer(self) -> RhythmNamer:
         """Return what names the arrests in one recording's windows."""
         return RhythmNamer(overrules=self.inputs.encoder is not None)
 
-    def seconds(self, encoded: Encoded, samples: Callable[[], np.ndarray], fs: float) -> Seconds:
+    def seconds(self, encoded: Preprocessed, samples: Callable[[], np.ndarray], fs: float) -> Seconds:
         """Return what the pretrained encoder makes of each second of a window, running it only if need be."""
         if encoded.labels:
             return encoded.labels[1]
@@ -246,12 +258,12 @@ class Model:
             f"and this model needs {shortest_s:g} s",
         )
 
-    def judge(self, encoded: Encoded, start_s: float, duration_s: float | None = None) -> dict[str, Any]:
+    def judge(self, encoded: Preprocessed, start_s: float, duration_s: float | None = None) -> dict[str, Any]:
         """Return one window's row of the table."""
         [(_, risk)] = self._with_risks(iter([encoded]))
         return self._row(encoded, risk, start_s, duration_s)
 
-    def _with_risks(self, windows: Iterator[Encoded]) -> Iterator[tuple[Encoded, float]]:
+    def _with_risks(self, windows: Iterator[Preprocessed]) -> Iterator[tuple[Preprocessed, float]]:
         # Batches may round differently, so the earlier methods go one by one, as a stream does.
         while batch := list(islice(windows, _WINDOWS_A_BATCH if self.inputs.encoder else 1)):
             usable = [encoded.rows for encoded in batch if encoded.status == OK]
@@ -266,7 +278,9 @@ class Model:
             return self._task.pool(rows.to(self._task.dtype), window, len(windows))[0].tolist()
         return pool_rows(class_probabilities(self.network(rows)), window, len(windows))[0].tolist()
 
-    def _row(self, encoded: Encoded, risk: float, start_s: float, duration_s: float | None) -> dict[str, Any]:
+    def _row(
+        self, encoded: Preprocessed, risk: float, start_s: float, duration_s: float | None
+    ) -> dict[str, Any]:
         status = encoded.status
         if status == OK and not math.isfinite(risk):
             status = "unusable: the model gave no finite risk"

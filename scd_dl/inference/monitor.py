@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from scd_dl.data.encoding import first_sample
+from scd_dl.data.preprocessing import first_sample
 from scd_dl.errors import require
 from scd_dl.inference.annotator import Annotator, Labelled
+from scd_dl.inference.arrests import ARREST_STATUSES, READABLE
 from scd_dl.inference.model import Model, load
-from scd_dl.inference.naming import ARREST_STATUSES, READABLE
 from scd_dl.inference.signals import check_beats, check_rate, check_samples
 
 Event = dict[str, Any]
@@ -65,7 +65,7 @@ class Monitor:
         alarm: By default, an `Alarm` at the model's threshold.
 
     Examples:
-        >>> from scd_dl.records.synthetic import simulate_rhythm
+        >>> from scd_dl.simulation.rhythms import simulate_rhythm
         >>> signal, _ = simulate_rhythm(50, 250, event="vf", onset_s=30)
         >>> [event["event"] for event in Monitor(fs=250).feed(signal)]
         ['arrest']
@@ -81,7 +81,7 @@ class Monitor:
         )
         self.fs = 0 if fs == 0 else check_rate(fs)
         self.alarm = alarm or Alarm(self.model.threshold)
-        self._encoder, self._namer = self.model.encoder(self.fs), self.model.namer()
+        self._preprocessor, self._namer = self.model.preprocessor(self.fs), self.model.namer()
         self._annotator = Annotator(self.model.pretrained, self.fs) if self.fs else None
         self._start_s = 0
         self._pending: list[np.ndarray] = []
@@ -138,7 +138,7 @@ class Monitor:
 
     def _close_window(self, duration_s: float) -> list[Event]:
         raw, self._pending = np.concatenate(self._pending), []
-        [encoded] = self._encoder.push_many([raw if self.fs else raw - self._start_s], duration_s)
+        [encoded] = self._preprocessor.push_many([raw if self.fs else raw - self._start_s], duration_s)
         row = self.model.judge(encoded, self._start_s, duration_s)
         if self.fs:
             row = self._namer.rename(row, partial(self.model.seconds, encoded, lambda: raw, self.fs))

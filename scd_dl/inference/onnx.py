@@ -11,13 +11,13 @@ import torch
 from torch import Tensor, nn
 
 from scd_dl.data import ImageInputs
-from scd_dl.data.encoders import PretrainedEncoder
-from scd_dl.data.encoding import Encoder
+from scd_dl.data.preprocessing import Preprocessor
+from scd_dl.data.pretrained import PretrainedEncoder
 from scd_dl.errors import require
 from scd_dl.inference.model import Model
-from scd_dl.nn.encoder import probabilities
-from scd_dl.records.simulate import simulate_ecg
+from scd_dl.models.encoder import probabilities
 from scd_dl.signal import FS
+from scd_dl.simulation.people import simulate_ecg
 from scd_dl.storage import public_card
 
 log = logging.getLogger(__name__)
@@ -44,8 +44,10 @@ def _examples(model: Model) -> Tensor:
     count = min(inputs.history, 30) + 2
     for ill in (False, True):
         windows = simulate_ecg(count * inputs.window_s, FS, ill=ill)[0][:, 0].reshape(count, -1)
-        encoder = Encoder(inputs, FS)
-        examples += [windows] if isinstance(inputs, ImageInputs) else [encoder.push(w).rows for w in windows]
+        preprocessor = Preprocessor(inputs, FS)
+        examples += (
+            [windows] if isinstance(inputs, ImageInputs) else [preprocessor.push(w).rows for w in windows]
+        )
     return torch.from_numpy(np.concatenate(examples)).float()
 
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from scd_dl.data import ImageInputs
-from scd_dl.data.encoding import read_windows
+from scd_dl.data.preprocessing import read_windows
 from scd_dl.figures import CONTROL_COLOUR, RISK_COLOUR, plain, risk_scale
 from scd_dl.files import atomic
 from scd_dl.inference.model import Model

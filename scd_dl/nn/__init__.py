@@ -1,11 +1,11 @@
 """Numerical kernels and layers in plain torch."""
 
+from scd_dl._compat import old_names
+from scd_dl.nn.classifiers import KNN, SVM
 from scd_dl.nn.decomposition import lcd
 from scd_dl.nn.dictionary import KSVDStep, initial_dictionary, ksvd, ksvd_step
-from scd_dl.nn.endtoend import EndToEndNetwork
 from scd_dl.nn.entropy import sample_entropy, surrogate_transfer_entropy, transfer_entropy
 from scd_dl.nn.hadamard import CSSCHT, HT, NCHT
-from scd_dl.nn.heads import KNN, SVM
 from scd_dl.nn.image import BandImage
 from scd_dl.nn.marquardt import LevenbergMarquardt, TanhNetwork
 from scd_dl.nn.modwpt import MODWPT
@@ -36,3 +36,4 @@ __all__ = [
     "teager_energy",
     "transfer_entropy",
 ]
+__getattr__ = old_names(__name__)

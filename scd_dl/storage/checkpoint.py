@@ -12,8 +12,11 @@ from scd_dl.files import as_path
 from scd_dl.storage.card import CARD_KEY, check_card
 
 
-def read_checkpoint(path: str | Path) -> dict[str, Any]:
-    """Return the checkpoint at a local path or an fsspec URL, with its tensors on the CPU."""
+def read_checkpoint(path: str | Path, bare: bool = False) -> dict[str, Any]:
+    """Return the checkpoint at a local path or an fsspec URL, with its tensors on the CPU.
+
+    With `bare`, a file that holds tensors alone, and so no card, is accepted too.
+    """
     path = as_path(path)
     require(path.is_file(), f"{path}: no such checkpoint")
     try:
@@ -30,6 +33,8 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
     except Exception as error:  # Bytes that are no checkpoint fail in many ways.
         raise ScdError(f"{path}: truncated, or not a checkpoint") from error
     require(not damaged, f"{path}: damaged checkpoint: a checksum does not match")
+    if bare and isinstance(checkpoint, dict) and all(map(torch.is_tensor, checkpoint.values())):
+        return checkpoint
     if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get("state_dict"), dict):
         raise ScdError(f"{path}: not an scd_dl model")
     check_card(checkpoint.get(CARD_KEY), path)

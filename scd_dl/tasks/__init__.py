@@ -1,26 +1,34 @@
-"""One LightningModule a method, over the small base `Task`."""
+"""One LightningModule a method, over the small base `BaseTask`."""
 
-from scd_dl.tasks.base import Task
+from scd_dl._compat import old_names
+from scd_dl._compat.tasks import keep_released_members
+from scd_dl.tasks.base import BaseTask
+from scd_dl.tasks.csscht import HadamardClassifier
 from scd_dl.tasks.encoder import EncoderTask
 from scd_dl.tasks.endtoend import EndToEndClassifier
-from scd_dl.tasks.experiment import Experiment
 from scd_dl.tasks.fusion import FusionClassifier
-from scd_dl.tasks.heads import HadamardClassifier, HRVClassifier
+from scd_dl.tasks.hrv import HRVClassifier
+from scd_dl.tasks.one_shot import OneShotTask
 from scd_dl.tasks.rhythm import RhythmClassifier
 from scd_dl.tasks.sae import StackedAutoencoder
+from scd_dl.tasks.scheduled import ScheduledTask
 from scd_dl.tasks.sparse import SparseDictionaries
-from scd_dl.tasks.staged import StagedTask
+from scd_dl.tasks.stages import MultiStageTask
 from scd_dl.tasks.transfer import TransferClassifier
 from scd_dl.tasks.trend import TrendClassifier
 
 __all__ = [
+    "BaseTask",
     "EncoderTask",
     "EndToEndClassifier",
     "Experiment",
     "FusionClassifier",
     "HRVClassifier",
     "HadamardClassifier",
+    "MultiStageTask",
+    "OneShotTask",
     "RhythmClassifier",
+    "ScheduledTask",
     "SparseDictionaries",
     "StackedAutoencoder",
     "StagedTask",
@@ -28,3 +36,5 @@ __all__ = [
     "TransferClassifier",
     "TrendClassifier",
 ]
+__getattr__ = old_names(__name__)
+keep_released_members()

@@ -1,14 +1,20 @@
-"""Writing the card of a model that is being trained."""
+"""The card of a model that is being trained, and its place in a checkpoint."""
 
 import json
 from typing import Any
 
 from scd_dl import __version__
+from scd_dl._compat import old_names
+from scd_dl.data.pretrained import adopt_encoder, encoder_weights
 from scd_dl.signal import FS
-from scd_dl.storage import CARD_KEY, FORMAT_VERSION, check_card
+from scd_dl.storage import CARD_KEY, FORMAT_VERSION
+from scd_dl.storage.checkpoint import checkpoint_card
+from scd_dl.storage.export import ENCODER_PREFIX
+from scd_dl.storage.migration import to_automatic_optimization
 
-__all__ = ["CARD_KEY", "FORMAT_VERSION", "UNKNOWN_DATA", "check_card", "make_card", "provenance_of"]
+__getattr__ = old_names(__name__)
 
+LIMITS = ("max_epochs", "max_steps")
 UNKNOWN_DATA: dict[str, Any] = {"inputs": {}, "cohort": {"name": "unknown"}, "data": {}, "split": None}
 
 
@@ -36,3 +42,20 @@ def make_card(task: Any, data: Any = None) -> dict[str, Any]:
     }
     # Only plain values can be loaded again without running code.
     return json.loads(json.dumps(card))
+
+
+def add_card(task: Any, checkpoint: dict[str, Any]) -> None:
+    """Put into a checkpoint the task's card, and the weights of any encoder that it stands on."""
+    card = checkpoint[CARD_KEY] = make_card(task)
+    if task.total_epochs is None:  # A resumed fit needs to know how long this one was meant to be.
+        card["training"]["trainer"] = {key: getattr(task.trainer, key) for key in LIMITS}
+    if weights := encoder_weights(card):
+        checkpoint[ENCODER_PREFIX] = weights
+
+
+def take_card(task: Any, checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """Bring a checkpoint up to date, open the encoder that it carries, and return its card."""
+    if task.automatic_optimization:
+        to_automatic_optimization(checkpoint)
+    adopt_encoder(checkpoint[CARD_KEY], dict(checkpoint.get(ENCODER_PREFIX, {})))
+    return checkpoint_card(checkpoint)

@@ -8,17 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from scd_dl.data.encoders import load_encoder
+from scd_dl.data.pretrained import load_encoder
+from scd_dl.data.strips.scores import STRIP_METRICS, count_strips, strip_metrics, strips_figure
+from scd_dl.data.transforms import Rerecord
 from scd_dl.errors import require
-from scd_dl.nn.augment import Rerecord
-from scd_dl.nn.encoder import SAMPLES_A_FRAME, SAMPLES_A_SECOND, ECGEncoder, normalise, probabilities
-from scd_dl.nn.encoder_loss import encoder_losses, under_artefact
+from scd_dl.models.encoder import SAMPLES_A_FRAME, SAMPLES_A_SECOND, ECGEncoder, normalise, probabilities
+from scd_dl.models.encoder_loss import encoder_losses, under_artefact
 from scd_dl.records.labels import BEAT_KINDS
+from scd_dl.tasks.callbacks import fit_callbacks
+from scd_dl.tasks.callbacks.pictures import ends_stage, show_figure, tensorboard_loggers
+from scd_dl.tasks.callbacks.splits import SplitGuard, refuse_seen
 from scd_dl.tasks.optimization import adam
-from scd_dl.tasks.scoreboard import ends_stage, show_figure, tensorboard_loggers
-from scd_dl.tasks.splits import SplitGuard, refuse_seen
-from scd_dl.tasks.staged import StagedTask
-from scd_dl.tasks.strips import STRIP_METRICS, count_strips, strip_metrics, strips_figure
+from scd_dl.tasks.ranks import gather_ranks, log_epoch
+from scd_dl.tasks.stages import MultiStageTask
 
 Strips = Mapping[str, Tensor]
 
@@ -26,7 +28,7 @@ _MASK_SAMPLES, _MASK_SHARE = 32, 0.2
 _WARM_UP = 0.03
 
 
-class EncoderTask(StagedTask):
+class EncoderTask(MultiStageTask):
     """Trains an `ECGEncoder`: first to fill in masked signal, and then on labels. It takes `StripData`.
 
     Every batch is changed on its device as another recorder might have changed it.
@@ -56,7 +58,8 @@ class EncoderTask(StagedTask):
         augment: float = 1.0,
         init: str | None = None,
     ) -> None:
-        super().__init__(BEAT_KINDS)
+        super().__init__([], list(BEAT_KINDS))
+        self.hparams.clear()  # The path in `init` means nothing on another machine.
         self.save_hyperparameters(ignore="init", logger=False)
         require(augment >= 0 and weight_decay >= 0, "augment and weight_decay must not be negative")
         self.stages, self.weight_decay = {"pretrain": pretrain_epochs, "train": epochs}, weight_decay
@@ -64,6 +67,7 @@ class EncoderTask(StagedTask):
         self.decoder = nn.Linear(width, SAMPLES_A_FRAME)
         self.rerecord = Rerecord(SAMPLES_A_SECOND, augment)
         self._counts = Counter[str]()
+        self._earlier: dict[str, Any] = {}
         self._ancestor = None if init is None else load_encoder(init)
         if self._ancestor:
             theirs = self._ancestor.card["model"]["width"]
@@ -83,7 +87,7 @@ class EncoderTask(StagedTask):
     ) -> Strips:
         return {name: tensor.to(device, non_blocking=True) for name, tensor in batch.items()}
 
-    def compute_loss(self, batch: Strips) -> Tensor:
+    def compute_loss(self, batch: Any) -> Tensor:
         x = batch["signal"]
         if self.training:
             x, artefact = self.rerecord(x, batch["noise"])
@@ -104,31 +108,27 @@ class EncoderTask(StagedTask):
         return probabilities(self.network(x))
 
     def configure_callbacks(self) -> list[Any]:
-        return [SplitGuard()]
+        return [*fit_callbacks(), SplitGuard()]
+
+    def on_fit_start(self) -> None:
+        super().on_fit_start()
+        self._earlier = (self._ancestor.card if self._ancestor else self.provenance)["cohort"]
 
     def on_train_start(self) -> None:
-        earlier = self._ancestor.card["cohort"] if self._ancestor else self.provenance["cohort"]
-        super().on_train_start()
         # Whoever the first weights learned from has been seen too.
-        cohort = self.provenance["cohort"]
+        cohort, earlier = self.provenance["cohort"], self._earlier
         members = sorted({*cohort.get("members", ()), *earlier.get("members", ())})
         sources = earlier.get("sources", {}) | cohort.get("sources", {})
         simulated = cohort.get("simulated", False) and earlier.get("simulated", True)
         cohort = cohort | {"members": members, "sources": sources, "simulated": simulated}
         self.provenance = self.provenance | {"cohort": cohort}
 
-    def on_train_epoch_start(self) -> None:
-        super().on_train_epoch_start()
-        if self.global_rank:  # Each rank needs recorder changes of its own.
-            torch.manual_seed(torch.initial_seed() + self.global_rank)
-
     def on_test_start(self) -> None:
-        super().on_test_start()
         strips = getattr(self.trainer.test_dataloaders, "dataset", None)
         refuse_seen(self.provenance, getattr(strips, "subjects", ()))
 
-    def validation_step(self, batch: Strips, batch_idx: int) -> None:
-        if self.trainer.sanity_checking or self._finding_lr:
+    def validation_step(self, batch: Strips, batch_idx: int) -> None:  # type: ignore[override]
+        if self.trainer.sanity_checking:
             return
         part = "test" if self.trainer.testing else "val"
         if self.stage == "pretrain":
@@ -147,12 +147,12 @@ class EncoderTask(StagedTask):
                 show_figure(self.trainer, self, f"{part}_strips", strips_figure(labels, strips))
         self.log(f"{part}/loss", loss.float(), batch_size=len(batch["signal"]), sync_dist=True, prog_bar=True)
 
-    test_step = validation_step
+    test_step = validation_step  # type: ignore[assignment]
 
     def on_validation_epoch_end(self) -> None:
-        counts, self._counts = sum(self.gather_ranks(self._counts), Counter[str]()), Counter[str]()
+        counts, self._counts = sum(gather_ranks(self.trainer, self._counts), Counter[str]()), Counter[str]()
         for name, value in strip_metrics(counts).items():
             if np.isfinite(value):
-                self.log_epoch(f"{'test' if self.trainer.testing else 'val'}/{name}", value)
+                log_epoch(self, f"{'test' if self.trainer.testing else 'val'}/{name}", value)
 
     on_test_epoch_end = on_validation_epoch_end

@@ -9,13 +9,12 @@ from torch import Tensor
 from scd_dl.data import Batch
 from scd_dl.errors import require
 from scd_dl.figures import panels
-from scd_dl.inference.networks import end_to_end_classifier
-from scd_dl.nn.endtoend import EndToEndNetwork, Ensemble
+from scd_dl.models.endtoend import EndToEndNetwork, Ensemble, end_to_end_classifier
 from scd_dl.nn.pooling import cross_entropy
-from scd_dl.tasks.base import Task
+from scd_dl.tasks.scheduled import ScheduledTask
 
 
-class EndToEndClassifier(Task):
+class EndToEndClassifier(ScheduledTask):
     """Trains an `EndToEndNetwork` on raw beats, with every part on the training device.
 
     Args:
@@ -41,6 +40,7 @@ class EndToEndClassifier(Task):
     """
 
     network: EndToEndNetwork | Ensemble
+    uses_validation = False
     row_name = "beats"
     training_settings = ("epochs", "lr", "weight_decay", "beats", "onset_weight")
 
@@ -63,15 +63,11 @@ class EndToEndClassifier(Task):
         onset_weight: float = 1.0,
     ) -> None:
         super().__init__(input_shape, classes)
-        self.save_hyperparameters(logger=False)
         require(len(input_shape) == 1, "EndToEndClassifier needs beats: set data.inputs to BeatInputs")
         require(beats > 1 and onset_weight > 0, "beats must be at least 2, and onset_weight positive")
         require(members > 0, f"members must be positive, not {members}")
-        self.stages, self.weight_decay = {"train": epochs}, weight_decay
+        self.weight_decay = weight_decay
         self.network = end_to_end_classifier(**self.hparams)
-
-    def lr_factor(self) -> float:
-        return self.stage_left
 
     @property
     def members(self) -> list[Any]:
@@ -92,12 +88,6 @@ class EndToEndClassifier(Task):
         if batch.class_weights is not None:
             weights = weights[: len(batch.class_weights)] * batch.class_weights
         return cross_entropy(network(x), y, weights)
-
-    def end_epoch(self) -> None:
-        if self.trainer.world_size > 1:  # Each rank has kept the batch statistics of its own beats.
-            for buffer in self.network.buffers():
-                if buffer.is_floating_point():
-                    buffer.copy_(self.trainer.strategy.reduce(buffer.clone()))
 
     def pictures(self, batch: Batch) -> dict[str, Figure]:
         network, was_training = self.members[0], self.training

@@ -9,16 +9,15 @@ import torch
 from sklearn.metrics import roc_curve
 from torch import Tensor, nn
 
+from scd_dl.cohorts.splits import deal_folds, subject_blocks, subject_groups, whole_units
 from scd_dl.data import Batch, FusionInputs
-from scd_dl.data.fusion import FUSION_LAYOUT
-from scd_dl.data.splits import deal_folds, subject_blocks, subject_groups, whole_units
 from scd_dl.errors import require
-from scd_dl.inference.networks import FUSION_OUTPUTS, fusion_classifier
+from scd_dl.models.fusion import FUSION_LAYOUT, FUSION_OUTPUTS, BeatCodes, Committee, fusion_classifier
+from scd_dl.models.linear import Calibrated
+from scd_dl.models.logistic import fit_line
 from scd_dl.nn import ksvd
-from scd_dl.nn.fusion import BeatCodes, Committee
-from scd_dl.nn.networks import Calibrated
-from scd_dl.tasks.base import Task
-from scd_dl.tasks.calibration import fit_line
+from scd_dl.tasks.ranks import training_batches
+from scd_dl.tasks.scheduled import ScheduledTask
 
 # Kinds of control lie in different directions from the patients, so each gets an output of its own.
 _OUTPUTS = {"healthy": 1, "chf": 2, "cad": 3}
@@ -27,7 +26,7 @@ _OTHER_CONTROL = FUSION_OUTPUTS - 1
 Part = Literal["bands", "swing", "rhythm", "ectopy", "hadamard", "sparse"]
 
 
-class FusionClassifier(Task):
+class FusionClassifier(ScheduledTask):
     """A committee in which each member is trained without one inner fold of the training subjects.
 
     Every training window thus has a score from a member that never saw its subject. Those scores calibrate
@@ -45,6 +44,7 @@ class FusionClassifier(Task):
     """
 
     network: Calibrated
+    uses_validation = False
 
     def __init__(
         self,
@@ -59,7 +59,6 @@ class FusionClassifier(Task):
         noise: float = 0.5,
     ) -> None:
         super().__init__(input_shape, classes)
-        self.save_hyperparameters(logger=False)
         require(
             tuple(input_shape) == FusionInputs().shape,
             "FusionClassifier needs data.inputs to be FusionInputs",
@@ -69,8 +68,7 @@ class FusionClassifier(Task):
             "FusionClassifier takes two classes and at least two members",
         )
         require(parts and len(set(parts)) == len(parts), "parts must name at least one part, and none twice")
-        self.stages, self.members = {"train": epochs}, members
-        self.lr, self.weight_decay, self.noise = lr, weight_decay, noise
+        self.members, self.lr, self.weight_decay, self.noise = members, lr, weight_decay, noise
         self.holds_training_data = "sparse" in parts
         self.network = fusion_classifier(**self.hparams)
 
@@ -79,9 +77,8 @@ class FusionClassifier(Task):
         return self.network.scorer  # type: ignore[return-value]
 
     def on_train_start(self) -> None:
-        super().on_train_start()
-        everything = Batch.join(list(self.training_batches())).in_order()
-        windows = self.people(everything)
+        everything = Batch.join(list(training_batches(self.trainer))).in_order()
+        windows = everything.people()
         self._roles = self._deal_roles(windows)
         # On the device, so that a step can look its windows up without waiting for it.
         self._ids = everything.id.to(self.device)
@@ -116,9 +113,6 @@ class FusionClassifier(Task):
                     ksvd(beats, len(part.atoms), 10, part.max_atoms, init="data").dictionary
                 )
         self.committee.scaler.fit(map(self.committee.features, x.split(4096)))
-
-    def lr_factor(self) -> float:
-        return self.stage_left
 
     def compute_loss(self, batch: Batch) -> Tensor:
         position = torch.searchsorted(self._ids, batch.id)

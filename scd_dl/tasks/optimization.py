@@ -32,7 +32,7 @@ class Optimization:
         }
 
     def configure(self, task: Any) -> dict[str, Any]:
-        """Return what `configure_optimizers` should."""
+        """Return what `configure_optimizers` should. The task's `scheduled_lr`, if any, sets the rate."""
         if self.optimizer:
             optimizer = _instantiate(task.parameters(), self.optimizer)
         else:
@@ -45,7 +45,7 @@ class Optimization:
                 else {}
             )
             return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, **watching}}
-        if self.optimizer:
+        if self.optimizer or not hasattr(task, "scheduled_lr"):
             return {"optimizer": optimizer}
         schedule = StageSchedule(optimizer, task.scheduled_lr)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
@@ -89,6 +89,7 @@ def adam(task: Any, **options: Any) -> torch.optim.Adam:
     ]
     if parameters[0].dtype == torch.float16:
         options["eps"] = 1e-3  # Squared gradients and the usual 1e-8 round to zero.
-    # Under mixed precision, Lightning cannot clip the gradients of a fused optimiser.
-    fused = parameters[0].device.type in ("cpu", "cuda") and not task.trainer.gradient_clip_val
+    # Lightning cannot clip the gradients of a fused optimiser, nor let it skip a step with scaled ones.
+    plain = not task.trainer.gradient_clip_val and task.trainer.precision != "16-mixed"
+    fused = plain and parameters[0].device.type in ("cpu", "cuda")
     return torch.optim.Adam(groups, fused=fused or None, **options)

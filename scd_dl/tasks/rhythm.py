@@ -10,10 +10,9 @@ from torch import Tensor
 from scd_dl.data import Batch, RhythmInputs
 from scd_dl.errors import require
 from scd_dl.figures import weights_figure
-from scd_dl.inference.networks import weighted_sum
-from scd_dl.nn.networks import Calibrated, WeightedSum
-from scd_dl.tasks.base import Task
-from scd_dl.tasks.regression import fit_logistic, standardise
+from scd_dl.models.linear import Calibrated, WeightedSum, weighted_sum
+from scd_dl.models.logistic import fit_logistic, standardise
+from scd_dl.tasks.one_shot import OneShotTask
 
 
 def window_weights(windows: pd.DataFrame, fade_min: float) -> np.ndarray:
@@ -33,7 +32,7 @@ def window_weights(windows: pd.DataFrame, fade_min: float) -> np.ndarray:
     return (weight / weight.sum()).to_numpy()
 
 
-class RhythmClassifier(Task):
+class RhythmClassifier(OneShotTask):
     """A logistic regression on `RhythmInputs`, in which no input can lower the risk by rising.
 
     Each person counts once, so a day-long record weighs no more than a series of ten minutes.
@@ -49,7 +48,8 @@ class RhythmClassifier(Task):
     """
 
     network: Calibrated
-    fitted_stages = ("regress",)
+    uses_validation = False
+    loss_name = "regress"
 
     def __init__(
         self,
@@ -60,14 +60,12 @@ class RhythmClassifier(Task):
         false_share: float = 0.05,
     ) -> None:
         super().__init__(input_shape, classes)
-        self.save_hyperparameters(logger=False)
         require(
             tuple(input_shape) == RhythmInputs().shape and len(classes) == 2,
             "RhythmClassifier needs data.inputs to be RhythmInputs, and two classes",
         )
         require(penalty >= 0 and fade_min > 0, "penalty must not be negative, and fade_min must be positive")
         require(0 < false_share < 1, "false_share must be between 0 and 1")
-        self.stages = {"regress": 1}
         self.penalty, self.fade_min, self.false_share = penalty, fade_min, false_share
         self.network = weighted_sum(**self.hparams)
 
@@ -76,7 +74,7 @@ class RhythmClassifier(Task):
         return self.network.scorer  # type: ignore[return-value]
 
     def fit(self, batch: Batch) -> Tensor:
-        windows = self.people(batch).iloc[batch.window.cpu().numpy()].reset_index(drop=True)
+        windows = batch.people().iloc[batch.window.cpu().numpy()].reset_index(drop=True)
         weight, y = window_weights(windows, self.fade_min), windows.label.to_numpy()
         x = standardise(self.scorer.scaler, batch.x, weight)
         slopes, intercept, loss = fit_logistic(x, y, weight, self.penalty, rising=True)
@@ -86,7 +84,6 @@ class RhythmClassifier(Task):
         order = risks.argsort()
         below = np.cumsum(weight[y == 0][order])
         self.threshold.fill_(risks[order][np.searchsorted(below, (1 - self.false_share) * below[-1])])
-        self.converged = True
         return torch.tensor(loss)
 
     def pictures(self, batch: Batch) -> dict[str, Figure]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -9,20 +10,20 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from scd_dl.data import Batch
+from scd_dl.data.transforms import Rerecord
 from scd_dl.errors import require
 from scd_dl.figures import panels
-from scd_dl.inference.networks import stacked_autoencoder
-from scd_dl.nn.augment import Rerecord
-from scd_dl.nn.autoencoder import Decoder, EncoderStack, autoencoder_loss
+from scd_dl.metrics import ExplainedVariance
+from scd_dl.models.sae import AutoencoderStack, Decoder, autoencoder_loss, stacked_autoencoder
 from scd_dl.nn.pooling import cross_entropy
 from scd_dl.signal import FS
-from scd_dl.tasks.base import Task
-from scd_dl.tasks.variance import ExplainedVariance
+from scd_dl.tasks.ranks import gather_ranks, log_epoch
+from scd_dl.tasks.stages import MultiStageTask
 
 _VARIANCES = {"autoencoder1": "val/explained_variance", "autoencoder2": "val/explained_code_variance"}
 
 
-class StackedAutoencoder(Task):
+class StackedAutoencoder(MultiStageTask):
     """Two sparse autoencoders and a softmax layer, trained one after another and then together.
 
     The method is that of Centeno-Bautista et al. (2025), https://doi.org/10.3390/computation13060130. The
@@ -54,7 +55,8 @@ class StackedAutoencoder(Task):
         Linear(in_features=3072, out_features=300, bias=True)
     """
 
-    network: EncoderStack
+    network: AutoencoderStack
+    uses_validation = False
     row_name = "images"
 
     def __init__(
@@ -78,7 +80,6 @@ class StackedAutoencoder(Task):
         rerecord: float = 0.0,
     ) -> None:
         super().__init__(input_shape, classes)
-        self.save_hyperparameters(logger=False)
         require(
             len(input_shape) == (2 if image is None else 1),
             "StackedAutoencoder needs images: set data.inputs to ImageInputs, "
@@ -100,7 +101,7 @@ class StackedAutoencoder(Task):
         self.rerecord = Rerecord(FS, rerecord) if rerecord else None
         self._variance = ExplainedVariance()
         if image is not None:
-            self.row_name = "windows"  # type: ignore[misc]
+            self.row_name = "windows"
         if start_sparse:
             for layer in (net.first, net.second, self.second_decoder[0]):
                 nn.init.constant_(layer.bias, math.log(sparsity / (1 - sparsity)))  # type: ignore[arg-type]
@@ -151,14 +152,15 @@ class StackedAutoencoder(Task):
         self._variance = ExplainedVariance()
 
     def validation_step(self, batch: Batch) -> Any:
-        if self.stage in _VARIANCES and not self.trainer.sanity_checking and not self._finding_lr:
+        if self.stage in _VARIANCES and not self.trainer.sanity_checking:
             x, encoder, decoder = self._autoencoder(batch.x, self.stage)
             self._variance.update(decoder(encoder(x).sigmoid()), x)
         return super().validation_step(batch)
 
     def on_validation_epoch_end(self) -> None:
         if self._variance.count:
-            self.log_epoch(_VARIANCES[self.stage], self._variance.compute(self.gather_ranks), prog_bar=True)
+            share = self._variance.compute(partial(gather_ranks, self.trainer))
+            log_epoch(self, _VARIANCES[self.stage], share, prog_bar=True)
 
     def pictures(self, batch: Batch) -> dict[str, Figure]:
         if self.stage != "autoencoder1":  # Fine-tuning moves the encoder away from its decoder.

@@ -9,13 +9,14 @@ from torch import Tensor
 from scd_dl.data import Batch
 from scd_dl.errors import require
 from scd_dl.figures import RISK_COLOUR, panels
-from scd_dl.inference.networks import sparse_dictionaries
+from scd_dl.models.sparse import ClassDictionaries, sparse_dictionaries
 from scd_dl.nn import initial_dictionary, ksvd_step
-from scd_dl.nn.networks import ClassDictionaries
-from scd_dl.tasks.base import Task
+from scd_dl.tasks.one_shot import OneShotTask
+from scd_dl.tasks.ranks import log_epoch
+from scd_dl.tasks.stages import MultiStageTask
 
 
-class SparseDictionaries(Task):
+class SparseDictionaries(MultiStageTask, OneShotTask):
     """A k-SVD dictionary for each class, which may then be fine-tuned through OMP on the classification loss.
 
     Args:
@@ -32,6 +33,7 @@ class SparseDictionaries(Task):
     """
 
     network: ClassDictionaries
+    uses_validation = False
     row_name = "beats"
     fitted_stages = ("ksvd",)
     training_settings = ("ksvd_epochs", "finetune_epochs", "lr")
@@ -52,13 +54,20 @@ class SparseDictionaries(Task):
         sharpness: float = 10.0,
     ) -> None:
         super().__init__(input_shape, classes)
-        self.save_hyperparameters(logger=False)
         require(len(input_shape) == 1, "SparseDictionaries needs beats: set data.inputs to BeatInputs")
         require(min(n_atoms, max_atoms, sharpness) > 0, "n_atoms, max_atoms and sharpness must be positive")
         self.stages, self.init, self.lr = {"ksvd": ksvd_epochs, "finetune": finetune_epochs}, init, lr
         # An atom that only one beat uses is that beat.
         self.holds_training_data = True
         self.network = sparse_dictionaries(**self.hparams)
+
+    @property
+    def in_one_go(self) -> bool:
+        return self.stage in self.fitted_stages
+
+    @property
+    def descends(self) -> bool:
+        return bool(self.gradient_stages)
 
     def lr_factor(self) -> float:
         return self.stage_left
@@ -72,8 +81,8 @@ class SparseDictionaries(Task):
             step = ksvd_step(beats, atoms, net.max_atoms, net.tolerance, error=net.error)
             net.atoms[target] = step.dictionary
             errors.append(step.error)
-            self.log_epoch(f"ksvd_error/{name}", step.error)
-            self.log_epoch(f"ksvd_atoms_used/{name}", step.atoms_used)
+            log_epoch(self, f"ksvd_error/{name}", step.error)
+            log_epoch(self, f"ksvd_atoms_used/{name}", step.atoms_used)
         return torch.tensor(errors).mean()
 
     def pictures(self, batch: Batch) -> dict[str, Figure]:

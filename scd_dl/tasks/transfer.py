@@ -6,17 +6,15 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
+from scd_dl.cohorts.splits import deal_folds, subject_blocks, subject_groups
 from scd_dl.data import Batch
-from scd_dl.data.splits import deal_folds, subject_blocks, subject_groups
 from scd_dl.errors import require
 from scd_dl.figures import weights_figure
-from scd_dl.inference.networks import transfer_classifier
-from scd_dl.nn.networks import Calibrated
-from scd_dl.nn.transfer import TransferHead
+from scd_dl.models.linear import Calibrated
+from scd_dl.models.logistic import fit_line, fit_logistic, standardise
+from scd_dl.models.transfer import TransferHead, transfer_classifier
 from scd_dl.signal.ectopy import ECTOPY_FEATURES, WARNING_SIGNS
-from scd_dl.tasks.base import Task
-from scd_dl.tasks.calibration import fit_line
-from scd_dl.tasks.regression import fit_logistic, standardise
+from scd_dl.tasks.one_shot import OneShotTask
 
 _SIGNS = [ECTOPY_FEATURES.index(name) for name in WARNING_SIGNS]
 
@@ -37,7 +35,7 @@ def fair_weights(windows: pd.DataFrame) -> np.ndarray:
     return (weight / weight.groupby(windows.label).transform("sum")).to_numpy() / 2
 
 
-class TransferClassifier(Task):
+class TransferClassifier(OneShotTask):
     """Three classifiers on the features of a frozen encoder, averaged.
 
     One is a logistic regression on a few known warning signs, none of which may lower the risk. One is a
@@ -61,7 +59,7 @@ class TransferClassifier(Task):
     """
 
     network: Calibrated
-    fitted_stages = ("fit",)
+    uses_validation = False
 
     def __init__(
         self,
@@ -75,7 +73,6 @@ class TransferClassifier(Task):
         alarm_sources: tuple[str, ...] = ("challenge-2015",),
     ) -> None:
         super().__init__(input_shape, classes)
-        self.save_hyperparameters(logger=False)
         require(
             len(input_shape) == 1 and input_shape[0] > len(ECTOPY_FEATURES) and len(classes) == 2,
             "TransferClassifier needs data.inputs to be TransferInputs, and two classes",
@@ -85,14 +82,14 @@ class TransferClassifier(Task):
             "penalties must not be negative, nor folds below 2",
         )
         require(0 < false_share < 1, "false_share must be between 0 and 1")
-        self.stages, self.network = {"fit": 1}, transfer_classifier(**self.hparams)
+        self.network = transfer_classifier(**self.hparams)
 
     @property
     def head(self) -> TransferHead:
         return self.network.scorer  # type: ignore[return-value]
 
     def fit(self, batch: Batch) -> Tensor:
-        windows, h = self.people(batch).reset_index(drop=True), self.hparams
+        windows, h = batch.people().reset_index(drop=True), self.hparams
         plain, labels = (windows.view == 0).to_numpy(), windows.label.to_numpy()
         # The fit is scikit-learn's and SciPy's, so it runs on the CPU.
         x, head = batch.x.float().cpu(), TransferHead(self.input_shape[0], h["trees"])
@@ -113,7 +110,6 @@ class TransferClassifier(Task):
         self.threshold.fill_(
             np.quantile(risks[patients if patients.any() else controls], 1 - h["false_share"])
         )
-        self.converged = True
         return nn.functional.binary_cross_entropy(
             torch.tensor(risks), torch.tensor(labels[plain]).to(torch.float64)
         )

@@ -5,23 +5,21 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 from matplotlib.figure import Figure
-from scipy.stats import rankdata
 from torch import Tensor, nn
 
 from scd_dl.data import Batch, Inputs
 from scd_dl.errors import require
 from scd_dl.figures import weights_figure
-from scd_dl.inference.networks import weighted_sum
-from scd_dl.nn.networks import Calibrated, WeightedSum
+from scd_dl.metrics import auroc
+from scd_dl.models.linear import Calibrated, WeightedSum, weighted_sum
+from scd_dl.models.logistic import fit_line
 from scd_dl.signal.rhythm import RHYTHM_FEATURES
-from scd_dl.tasks.base import Task
-from scd_dl.tasks.calibration import fit_line
+from scd_dl.tasks.one_shot import OneShotTask
 
 
 def feature_aurocs(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The AUROC (d,) of each column of `x` (N, d) for labels (N,), by the rank-sum formula."""
-    positives = y.sum()
-    return (rankdata(x, axis=0)[y == 1].mean(0) - (positives + 1) / 2) / (len(y) - positives)
+    """The AUROC (d,) of each column of `x` (N, d) for labels (N,)."""
+    return np.apply_along_axis(auroc, 0, x, y)
 
 
 def consistent_weights(aurocs: np.ndarray, least_t: float) -> np.ndarray:
@@ -56,7 +54,7 @@ def weigh(
     return weights, held_out(best)
 
 
-class TrendClassifier(Task):
+class TrendClassifier(OneShotTask):
     """A weighted sum of those changes in rhythm that go the same way before onset in most training patients.
 
     Twenty arrests are twenty examples, however many minutes precede them, so each patient counts once.
@@ -68,7 +66,8 @@ class TrendClassifier(Task):
     """
 
     network: Calibrated
-    fitted_stages = ("weigh",)
+    uses_validation = False
+    loss_name = "weigh"
 
     def __init__(
         self,
@@ -79,14 +78,12 @@ class TrendClassifier(Task):
         false_share: float = 0.05,
     ) -> None:
         super().__init__(input_shape, classes)
-        self.save_hyperparameters(logger=False)
         require(
             len(input_shape) == 1 and len(classes) == 2,
             "TrendClassifier needs feature vectors and two classes",
         )
         require(0 < false_share < 1, "false_share must be between 0 and 1")
-        self.stages, self.least_t, self.false_share = {"weigh": 1}, least_t, false_share
-        self.choose_span = choose_span
+        self.least_t, self.choose_span, self.false_share = least_t, choose_span, false_share
         self.network = weighted_sum(**self.hparams)
 
     @property
@@ -97,7 +94,7 @@ class TrendClassifier(Task):
         self.scorer.scaler.fit(rows)
 
     def fit(self, batch: Batch) -> Tensor:
-        windows = self.people(batch).iloc[batch.window.cpu().numpy()]
+        windows = batch.people().iloc[batch.window.cpu().numpy()]
         x, y, person = (
             self.scorer.scaler(batch.x).cpu().numpy(),
             windows.label.to_numpy(),
@@ -118,7 +115,6 @@ class TrendClassifier(Task):
         scores[np.concatenate(patients)] = np.concatenate(held_out)
         risks = fit_line(self.network, scores, y)
         self.threshold.fill_(np.quantile(risks[y == 0], 1 - self.false_share))
-        self.converged = True
         return nn.functional.binary_cross_entropy(torch.tensor(risks), torch.tensor(y).double())
 
     def pictures(self, batch: Batch) -> dict[str, Figure]:

@@ -13,8 +13,8 @@ from support import QUICK, run_process
 
 from scd_dl.data import CohortData, HRVInputs
 from scd_dl.tasks import HRVClassifier
-from scd_dl.tasks.checkpoints import read_checkpoint
-from scd_dl.tasks.runs import Run
+from scd_dl.training.checkpoints import read_checkpoint
+from scd_dl.training.runs import Run
 
 
 def test_help_imports_nothing_heavy():

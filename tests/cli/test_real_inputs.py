@@ -9,7 +9,7 @@ import pytest
 import wfdb
 
 import scd_dl
-from scd_dl.data.encoding import Encoder
+from scd_dl.data.preprocessing import Preprocessor
 from scd_dl.inference import export
 
 
@@ -102,5 +102,7 @@ def test_fusion_on_real_windows_inverted_and_in_onnx(shared, tmp_path):
         signal = scd_dl.read(shared / "data" / name).signal[: 250 * 600]
         risks = list(model.score(signal, 250).risk)
         assert list(model.score(-signal, 250).risk) == pytest.approx(risks, abs=1e-6)
-        rows = np.concatenate([Encoder(model.inputs, 250).push(raw).rows for raw in signal.reshape(10, -1)])
+        rows = np.concatenate(
+            [Preprocessor(model.inputs, 250).push(raw).rows for raw in signal.reshape(10, -1)]
+        )
         assert list(session.run(None, {"features": rows})[0]) == pytest.approx(risks, abs=1e-4)

@@ -12,9 +12,9 @@ import pandas as pd
 import pytest
 from record_files import ecg, same, write, write_beats, write_record
 
-from scd_dl.data.cohort import read_cohort
-from scd_dl.data.databases import music_outcomes
-from scd_dl.data.naming import absolute_name, open_cohort, short_name
+from scd_dl.cohorts.cohort import read_cohort
+from scd_dl.cohorts.databases import music_outcomes
+from scd_dl.cohorts.opening import absolute_name, open_cohort, short_name
 from scd_dl.errors import ScdError
 from scd_dl.records import download_database
 from scd_dl.records.remote.catalogue import CATALOGUE

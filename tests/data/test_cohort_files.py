@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from record_files import ecg, same, write, write_beats, write_record
 
-from scd_dl.data.cohort import read_cohort
+from scd_dl.cohorts.cohort import read_cohort
 from scd_dl.errors import ScdError
 
 ROWS = [

@@ -10,6 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import scd_dl
+from scd_dl.cohorts.cohort import Entry
+from scd_dl.cohorts.splits import deal_folds, hold_out, split_around
 from scd_dl.data import (
     BeatInputs,
     CohortData,
@@ -22,14 +24,12 @@ from scd_dl.data import (
     parallel,
     prepare,
 )
-from scd_dl.data.batches import Batches
-from scd_dl.data.cohort import Entry
-from scd_dl.data.encoding import Encoder, first_sample
-from scd_dl.data.fusion import band_features
-from scd_dl.data.hrv import HRV_FEATURES
-from scd_dl.data.splits import deal_folds, hold_out, split_around
-from scd_dl.records.simulate import Simulation, simulate_cohort, simulate_ecg, write_wfdb
+from scd_dl.data.batches import Windows, WindowSampler
+from scd_dl.data.inputs.fusion import band_features
+from scd_dl.data.preprocessing import Preprocessor, first_sample
+from scd_dl.models.hrv import HRV_FEATURES
 from scd_dl.signal import beat_window
+from scd_dl.simulation.people import Simulation, simulate_cohort, simulate_ecg, write_wfdb
 
 SMALL = ImageInputs(size=8)
 FEW = Selection(horizon_min=3, control_minutes=3)
@@ -41,7 +41,7 @@ def write_cohort(folder, *rows):
 
 
 def rows_of(data):
-    return torch.cat([batch.x for batch in data.batches(data.windows)])
+    return torch.cat([batch.x for batch in data.loader(data.windows)])
 
 
 def test_simulation_is_seeded_and_marked(tmp_path):
@@ -203,9 +203,11 @@ def test_augmented_views_are_for_training_only(cohort):
 @pytest.mark.parametrize(("ranks", "batch_size"), [(1, 5), (2, 4), (5, 1), (7, 100)])
 def test_ranks_share_the_windows_without_repeating_any(cohort, ranks, batch_size):
     data = CohortData(BeatInputs(), str(cohort), FEW)
-    shards = [
-        list(Batches(data.windows, (128,), batch_size, lambda: [1], rank, ranks)) for rank in range(ranks)
-    ]
+    windows = Windows(data.windows, (128,))
+    samplers = (
+        WindowSampler(len(windows), batch_size, lambda _: [1], lambda r=r: (r, ranks)) for r in range(ranks)
+    )
+    shards = [[windows[positions] for positions in sampler] for sampler in samplers]
     assert len({len(shard) for shard in shards}) == 1
     assert sorted(i for shard in shards for batch in shard for i in batch.id.tolist()) == list(
         data.windows.index
@@ -215,7 +217,7 @@ def test_ranks_share_the_windows_without_repeating_any(cohort, ranks, batch_size
     source = scd_dl.read(cohort.parent / window.record)
     raw = source.signal[round(window.start_s * source.fs) : round(window.end_s * source.fs)]
     assert batch.x[batch.window == len(batch.id) - 1].numpy() == pytest.approx(
-        Encoder(BeatInputs(), source.fs).push(raw).rows
+        Preprocessor(BeatInputs(), source.fs).push(raw).rows
     )
 
 
@@ -223,7 +225,7 @@ def test_ranks_share_the_windows_without_repeating_any(cohort, ranks, batch_size
     "inputs", [ImageInputs(), BeatInputs(), BeatInputs(cut="interval", wavelet="db6"), FusionInputs()]
 )
 def test_inputs_do_not_depend_on_gain_offset_or_sign(ecg, inputs):
-    plain, changed = (Encoder(inputs, 250).push(x[:15000]).rows for x in (ecg, 5 - 1000 * ecg))
+    plain, changed = (Preprocessor(inputs, 250).push(x[:15000]).rows for x in (ecg, 5 - 1000 * ecg))
     assert plain.shape[1:] == inputs.shape and len(plain)
     assert changed == pytest.approx(plain, abs=5e-3)
 
@@ -238,9 +240,9 @@ def test_band_energy_and_swing_of_a_tone_that_grows_louder(louder):
 
 
 def test_hrv_needs_a_usable_predecessor_and_is_finite_for_a_paced_rhythm():
-    encoder, paced = Encoder(HRVInputs(), 0), np.arange(0.2, 300, 0.8)
+    preprocessor, paced = Preprocessor(HRVInputs(), 0), np.arange(0.2, 300, 0.8)
     holed = paced[(paced < 100) | (paced > 140)]
-    results = [encoder.push(beats) for beats in (paced, paced, holed, paced, paced)]
+    results = [preprocessor.push(beats) for beats in (paced, paced, holed, paced, paced)]
     history = "unusable: too little usable history"
     assert [r.status for r in results] == [history, "ok", "unusable: gap", history, "ok"]
     features = dict(zip(HRV_FEATURES, results[1].rows[0], strict=True))
@@ -257,11 +259,11 @@ def test_ectopic_beats_are_kept_or_interpolated_as_asked():
 
 
 def test_trend_compares_with_the_past_and_cannot_tell_the_time():
-    encoder = Encoder(TrendInputs(spans=(2,), baseline=10, least=4), 0)
-    steady = [encoder.push(np.arange(0.5, 60)) for _ in range(30)]
+    preprocessor = Preprocessor(TrendInputs(spans=(2,), baseline=10, least=4), 0)
+    steady = [preprocessor.push(np.arange(0.5, 60)) for _ in range(30)]
     assert [r.status == "ok" for r in steady[:5]] == [False, False, False, True, True]
     assert np.abs(np.concatenate([r.rows for r in steady])).max() < 1e-9
-    faster = encoder.push(np.arange(0.25, 60, 0.5)).rows[0]
+    faster = preprocessor.push(np.arange(0.25, 60, 0.5)).rows[0]
     assert faster[0] == pytest.approx(np.log(0.5) * (1 / 2 - 1 / 10))
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from scd_dl.data import RhythmInputs
-from scd_dl.data.encoding import Encoder
+from scd_dl.data.preprocessing import Preprocessor
 from scd_dl.errors import ScdError
 
 
@@ -12,12 +12,12 @@ def minute(rr_s):
 
 
 def rows(*minutes, **settings):
-    encoder = Encoder(RhythmInputs(**settings), 0)
-    return [encoder.push(beats) for beats in minutes]
+    preprocessor = Preprocessor(RhythmInputs(**settings), 0)
+    return [preprocessor.push(beats) for beats in minutes]
 
 
-def named(encoded):
-    return dict(zip(RhythmInputs.names, encoded.rows[0], strict=True))
+def named(prepared):
+    return dict(zip(RhythmInputs.names, prepared.rows[0], strict=True))
 
 
 def test_steady_rates_give_the_closed_form():

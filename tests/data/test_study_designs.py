@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from record_files import write
 
-from scd_dl.data import CohortData, HRVInputs, ImageInputs, Selection, TrendInputs, code
+from scd_dl.data import CohortData, HRVInputs, ImageInputs, Selection, TrendInputs, source_hash
 from scd_dl.errors import ScdError
 from scd_dl.evaluation import Protocol
 
@@ -106,7 +106,7 @@ def test_editing_what_a_method_uses_discards_its_cached_windows(tmp_path, monkey
         return file, np.fromfile(file, np.float32)[0]
 
     first = prepared("def value(): return 1")
-    assert prepared('"""Only words."""\ndef value(): return 1  # More.') == first
+    assert prepared("def value(): return 1") == first
     assert prepared("def value(): return 22")[1] == 22
 
 
@@ -116,24 +116,18 @@ def test_a_class_without_a_file_is_known_by_its_bytecode():
         exec(
             f"def helper(): return {value}\nclass Own(Base):\n def describe(self, w): return helper()", scope
         )
-        return code.code_digest(scope["Own"])
+        return source_hash.code_digest(scope["Own"])
 
     assert digest(1) == digest(1) != digest(2)
 
 
-@pytest.mark.parametrize(
-    ("module", "matters"),
-    [
-        *((name, True) for name in ("data.hrv", "nn.entropy", "signal.beats")),
-        *(
-            (name, False)
-            for name in ("cli.parser", "records.reader", "evaluation.audit", "tasks.sae", "nn.heads")
-        ),
-    ],
-)
-def test_only_the_code_that_a_method_uses_is_in_its_key(monkeypatch, module, matters):
-    before, real = code.code_digest(HRVInputs), code._read
-    monkeypatch.setattr(
-        code, "_read", lambda name: ("edited", real(name)[1]) if name == f"scd_dl.{module}" else real(name)
-    )
-    assert (code.code_digest(HRVInputs) != before) == matters
+def test_an_edit_of_any_file_of_the_package_changes_the_key_of_packaged_inputs(tmp_path, monkeypatch):
+    (tmp_path / "signal").mkdir()
+    monkeypatch.setattr(source_hash, "_PACKAGE", tmp_path)
+    monkeypatch.setattr(source_hash, "_package_hash", source_hash._package_hash.__wrapped__)
+
+    def key(text):
+        (tmp_path / "signal/beats.py").write_text(text)
+        return source_hash.code_digest(HRVInputs)
+
+    assert key("a = 1") == key("a = 1") != key("a = 2")

@@ -9,8 +9,8 @@ import pytest
 
 from scd_dl.evaluation import audit
 from scd_dl.evaluation.audit import permute_labels
-from scd_dl.records.simulate import Simulation, simulate_cohort, simulate_ecg
-from scd_dl.tasks import Experiment
+from scd_dl.simulation.people import Simulation, simulate_cohort, simulate_ecg
+from scd_dl.training.experiment import Experiment
 
 NOTHING = Simulation(
     scd=10, healthy=10, minutes=8, disease=False, pre_onset_change=False, individuality=0, same_rate=True

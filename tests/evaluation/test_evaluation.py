@@ -14,8 +14,8 @@ from support import QUICK
 from scd_dl.evaluation import Protocol, crossval, metrics, published, reproduce_hrv
 from scd_dl.evaluation.protocols import fit_fold
 from scd_dl.evaluation.workspace import Workspace
-from scd_dl.tasks import Experiment
 from scd_dl.tasks.trend import consistent_weights, feature_aurocs
+from scd_dl.training.experiment import Experiment
 
 
 def quick(config, cohort, *flags):

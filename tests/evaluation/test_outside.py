@@ -12,14 +12,14 @@ from record_files import write
 from scipy.ndimage import gaussian_filter1d
 
 import scd_dl
+from scd_dl.cohorts.cohort import read_cohort
+from scd_dl.cohorts.members import training_overlap
 from scd_dl.data import Inputs, Selection
-from scd_dl.data.cohort import read_cohort
-from scd_dl.data.members import training_overlap
 from scd_dl.errors import ScdError
 from scd_dl.evaluation import Protocol, audit, crossval, evaluate, metrics, workspace
 from scd_dl.evaluation.sources import aligned_auroc
-from scd_dl.records.simulate import simulate_ecg
-from scd_dl.tasks import Experiment
+from scd_dl.simulation.people import simulate_ecg
+from scd_dl.training.experiment import Experiment
 
 FUSION = Path(__file__).parents[2] / "checkpoints/fusion"
 

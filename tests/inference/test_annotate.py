@@ -13,19 +13,20 @@ from hypothesis import strategies as st
 
 import scd_dl
 from scd_dl.data.labelling import label_windows
-from scd_dl.evaluation.beats import count_beats, f1
 from scd_dl.inference import Alarm, Annotations
 from scd_dl.inference.annotation_files import output_names
 from scd_dl.inference.annotator import Annotator
 from scd_dl.inference.signals import as_source
-from scd_dl.nn.encoder import AHEAD_S, PAST_S, ECGEncoder
+from scd_dl.models.encoder import AHEAD_S, PAST_S, ECGEncoder
 from scd_dl.records import open_recording
 from scd_dl.records.labels import read_labels
-from scd_dl.records.simulate import simulate_ecg, write_wfdb
-from scd_dl.records.synthetic import NOT_ECG, simulate_not_ecg, simulate_rhythm
 from scd_dl.signal import Unusable
 from scd_dl.signal.arrest import ArrestDetector, State, follow_alone
+from scd_dl.signal.beat_scores import count_beats, f1
 from scd_dl.signal.labelling import Seconds, match_beats
+from scd_dl.simulation.not_ecg import NOT_ECG, simulate_not_ecg
+from scd_dl.simulation.people import simulate_ecg, write_wfdb
+from scd_dl.simulation.rhythms import simulate_rhythm
 
 RHYTHM = {"vf": "ventricular fibrillation", "asystole": "asystole"}
 

@@ -13,8 +13,8 @@ from support import COMMAND
 import scd_dl
 from scd_dl.data import parallel
 from scd_dl.inference import Alarm, Monitor
-from scd_dl.records.simulate import simulate_ecg
 from scd_dl.records.text.stream import stream_samples
+from scd_dl.simulation.people import simulate_ecg
 
 
 @pytest.fixture(scope="module")

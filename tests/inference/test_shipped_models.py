@@ -67,7 +67,7 @@ def test_the_views_of_transfer_are_seeded_differ_and_keep_gaps(ecg):
 def test_a_view_of_a_recording_with_one_lead_gives_transfer_other_rows(tmp_path):
     (tmp_path / "cohort.csv").write_text(f"record,subject,group\n{RECORDS['simulated']},a,healthy")
     data = CohortData(TransferInputs(), tmp_path / "cohort.csv", views=1, workers=1)
-    [batch] = data.batches(data.windows)
+    [batch] = data.loader(data.windows)
     assert len(batch.x.unique(dim=0)) == len(batch.x) > 1.8 * 15
 
 

@@ -3,7 +3,7 @@ import torch
 from torch.nn.functional import cross_entropy, normalize
 
 from scd_dl.errors import ScdError
-from scd_dl.nn import EndToEndNetwork
+from scd_dl.models.endtoend import EndToEndNetwork
 
 ABLATIONS = [{}, {"front_end": False}, {"transform": "none"}, {"transform": "ht"}, {"head": "linear"}]
 

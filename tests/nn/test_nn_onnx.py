@@ -3,7 +3,7 @@ import torch
 from torch.testing import assert_close
 
 from scd_dl import nn
-from scd_dl.nn import heads
+from scd_dl.nn import classifiers
 
 onnxruntime = pytest.importorskip("onnxruntime")
 
@@ -56,7 +56,7 @@ def test_omp():
 
 
 def test_magnitudes_and_heads(monkeypatch):
-    monkeypatch.setattr(heads, "_STORED_TILE", 64)
+    monkeypatch.setattr(classifiers, "_STORED_TILE", 64)
     x = torch.randn(100, 32)
     y = (x[:, 0] > 0).long()
     transforms = nn.CSSCHT(32), nn.NCHT(32, 4), nn.HT(32), nn.HT(32, 4)

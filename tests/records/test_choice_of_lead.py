@@ -11,7 +11,7 @@ from record_files import breath, ecg, pulse, refusal, same, write, write_edf, wr
 
 from scd_dl.records import open_recording, read
 from scd_dl.records.leads import named_as_ecg, named_as_other
-from scd_dl.records.simulate import simulate_ecg
+from scd_dl.simulation.people import simulate_ecg
 
 
 def decoys(n, fs, rng):

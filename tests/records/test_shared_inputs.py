@@ -5,7 +5,7 @@ import pytest
 import wfdb
 from record_files import pulse, refusal, same
 
-from scd_dl.data.cohort import read_cohort
+from scd_dl.cohorts.cohort import read_cohort
 from scd_dl.records import find_recordings, open_recording, read
 
 

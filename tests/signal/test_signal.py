@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 from sleepecg import compare_heartbeats
 
 import scd_dl
-from scd_dl.data.augment import rerecord
-from scd_dl.records.simulate import simulate_ecg
+from scd_dl.data.transforms import rerecord
 from scd_dl.signal import (
     Unusable,
     band_limit,
@@ -24,6 +23,7 @@ from scd_dl.signal import (
 )
 from scd_dl.signal.beats import rough_bpm
 from scd_dl.signal.rhythm import RHYTHM_FEATURES, rhythm_features
+from scd_dl.simulation.people import simulate_ecg
 
 
 def tone(hz, fs, seconds=20):

@@ -11,9 +11,9 @@ from lightning.pytorch import Trainer
 from support import DEVICE_RUNS, QUICK
 
 import scd_dl
-from scd_dl.records.simulate import simulate_ecg
+from scd_dl.simulation.people import simulate_ecg
 from scd_dl.tasks import FusionClassifier
-from scd_dl.tasks.grammar import ConfigCLI, resolve_configs
+from scd_dl.training.config import ConfigCLI, resolve_configs
 
 
 class Settings(ConfigCLI):

@@ -7,15 +7,16 @@ from sklearn.metrics import r2_score
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
+from scd_dl.cohorts.opening import absolute_name, open_cohort, short_name
 from scd_dl.data import CohortData, ImageInputs, Selection, WaveformInputs
 from scd_dl.data.batches import as_batch
-from scd_dl.data.naming import absolute_name, open_cohort, short_name
 from scd_dl.errors import ScdError
+from scd_dl.metrics import ExplainedVariance
 from scd_dl.nn import CSSCHT
-from scd_dl.records.simulate import Simulation, simulate_cohort
 from scd_dl.signal import clean_window
-from scd_dl.tasks import EndToEndClassifier, Experiment, StackedAutoencoder
-from scd_dl.tasks.variance import ExplainedVariance
+from scd_dl.simulation.people import Simulation, simulate_cohort
+from scd_dl.tasks import EndToEndClassifier, StackedAutoencoder
+from scd_dl.training.experiment import Experiment
 
 CLASSES = ["control", "pre-onset"]
 

@@ -11,7 +11,7 @@ from ddp_worker import RUNS
 from support import QUICK, run_process, script_environment
 
 from scd_dl.cli.trainer import run_trainer
-from scd_dl.tasks.checkpoints import read_checkpoint
+from scd_dl.training.checkpoints import read_checkpoint
 
 LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 

@@ -14,12 +14,12 @@ import scd_dl
 from scd_dl.cli.trainer import run_trainer
 from scd_dl.data import StripData
 from scd_dl.data.strips.corpus import OTHER, VF, load_labelled
+from scd_dl.data.strips.scores import count_strips, strip_metrics
 from scd_dl.inference import export
-from scd_dl.nn.encoder_loss import encoder_losses
-from scd_dl.records.simulate import write_wfdb
-from scd_dl.records.synthetic import simulate_rhythm
+from scd_dl.models.encoder_loss import encoder_losses
+from scd_dl.simulation.people import write_wfdb
+from scd_dl.simulation.rhythms import simulate_rhythm
 from scd_dl.storage import read_checkpoint
-from scd_dl.tasks.strips import count_strips, strip_metrics
 
 NO_LOGS = "--trainer.logger=false"
 

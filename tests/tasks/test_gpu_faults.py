@@ -11,7 +11,7 @@ from support import DEVICE_RUNS, QUICK, script_environment
 
 import scd_dl
 from scd_dl import devices
-from scd_dl.tasks import Experiment
+from scd_dl.training.experiment import Experiment
 
 
 @pytest.fixture(scope="module")

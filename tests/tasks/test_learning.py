@@ -10,8 +10,8 @@ from lightning.pytorch import Callback, Trainer
 from support import METHODS, QUICK
 
 from scd_dl.data import CohortData
-from scd_dl.records.simulate import Simulation, simulate_cohort, simulate_ecg
-from scd_dl.tasks import Experiment
+from scd_dl.simulation.people import Simulation, simulate_cohort, simulate_ecg
+from scd_dl.training.experiment import Experiment
 
 QUIET = dict.fromkeys(
     ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False

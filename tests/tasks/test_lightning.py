@@ -20,7 +20,8 @@ from scd_dl import ScdError
 from scd_dl.data import Batch, CohortData
 from scd_dl.inference import export
 from scd_dl.storage import read_checkpoint
-from scd_dl.tasks import Experiment, StackedAutoencoder
+from scd_dl.tasks import StackedAutoencoder
+from scd_dl.training.experiment import Experiment
 
 NO_LOGS = "--trainer.logger=false"
 
@@ -84,7 +85,7 @@ def test_plain_tensors_are_enough(make, config, model):
     task, data = make(config, **model)
 
     def loader(part, **options):
-        batch = Batch.join(list(data.batches(data.part(part))))
+        batch = Batch.join(list(data.loader(data.part(part))))
         return DataLoader(TensorDataset(batch.x, batch.y), len(batch.x) // 8, **options)
 
     used = trainer()

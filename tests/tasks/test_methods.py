@@ -13,14 +13,14 @@ from support import METHODS, QUICK
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import scd_dl
-from scd_dl.data.encoding import Encoder
+from scd_dl.data.preprocessing import Preprocessor
 from scd_dl.inference import export
-from scd_dl.registry import subclasses
 from scd_dl.signal import clean_window
 from scd_dl.storage import FORMAT_VERSION
-from scd_dl.tasks import Experiment, Task
-from scd_dl.tasks.checkpoints import read_checkpoint
-from scd_dl.tasks.experiment import packaged_configs
+from scd_dl.tasks import SparseDictionaries
+from scd_dl.training.checkpoints import read_checkpoint
+from scd_dl.training.config import packaged_configs
+from scd_dl.training.experiment import Experiment
 
 # With the packaged config, these cover each transform and each head.
 PAIRS = [
@@ -40,12 +40,8 @@ def assert_same_weights(first, second):
 
 def test_no_config_or_method_is_left_out():
     assert set(QUICK) == set(packaged_configs()) - {"gpu", "encoder"}
-    shipped = {
-        task
-        for name, task in subclasses(Task).items()
-        if task.__module__.startswith("scd_dl") and name[0] != "_"
-    }
-    assert {Experiment.load(name).method for name in METHODS} == shipped
+    named = {Experiment.load(name).method.__module__ for name in METHODS}
+    assert named == {f"scd_dl.tasks.{name}" for name in METHODS}
 
 
 @by_run
@@ -84,7 +80,9 @@ def test_every_stage_resumes(fit, cli, config, epochs):
 def test_the_rate_of_fine_tuning_falls_linearly_within_its_own_stage(fit, monkeypatch):
     rates = []
     monkeypatch.setattr(
-        Task, "on_before_optimizer_step", lambda _, optimizer: rates.append(optimizer.param_groups[0]["lr"])
+        SparseDictionaries,
+        "on_before_optimizer_step",
+        lambda _, optimizer: rates.append(optimizer.param_groups[0]["lr"]),
     )
     trained = fit("sparse", "--model.lr=0.02", "--data.batch_size=8", NO_LOGS)
     steps = 2 * trained.trainer.num_training_batches
@@ -168,9 +166,9 @@ def test_onnx_agrees_with_torch(fit, recording, tmp_path, run):
     path = export(fit(*run).run.checkpoint, tmp_path / "model.onnx", "onnx")
     session, window_s = onnxruntime.InferenceSession(path), model.inputs.window_s
     signal = scd_dl.read(recording).signal[: 250 * 900]
-    encoder, risks = Encoder(model.inputs, 250), []
+    preprocessor, risks = Preprocessor(model.inputs, 250), []
     for raw in signal.reshape(-1, 250 * window_s):
-        rows = encoder.push(raw).rows
+        rows = preprocessor.push(raw).rows
         if rows.ndim == 3:
             rows = clean_window(raw, 250, window_s).signal[None].astype(np.float32)
         risks.append(

@@ -4,8 +4,8 @@ import pytest
 from sklearn.linear_model import LogisticRegression
 
 from scd_dl.errors import ScdError
+from scd_dl.models.logistic import fit_logistic
 from scd_dl.tasks import RhythmClassifier
-from scd_dl.tasks.regression import fit_logistic
 from scd_dl.tasks.rhythm import window_weights
 
 
@@ -33,7 +33,7 @@ def test_the_regression_is_scikit_learns_without_the_features_that_lower_risk():
 def test_the_threshold_flags_the_given_share_of_training_controls(fit):
     trained = fit("rhythm", "--model.false_share=0.3", "--trainer.logger=false")
     controls = trained.datamodule.part("train").query("label == 0")
-    judged = pd.concat(map(trained.model.predict_windows, trained.datamodule.batches(controls)))
+    judged = pd.concat(map(trained.model.predict_windows, trained.datamodule.loader(controls)))
     share = (judged.risk >= judged.threshold).groupby(controls.subject).mean().mean()
     assert share == pytest.approx(0.3, abs=0.05)
 

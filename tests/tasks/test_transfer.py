@@ -15,11 +15,11 @@ from scd_dl.data import Batch
 from scd_dl.data.recorder import recorder_changes
 from scd_dl.nn.forest import ExtraTrees
 from scd_dl.records import open_recording
-from scd_dl.records.simulate import simulate_ecg, write_wfdb
-from scd_dl.records.synthetic import simulate_rhythm
 from scd_dl.signal.ectopy import ECTOPY_FEATURES, ectopy_features, measure_beats
 from scd_dl.signal.gate import LabelledWindow
 from scd_dl.signal.labelling import Beats
+from scd_dl.simulation.people import simulate_ecg, write_wfdb
+from scd_dl.simulation.rhythms import simulate_rhythm
 from scd_dl.tasks import TransferClassifier
 from scd_dl.tasks.transfer import fair_weights
 

@@ -5,15 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
-from scd_dl.data.cohort import Entry
+from scd_dl.cohorts.cohort import Entry
 from scd_dl.errors import require
-from scd_dl.nn.encoder import FRAMES_A_SECOND, SAMPLES_A_FRAME
+from scd_dl.models.encoder import FRAMES_A_SECOND, SAMPLES_A_FRAME
 from scd_dl.records.labels import Labels, Span, read_labels
 from scd_dl.records.reader import locate, open_recording
 from scd_dl.records.remote.physionet import file_beside
-from scd_dl.records.simulate import simulate_ecg
-from scd_dl.records.synthetic import NOT_ECG, simulate_not_ecg, simulate_rhythm
 from scd_dl.signal import FS, band_limit, fill_gaps, resample
+from scd_dl.simulation.not_ecg import NOT_ECG, simulate_not_ecg
+from scd_dl.simulation.people import simulate_ecg
+from scd_dl.simulation.rhythms import simulate_rhythm
 
 # A frame's rhythm is the set of those that it may be, one bit for each of `RHYTHMS`.
 OTHER, VT, VF = 1, 2, 4

@@ -6,10 +6,10 @@ import numpy as np
 from torch.utils.data import Dataset, DistributedSampler
 
 from scd_dl.data.strips.corpus import OTHER, UNKNOWN, VF, VT, Labelled
-from scd_dl.nn.encoder import BEAT_WIDTH_S, FRAMES_A_SECOND, SAMPLES_A_FRAME
+from scd_dl.models.encoder import BEAT_WIDTH_S, FRAMES_A_SECOND, SAMPLES_A_FRAME
 from scd_dl.records.labels import BEAT_KINDS
-from scd_dl.records.synthetic.shapes import band_noise, between
 from scd_dl.signal import FS
+from scd_dl.simulation.shapes import band_noise, between
 
 Strip = dict[str, np.ndarray]
 _LONGEST_USABLE_PAUSE_S = 4

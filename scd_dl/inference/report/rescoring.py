@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from scd_dl.data.encoding import read_windows
+from scd_dl.data.preprocessing import read_windows
 from scd_dl.inference.model import Model
 from scd_dl.inference.report.explanation import Scorer, Splicer
 from scd_dl.inference.report.findings import Findings
@@ -25,19 +25,19 @@ def open_window(model: Model, findings: Findings, start_s: float, end_s: float) 
     inside = slice(*findings.beats_s.searchsorted([start_s, end_s]))
     splicer = Splicer(raw, source.fs or _PULSE_FS, findings.beats_s[inside] - start_s, findings.kinds[inside])
 
-    encoder = model.encoder(source.fs)
+    preprocessor = model.preprocessor(source.fs)
     earlier_s = [start_s - back * window_s for back in range(model.inputs.history, 0, -1)]
     for before in read_windows(source, [each for each in earlier_s if each >= 0], window_s):
-        encoder.push(before)
-    past, batch = encoder.past, 1 if model.inputs.history else _BATCH
+        preprocessor.push(before)
+    past, batch = preprocessor.past, 1 if model.inputs.history else _BATCH
 
     def score(copies: list[np.ndarray]) -> np.ndarray:
         if source.beats_s is not None:
             copies = [np.flatnonzero(each > 0.5) / _PULSE_FS for each in copies]
         encoded = []
         for first in range(0, len(copies), batch):
-            encoder.past = past.copy()
-            encoded += encoder.push_many(copies[first : first + batch], length_s)
+            preprocessor.past = past.copy()
+            encoded += preprocessor.push_many(copies[first : first + batch], length_s)
         return np.array([model.judge(each, start_s)["risk"] for each in encoded])
 
     return splicer, score

@@ -70,7 +70,7 @@ def write_report(
         >>> import tempfile
         >>> from scd_dl.inference import load
         >>> from scd_dl.inference.signals import as_source
-        >>> from scd_dl.records.simulate import simulate_ecg
+        >>> from scd_dl.simulation.people import simulate_ecg
         >>> source = as_source(simulate_ecg(60, 250)[0][:, 0], 250)
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     write_report(load(), source, f"{folder}/page.html").status.tolist()

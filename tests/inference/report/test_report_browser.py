@@ -6,7 +6,7 @@ from playwright.sync_api import sync_playwright
 
 from scd_dl.inference.report.explanation import Explanation
 from scd_dl.inference.report.page import render_page
-from scd_dl.records.simulate import simulate_ecg, write_wfdb
+from scd_dl.simulation.people import simulate_ecg, write_wfdb
 
 pytestmark = pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on PATH")
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from scd_dl.cli import progress
-from scd_dl.records.simulate import simulate_ecg, write_wfdb
+from scd_dl.simulation.people import simulate_ecg, write_wfdb
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from scd_dl.inference.report.rescoring import open_window
 from scd_dl.inference.report.writing import examine
 from scd_dl.inference.signals import as_source
 from scd_dl.records import Recording, open_recording
-from scd_dl.records.simulate import simulate_ecg
+from scd_dl.simulation.people import simulate_ecg
 
 FS, RR_S = 200, 0.8
 

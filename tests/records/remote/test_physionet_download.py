@@ -20,7 +20,7 @@ import requests
 from record_files import same, write, write_beats
 from urllib3.exceptions import MaxRetryError
 
-from scd_dl.data.cohort import physionet_cohort
+from scd_dl.cohorts.cohort import physionet_cohort
 from scd_dl.errors import ScdError
 from scd_dl.records import download_database, read
 from scd_dl.records.remote import download

@@ -1,0 +1,172 @@
+"""The people, groups and onsets of each database of the catalogue, as entries of a cohort."""
+
+import csv
+import logging
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from scd_dl.cohorts.cohort import EVENT, NO_LABEL, Entry, fingerprint
+from scd_dl.cohorts.identities import ALARM_ONSET_S, conventions
+from scd_dl.errors import ScdError, require
+from scd_dl.files import cache_root
+from scd_dl.records.faults import reading
+from scd_dl.records.formats.wfdb_header import Header, read_header
+from scd_dl.records.formats.wfdb_record import open_annotations
+from scd_dl.records.remote.catalogue import NOISE, Database, find_database
+from scd_dl.records.remote.physionet import Holding, open_database
+
+log = logging.getLogger(__name__)
+
+Label = dict[str, Any]
+"""The fields of `Entry` in which a record differs from its database's defaults."""
+
+_MUSIC_TABLE = "subject-info.csv"
+_MUSIC_COLUMNS = (
+    "Patient ID",
+    "Follow-up period from enrollment (days)",
+    "Exit of the study",
+    "Cause of death",
+)
+_MUSIC_DEATHS = {"1": "other-death", "3": EVENT, "6": "pump-failure", "7": "pump-failure"}
+
+
+def _header(holding: Holding, record: str) -> Header:
+    return read_header(holding.address(record), holding.path(f"{record}.hea"))
+
+
+def _sddb(holding: Holding, record: str) -> Label:
+    onset_s = _header(holding, record).onset_s
+    return {} if onset_s is None else {"group": EVENT, "onset_s": onset_s}
+
+
+def _cudb(holding: Holding, record: str) -> Label:
+    import wfdb
+
+    path, fs = holding.path(f"{record}.atr"), _header(holding, record).fs or 250
+    try:
+        marks = wfdb.rdann(str(path.with_suffix("")), "atr")
+    except (ValueError, IndexError) as error:
+        raise ScdError(f"{path}: is damaged, or is not a WFDB annotation file") from error
+    starts = [int(sample) for sample, symbol in zip(marks.sample, marks.symbol, strict=True) if symbol == "["]
+    # The tachycardia that leads into fibrillation is mostly unmarked.
+    return {"group": EVENT, "onset_s": starts[0] / fs, "clear_s": 60.0} if starts else {}
+
+
+def _mitdb(holding: Holding, record: str) -> Label:
+    return {"group": NO_LABEL} if record == "207" else {}
+
+
+def _mvtdb(holding: Holding, record: str) -> Label:
+    if not re.search(r"_v[tf]\w+$", record):
+        return {}
+    beats = open_annotations(
+        holding.address(record), holding.path(f"{record}.qrs"), _header(holding, record), None
+    )
+    # The series ends when the defibrillator detects the tachycardia, which has begun by then.
+    return {"group": EVENT, "onset_s": beats.duration_s, "clear_s": 30.0}
+
+
+def _alarm(holding: Holding, record: str) -> Label:
+    text = holding.path(f"{record}.hea").read_text("latin-1").lower()
+    truth = re.search(r"^#\s*(true|false) alarm", text, re.MULTILINE)
+    if truth is None:
+        raise ScdError(f"{holding.address(record)}: does not say whether its alarm was true or false")
+    if truth[1] == "false":
+        return {}
+    ventricular = re.search(r"^#\s*ventricular", text, re.MULTILINE)
+    return {"group": EVENT, "onset_s": ALARM_ONSET_S} if ventricular else {"group": NO_LABEL}
+
+
+def music_outcomes(path: Path) -> dict[str, Label]:
+    """Return the group of each patient in MUSIC's `subject-info.csv`, with the days to a sudden death."""
+    rows = csv.DictReader(path.read_text("latin-1").removeprefix("\xef\xbb\xbf").splitlines(), delimiter=";")
+    missing = [column for column in _MUSIC_COLUMNS if column not in (rows.fieldnames or ())]
+    require(not missing, f"{path}: has no column named {' or '.join(missing)}")
+    outcomes: dict[str, Label] = {}
+    for row in rows:
+        patient, days, leaving, cause = ((row[column] or "").strip() for column in _MUSIC_COLUMNS)
+        if not patient:
+            continue
+        require(cause in ("0", *_MUSIC_DEATHS), f"{path}: {patient} has the unknown cause of death {cause!r}")
+        # Those who were lost to follow-up or had a transplant are not known to have survived.
+        outcomes[patient] = {
+            "group": _MUSIC_DEATHS.get(cause, "censored" if leaving in ("1", "2") else "chf")
+        }
+        if outcomes[patient]["group"] == EVENT:
+            require(re.fullmatch(r"\d+(,\d+)?", days), f"{path}: {patient} has no follow-up period")
+            outcomes[patient]["outcome_days"] = float(days.replace(",", "."))
+    return outcomes
+
+
+_RULES = {"sddb": _sddb, "cudb": _cudb, "mitdb": _mitdb, "mvtdb": _mvtdb, "challenge-2015": _alarm}
+
+
+def _labeller(name: str, holding: Holding) -> Callable[[str], Label]:
+    if name == "music":
+        outcomes = music_outcomes(holding.path(_MUSIC_TABLE))
+        return lambda record: outcomes.get(Path(record).name, {"group": NO_LABEL})
+    return partial(_RULES[name], holding) if name in _RULES else lambda record: {}
+
+
+def _readable(database: Database, holding: Holding, beats: bool) -> dict[str, str | None]:
+    """The annotator to read each record with, or None for its waveform. Records with neither are left out."""
+    found: dict[str, str | None] = {}
+    for record in holding.records:
+        if beats and f"{record}.{database.annotator}" in holding.files:
+            found[record] = database.annotator
+        elif holding.files & {f"{record}.dat", f"{record}.mat"}:
+            found[record] = None
+    where = holding.mirror.url if holding.mirror else holding.folder
+    wanted = "beat annotations or signal files" if beats else "signal files, and this method needs a waveform"
+    require(found, f"{where}: holds no {wanted}")
+    if lacking := [record for record in holding.records if record not in found]:
+        log.warning("%s: leaving out records whose data files are absent: %s", where, ", ".join(lacking))
+    return found
+
+
+def database_entries(
+    name: str,
+    base_url: str | None = None,
+    cache_dir: str | Path | None = None,
+    beats: bool = False,
+    folder: Path | None = None,
+) -> list[Entry]:
+    """Return an entry for each record of a database of the catalogue. No waveform is downloaded here.
+
+    Args:
+        name: The database.
+        base_url: A server or a local folder that holds the databases.
+        cache_dir: Where downloads are kept.
+        beats: Open beat annotations in place of waveforms, where the database has them.
+        folder: A local copy of this database, to be read in place of `base_url`.
+    """
+    database = find_database(name)
+    require(name != NOISE, f"{name}: holds noise and no people, so it cannot be part of a cohort")
+    require(beats or database.waveforms, f"{name}: holds beat times only, and this method needs a waveform")
+    holding = open_database(name, base_url, cache_dir, folder)
+    entries: list[Entry] = []
+    with reading(str(holding.folder)):
+        label, records = _labeller(name, holding), _readable(database, holding, beats)
+        for record in tqdm(records, name, leave=False, unit="record", delay=0.5, disable=None):
+            short, known = Path(record).name, conventions(record, name)
+            facts: dict[str, Any] = {"group": database.group} | known | label(record)
+            entry = Entry(
+                record=f"{name}/{short}",
+                path=holding.address(record),
+                subject=known.get("person", f"{name}-{short}"),
+                annotator=records[record],
+                source=name,
+                row=len(entries) + 1,
+                cache_dir=str(cache_root(cache_dir).absolute()) if holding.mirror else None,
+                **facts,
+            )
+            if holding.mirror is None or not database.waveforms:  # Beat times are always read whole.
+                entry = replace(entry, fingerprint=fingerprint(entry, entry.open()))
+            entries.append(entry)
+    return entries

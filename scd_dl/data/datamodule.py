@@ -1,0 +1,289 @@
+"""The LightningDataModule of every method."""
+
+import copy
+import json
+import logging
+from dataclasses import asdict
+from functools import cached_property, partial
+from typing import Any, Self
+
+import pandas as pd
+from lightning.pytorch import LightningDataModule
+from torch.utils.data import DataLoader
+
+from scd_dl._compat import OldMember, old_names
+from scd_dl.cohorts.cohort import NO_LABEL, Cohort
+from scd_dl.cohorts.members import membership
+from scd_dl.cohorts.opening import absolute_name, open_cohort, short_name
+from scd_dl.cohorts.selection import Selection
+from scd_dl.cohorts.splits import (
+    Split,
+    hold_out,
+    split_around,
+    subject_blocks,
+    subject_groups,
+    with_block_mates,
+)
+from scd_dl.data.batches import Windows, WindowSampler
+from scd_dl.data.inputs.base import Inputs
+from scd_dl.data.loaders import make_loader, ranks
+from scd_dl.data.prepare import Recipe, prepare
+from scd_dl.data.preprocessing import OK
+from scd_dl.data.pretrained import adopt_encoder
+from scd_dl.errors import require
+from scd_dl.files import cache_root, digest
+from scd_dl.simulation.people import Simulation
+from scd_dl.storage import CARD_KEY, read_checkpoint
+from scd_dl.storage.checkpoint import checkpoint_card
+from scd_dl.storage.export import ENCODER_PREFIX
+
+log = logging.getLogger(__name__)
+__getattr__ = old_names(__name__)
+
+SIMULATED_NOTE = "SIMULATED data: these figures exercise the software and say nothing about patients."
+
+
+class CohortData(LightningDataModule):
+    """The windows of a cohort as one method's inputs, split by subject.
+
+    Args:
+        inputs: What the method takes from each window.
+        cohort: A cohort CSV, databases of the catalogue, `physionet` or `simulated`, joined by `+`.
+        selection: Which windows to take, and their labels.
+        views: Copies of each training window as other recorders and leads might have caught it.
+        batch_size: Windows a batch.
+        val_fraction: Share of each group's remaining subjects that is held out for validation.
+        test_fraction: Share of each group's subjects that is held out for testing.
+        seed: Seeds the split and the order of the windows.
+        workers: Processes that prepare recordings; by default one a core.
+        cache_dir: Where downloads and prepared windows are kept; by default $SCD_DL_CACHE or ~/.cache/scd_dl.
+        base_url: A mirror of PhysioNet's files, or a folder with local copies of the databases.
+        num_workers: Processes that read batches from the cache while the model trains.
+
+    Examples:
+        >>> from scd_dl.data import BeatInputs
+        >>> data = CohortData(BeatInputs(length=64), cohort="simulated")
+        >>> data.input_shape, data.classes
+        ([64], ['control', 'pre-onset'])
+    """
+
+    batches = OldMember("batches", "_compat.data:batches", "CohortData.loader")
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        cohort: str = "simulated",
+        selection: Selection = Selection(),  # noqa: B008 (frozen; the parser reads its defaults from it)
+        views: int = 0,
+        batch_size: int = 64,
+        val_fraction: float = 0.15,
+        test_fraction: float = 0.2,
+        seed: int = 0,
+        workers: int | None = None,
+        cache_dir: str | None = None,
+        base_url: str | None = None,
+        num_workers: int = 0,
+    ) -> None:
+        super().__init__()
+        require(batch_size > 0, "batch_size must be positive")
+        require(min(views, seed, num_workers) >= 0, "views, seed and num_workers must not be negative")
+        require(
+            0 <= val_fraction < 1 and 0 <= test_fraction < 1,
+            "val_fraction and test_fraction must be in [0, 1)",
+        )
+        self.inputs, self.cohort_name, self.selection, self.views = inputs, str(cohort), selection, views
+        self.batch_size, self.val_fraction, self.test_fraction = batch_size, val_fraction, test_fraction
+        self.seed, self.workers, self.cache_dir, self.base_url = seed, workers, cache_dir, base_url
+        self.num_workers, self.min_subjects = num_workers, 0
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *_: Any, **changes: Any) -> Self:
+        """Return the data that a checkpoint was trained on, with its split. Keywords replace its settings."""
+        checkpoint = read_checkpoint(checkpoint_path)
+        card = checkpoint_card(checkpoint)
+        require("selection" in card["data"], f"{checkpoint_path}: was not trained on a {cls.__name__}")
+        adopt_encoder(checkpoint[CARD_KEY], dict(checkpoint.get(ENCODER_PREFIX, {})))
+        saved = {
+            "inputs": Inputs.from_json(card["inputs"]),
+            "selection": Selection(**card["data"]["selection"]),
+        }
+        changes = {
+            k: v for k, v in changes.items() if k not in ("map_location", "hparams_file", "weights_only")
+        }
+        data = cls(**card["data"] | saved | changes)
+        data.load_state_dict(card["split"])
+        return data
+
+    @property
+    def input_shape(self) -> list[int]:
+        return list(self.inputs.shape)
+
+    @property
+    def classes(self) -> list[str]:
+        return self.selection.classes
+
+    @cached_property
+    def cohort(self) -> Cohort:
+        chosen = self.selection
+        reach_min = max(chosen.horizon_min, chosen.context_min, *(chosen.baseline_min or ()))
+        plan = Simulation() if reach_min <= 30 else Simulation(minutes=100, chf=5)
+        beats = not self.inputs.needs_waveform
+        return open_cohort(self.cohort_name, self.base_url, self.cache_dir, beats, self.min_subjects, plan)
+
+    @cached_property
+    def recipe(self) -> Recipe:
+        """What turns a recording into cached rows."""
+        return Recipe(self.inputs, self.selection, self.views, cache_root(self.cache_dir) / "windows")
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """Every selected window, usable or not, prepared on first use."""
+        entries = self.selection.entries(self.cohort.entries, self.cohort_name)
+        table = prepare(entries, self.recipe, self.workers)
+        require(
+            len(table), f"{self.cohort_name}: no recording holds a wanted window of {self.inputs.window_s} s"
+        )
+        return table
+
+    @cached_property
+    def windows(self) -> pd.DataFrame:
+        """The usable windows."""
+        return self.table[self.table.status == OK]
+
+    @cached_property
+    def split(self) -> Split:
+        groups, blocks = subject_groups(self.windows), subject_blocks(self.windows)
+        test = hold_out(groups, self.test_fraction, [self.seed, 0], blocks)
+        return split_around(groups, test, self.val_fraction, [self.seed, 1], blocks)
+
+    def with_windows(self, windows: pd.DataFrame) -> "CohortData":
+        """A copy that serves other windows, such as these ones relabelled, and has yet to be split."""
+        other = copy.copy(self)
+        other.windows = windows
+        vars(other).pop("split", None)
+        return other
+
+    def summary(self) -> dict[str, Any]:
+        """What the cohort gave, what was left out and why. It holds no path of this machine."""
+        table = self.table[(self.table.view == 0) & (self.table.label >= 0)]
+        used = table[table.status == OK]
+        chosen = self.selection.entries(self.cohort.entries, self.cohort_name)
+        labelled = {e.subject for e in self.cohort.entries if e.group != NO_LABEL}
+        return {
+            "name": short_name(self.cohort_name),
+            "simulated": self.cohort.simulated,
+            "fingerprint": digest(sorted(set(zip(table.subject, table.group, table.content, strict=True)))),
+            "subjects": subject_groups(used).value_counts().to_dict(),
+            "windows": {"pre-onset": int(used.label.sum()), "control": int((used.label == 0).sum())},
+            "excluded": table.status[table.status != OK].value_counts().to_dict(),
+            "subjects_without_windows": sorted(labelled - set(used.subject)),
+            "filled_samples": int(used.filled.sum()),
+            **membership(chosen),
+        }
+
+    def report(self) -> None:
+        """Log the summary."""
+        summary = self.summary()
+        if summary["simulated"]:
+            log.warning(SIMULATED_NOTE)
+        for key in ("subjects", "windows", "excluded"):
+            counts = ", ".join(f"{n} {what}" for what, n in summary[key].items()) or "none"
+            log.info("%s: %s: %s", summary["name"], key, counts)
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments that decide the windows and the split, as JSON. Paths are absolute."""
+        return {
+            "cohort": absolute_name(self.cohort_name),
+            "selection": json.loads(json.dumps(asdict(self.selection))),
+            **{k: getattr(self, k) for k in ("views", "batch_size", "val_fraction", "test_fraction", "seed")},
+        }
+
+    def provenance(self) -> dict[str, Any]:
+        """Return what the card of a model says about the data that it was trained on."""
+        found = {"inputs": self.inputs.to_json(), "cohort": self.summary(), "data": self.settings()}
+        encoder = self.inputs.pretrained
+        return found | {"split": asdict(self.split)} | ({"encoder": encoder.card} if encoder else {})
+
+    def prepare_data(self) -> None:
+        # Lightning calls this on one process a machine; the others then find the cache full.
+        if "table" not in self.__dict__:
+            self.report()
+
+    def part(self, name: str) -> pd.DataFrame:
+        """The labelled windows of `train`, `val` or `test`. Only training has the augmented views."""
+        windows = self.windows[
+            self.windows.subject.isin(getattr(self.split, name)) & (self.windows.label >= 0)
+        ]
+        return windows if name == "train" else windows[windows.view == 0]
+
+    def unlabelled(self) -> pd.DataFrame:
+        """Return the windows of unlabelled recordings that pretraining may use: none of a held-out person."""
+        held_out = with_block_mates([*self.split.val, *self.split.test], subject_blocks(self.windows))
+        people = {*held_out, *self.windows.person[self.windows.subject.isin(held_out)]}
+        return self.windows[(self.windows.group == NO_LABEL) & ~self.windows.person.isin(people)]
+
+    def dataset(self, part: str) -> Windows:
+        """Return the windows of `train`, `val` or `test` as a Dataset, whose `collate_fn` is `Batch.join`."""
+        windows = self.part(part)
+        return Windows(windows, self.inputs.shape, self._provenance(windows))
+
+    def _provenance(self, windows: pd.DataFrame) -> dict[str, Any]:
+        provenance = self.provenance()
+        # Whichever windows a model is trained on, their subjects count as seen.
+        provenance["split"]["train"] = sorted({*self.split.train, *windows.subject} - {*self.split.val})
+        return provenance
+
+    def loader(
+        self, windows: pd.DataFrame, shuffle: bool = False, batch_size: int | None = None
+    ) -> DataLoader:
+        """Return a DataLoader of `windows`, in which each window goes to exactly one rank."""
+        epoch_seed = (lambda epoch: [self.seed, epoch]) if shuffle else None
+        # A task that pretrains says for how many epochs it can use unlabelled windows too.
+        epochs = getattr(self.trainer and self.trainer.lightning_module, "unlabelled_epochs", 0)
+        extra = self.unlabelled() if shuffle and epochs else windows[:0]
+        sampler = WindowSampler(
+            len(windows),
+            batch_size or self.batch_size,
+            epoch_seed,
+            partial(ranks, self),
+            lambda e: len(extra) * (e < epochs),
+        )
+        windows = pd.concat([windows, extra])
+        dataset = Windows(windows, self.inputs.shape, self._provenance(windows))
+        return make_loader(self, dataset, sampler, self.num_workers if len(windows) else 0)
+
+    def train_dataloader(self) -> DataLoader:
+        windows = self.part("train")
+        for target, name in enumerate(self.classes):
+            require(
+                (windows.target == target).any(),
+                f"{self.cohort_name}: the training subjects have no usable window of class {name!r}; "
+                "`scd-dl inspect` shows what the cohort holds",
+            )
+        return self.loader(windows, shuffle=True)
+
+    def val_dataloader(self) -> DataLoader:
+        windows = self.part("val")
+        fitting = self.trainer is None or self.trainer.state.fn == "fit"
+        require(fitting or len(windows), f"{self.cohort_name}: holds none of the model's validation subjects")
+        return self.loader(windows)
+
+    def test_dataloader(self) -> DataLoader:
+        require(
+            self.split.test,
+            f"{self.cohort_name}: every subject was used in training, so none is left to test",
+        )
+        return self.loader(self.part("test"))
+
+    def predict_dataloader(self) -> DataLoader:
+        require(len(self.windows), f"{self.cohort_name}: has no usable window; `scd-dl inspect` says why")
+        return self.loader(self.windows[self.windows.view == 0])
+
+    def state_dict(self) -> dict[str, Any]:
+        return asdict(self.split)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Keep the checkpoint's split. In any cohort, the test subjects are those whom it has never seen."""
+        seen = set(with_block_mates([*state_dict["train"], *state_dict["val"]], subject_blocks(self.windows)))
+        unseen = [s for s in subject_groups(self.windows).index if s not in seen]
+        self.split = Split(state_dict["train"], state_dict["val"], unseen)

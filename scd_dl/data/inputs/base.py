@@ -1,0 +1,96 @@
+"""What a method takes from a window. These settings travel with the model."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from scd_dl.data.pretrained import PretrainedEncoder, load_encoder
+from scd_dl.data.transforms import rerecord
+from scd_dl.errors import require
+from scd_dl.registry import lookup
+from scd_dl.signal import FS, Window
+
+NO_HISTORY = "too little usable history"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inputs:
+    """Turns a window into rows that a network classifies: one image, many beats, one feature vector.
+
+    Args:
+        window_s: Length of a window in seconds.
+        band_hz: If given, keep only this band of the waveform.
+        encoder: A pretrained encoder, whose beats and quality gate then replace the hand-made ones: `encoder`
+            for the shipped one, or a checkpoint or an export. `describe` is then given a `LabelledWindow`.
+
+    Attributes:
+        needs_waveform: False if beat times are enough.
+        measurements: The columns that `measure` adds to each row of `score`.
+    """
+
+    window_s: int = 60
+    band_hz: tuple[float, float] | None = None
+    encoder: str | None = None
+
+    needs_waveform: ClassVar[bool] = True
+    measurements: ClassVar[tuple[str, ...]] = ()
+
+    def __post_init__(self) -> None:
+        require(10 <= self.window_s <= 3600, f"window_s must be 10 to 3600, not {self.window_s}")
+        if self.band_hz is not None:
+            low, high = self.band_hz
+            require(0 <= low < high <= FS / 2, f"band_hz must rise within 0 to 64, not {self.band_hz}")
+            object.__setattr__(self, "band_hz", (float(low), float(high)))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one row."""
+        raise NotImplementedError
+
+    @property
+    def history(self) -> int:
+        """How many earlier windows `relate` looks at."""
+        return 0
+
+    @property
+    def shortest_s(self) -> float:
+        """The shortest recording that can be scored. One that is shorter than a window gets a single row."""
+        return self.window_s
+
+    @cached_property
+    def pretrained(self) -> PretrainedEncoder | None:
+        """The encoder that `encoder` names, loaded on first use."""
+        return None if self.encoder is None else load_encoder(self.encoder)
+
+    def augment(self, samples: np.ndarray, fs: float, rng: np.random.Generator) -> np.ndarray:
+        """Return a window's samples as another recorder might have given them, for the training `views`."""
+        return rerecord(samples, fs, rng)
+
+    def measure(self, window: Window) -> dict[str, float]:
+        """Return the value of each of `measurements` in a usable window."""
+        return {}
+
+    def describe(self, window: Window) -> np.ndarray:
+        """What can be said of this window alone. May raise `Unusable`."""
+        raise NotImplementedError
+
+    def relate(self, current: np.ndarray, past: Sequence[np.ndarray | None]) -> np.ndarray:
+        """The rows (R, *shape), given descriptions of earlier windows: oldest first, None where unusable."""
+        return current
+
+    def to_json(self) -> dict[str, Any]:
+        """Return the class name and the settings, in which an encoder goes by the hash of its weights."""
+        settings = json.loads(json.dumps(asdict(self)))
+        if self.pretrained is None:
+            del settings["encoder"]
+        else:
+            settings["encoder"] = self.pretrained.digest
+        return {"name": type(self).__name__, "settings": settings}
+
+    @staticmethod
+    def from_json(saved: dict[str, Any]) -> "Inputs":
+        return lookup(Inputs, saved["name"])(**saved["settings"])

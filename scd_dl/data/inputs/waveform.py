@@ -1,0 +1,28 @@
+"""The inputs of any network that reads the samples themselves."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scd_dl.data.inputs.base import Inputs
+from scd_dl.data.transforms import qrs_height
+from scd_dl.signal import FS, Window
+
+
+@dataclass(frozen=True, kw_only=True)
+class WaveformInputs(Inputs):
+    """One row a window: its samples at 128 Hz, scaled so that its beats are about 1 high.
+
+    A network that takes these does its own transform, on the device that trains it.
+
+    Examples:
+        >>> WaveformInputs(window_s=10).shape
+        (1280,)
+    """
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.window_s * FS,)
+
+    def describe(self, window: Window) -> np.ndarray:
+        return window.waveform[None] / qrs_height(window.waveform, FS)

@@ -1,0 +1,147 @@
+"""A pretrained ECG encoder, ready to run on NumPy arrays."""
+
+import hashlib
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scd_dl.data.parallel import heavy_work
+from scd_dl.devices import choose_device, to_device
+from scd_dl.errors import ScdError, require
+from scd_dl.models.encoder import ECGEncoder, probabilities
+from scd_dl.nn._runtime import full_precision
+from scd_dl.storage import find_model, public_card, read_model
+from scd_dl.storage.export import ENCODER_PREFIX
+
+log = logging.getLogger(__name__)
+
+METHOD = "EncoderTask"
+_BY_DIGEST: dict[str, "PretrainedEncoder"] = {}
+
+
+@dataclass(frozen=True, eq=False)
+class Outputs:
+    """What the encoder makes of B signals, in T frames.
+
+    Attributes:
+        probabilities: (B, 8, T), laid out as `scd_dl.nn.encoder.Frames.split` reads them.
+        shapes: (B, T, width) the first of its `layers`.
+        features: (B, T, width) the second.
+    """
+
+    probabilities: np.ndarray
+    shapes: np.ndarray
+    features: np.ndarray
+
+
+class PretrainedEncoder:
+    """An encoder's weights, and the card that says whom they learned from. Get one from `load_encoder`.
+
+    Attributes:
+        card: What it is, and what it was trained on.
+        weights: The state of its `ECGEncoder`.
+        digest: A hash of the weights, by which models and the cache know it.
+    """
+
+    def __init__(self, card: dict[str, Any], weights: dict[str, Tensor]) -> None:
+        self.card, self.weights = card, weights
+        self._network = self.network().frozen()
+        self.digest = _digest(weights)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _known, (self.card, self.weights)
+
+    def network(self) -> ECGEncoder:
+        """A new torch module with these weights, in evaluation mode, to fine-tune or to build on."""
+        with torch.random.fork_rng([]):
+            network = ECGEncoder(self.card["model"]["width"])
+        network.load_state_dict(self.weights)
+        return network.eval()
+
+    def to(self, device: str | torch.device) -> "PretrainedEncoder":
+        """This encoder, running on `device`. It stays where it is for everybody else who holds it."""
+        if (device := choose_device(device)) == self._network.head.weight.device:
+            return self
+        moved = PretrainedEncoder(self.card, self.weights)
+        moved._network = to_device(moved._network, device)
+        return moved
+
+    def run(self, signals: np.ndarray) -> Outputs:
+        """Label signals (B, N) at 128 Hz, of a whole number of seconds."""
+        device = self._network.head.weight.device
+        x = torch.from_numpy(signals).float().to(device)
+        with heavy_work(), torch.no_grad(), full_precision(x):
+            shapes, features = self._network.layers(x)
+            labels = probabilities(self._network.label(features))
+        # A signal too large for single precision has no label, which reads as unusable.
+        return Outputs(*(t.cpu().numpy() for t in (labels.nan_to_num_(0), shapes, features)))
+
+
+def _known(card: dict[str, Any], weights: dict[str, Tensor]) -> PretrainedEncoder:
+    """Models name their encoder by its digest, so every encoder that has been opened stays at hand."""
+    return _BY_DIGEST.get(_digest(weights)) or _BY_DIGEST.setdefault(
+        _digest(weights), PretrainedEncoder(card, weights)
+    )
+
+
+def _digest(weights: dict[str, Tensor]) -> str:
+    content = b"".join(weights[name].float().contiguous().numpy().tobytes() for name in sorted(weights))
+    return f"sha256:{hashlib.sha256(content).hexdigest()[:24]}"
+
+
+def encoder_weights(card: dict[str, Any]) -> dict[str, Tensor]:
+    """Return the weights of the encoder that a model stands on, named as its file keeps them; or none."""
+    if "encoder" not in card:
+        return {}
+    weights = load_encoder(card["inputs"]["settings"]["encoder"]).weights
+    return {ENCODER_PREFIX + name: tensor for name, tensor in weights.items()}
+
+
+def adopt_encoder(card: dict[str, Any], weights: dict[str, Tensor]) -> PretrainedEncoder | None:
+    """Take the encoder that a model's file carries out of its `weights`, and return it."""
+    names = [name for name in weights if name.startswith(ENCODER_PREFIX)]
+    own = {name.removeprefix(ENCODER_PREFIX): weights.pop(name) for name in names}
+    return _known(card["encoder"], own) if own else None
+
+
+def load_encoder(
+    encoder: PretrainedEncoder | str | Path | None = None, device: str | torch.device = "cpu"
+) -> PretrainedEncoder:
+    """Open a pretrained ECG encoder. No code in the file is ever run.
+
+    Args:
+        encoder: A checkpoint or an export of `fit --config encoder`, or of a model that stands on an encoder;
+            by default the shipped one.
+        device: Where it runs.
+
+    Returns:
+        The encoder. Its `network()` is a torch module to build on.
+
+    Examples:
+        >>> load_encoder().network()(torch.zeros(1, 10 * 128)).shape
+        torch.Size([1, 8, 160])
+    """
+    if isinstance(encoder, PretrainedEncoder):
+        return encoder.to(device)
+    if str(encoder).startswith("sha256:"):
+        if encoder not in _BY_DIGEST:
+            load_encoder()
+        require(encoder in _BY_DIGEST, f"encoder {encoder}: not known; open the model that carries it first")
+        return _BY_DIGEST[str(encoder)].to(device)
+    path = find_model(encoder or "encoder")
+    card, weights = read_model(path)
+    require(
+        card["method"] == METHOD or "encoder" in card, f"{path}: holds a {card['method']}, not an encoder"
+    )
+    try:
+        found = adopt_encoder(card, weights) or _known(public_card(card), weights)
+    except (TypeError, ValueError, KeyError, RuntimeError) as error:
+        raise ScdError(f"{path}: damaged encoder: its settings and weights do not fit together") from error
+    if found.card["cohort"].get("simulated"):
+        log.warning("%s: this encoder was trained on SIMULATED data alone", path)
+    return found.to(device)

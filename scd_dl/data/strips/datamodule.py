@@ -1,0 +1,182 @@
+"""The LightningDataModule of the encoder."""
+
+import logging
+from dataclasses import asdict, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from lightning.pytorch import LightningDataModule
+from torch.utils.data import DataLoader
+
+from scd_dl.cohorts.cohort import Cohort, Entry
+from scd_dl.cohorts.members import membership
+from scd_dl.cohorts.opening import absolute_name, open_cohort, short_name
+from scd_dl.cohorts.splits import Split, hold_out, split_around, with_block_mates
+from scd_dl.data.loaders import make_loader, ranks
+from scd_dl.data.recorder import find_noise
+from scd_dl.data.strips import corpus
+from scd_dl.data.strips.dataset import FreshStrips, Strips
+from scd_dl.errors import require
+from scd_dl.files import digest
+
+log = logging.getLogger(__name__)
+
+_PARTS = ("train", "val", "test")
+
+
+class StripData(LightningDataModule):
+    """Labelled strips of a cohort's recordings, mixed with simulated ones, and split by subject.
+
+    Args:
+        cohort: A cohort CSV, databases such as `mitdb+svdb+cudb`, or `simulated`. The recordings that have a
+            WFDB `.atr` file are used.
+        noise: A folder that holds the records `bw`, `em` and `ma` of the Noise Stress Test Database. By
+            default it is looked for beside the recordings and among the downloads, and otherwise simulated.
+        strip_s: The length of a strip in seconds.
+        strips: Training strips in an epoch. Each epoch draws new ones.
+        simulated: Simulated recordings to mix in, of rhythms and signals that the databases lack.
+        batch_size: Strips in a batch, on each device.
+        val_fraction: Share of each source's remaining subjects that is held out for validation.
+        test_fraction: Share of each source's subjects that is held out for testing.
+        seed: Seeds the split, the simulation and the strips.
+        num_workers: Processes that cut strips while the network trains.
+        base_url: A mirror of PhysioNet's files, or a folder with local copies of the databases.
+    """
+
+    def __init__(
+        self,
+        cohort: str = "simulated",
+        noise: str | None = None,
+        strip_s: int = 32,
+        strips: int = 16000,
+        simulated: int = 2700,
+        batch_size: int = 16,
+        val_fraction: float = 0.1,
+        test_fraction: float = 0.1,
+        seed: int = 0,
+        num_workers: int = 0,
+        base_url: str | None = None,
+    ) -> None:
+        super().__init__()
+        self.save_hyperparameters(logger=False)
+        require(
+            4 <= strip_s <= corpus.SIMULATED_S, f"strip_s must be 4 to {corpus.SIMULATED_S}, not {strip_s}"
+        )
+        require(0 < batch_size <= strips, "batch_size must be positive, and at most strips")
+        require(
+            min(simulated, seed, num_workers) >= 0, "simulated, seed and num_workers must not be negative"
+        )
+        require(simulated >= 6 or cohort != "simulated", "the simulated cohort needs at least 6 recordings")
+        require(
+            0 <= val_fraction < 1 and 0 <= test_fraction < 1,
+            "val_fraction and test_fraction must be in [0, 1)",
+        )
+        self.cohort_name = str(cohort)
+
+    @cached_property
+    def cohort(self) -> Cohort:
+        """The recordings that have a waveform and labels."""
+        if self.cohort_name == "simulated":
+            return Cohort("simulated", (), True)
+        whole = open_cohort(self.cohort_name, self.hparams["base_url"])
+        entries = tuple(entry for entry in whole.entries if corpus.label_file(entry))
+        require(
+            entries, f"{self.cohort_name}: no recording has both a waveform and a WFDB .atr file of labels"
+        )
+        if left_out := len(whole.entries) - len(entries):
+            log.warning("%s: %d recordings lack a waveform or an .atr file", self.cohort_name, left_out)
+        return replace(whole, entries=entries)
+
+    @property
+    def entries(self) -> tuple[Entry, ...]:
+        return self.cohort.entries
+
+    @property
+    def blocks(self) -> dict[str, str]:
+        """The block of each subject who is in one."""
+        return {entry.subject: entry.block for entry in self.entries if entry.block}
+
+    @cached_property
+    def split(self) -> Split:
+        sources = pd.Series({entry.subject: entry.source for entry in self.entries}, dtype=str).sort_index()
+        seed = self.hparams["seed"]
+        test = hold_out(sources, self.hparams["test_fraction"], [seed, 0], self.blocks)
+        return split_around(sources, test, self.hparams["val_fraction"], [seed, 1], self.blocks)
+
+    def _noise(self) -> np.ndarray | None:
+        paths = (entry.path for entry in self.entries)
+        folder = self.hparams["noise"] or (
+            find_noise(self.hparams["base_url"], None, paths) if self.entries else None
+        )
+        if folder is None and self.entries:
+            log.warning("the added noise is simulated; for real noise, run `scd-dl download nstdb`")
+        return None if folder is None else corpus.load_noise(folder)
+
+    def dataset(self, part: str) -> Strips:
+        """Return the strips of `train`, `val` or `test`. Only training mixes real and simulated ones."""
+        h, training = self.hparams, part == "train"
+        real = [corpus.load_labelled(e) for e in self.entries if e.subject in getattr(self.split, part)]
+        count = h["simulated"] if training else 0 if self.entries else max(6, h["simulated"] // 20)
+        seed = (h["seed"], _PARTS.index(part))
+        rhythms = corpus.simulated_rhythms(count - count // 3, (*seed, 0))
+        others = corpus.simulated_not_ecg(count // 3, (*seed, 1))
+        noise = self._noise() if training else None
+        length = h["strips"] if training else max(h["batch_size"], h["strips"] // 16)
+        strips = Strips(real, rhythms, others, noise, h["strip_s"], length, h["seed"], vary=training)
+        strips.provenance, strips.subjects = self.provenance(), getattr(self.split, part)
+        return strips
+
+    def _loader(self, part: str) -> Any:
+        held_out = (
+            getattr(self.split, part) if self.entries else part == "train" or self.hparams[f"{part}_fraction"]
+        )
+        if not held_out:
+            fitting = self.trainer is None or self.trainer.state.fn == "fit"
+            require(part == "val" and fitting, f"{self.cohort_name}: no subject is in the {part} part")
+            return []
+        strips = self.dataset(part)
+        sampler = FreshStrips(strips, *ranks(self))
+        return make_loader(self, strips, sampler, self.hparams["num_workers"], self.hparams["batch_size"])
+
+    def train_dataloader(self) -> DataLoader:
+        return self._loader("train")
+
+    def val_dataloader(self) -> DataLoader:
+        return self._loader("val")
+
+    def test_dataloader(self) -> DataLoader:
+        return self._loader("test")
+
+    def summary(self) -> dict[str, Any]:
+        """Return whom the encoder learns from. It holds no path of this machine."""
+        used = [entry for entry in self.entries if entry.subject not in self.split.test]
+        return {
+            "name": short_name(self.cohort_name),
+            "simulated": self.cohort.simulated,
+            "fingerprint": digest(sorted((entry.subject, Path(entry.record).name) for entry in self.entries)),
+            **membership(used),
+        }
+
+    def settings(self) -> dict[str, Any]:
+        """Return the arguments that decide the strips and the split, as JSON."""
+        settings = {
+            key: value for key, value in self.hparams.items() if key not in ("num_workers", "base_url")
+        }
+        return settings | {"cohort": absolute_name(self.cohort_name)}
+
+    def provenance(self) -> dict[str, Any]:
+        """Return what the encoder's card says about the data that it was trained on."""
+        found = {"inputs": {}, "cohort": self.summary(), "data": self.settings(), "split": asdict(self.split)}
+        return found | {"data_module": type(self).__name__}
+
+    def state_dict(self) -> dict[str, Any]:
+        return asdict(self.split)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Keep the checkpoint's split. In any cohort, the test subjects are those whom it has never seen."""
+        seen = with_block_mates([*state_dict["train"], *state_dict["val"]], self.blocks)
+        unseen = {entry.subject for entry in self.entries}.difference(seen)
+        self.split = Split(state_dict["train"], state_dict["val"], sorted(unseen))

@@ -1,0 +1,54 @@
+"""Naming the rhythm of a window that has no risk because it holds an arrest."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from scd_dl.data.inputs.base import NO_HISTORY
+from scd_dl.data.preprocessing import OK
+from scd_dl.signal.arrest import ArrestDetector, Change, State
+from scd_dl.signal.gate import ARRESTS, arrest_in
+from scd_dl.signal.labelling import Seconds
+
+READABLE = (OK, f"unusable: {NO_HISTORY}")
+ARREST_STATUSES = tuple(f"unusable: {name}" for name in ARRESTS.values())
+_LEAST_S = 6
+
+
+class RhythmNamer:
+    """Follows a recording's unusable windows, and the window before them.
+
+    One window alone cannot tell long asystole from a lead that never had a heart under it.
+
+    Args:
+        overrules: Also take the risk from a usable window in an asystole. Earlier models keep their risks.
+    """
+
+    def __init__(self, overrules: bool = False) -> None:
+        self._overrules = overrules
+        self._detector = ArrestDetector()
+        self._before: Callable[[], Seconds] | None = None
+
+    def rename(self, row: dict[str, Any], seconds: Callable[[], Seconds]) -> dict[str, Any]:
+        """Return the next window's row with its final status. `seconds` is called only if it is needed."""
+        status = self._status(row["status"], seconds)
+        if status == row["status"]:
+            return row
+        kept = ("record", "start_s", "end_s")
+        return {name: value if name in kept else np.nan for name, value in row.items()} | {"status": status}
+
+    def _status(self, status: str, seconds: Callable[[], Seconds]) -> str:
+        # A window that lies wholly within an asystole may pass the gate on its atrial waves alone.
+        if status in READABLE and not (self._overrules and self._detector.kind == "asystole"):
+            self._detector, self._before = ArrestDetector(), seconds
+            return status
+        if self._before:
+            self._detector.push(self._before())
+            self._before = None
+        under_way = self._detector.kind
+        states, changes = self._detector.push(seconds())
+        if under_way and np.isin(states[:_LEAST_S], (State.VT, State.VF, State.QUIET)).all():
+            changes.append(Change(0, under_way, 0))
+        reason = arrest_in(states, changes)
+        return f"unusable: {reason}" if reason else status

@@ -1,0 +1,53 @@
+"""Hadamard magnitudes of a beat, and a classifier on them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor, nn
+
+from scd_dl.nn.classifiers import KNN, SVM
+from scd_dl.nn.hadamard import CSSCHT, HT, NCHT
+from scd_dl.nn.marquardt import TanhNetwork
+from scd_dl.nn.scaling import Standardise
+
+TRANSFORMS = {"csscht": CSSCHT, "ncht": NCHT, "ht": HT}
+
+
+class Spectrum(nn.Module):
+    """Magnitudes of a beat's Hadamard coefficients, raised to `power`: (B, n) to (B, n_features)."""
+
+    def __init__(self, transform: str, n: int, power: float = 1.0) -> None:
+        super().__init__()
+        self.transform = TRANSFORMS[transform](n)
+        self.n_features, self.power = self.transform.n_features, power
+
+    def forward(self, x: Tensor) -> Tensor:
+        # The offset bounds the slope at zero, where the root would magnify rounding error.
+        return (self.transform.magnitudes(x) + 0.01) ** self.power
+
+
+class FeatureClassifier(nn.Module):
+    """Features, standardised, then a head. `features` is a module that knows its `n_features`."""
+
+    def __init__(self, features: Any, head: nn.Module) -> None:
+        super().__init__()
+        self.features = features
+        self.scaler = Standardise((features.n_features,), limit=6)
+        self.head = head
+
+    def embed(self, x: Tensor) -> Tensor:
+        return self.scaler(self.features(x))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.head(self.embed(x))
+
+
+def hadamard_classifier(
+    input_shape: Sequence[int], classes: Sequence[str], head: str, **settings: Any
+) -> FeatureClassifier:
+    features = Spectrum(settings["transform"], input_shape[0], settings["power"])
+    if head == "lm":
+        return FeatureClassifier(features, TanhNetwork(features.n_features, settings["hidden"], len(classes)))
+    if head == "knn":
+        return FeatureClassifier(features, KNN(len(classes), settings["k"]))
+    return FeatureClassifier(features, SVM("rbf", settings["c"], settings["gamma"]))

@@ -1,0 +1,34 @@
+"""The callbacks that tasks bring with them, so that they work under any Trainer."""
+
+import warnings
+from typing import Any
+
+from lightning.pytorch import Callback
+
+from scd_dl.errors import require
+from scd_dl.tasks.callbacks.epochs import Epochs
+from scd_dl.tasks.callbacks.metrics import METRICS, WindowMetrics
+from scd_dl.tasks.callbacks.monitors import Monitors
+from scd_dl.tasks.callbacks.pictures import Pictures
+from scd_dl.tasks.callbacks.splits import SplitGuard, TrainingRecord
+
+METRIC_NAMES = tuple(f"val/{name}" for name in METRICS)
+
+
+def fit_callbacks() -> list[Callback]:
+    """Return the callbacks that every task needs."""
+    return [Epochs(), TrainingRecord(), Monitors()]
+
+
+def risk_callbacks() -> list[Callback]:
+    """Return those of a task that gives each window a risk."""
+    return [*fit_callbacks(), SplitGuard(), WindowMetrics(), Pictures()]
+
+
+def check_callbacks(task: Any) -> None:
+    """Raise `ScdError` if a subclass has replaced the callbacks without which its card would be empty."""
+    warnings.filterwarnings("ignore", "You have overridden `transfer_batch_to_device`")
+    require(
+        any(isinstance(callback, Epochs) for callback in task.trainer.callbacks),
+        f"{type(task).__name__}.configure_callbacks must return those of super().configure_callbacks() too",
+    )

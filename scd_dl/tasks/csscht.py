@@ -1,0 +1,135 @@
+"""Hadamard features of beats with a classical head, after Kora (2016)."""
+
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor, nn
+
+from scd_dl.data import Batch
+from scd_dl.errors import require
+from scd_dl.figures import panels
+from scd_dl.models.csscht import FeatureClassifier, hadamard_classifier
+from scd_dl.nn import LevenbergMarquardt, TanhNetwork
+from scd_dl.tasks.one_shot import OneShotTask
+from scd_dl.tasks.ranks import log_epoch, validation_batches
+
+
+class FeatureTask(OneShotTask):
+    """Fits the kNN or SVM head of a `FeatureClassifier`, on at most `max_rows` rows."""
+
+    network: FeatureClassifier
+    uses_validation = False
+    holds_training_data = True
+    max_rows: int | None = None
+
+    def fit_scalers(self, rows: Iterator[Tensor]) -> None:
+        self.network.scaler.fit(map(self.network.features, rows))
+
+    def fit(self, batch: Batch) -> Tensor:
+        x, y = self.network.embed(batch.x).float(), batch.y
+        order = torch.randperm(len(x)).to(self.device)
+        head: Any = self.network.head
+        head.fit(x[order[: self.max_rows]], y[order[: self.max_rows]])
+        sample = order[-1000:]
+        return nn.functional.cross_entropy(head(x[sample]), y[sample])
+
+
+class HadamardClassifier(FeatureTask):
+    """Kora (2016): Hadamard magnitudes of each beat, and a kNN, an SVM or a Levenberg-Marquardt network.
+
+    Args:
+        transform: The conjugate-symmetric sequency-ordered, the natural-order complex, or the real transform.
+        head: The classifier.
+        power: Magnitudes are raised to this power before they are standardised.
+        k: Neighbours that vote.
+        c: The SVM's penalty.
+        gamma: Its RBF coefficient; by default 1 / features.
+        max_beats: kNN and SVM keep a random sample of at most this many training beats.
+        hidden: The network's tanh units.
+        steps: The most Levenberg-Marquardt steps, one an epoch.
+        patience: Stop after this many steps that do not improve the validation error, and keep the best.
+    """
+
+    row_name = "beats"
+    training_settings = ("steps", "patience")
+
+    def __init__(
+        self,
+        input_shape: list[int],
+        classes: list[str],
+        transform: Literal["csscht", "ncht", "ht"] = "csscht",
+        head: Literal["knn", "svm", "lm"] = "svm",
+        power: float = 1.0,
+        k: int = 5,
+        c: float = 1.0,
+        gamma: float | None = None,
+        max_beats: int = 20000,
+        hidden: int = 10,
+        steps: int = 30,
+        patience: int = 6,
+    ) -> None:
+        super().__init__(input_shape, classes)
+        require(len(input_shape) == 1, "HadamardClassifier needs beats: set data.inputs to BeatInputs")
+        require(head != "svm" or len(classes) == 2, "the SVM head takes two classes")
+        require(min(max_beats, patience, power) > 0, "max_beats, patience and power must be positive")
+        self.max_rows, self.patience = max_beats, patience
+        self.uses_validation, self.holds_training_data = head == "lm", head != "lm"
+        self.loss_name = head
+        self.marquardt: dict[str, Any] = {"mu": 1e-3, "error": float("inf"), "failures": 0, "best": None}
+        self.network = hadamard_classifier(**self.hparams)
+
+    @property
+    def total_epochs(self) -> int:
+        return self.hparams["steps"] if self.hparams["head"] == "lm" else 1
+
+    def fit(self, batch: Batch) -> Tensor:
+        head = self.network.head
+        if not isinstance(head, TanhNetwork):
+            return super().fit(batch)
+        solver = LevenbergMarquardt(head, mu=self.marquardt["mu"])
+        weights = batch.class_weights
+        error = solver.step(*self._problem(batch, weights))
+        self.marquardt["mu"], self.converged = solver.mu, solver.converged
+        log_epoch(self, "marquardt/mu", solver.mu)
+        if held_out := list(validation_batches(self.trainer)):
+            validation = self._problem(Batch.join(held_out).to(self.device, self.dtype), weights)
+            self._watch_validation(head, LevenbergMarquardt(head).error(*validation))
+        return torch.tensor(error)
+
+    def _problem(self, batch: Batch, class_weights: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
+        return self.network.embed(batch.x), batch.y, None if class_weights is None else class_weights[batch.y]
+
+    def _watch_validation(self, head: TanhNetwork, error: float) -> None:
+        state = self.marquardt
+        log_epoch(self, "marquardt/validation_error", error)
+        state["failures"] += 1
+        if error < state["error"]:
+            state.update(
+                error=error, failures=0, best={k: v.cpu().clone() for k, v in head.state_dict().items()}
+            )
+        if (
+            self.converged
+            or state["failures"] >= self.patience
+            or self.current_epoch + 1 >= self.total_epochs
+        ):
+            head.load_state_dict(state["best"])
+            self.converged = True
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["marquardt"] = self.marquardt
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        self.marquardt = checkpoint["marquardt"]
+
+    def pictures(self, batch: Batch) -> dict[str, Figure]:
+        figure, [[axis]] = panels(size=(6, 3))
+        magnitudes = self.network.features(batch.x).float()
+        for target in batch.target.unique().tolist():
+            axis.semilogy(magnitudes[batch.y == target].mean(0).cpu(), label=self.classes[target])
+        axis.set(xlabel="coefficient", ylabel="mean feature")
+        axis.legend(frameon=False)
+        return {"spectrum": figure}

@@ -1,0 +1,46 @@
+"""The whole of a fit as seen from any one of its processes. With one process these cost nothing."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from torch import Tensor
+
+from scd_dl.data.batches import Batch, whole_loader
+
+
+def gather_ranks(trainer: Trainer, value: Any) -> list[Any]:
+    """Return `value` from every rank. The values may differ in size."""
+    if trainer.world_size == 1:
+        return [value]
+    values = [None] * trainer.world_size
+    torch.distributed.all_gather_object(values, value)
+    return values
+
+
+def training_batches(trainer: Trainer) -> Iterator[Batch]:
+    """Return the training batches of all ranks, on the CPU, without disturbing the epoch under way."""
+    return whole_loader(trainer.train_dataloader or (), lambda batch: gather_ranks(trainer, batch))
+
+
+def validation_batches(trainer: Any) -> Iterator[Batch]:
+    """Return the same of the validation data; of a data module's, even if the trainer skips validation."""
+    loader = trainer.val_dataloaders
+    if loader is None and hasattr(trainer.datamodule, "provenance"):
+        loader = trainer.datamodule.val_dataloader()
+    return whole_loader(loader or (), lambda batch: gather_ranks(trainer, batch))
+
+
+def log_epoch(task: LightningModule, name: str, value: float, prog_bar: bool = False) -> None:
+    """Log a value of the whole epoch that is the same on every rank."""
+    tensor = torch.tensor(value, dtype=torch.float32, device=task.device)
+    # With equal values, "max" changes nothing and rounds nothing.
+    task.log(
+        name, tensor, prog_bar, on_step=False, on_epoch=True, sync_dist=True, reduce_fx="max", batch_size=1
+    )
+
+
+def idle_loss(task: LightningModule) -> Tensor:
+    """Return a zero that depends on every parameter, since DDP waits for a gradient of each."""
+    return 0 * torch.stack([p.flatten()[:1].sum() for p in task.parameters() if p.requires_grad]).sum()

@@ -1,0 +1,124 @@
+"""Methods that train in stages, each with a loss of its own."""
+
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from scd_dl.data.batches import Batch
+from scd_dl.errors import require
+from scd_dl.tasks.optimization import adam
+from scd_dl.tasks.ranks import idle_loss
+from scd_dl.tasks.scheduled import ScheduledTask
+
+
+class MultiStageTask(ScheduledTask):
+    """Trains in `stages`, at which `compute_loss` looks through `stage`.
+
+    Each stage starts Adam afresh at the argument `lr`, which is one number or one for each stage.
+
+    Attributes:
+        stages: The epochs of each stage, in order.
+        fitted_stages: Those that are not trained by gradient, in a task that is a `OneShotTask` too.
+    """
+
+    stages: dict[str, int]
+    fitted_stages: tuple[str, ...] = ()
+    _doing = ""
+
+    @property
+    def total_epochs(self) -> int:
+        return sum(self.stages.values())
+
+    @property
+    def milestones(self) -> list[int]:
+        return list(accumulate(filter(None, self.stages.values())))[:-1]
+
+    @property
+    def gradient_stages(self) -> list[str]:
+        return [name for name, epochs in self.stages.items() if epochs and name not in self.fitted_stages]
+
+    def stage_at(self, epoch: int) -> tuple[str, int]:
+        """Return the stage that `epoch` falls in, and the epoch within it. The last stage has no end."""
+        *earlier, last = [name for name, epochs in self.stages.items() if epochs]
+        for name in earlier:
+            if epoch < self.stages[name]:
+                return name, epoch
+            epoch -= self.stages[name]
+        return last, epoch
+
+    @property
+    def stage(self) -> str:
+        """The stage that is being trained, or that was trained last. `lr_find` tries one stage only."""
+        if self._doing == "lr_find" and self.gradient_stages:
+            return self.gradient_stages[0]
+        return self.stage_at(self.current_epoch if self._doing else max(0, self.epochs_done - 1))[0]
+
+    @property
+    def loss_name(self) -> str:
+        return self.stage
+
+    @property
+    def can_classify(self) -> bool:
+        """False during stages that come before there is a classifier. Their loss is then validated."""
+        return True
+
+    @property
+    def stage_left(self) -> float:
+        """The share of the stage's steps that are still to be taken, the next one included."""
+        name, epoch = self.stage_at(self.current_epoch)
+        return self.share_left(epoch, self.stages[name])
+
+    def stage_lr(self, stage: str) -> float:
+        """Return the learning rate at which a stage starts."""
+        lr = self.hparams.get("lr", 1e-3)
+        return lr[list(self.stages).index(stage)] if isinstance(lr, Sequence) else lr
+
+    def lr_factor(self) -> float:
+        """Return what the stage's learning rate is multiplied by now; `stage_left` is a linear decay."""
+        return 1.0
+
+    def scheduled_lr(self) -> float:
+        return 0.0 if self.stage in self.fitted_stages else self.lr_factor() * self.stage_lr(self.stage)
+
+    def make_optimizer(self) -> torch.optim.Optimizer:
+        return adam(self, lr=self.stage_lr(self.gradient_stages[0]))
+
+    def setup(self, stage: str) -> None:
+        require(min(self.stages.values()) >= 0, f"epochs must be positive: {self.stages}")
+        super().setup(stage)
+        # Any epoch that runs before `on_fit_start` is one of Lightning's search for a learning rate.
+        self._doing = "lr_find" if stage == "fit" else ""
+
+    def on_fit_start(self) -> None:
+        self._doing = "fit"
+
+    def teardown(self, stage: str) -> None:
+        self._doing = ""
+
+    def on_train_epoch_start(self) -> None:
+        for optimizer in self.trainer.optimizers:
+            starting = self._doing == "fit" and self.current_epoch in self.milestones
+            if starting and isinstance(optimizer, torch.optim.Adam):
+                optimizer.state.clear()
+        super().on_train_epoch_start()
+
+    def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
+        super().backward(loss + idle_loss(self) if self.trainer.world_size > 1 else loss, *args, **kwargs)
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        if self.trainer.world_size > 1:  # Weight decay must not move the parameters that the stage left idle.
+            used = {p: p.grad.any() for p in self.parameters() if p.grad is not None}
+            for parameter, moves in zip(used, torch.stack([*used.values()]).tolist(), strict=True):
+                parameter.grad = parameter.grad if moves else None
+        super().on_before_optimizer_step(optimizer)
+
+    def validation_step(self, batch: Batch) -> Any:
+        if self.can_classify:
+            return super().validation_step(batch)
+        if self.automatic_optimization and self.stage not in self.fitted_stages:
+            loss = self.compute_loss(batch)
+            self.log("val/loss", loss, batch_size=len(batch.x), sync_dist=True, prog_bar=True)
+        return None

@@ -1,0 +1,167 @@
+"""Reading a config file and its flags, which every command that takes one shares."""
+
+import logging
+import re
+import sys
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import yaml
+from jsonargparse import ArgumentError, set_parsing_settings
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch import LightningDataModule, seed_everything
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, LRSchedulerTypeTuple
+from torch.optim import Optimizer
+
+from scd_dl.data import CohortData, Inputs, StripData
+from scd_dl.devices import choose_accelerator
+from scd_dl.errors import ScdError, require
+from scd_dl.files import bundled
+from scd_dl.registry import IMPORT_HINT
+from scd_dl.tasks import BaseTask
+from scd_dl.tasks.optimization import Optimization
+
+DATA_MODULES = {module.__name__: module for module in (CohortData, StripData)}
+
+
+def packaged_configs() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(bundled("configs").glob("*.yaml"))}
+
+
+def find_config(name: str | Path) -> Path:
+    """A config file, or the packaged config of that name."""
+    if Path(name).is_file():
+        return Path(name)
+    packaged = packaged_configs()
+    short = str(name).removeprefix("configs/").removesuffix(".yaml")
+    require(short in packaged, f"{name}: no such config file; the packaged ones are {', '.join(packaged)}")
+    return packaged[short]
+
+
+def resolve_configs(args: Sequence[str]) -> list[str]:
+    """`args` with each config, packaged or not, as `--config` and then its path."""
+    parts = [part for arg in args for part in (arg.split("=", 1) if arg.startswith("--config=") else [arg])]
+    parts = ["--config" if part == "-c" else part for part in parts]
+    return [str(find_config(part)) if flag == "--config" else part for flag, part in pairwise(["", *parts])]
+
+
+@contextmanager
+def blaming_settings() -> Iterator[None]:
+    """While objects are being built from settings, a refusal is the user's to put right."""
+    try:
+        yield
+    except ScdError:
+        raise
+    except (ValueError, MisconfigurationException) as error:
+        # The parser wraps what a constructor raises in an account of the types that it tried.
+        cause = error.__cause__ if isinstance(error.__cause__, ScdError) else error
+        raise ScdError(f"settings: {cause}") from error
+
+
+def as_list(given: Any) -> list[Any]:
+    """Return as a list a trainer setting that may be one object, several or none."""
+    return list(given) if isinstance(given, list | tuple) else [given] * (given is not None)
+
+
+def _names_its_data(args: Sequence[str]) -> bool:
+    """Whether a config gives `data` a `class_path`, as the encoder's does. Otherwise it is `CohortData`."""
+    for config in (value for flag, value in pairwise(args) if flag == "--config"):
+        with suppress(OSError, ValueError, yaml.YAMLError, TypeError, KeyError):  # The parser will say why.
+            if (
+                "class_path"
+                in yaml.safe_load(config if config.startswith("{") else Path(config).read_text())["data"]
+            ):
+                return True
+    return False
+
+
+class ConfigCLI(LightningCLI):
+    """LightningCLI with this package's defaults: one device, and a GPU only if it works."""
+
+    def __init__(self, args: Sequence[str], run: bool, **options: Any) -> None:
+        set_parsing_settings(subclasses_enabled=[Inputs])
+        logging.getLogger(seed_everything.__module__).setLevel(logging.WARNING)  # It announces every seed.
+        other_data = _names_its_data(args)
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "LightningCLI's args parameter")
+                warnings.filterwarnings("ignore", "Total length of `DataLoader`")  # val_fraction is 0.
+                # The rows come ready-made from a memory map, so workers seldom help.
+                warnings.filterwarnings("ignore", ".*does not have many workers")
+                super().__init__(
+                    BaseTask,
+                    LightningDataModule if other_data else CohortData,
+                    subclass_mode_data=other_data,
+                    subclass_mode_model=True,
+                    save_config_callback=None,
+                    seed_everything_default=0,
+                    trainer_defaults={
+                        "devices": 1,
+                        "max_epochs": -1,
+                        "num_sanity_val_steps": 0,
+                        "log_every_n_steps": 1,
+                        "enable_model_summary": False,
+                        "enable_progress_bar": sys.stdout.isatty(),  # In a log file it is noise.
+                    },
+                    auto_configure_optimizers=False,
+                    # That support writes the name of a function to call into every checkpoint.
+                    load_from_checkpoint_support=False,
+                    args=list(args),
+                    run=run,
+                    **options,
+                )
+        except ArgumentError as error:
+            files = [value for flag, value in pairwise(args) if flag == "--config"]
+            named = ", ".join(name for name in files if not name.startswith("{"))
+            unknown = re.search("No module named|dot import path", str(error))
+            raise ScdError(f"{named or 'settings'}: {error}" + f"\n{IMPORT_HINT}" * bool(unknown)) from error
+
+    def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
+        return super().init_parser(**{"prog": "scd-dl", "exit_on_error": False, **kwargs})
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_optimizer_args((Optimizer,))
+        parser.add_lr_scheduler_args(LRSchedulerTypeTuple)
+        for name in () if self.subclass_mode_data else ("input_shape", "classes"):
+            parser.link_arguments(f"data.{name}", f"model.init_args.{name}", apply_on="instantiate")
+
+    @property
+    def settings(self) -> Any:
+        """The parsed settings of the command."""
+        return self.config.get(str(self.config.get("subcommand")), self.config)
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        super().parse_arguments(parser, args)
+        seed = self.settings.seed_everything
+        require(0 <= seed < 2**32, f"seed_everything must be from 0 to 2**32 - 1, not {seed}")
+
+    def before_instantiate_classes(self) -> None:
+        self.settings.trainer.accelerator = choose_accelerator(self.settings.trainer.accelerator)
+        # Lightning's own way to apply these would ignore a scheduler that comes without an optimiser.
+        given = (self.settings.get(key) for key in ("optimizer", "lr_scheduler"))
+        self.optimization = Optimization(*(spec.as_dict() if spec else None for spec in given))
+
+    def instantiate_classes(self) -> None:
+        with blaming_settings():
+            super().instantiate_classes()
+        self.model.optimization = self.optimization
+
+
+def epoch_limit(task: BaseTask, trainer: Mapping[str, Any]) -> int | None:
+    """Return the `max_epochs` for a fit with these trainer settings, or refuse one that would never end."""
+    limit = trainer.get("max_epochs")
+    if task.total_epochs:
+        return limit if limit is not None and 0 <= limit < task.total_epochs else task.total_epochs
+    ends = trainer.get("max_steps", -1) != -1 or any(
+        map(trainer.get, ("max_time", "callbacks", "fast_dev_run"))
+    )
+    require(
+        ends or limit != -1,
+        f"{type(task).__name__} trains for as long as the trainer says: "
+        "set trainer.max_epochs in the config, or give --trainer.max_epochs",
+    )
+    return limit
