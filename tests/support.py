@@ -1,6 +1,7 @@
 """Settings that make every packaged config train in a second or two, and ways to run the command."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -62,6 +63,18 @@ DEVICE_RUNS = [(name, *QUICK[name], *_BRIEF.get(name.split("_")[0], [])) for nam
     ("fusion", *QUICK["fusion"], "--model.epochs=1", "--model.parts=[sparse,hadamard]", "--model.hidden=1"),
 ]
 COMMAND = [sys.executable, "-m", "scd_dl"]
+LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+
+
+def blocks(page):
+    """The language and the text of each block of code on a page of the manual."""
+    return re.findall(
+        r"```(\w+)\n(.*?)```", (Path(__file__).parents[1] / "docs" / page).read_text(), re.DOTALL
+    )
+
+
+def example(page, language, number=0):
+    return [code for kind, code in blocks(page) if kind == language][number]
 
 
 def script_environment():

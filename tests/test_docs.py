@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 import yaml
+from support import blocks, example
 
 import scd_dl
 from scd_dl.simulation.people import simulate_ecg
@@ -22,14 +23,6 @@ MODULES = [
     for module in pkgutil.walk_packages(scd_dl.__path__, "scd_dl.")
     if ">>>" in Path(module.module_finder.find_spec(module.name).origin).read_text()
 ]
-
-
-def blocks(page):
-    return re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
-
-
-def example(page, language, number=0):
-    return [code for kind, code in blocks(page) if kind == language][number]
 
 
 @pytest.fixture
@@ -87,17 +80,6 @@ def test_the_example_of_training_from_python(cli, cohort):
     exec(example("training.md", "python").replace('"cohort.csv"', repr(str(cohort))), variables)
     assert variables["scores"]["test/auroc"] > 0.9
     assert variables["model"].inputs == variables["data"].inputs
-
-
-def test_the_example_of_a_new_method(cli, cohort, recording, monkeypatch):
-    Path("heartrate.py").write_text(example("extending.md", "python"))
-    Path("heartrate.yaml").write_text(example("extending.md", "yaml"))
-    monkeypatch.syspath_prepend(".")
-    cli("fit", "--config=heartrate.yaml", f"--data.cohort={cohort}", "--trainer.logger=false")
-    cli("export", "checkpoints/heartrate/version_0/last.ckpt", "model")
-    model, people = scd_dl.load("model"), (recording, cohort.with_name("simulated-healthy-00"))
-    patient, healthy = (model.score(scd_dl.read(person)).risk.tail(20).mean() for person in people)
-    assert patient > 0.5 > healthy
 
 
 def test_the_onnx_example_needs_only_onnxruntime_and_numpy(cli, fit):

@@ -148,7 +148,7 @@ class StagedTask(_Released):
 class Task(ManualOptimization, _Released, OneShotTask):
     """A task with stages, any of which may be fitted in one go, and which may step by hand from `learn`."""
 
-    uses_validation, unlabelled_epochs = False, 0
+    uses_validation = False
     in_one_go = property(lambda self: self.automatic_optimization and self.stage in self.fitted_stages)
     descends = property(lambda self: bool(self.gradient_stages) or not self.automatic_optimization)
 

@@ -29,7 +29,7 @@ class Outputs:
     """What the encoder makes of B signals, in T frames.
 
     Attributes:
-        probabilities: (B, 8, T), laid out as `scd_dl.nn.encoder.Frames.split` reads them.
+        probabilities: (B, 8, T), laid out as `scd_dl.models.encoder.Frames.split` reads them.
         shapes: (B, T, width) the first of its `layers`.
         features: (B, T, width) the second.
     """

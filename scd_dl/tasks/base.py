@@ -35,6 +35,7 @@ class BaseTask(LightningModule):
         provenance: The preprocessing, cohort and split that the training data declared.
         total_epochs: The length of a fit, for a method that has one of its own.
         milestones: The epochs at which the loss changes its meaning, if there are any.
+        unlabelled_epochs: For how many of its first epochs it can learn from unlabelled recordings too.
         uses_validation: False if it decides nothing on validation subjects, so that folds need none.
         training_settings: The arguments that may differ from a checkpoint's, as its weights still fit.
         row_name: What the rows are called, which names the input of an ONNX graph.
@@ -44,6 +45,7 @@ class BaseTask(LightningModule):
     threshold: Tensor
     total_epochs: Any = None
     milestones: Any = ()
+    unlabelled_epochs = 0
     loss_name: Any = "train"
     weight_decay, holds_training_data, uses_validation = 0.0, False, True
     training_settings: ClassVar[tuple[str, ...]] = ("epochs", "lr", "weight_decay")

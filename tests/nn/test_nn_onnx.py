@@ -60,9 +60,9 @@ def test_magnitudes_and_heads(monkeypatch):
     x = torch.randn(100, 32)
     y = (x[:, 0] > 0).long()
     transforms = nn.CSSCHT(32), nn.NCHT(32, 4), nn.HT(32), nn.HT(32, 4)
-    classifiers = nn.KNN(2).fit(x, y), nn.SVM().fit(x, y), nn.SVM("poly").fit(x, y), nn.TanhNetwork(32, 4, 2)
+    heads = nn.KNN(2).fit(x, y), nn.SVM().fit(x, y), nn.SVM("poly").fit(x, y), nn.TanhNetwork(32, 4, 2)
 
     def run(x, *parts):
         return [part.magnitudes(x) for part in parts[:4]] + [part(x).softmax(1) for part in parts[4:]]
 
-    check_export(torch.randn(70, 32), run, *transforms, *classifiers, atol=1e-4)
+    check_export(torch.randn(70, 32), run, *transforms, *heads, atol=1e-4)

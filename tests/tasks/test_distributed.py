@@ -1,4 +1,3 @@
-import os
 import socket
 import subprocess
 import sys
@@ -8,12 +7,10 @@ import pandas as pd
 import pytest
 import torch
 from ddp_worker import RUNS
-from support import QUICK, run_process, script_environment
+from support import LOOPBACK, script_environment
 
 from scd_dl.cli.trainer import run_trainer
 from scd_dl.training.checkpoints import read_checkpoint
-
-LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
 
 @pytest.fixture(scope="module")
@@ -67,22 +64,6 @@ def test_predict_gives_each_window_once(ranks):
     table = pd.read_csv(next((ranks / "predict").rglob("predictions.csv")))
     assert not table.duplicated(["record", "start_s"]).any()
     assert table.risk.count() == (table.status == "ok").sum() > 50
-
-
-def test_lightning_can_start_the_second_process_itself(cohort, tmp_path):
-    two = ["--trainer.accelerator=cpu", "--trainer.devices=2"]
-    result = run_process(
-        "fit",
-        "--config=sae",
-        f"--data.cohort={cohort}",
-        *QUICK["sae"],
-        *two,
-        cwd=tmp_path,
-        env=os.environ | LOOPBACK,
-    )
-    assert result.returncode == 0, result.stderr
-    assert [path.parent.name for path in tmp_path.rglob("*.ckpt")] == ["version_0"]
-    assert result.stderr.count("windows:") == 1
 
 
 def test_folds_as_separate_jobs_merge_to_the_same_result(cli, cohort):

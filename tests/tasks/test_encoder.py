@@ -123,7 +123,7 @@ def test_a_continued_encoder_lists_its_ancestors_people_and_travels_inside_a_ris
     )
     cli("export", "checkpoints/transfer/version_0/last.ckpt", "model")
     path.unlink()
-    del scd_dl.data.encoders._BY_DIGEST[ours.digest]
+    del scd_dl.data.pretrained._BY_DIGEST[ours.digest]
     model = scd_dl.load("model")
     assert model.pretrained.digest == ours.digest and model.score(ecg, 250).risk.size == 3
 
