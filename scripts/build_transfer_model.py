@@ -105,9 +105,7 @@ def rescored(
         if change and not (source := change(source, entries[row].open)):
             continue
         raws = list(read_windows(source, list(own.end_s - seconds), seconds))
-        judged = [
-            model.judge(encoded, 0) for encoded in model.preprocessor(source.fs).push_many(raws, seconds)
-        ]
+        judged = [model.judge(found, 0) for found in model.preprocessor(source.fs).push_many(raws, seconds)]
         parts.append(own.assign(risk=[j["risk"] for j in judged], status=[j["status"] for j in judged]))
     return pd.concat(parts)
 

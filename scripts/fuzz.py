@@ -308,9 +308,7 @@ def damaged(name: str, content: bytes, rng: random.Random) -> bytes:
 
 def exercise(parser: str, path: Path, rng: random.Random) -> None:
     if parser == "cohort":
-        from scd_dl.cohorts.cohort import (
-            read_cohort,  # It brings torch, which the other parsers can do without.
-        )
+        from scd_dl.cohorts.cohort import read_cohort  # The other parsers can do without its imports.
 
         read_cohort(path)
         return
@@ -339,7 +337,7 @@ def fuzz(parser: str, seconds: float, seed: int, folder: Path) -> int:
     """Return how many distinct faults were found. The input of each is kept in `folder`."""
     rng, seeds = random.Random(seed), PARSERS[parser](folder)
     if parser == "cohort":
-        import scd_dl.data.cohort  # noqa: F401  (so that the import does not count as a hang)
+        import scd_dl.cohorts.cohort  # noqa: F401  (so that the import does not count as a hang)
     warnings.simplefilter("error", RuntimeWarning)
     signal.signal(signal.SIGPROF, interrupt)
     runs, accepted, faults, deadline = 0, 0, set(), time.monotonic() + seconds

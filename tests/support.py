@@ -62,6 +62,9 @@ DEVICE_RUNS = [(name, *QUICK[name], *_BRIEF.get(name.split("_")[0], [])) for nam
     *(("csscht", *QUICK["csscht"], f"--model.head={head}") for head in ("knn", "lm")),
     ("fusion", *QUICK["fusion"], "--model.epochs=1", "--model.parts=[sparse,hadamard]", "--model.hidden=1"),
 ]
+QUIET = {"accelerator": "cpu"} | dict.fromkeys(
+    ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
+)
 COMMAND = [sys.executable, "-m", "scd_dl"]
 LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 

@@ -1,8 +1,10 @@
 import ast
 import os
+import re
 import subprocess
 import sys
 import zipfile
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -57,3 +59,33 @@ atexit.register(lambda: print("imported", sorted(heavy & set(sys.modules)), file
 """
     result = run_process("score", recording, prelude=prelude)
     assert result.returncode == 0 and "imported []" in result.stderr, result.stderr
+
+
+def sources():
+    """The syntax nodes of the package, with their files, leaving out `_compat`."""
+    paths = (path for path in (ROOT / "scd_dl").rglob("*.py") if "_compat" not in path.parts)
+    return [
+        (path.relative_to(ROOT), node) for path in paths for node in ast.walk(ast.parse(path.read_text()))
+    ]
+
+
+def test_nothing_uses_a_private_name_of_lightning():
+    folder = Path(find_spec("lightning").origin).parent
+    text = "".join(path.read_text() for path in folder.glob("[fp]*/**/*.py"))
+    theirs = set(re.findall(r"(?:def |class |self\.|^)(_[a-zA-Z]\w*)", text, re.MULTILINE)) | {"fit_loop"}
+    assert {"_LRCallback", "_ddp_kwargs", "_data_source"} < theirs
+    nodes = [(path, node) for path, node in sources() if "lightning" in (ROOT / path).read_text().lower()]
+    ours = {(path, n.name) for path, n in nodes if isinstance(n, ast.FunctionDef) and n.col_offset == 0}
+    found = [
+        (path, name)
+        for path, node in nodes
+        for name in (getattr(node, key, None) for key in ("attr", "name", "value"))
+        if isinstance(name, str) and name in theirs and (path, name) not in ours
+    ]
+    assert found == []
+
+
+def test_the_package_goes_to_compat_only_to_have_an_old_name_looked_up():
+    imports = [node for _, node in sources() if isinstance(node, ast.ImportFrom) and "_compat" in node.module]
+    names = {alias.name for node in imports for alias in node.names}
+    assert names == {"MovedModules", "OldMember", "keep_released_members", "old_names"}

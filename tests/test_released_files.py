@@ -1,14 +1,17 @@
 """Files written by earlier releases must keep their meaning. Never regenerate a fixture."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from make_fixtures import FIXTURES, RUNS
 
 import scd_dl
 from scd_dl.files import bundled
-from scd_dl.storage import FORMAT_VERSION
+from scd_dl.storage import FORMAT_VERSION, read_checkpoint, read_model
+from scd_dl.training.config import ConfigCLI
 from scd_dl.training.experiment import Experiment
 
 by_fixture = pytest.mark.parametrize(
@@ -37,13 +40,28 @@ def test_a_stored_checkpoint_opens_in_the_trainer(cli, folder):
 
 
 @pytest.mark.parametrize(
-    "path", sorted(FIXTURES.glob("release-0.1/configs/[!g]*.yaml")), ids=lambda p: p.stem
+    "path", sorted(FIXTURES.glob("release-*/configs/[!g]*.yaml")), ids=lambda p: f"{p.parts[-3]}/{p.stem}"
 )
 def test_a_released_config_builds_its_method(path):
+    if path.stem == "encoder":
+        assert ConfigCLI(["--config", str(path)], run=False).model.total_epochs > 0
+        return
     experiment = Experiment.load(path)
     assert experiment.make_task(experiment.make_data()).total_epochs > 0
 
 
+@pytest.mark.parametrize(
+    "folder", sorted(FIXTURES.glob("unfinished-*/*")), ids=lambda path: f"{path.parent.name}/{path.name}"
+)
+def test_an_unfinished_checkpoint_resumes_to_the_weights_of_its_release(cli, folder):
+    cli("fit", "--ckpt_path", folder / "cut.ckpt", "--trainer.logger=false")
+    resumed, expected = read_checkpoint(next(Path().rglob("last.ckpt"))), read_model(folder)[1]
+    network = {name: resumed["state_dict"][f"network.{name}"] for name in expected}
+    torch.testing.assert_close(network, expected, rtol=0.01, atol=2e-3)
+    assert resumed["global_step"] > read_checkpoint(folder / "cut.ckpt")["global_step"] > 0
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_the_released_example_of_a_new_method_runs_unchanged(cli, cohort, recording, monkeypatch):
     monkeypatch.syspath_prepend(FIXTURES / "release-0.1")
     args = [

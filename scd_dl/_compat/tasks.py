@@ -24,6 +24,7 @@ from scd_dl.tasks.optimization import adam
 from scd_dl.tasks.stages import MultiStageTask
 
 _HOOKS = {"calibrate": "fit_scalers", "judge": "predict_windows"}
+_BY_HAND = {"in_one_go", "descends", "configure_optimizers", "training_step"}
 _SUCCESSORS = _HOOKS | {"people": "Batch.people", "data": "trainer.datamodule", "record": "log"}
 
 
@@ -116,6 +117,28 @@ class _Released(MultiStageTask, metaclass=ABCMeta):
         return loss
 
 
+class _ByHand(LightningModule):
+    """Becomes the last base of a task that defines `learn`, and gives it `_BY_HAND`."""
+
+    in_one_go, descends = False, True
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.anchor = nn.Parameter(torch.zeros(()))
+
+    def configure_optimizers(self: Any) -> Any:
+        require(
+            not self.optimization.to_json(),
+            f"optimizer and lr_scheduler cannot apply: {type(self).__name__} steps Adam itself, in `learn`",
+        )
+        return adam(self)
+
+    def training_step(self: Any, batch: Batch, batch_idx: int) -> Any:
+        self.batches_done = batch_idx
+        return self.learn(batch)
+
+
 def _with_fit_callbacks(task: Any, own: Callable[[Any], Any]) -> list[Any]:
     found = own(task) or []
     found = list(found) if isinstance(found, Sequence) else [found]
@@ -126,7 +149,13 @@ def _adapt(cls: Any) -> None:
     """Have a user's subclass called through its released hooks, and keep the callbacks that it drops."""
     for old, new in _HOOKS.items():
         if old in vars(cls) and new not in vars(cls):
+            warn(f"{cls.__name__}.{old}", f"the hook {new} of scd_dl.tasks.BaseTask")
             setattr(cls, new, vars(cls)[old])
+    if getattr(cls, "learn", None) not in (None, ManualOptimization.learn) and _ByHand not in cls.__mro__:
+        warn(f"{cls.__name__}.learn", SUCCESSORS["ManualOptimization"])
+        cls.__bases__ += (_ByHand,)
+        for name in _BY_HAND - vars(cls).keys():
+            setattr(cls, name, vars(_ByHand)[name])
     if own := vars(cls).get("configure_callbacks"):
         cls.configure_callbacks = partialmethod(_with_fit_callbacks, own)
 
@@ -149,14 +178,8 @@ class Task(ManualOptimization, _Released, OneShotTask):
     """A task with stages, any of which may be fitted in one go, and which may step by hand from `learn`."""
 
     uses_validation = False
-    in_one_go = property(lambda self: self.automatic_optimization and self.stage in self.fitted_stages)
-    descends = property(lambda self: bool(self.gradient_stages) or not self.automatic_optimization)
-
-    def __init__(self, input_shape: list[int], classes: list[str]) -> None:
-        super().__init__(input_shape, classes)
-        if type(self).learn is not Task.learn:
-            self.automatic_optimization = False
-            self.anchor = nn.Parameter(torch.zeros(()))
+    in_one_go = property(lambda self: self.stage in self.fitted_stages)
+    descends = property(lambda self: bool(self.gradient_stages))
 
     def training_batches(self) -> Iterator[Batch]:
         return ranks.training_batches(self.trainer)
@@ -167,31 +190,9 @@ class Task(ManualOptimization, _Released, OneShotTask):
     def people(self, batch: Batch) -> pd.DataFrame:
         return batch.people()
 
-    def configure_optimizers(self) -> Any:
-        if self.automatic_optimization:
-            return super().configure_optimizers()
-        require(
-            not self.optimization.to_json(),
-            f"optimizer and lr_scheduler cannot apply: {type(self).__name__} steps Adam itself, in `learn`",
-        )
-        return adam(self)
-
-    def training_step(self, batch: Batch, batch_idx: int) -> Any:
-        if self.automatic_optimization:
-            return super().training_step(batch, batch_idx)
-        return self.note_step(self.learn(batch), batch_idx)
-
-
-def _one_stage(task: Any) -> dict[str, int]:
-    # In a subclass that `_subclassed` has made a `Task`, the length of one shot would come from the stages.
-    return {task.loss_name: 1 if type(task).total_epochs is Task.total_epochs else task.total_epochs}
-
 
 def _subclassed(cls: Any, **kwargs: Any) -> None:
     TASKS[cls.__name__] = cls
-    if "learn" in vars(cls) and Task not in cls.__mro__:
-        warn(f"{cls.__name__}.learn", SUCCESSORS["ManualOptimization"])
-        cls.__bases__ += (Task,)
     _adapt(cls)
 
 
@@ -201,7 +202,8 @@ def keep_released_members() -> None:
         cls, base = TASKS[name], StagedTask if name == "EncoderTask" else Task
         members = {key: inspect.getattr_static(base, key) for key in dir(base) if key[0] != "_"}
         if not issubclass(cls, MultiStageTask):
-            members |= {"stages": property(_one_stage), "stage": property(lambda task: task.loss_name)}
+            members["stages"] = property(lambda task: {task.loss_name: task.total_epochs})
+            members["stage"] = property(lambda task: task.loss_name)
         if issubclass(cls, OneShotTask):
             by_head = issubclass(cls, FeatureTask)
             members["fitted_stages"] = property(lambda t: (t.loss_name,)) if by_head else (cls.loss_name,)

@@ -245,3 +245,18 @@ def test_a_real_saturated_amplifier_is_not_asystole(shared, record, at_s):
     source = open_recording(shared / "data" / record)
     signal = source.samples(*(int(t * source.fs) for t in (at_s - 60, at_s + 30)))
     assert scd_dl.annotate(signal, source.fs).arrests.empty
+
+
+def test_annotate_takes_the_device_auto(cli, ecg):
+    np.save("ecg.npy", ecg[:5000])
+    cli("annotate", "ecg.npy", "--fs=250", "--device=auto", "--out=labels")
+    assert list(Path("labels").iterdir())
+
+
+def test_moving_an_encoder_leaves_everybody_elses_where_it_is():
+    shared, signals = scd_dl.load_encoder(), np.ones((1, 256))
+    before, moved = shared.run(signals).probabilities, shared.to("meta")
+    with pytest.raises(NotImplementedError, match="meta"):
+        moved.run(signals)
+    for encoder in (shared, scd_dl.load_encoder(), scd_dl.load().pretrained):
+        np.testing.assert_array_equal(encoder.run(signals).probabilities, before)

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import onnxruntime
+import pandas as pd
 import pytest
 import torch
 import wfdb
@@ -95,6 +96,16 @@ def test_wfdb_labels_become_frames_and_people_are_split(labelled, caplog):
     assert sorted([*data.split.train, *data.split.val, *data.split.test]) == [f"p{i}" for i in range(5)]
     assert len(data.split.val) == len(data.split.test) == 1 and "1 recordings lack" in caplog.text
     np.testing.assert_array_equal(load_labelled(data.entries[0]).rhythm, np.repeat([OTHER, VF], [640, 320]))
+
+
+def test_the_subjects_of_one_block_stay_on_one_side(labelled):
+    table = pd.read_csv(labelled)[:5].assign(block=[*"aabbc"])
+    table.to_csv(path := labelled.with_name("blocks.csv"), index=False)
+    block = dict(zip(table.subject, table.block, strict=True))
+    for seed in range(8):
+        split = StripData(str(path), seed=seed).split
+        sides = [{block[subject] for subject in part} for part in (split.train, split.val, split.test)]
+        assert sorted(name for side in sides for name in side) == [*"abc"] and split.train and split.test
 
 
 def test_a_continued_encoder_lists_its_ancestors_people_and_travels_inside_a_risk_model(

@@ -7,15 +7,12 @@ import pandas as pd
 import pytest
 import torch
 from lightning.pytorch import Callback, Trainer
-from support import METHODS, QUICK
+from support import METHODS, QUICK, QUIET
 
 from scd_dl.data import CohortData
 from scd_dl.simulation.people import Simulation, simulate_cohort, simulate_ecg
 from scd_dl.training.experiment import Experiment
 
-QUIET = dict.fromkeys(
-    ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
-)
 RUNS = [(name,) for name in METHODS] + [
     ("csscht", f"--model.transform={t}", f"--model.head={h}") for t, h in (("ncht", "knn"), ("ht", "lm"))
 ]
@@ -56,7 +53,7 @@ def test_the_method_learns_what_tells_unseen_simulated_people_apart(fit, request
     trained = fit(*run)
     people = request.getfixturevalue("beat_times" if run[0] in ("hrv", "rhythm", "trend") else "waveforms")
     data = CohortData.load_from_checkpoint(trained.run.checkpoint, cohort=people, views=0, workers=1)
-    [scores] = Trainer(accelerator="cpu", **QUIET).test(trained.model, data, verbose=False)
+    [scores] = Trainer(**QUIET).test(trained.model, data, verbose=False)
     assert len(data.split.test) >= 24
     # Random weights often rank these people well, but their loss is that of a coin, 0.69.
     # Fine-tuning alone, with no k-SVD, takes that of `sparse` down to 0.4.
@@ -88,7 +85,7 @@ def test_every_stage_of_gradient_descent_moves_the_weights_and_lowers_its_loss(c
     experiment = Experiment.load(config, [f"--data.cohort={cohort}", *QUICK[config], *flags])
     data, steps = experiment.make_data(), Steps(staged=config in ("sae", "sparse"))
     task = experiment.make_task(data)
-    Trainer(accelerator="cpu", max_epochs=-1, limit_val_batches=0, callbacks=steps, **QUIET).fit(task, data)
+    Trainer(max_epochs=-1, limit_val_batches=0, callbacks=steps, **QUIET).fit(task, data)
     for stage in stages:
         assert steps.moved[stage], stage
         assert steps.losses[stage][-1] < steps.losses[stage][0], stage

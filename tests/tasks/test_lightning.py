@@ -1,7 +1,6 @@
 """What a Lightning user would try."""
 
 import json
-import shutil
 from pathlib import Path
 
 import fsspec
@@ -12,7 +11,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.tuner import Tuner
-from support import QUICK
+from support import QUICK, QUIET
 from torch.utils.data import DataLoader, TensorDataset
 
 import scd_dl
@@ -47,10 +46,7 @@ def make(experiments, tmp_path, monkeypatch):
 
 
 def trainer(**options):
-    quiet = dict.fromkeys(
-        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
-    )
-    return Trainer(**{"max_epochs": -1, "accelerator": "cpu", **quiet, **options})
+    return Trainer(**{"max_epochs": -1, **QUIET, **options})
 
 
 def fitted(task, data, **options):
@@ -288,14 +284,3 @@ def test_remote_paths_work_through_fsspec(cli, cohort, recording):
     files = fsspec.filesystem("memory").find("/runs")
     assert any("tfevents" in file for file in files) and not any(".partial" in file for file in files)
     assert not list(Path().iterdir())
-
-
-def test_an_unfinished_checkpoint_of_format_1_resumes_to_the_weights_of_its_release(cli):
-    for folder in (Path(__file__).parents[1] / "fixtures/unfinished-1").iterdir():
-        cli("fit", "--ckpt_path", folder / "cut.ckpt", NO_LOGS)
-        resumed = read_checkpoint(next(Path("checkpoints").rglob("last.ckpt")))
-        expected = scd_dl.load(folder).network.state_dict()
-        network = {name: resumed["state_dict"][f"network.{name}"] for name in expected}
-        torch.testing.assert_close(network, expected, rtol=0.01, atol=2e-3)
-        assert resumed["global_step"] > read_checkpoint(folder / "cut.ckpt")["global_step"] > 0
-        shutil.rmtree("checkpoints")

@@ -1,4 +1,4 @@
-"""The rows and columns of a cohort file. What they mean is checked in `scd_dl.data.cohort`."""
+"""The rows and columns of a cohort file. What they mean is checked in `scd_dl.cohorts.cohort`."""
 
 import re
 from pathlib import Path
