@@ -21,6 +21,8 @@ from scd_dl.tables import Table, to_markdown
 from scd_dl.training.experiment import Experiment
 
 _CONFIGS = {"sae": "sae_paper", "sparse": "sparse_paper", "csscht": "csscht", "hrv": "hrv_paper"}
+_SPLIT_NOTE = "The paper does not state its split; ours have 5 folds"
+_COHORT_NOTE = "The paper used PhysioNet's full recordings; another cohort can differ."
 
 
 def _percent(share: float | None) -> float | None:
@@ -33,9 +35,11 @@ def _run(workspace: Workspace, experiment: Experiment, protocol: Protocol, title
 
 def _sae_tables(experiment: Experiment, workspace: Workspace, sweeps: bool) -> Iterator[Table]:
     def minutes(variant: Experiment, name: str) -> dict[float, dict[str, Any]]:
-        return {
-            row["minute"]: row for row in by_minute(_run(workspace, variant, Protocol(name), f"sae, {name}"))
-        }
+        table = _run(workspace, variant, Protocol(name), f"sae, {name}")
+        return {row["minute"]: row for row in by_minute(table)}
+
+    def at(rows: dict[float, dict[str, Any]], minute: int) -> float | None:
+        return _percent(rows[minute]["accuracy"]["value"]) if minute in rows else None
 
     def mean(rows: dict[float, dict[str, Any]]) -> float | None:
         return _percent(np.mean([row["accuracy"]["value"] for row in rows.values()]))
@@ -46,26 +50,21 @@ def _sae_tables(experiment: Experiment, workspace: Workspace, sweeps: bool) -> I
             "minute": minute,
             "patients": len(honest[minute]["patients"]) if minute in honest else 0,
             "published": value,
-            "by subject": _percent(honest[minute]["accuracy"]["value"]) if minute in honest else None,
-            "random split (leaking)": _percent(leaky[minute]["accuracy"]["value"])
-            if minute in leaky
-            else None,
+            "by subject": at(honest, minute),
+            "random split (leaking)": at(leaky, minute),
         }
         for minute, value in published.SAE_BY_MINUTE.items()
     ]
-    rows.append(
-        dict(zip(rows[0], ("mean", None, published.SAE_MEAN, mean(honest), mean(leaky)), strict=True))
-    )
-    yield "Table 4: accuracy (%) by minute. The paper does not state its split; ours have 5 folds", rows
+    means = ("mean", None, published.SAE_MEAN, mean(honest), mean(leaky))
+    rows.append(dict(zip(rows[0], means, strict=True)))
+    yield f"Table 4: accuracy (%) by minute. {_SPLIT_NOTE}", rows
     if not sweeps:
         return
+    vary = experiment.vary
     variants = {
-        "Table 1: image size": (
-            published.SAE_IMAGE_SIZE,
-            lambda n: experiment.vary({"size": n}, hidden=(200, 50)),
-        ),
-        "Table 2: first layer": (published.SAE_FIRST_LAYER, lambda n: experiment.vary(hidden=(n, 50))),
-        "Table 3: second layer": (published.SAE_SECOND_LAYER, lambda n: experiment.vary(hidden=(300, n))),
+        "Table 1: image size": (published.SAE_IMAGE_SIZE, lambda n: vary({"size": n}, hidden=(200, 50))),
+        "Table 2: first layer": (published.SAE_FIRST_LAYER, lambda n: vary(hidden=(n, 50))),
+        "Table 3: second layer": (published.SAE_SECOND_LAYER, lambda n: vary(hidden=(300, n))),
     }
     for title, (values, variant) in variants.items():
         rows = [
@@ -76,21 +75,16 @@ def _sae_tables(experiment: Experiment, workspace: Workspace, sweeps: bool) -> I
 
 
 def _sparse_tables(experiment: Experiment, workspace: Workspace, repeats: int) -> Iterator[Table]:
-    protocol, rows = Protocol("55/45", repeats=repeats), []
+    protocol = Protocol("55/45", repeats=repeats)
+    rows: list[dict[str, Any]] = []
     windows = experiment.make_data().windows
     patients = windows[windows.label == 1].groupby("minutes_to_onset").subject.nunique()
     for minute, value in published.SPARSE_COMMON.items():
-        row: dict[str, Any] = {
-            "minute": minute,
-            "patients": int(patients.get(minute, 0)),
-            "published": value,
-            "measured": None,
-            "SD": None,
-        }
-        if row["patients"] >= 2:
-            table = _run(
-                workspace, experiment.vary(selection={"minutes": [minute]}), protocol, f"minute {minute}"
-            )
+        count = int(patients.get(minute, 0))
+        row = {"minute": minute, "patients": count, "published": value, "measured": None, "SD": None}
+        if count >= 2:
+            variant = experiment.vary(selection={"minutes": [minute]})
+            table = _run(workspace, variant, protocol, f"minute {minute}")
             scores = [np.trace(c := vote_counts(part)) / c.sum() for _, part in table.groupby("repeat")]
             row |= {"measured": _percent(np.mean(scores)), "SD": _percent(np.std(scores))}
         rows.append(row)
@@ -98,13 +92,10 @@ def _sparse_tables(experiment: Experiment, workspace: Workspace, repeats: int) -
 
     seven = experiment.vary(selection={"class_per_minute": True})
     data, title = seven.make_data(), "Table 5: seven classes, per beat (%)"
-    units = protocol.units(data)
+    units, classes = protocol.units(data), data.classes
     # With few patients, a split can leave a minute with nobody to train on.
-    folds = [
-        f
-        for f in protocol.plan(units)
-        if units.windows.target[~units.windows.subject.isin(f.test)].nunique() == len(data.classes)
-    ]
+    subjects, targets = units.windows.subject, units.windows.target
+    folds = [f for f in protocol.plan(units) if targets[~subjects.isin(f.test)].nunique() == len(classes)]
     if not folds:
         yield f"{title}: this cohort has too few patients at some minute", []
         return
@@ -118,16 +109,14 @@ def _sparse_tables(experiment: Experiment, workspace: Workspace, repeats: int) -
             'always "no"': _percent(1 - true[i] / total),
             "recall": _percent(right[i] / true[i]) if true[i] else None,
         }
-        for i, name in enumerate(data.classes)
+        for i, name in enumerate(classes)
     ]
     yield f"{title}, over {len(folds)} splits", rows
-    yield (
-        "Their confusion matrix, in beats",
-        [
-            {"true": name, **dict(zip(data.classes, row.tolist(), strict=True))}
-            for name, row in zip(data.classes, counts, strict=True)
-        ],
-    )
+    rows = [
+        {"true": name, **dict(zip(classes, row.tolist(), strict=True))}
+        for name, row in zip(classes, counts, strict=True)
+    ]
+    yield "Their confusion matrix, in beats", rows
 
 
 def _hadamard_tables(experiment: Experiment, workspace: Workspace) -> Iterator[Table]:
@@ -136,20 +125,12 @@ def _hadamard_tables(experiment: Experiment, workspace: Workspace) -> Iterator[T
     for head, values in published.HADAMARD.items():
         for transform, value in values.items():
             row = {"head": head, "transform": transform, "published": value}
+            variant = paper.vary(head=head, transform=transform)
             for title, name in (("by subject", "kfold"), ("beats at random (leaking)", "random-beats")):
-                table = _run(
-                    workspace,
-                    paper.vary(head=head, transform=transform),
-                    Protocol(name),
-                    f"{transform}, {head}, {name}",
-                )
+                table = _run(workspace, variant, Protocol(name), f"{transform}, {head}, {name}")
                 row[title] = _percent(per_row(table)["accuracy"]["value"])
             rows.append(row)
-    yield (
-        "Tables 1 to 3: accuracy (%) per beat in the last four minutes. "
-        "The paper does not state its split; ours have 5 folds",
-        rows,
-    )
+    yield f"Tables 1 to 3: accuracy (%) per beat in the last four minutes. {_SPLIT_NOTE}", rows
 
 
 def reproduce(
@@ -178,17 +159,9 @@ def reproduce(
         "hrv": hrv_tables(experiment),
     }
     made = dict(tables[paper])
-    note = (
-        SIMULATED_NOTE
-        if data.cohort.simulated
-        else "The paper used PhysioNet's full recordings; another cohort can differ."
-    )
-    parts = [
-        f"# {paper} on {short_name(cohort)}",
-        note,
-        *(f"## {title}\n\n{to_markdown(rows)}" for title, rows in made.items()),
-    ]
-    text = "\n\n".join(parts) + "\n"
+    note = SIMULATED_NOTE if data.cohort.simulated else _COHORT_NOTE
+    sections = [f"## {title}\n\n{to_markdown(rows)}" for title, rows in made.items()]
+    text = "\n\n".join([f"# {paper} on {short_name(cohort)}", note, *sections]) + "\n"
     write_json(workspace.folder / "reproduction.json", run | {"versions": versions(), "tables": made})
     write_file(workspace.folder / "reproduction.md", text)
     return text

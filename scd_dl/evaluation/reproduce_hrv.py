@@ -25,11 +25,8 @@ def _rounded(value: float, digits: int = 3) -> float | None:
 
 def _p_value(segments: pd.DataFrame, feature: str, first: int) -> float | None:
     """Paired t-test of segment `first` against the one before it."""
-    pairs = (
-        segments.pivot(index="subject", columns="segment", values=feature)
-        .reindex(columns=[first, first + 1])
-        .dropna()
-    )
+    by_subject = segments.pivot(index="subject", columns="segment", values=feature)
+    pairs = by_subject.reindex(columns=[first, first + 1]).dropna()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return _rounded(stats.ttest_rel(pairs[first], pairs[first + 1]).pvalue)
@@ -53,16 +50,10 @@ def _feature_tables(segments: pd.DataFrame) -> Iterator[Table]:
         names = [*(f"segment {k}" for k in ks), *(f"p {k}-{k + 1}" for k in ks[:-1])]
         rows = []
         for feature, theirs in table.items():
-            ours = [
-                *(_rounded(means[feature][k]) for k in ks),
-                *(_p_value(segments, feature, k) for k in ks[:-1]),
-            ]
-            rows.append(
-                {
-                    "feature": feature,
-                    **{n: f"{a:.3f} / {b}" for n, a, b in zip(names, theirs, ours, strict=True)},
-                }
-            )
+            ours = [_rounded(means[feature][k]) for k in ks]
+            ours += [_p_value(segments, feature, k) for k in ks[:-1]]
+            cells = {name: f"{a:.3f} / {b}" for name, a, b in zip(names, theirs, ours, strict=True)}
+            rows.append({"feature": feature, **cells})
         yield f"{title}, published / measured", rows
 
 
@@ -102,15 +93,10 @@ def _classifier_table(experiment: Experiment, task: pd.DataFrame) -> Table:
             score = machine.accuracy(x, y, units)
             chance = np.array([machine.accuracy(x, y ^ swap[patient], units) for swap in swaps])
             p_value = (1 + (chance >= score).sum()) / (1 + len(chance))
-            rows[-1] |= {
-                title: _rounded(100 * score, 1),
-                f"p, {title.removesuffix(' (leaking)')}": _rounded(p_value),
-            }
-    return (
-        f"Table 4: accuracy (%), segment 4 against 5, {len(y)} samples; "
-        f"p from {PERMUTATIONS} swaps within patients",
-        rows,
-    )
+            rows[-1][title] = _rounded(100 * score, 1)
+            rows[-1][f"p, {title.removesuffix(' (leaking)')}"] = _rounded(p_value)
+    title = f"Table 4: accuracy (%), segment 4 against 5, {len(y)} samples"
+    return f"{title}; p from {PERMUTATIONS} swaps within patients", rows
 
 
 def hrv_tables(experiment: Experiment) -> Iterator[Table]:
@@ -139,22 +125,18 @@ def hrv_tables(experiment: Experiment) -> Iterator[Table]:
     rows: list[dict[str, Any]] = []
     for k, (wrong, count) in published.HRV_EARLIER.items():
         flags = flagged(segments[segments.segment == k])
-        rows.append(
-            {"segment": k, "published": f"{wrong} of {count}", "measured": f"{flags.sum()} of {len(flags)}"}
-        )
+        found = f"{flags.sum()} of {len(flags)}"
+        rows.append({"segment": k, "published": f"{wrong} of {count}", "measured": found})
     yield "Table 5: false positives in earlier segments, the patient left out of training", rows
     rows = []
     for group, value in published.HRV_SPECIFICITY.items():
         flags = flagged(part := table[table.group == group])
         measured = _rounded(100 - 100 * flags.mean(), 1) if len(flags) else None
-        rows.append(
-            {"group": group, "subjects": part.subject.nunique(), "published": value, "measured": measured}
-        )
+        subjects = part.subject.nunique()
+        rows.append({"group": group, "subjects": subjects, "published": value, "measured": measured})
     yield "Table 6: specificity (%) in other groups, over an hour of each subject", rows
-    yield (
-        "Table 7: mean frequency (Hz) of each component in the last hour",
-        [
-            {"component": i, "published": value, "measured": _rounded(segments[f"frequency_{i}"].mean())}
-            for i, value in enumerate(published.HRV_FREQUENCY, 1)
-        ],
-    )
+    rows = [
+        {"component": i, "published": value, "measured": _rounded(segments[f"frequency_{i}"].mean())}
+        for i, value in enumerate(published.HRV_FREQUENCY, 1)
+    ]
+    yield "Table 7: mean frequency (Hz) of each component in the last hour", rows
