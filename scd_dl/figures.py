@@ -44,9 +44,8 @@ def confusion_figure(counts: np.ndarray, classes: Sequence[str]) -> Figure:
     share = counts / np.maximum(counts.sum(1, keepdims=True), 1)
     axis.imshow(share, cmap="Blues", vmin=0, vmax=1)
     for (row, column), count in np.ndenumerate(counts):
-        axis.text(
-            column, row, str(count), ha="center", va="center", c="w" if share[row, column] > 0.6 else "k"
-        )
+        colour = "w" if share[row, column] > 0.6 else "k"
+        axis.text(column, row, str(count), ha="center", va="center", c=colour)
     axis.set_xticks(range(len(classes)), classes, rotation=45 if len(classes) > 2 else 0)
     axis.set_yticks(range(len(classes)), classes)
     axis.set(xlabel="predicted", ylabel="true")

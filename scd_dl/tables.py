@@ -24,10 +24,8 @@ def to_markdown(rows: list[dict[str, Any]]) -> str:
     """A table whose columns line up in a terminal too. None is shown as a dash."""
     if not rows:
         return ""
-    cells = [
-        list(rows[0]),
-        *(["-" if value is None else str(value) for value in row.values()] for row in rows),
-    ]
+    body = [["-" if value is None else str(value) for value in row.values()] for row in rows]
+    cells = [list(rows[0]), *body]
     widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * width for width in widths])
     return "\n".join("| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in cells)

@@ -55,9 +55,8 @@ def _timelines(predictions: pd.DataFrame, excluded: pd.DataFrame) -> pd.DataFram
     table["timeline"] = ("record " + table.record.astype(str)).mask(timed, "event " + event)
     # Without a label, or with an outcome months away, an alarm is neither false nor a warning.
     unknown = (table.group == NO_LABEL) | (~timed & (table.get("label", 0) == 1))
-    return table[
-        ~unknown & ~(timed & table.duplicated(["repeat", "subject", "timeline", "minutes_to_onset"]))
-    ]
+    repeated = timed & table.duplicated(["repeat", "subject", "timeline", "minutes_to_onset"])
+    return table[~unknown & ~repeated]
 
 
 def alarm_figures(
@@ -85,16 +84,14 @@ def alarm_figures(
         return counts | dict.fromkeys(figures, estimate(np.array([np.nan])))
     watched = lines[lines.watched]
     leads = watched[watched.warned].groupby("subject").lead_min.mean().to_numpy()
-    draws = np.random.default_rng(0).choice(leads, (RESAMPLES, len(leads))) if len(leads) else None
+    draws = np.random.default_rng(0).choice(leads, (RESAMPLES, len(leads)))
     hours = 24 * lines.groupby(["subject", "timeline"])[["far_days", "rated_days"]].mean().sum()
     rated = lines[lines.rated_days > 0]
     return {
         "threshold": threshold,
         "patients": watched.subject.nunique(),
         "warned": rate(watched, watched.warned),
-        "median_lead_min": estimate(
-            np.array([np.nan]) if draws is None else np.median([leads, *draws], axis=1)
-        ),
+        "median_lead_min": estimate(np.median([leads, *draws], axis=1) if len(leads) else np.array([np.nan])),
         "hours_watched": float(hours.far_days),
         "hours_for_rate": float(hours.rated_days),
         "false_alarms_per_day": rate(rated, rated.false_alarms, rated.rated_days),

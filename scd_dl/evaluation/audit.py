@@ -28,6 +28,7 @@ from scd_dl.evaluation.shortcuts import baseline_predictions, simple_features
 from scd_dl.evaluation.sources import aligned, by_source
 from scd_dl.evaluation.workspace import Workspace
 from scd_dl.files import write_json
+from scd_dl.metrics import auroc
 from scd_dl.training.experiment import Experiment
 
 BAND_HZ = (0.5, 30.0)
@@ -36,7 +37,7 @@ _FEWEST_PATIENTS = 3
 _SOURCE_LOSS = 0.05
 _LOG_ODDS_STEPS = (-2, -1, -0.3, 0.3, 1, 2)
 _CONTROLS = {"all controls": "all controls, patients included", "healthy only": "healthy people only"}
-_PATIENT_GROUPS = {"chf": "heart-failure", "cad": "coronary"}
+_GROUP_NAMES = {"chf": "heart-failure", "cad": "coronary"}
 
 
 def _scores(name: str, table: pd.DataFrame) -> dict[str, Any]:
@@ -48,9 +49,8 @@ def _by_group_and_source(table: pd.DataFrame) -> list[dict[str, Any]]:
     """The share flagged in each group, and then in each source of those groups that have several."""
     sources = table.groupby("group").source.transform(lambda names: ", ".join(sorted(set(names))))
     keys = ["source", "group", "label"]
-    return m.flagged_by(table.assign(source=sources), keys) + m.flagged_by(
-        table[table.source != sources], keys
-    )
+    pooled, separate = table.assign(source=sources), table[table.source != sources]
+    return m.flagged_by(pooled, keys) + m.flagged_by(separate, keys)
 
 
 @dataclass
@@ -81,9 +81,8 @@ class _Audit:
         return m.estimate(draws[metric].to_numpy())
 
     def leakage(self) -> Finding:
-        leaky = self.workspace.crossval(
-            self.experiment, self.data, replace(self.protocol, name="random"), "leakage"
-        )
+        at_random = replace(self.protocol, name="random")
+        leaky = self.workspace.crossval(self.experiment, self.data, at_random, "leakage")
         gain, scores = self._gain(leaky, "accuracy"), _scores("windows split at random (leaking)", leaky)
         leaks = (gain["low"] or 0) > 0
         meaning = (
@@ -131,44 +130,34 @@ class _Audit:
         return Finding(verdict(matched or lost), sentence, best["auroc"], [self.own, *rows])
 
     def disease(self) -> Finding:
-        present = sorted(
-            set(self.labelled.group) - {EVENT, "healthy", "control"}, key=lambda g: (g != "chf", g)
-        )
-        if not present:
-            return Finding(
-                "unanswered",
-                "The cohort has no named group of patients without an arrest, such as chf or cad.",
-            )
+        patients = set(self.labelled.group) - {EVENT, "healthy", "control"}
+        if not patients:
+            why = "The cohort has no named group of patients without an arrest, such as chf or cad."
+            return Finding("unanswered", why)
+        present = sorted(patients, key=lambda group: (group != "chf", group))
         tables = {"all controls": self.labelled}
         if (self.labelled.group == "healthy").any():
             windows = self.data.windows
             ill = windows.group.isin(present)
             windows = windows.assign(label=windows.label.mask(ill, UNLABELLED))[ill | (windows.label >= 0)]
-            table = self.workspace.crossval(
-                self.experiment, self.data.with_windows(windows), self.protocol, "healthy only"
-            )
+            data = self.data.with_windows(windows)
+            table = self.workspace.crossval(self.experiment, data, self.protocol, "healthy only")
             tables["healthy only"] = table.assign(label=table.label.clip(lower=0))
-        rows, sentence = [], ""
+        rows, sentences = [], list[str]()
         shares = {n: {g: m.rate(t[t.group == g], m.flagged(t)) for g in present} for n, t in tables.items()}
         for name, table in tables.items():
             rows += [{"trained against": name, **row} for row in _by_group_and_source(table)]
-            found = (
-                f"{show(s, '.0%')} of {_PATIENT_GROUPS.get(g, g)} windows" for g, s in shares[name].items()
-            )
-            sentence = (
-                f"Trained against {_CONTROLS[name]}, it flags {' and '.join(found)}. {sentence}".strip()
-            )
+            found = [f"{show(shares[name][g], '.0%')} of {_GROUP_NAMES.get(g, g)} windows" for g in present]
+            sentences.insert(0, f"Trained against {_CONTROLS[name]}, it flags {' and '.join(found)}.")
         worst = max(shares["all controls"].values(), key=lambda share: share["value"] or 0)
         concern = (worst["value"] or 0) > 0.2
-        return Finding(
-            verdict(concern), sentence + " Much of what it sees is heart disease." * concern, worst, rows
-        )
+        sentence = " ".join(sentences) + " Much of what it sees is heart disease." * concern
+        return Finding(verdict(concern), sentence, worst, rows)
 
     def timing(self) -> Finding:
         minutes, horizon = self.predictions.minutes_to_onset, self.data.selection.horizon_min
-        table = self.predictions.assign(label=(minutes <= horizon).astype(int))[
-            (minutes <= horizon) | (minutes > FAR_MIN)
-        ]
+        near = minutes <= horizon
+        table = self.predictions.assign(label=near.astype(int))[near | (minutes > FAR_MIN)]
         found = m.within_patient(table)
         if found is None or found["patients"] < _FEWEST_PATIENTS:
             return Finding(
@@ -177,21 +166,17 @@ class _Audit:
                 "and over an hour before onset.",
             )
         rises = found["auroc"]["low"] > 0.5
+        meaning = "Risk rises" if rises else "There is no evidence that risk rises"
         sentence = (
             f"In {found['patients']} patients, risk tells the last {horizon} minutes from over an hour "
             f"earlier with mean AUROC {show(found['auroc'])}, "
-            f"and changes by {show(found['risk_rise'], '+.3f')}. "
-            + (
-                "Risk rises as the arrest nears."
-                if rises
-                else "There is no evidence that risk rises as the arrest nears."
-            )
+            f"and changes by {show(found['risk_rise'], '+.3f')}. {meaning} as the arrest nears."
         )
         sources = table[table.subject.isin(found["each"])].groupby("subject").source.nunique()
         if mixed := int((sources > 1).sum()):
             sentence += f" For {mixed} of them the windows come from different sources, "
             sentence += "which can mimic or hide a change."
-        rows = [{"patient": subject, "auroc": auroc} for subject, auroc in found["each"].items()]
+        rows = [{"patient": subject, "auroc": value} for subject, value in found["each"].items()]
         return Finding(verdict(not rises), sentence, found["auroc"], rows)
 
     def alarms(self) -> Finding:
@@ -210,30 +195,22 @@ class _Audit:
         windows = self.data.windows
         testable = windows.source.isin([fold.source for fold in source_folds(windows)]) & (windows.label >= 0)
         if windows.label[testable].nunique() < 2:
-            return Finding(
-                "unanswered",
-                "Each class needs two sources with different people, so that one can be left out.",
-            )
+            why = "Each class needs two sources with different people, so that one can be left out."
+            return Finding("unanswered", why)
         table = self.workspace.crossval(self.experiment, self.data, Protocol("source"), "source left out")
         table = aligned(table[table.label >= 0])
         inside = aligned(self.labelled[self.labelled.source.isin(table.source)])
         left_out, gain = m.metrics(table)["auroc"], self._gain(table, "auroc", inside)
-        fails = (left_out["low"] or 0) <= 0.5 or (
-            (gain["value"] or 0) < -_SOURCE_LOSS and (gain["high"] or 0) < 0
-        )
+        falls = (gain["value"] or 0) < -_SOURCE_LOSS and (gain["high"] or 0) < 0
+        fails = (left_out["low"] or 0) <= 0.5 or falls
         sentence = (
             f"With each of {table.source.nunique()} sources left out in turn, the pooled AUROC is "
             f"{show(left_out)}, a change of {show(gain, '+.3f')} from folds that mix the sources. "
-            + (
-                "The result does not carry over to a new source."
-                if fails
-                else "The result holds on a new source."
-            )
+            f"The result {'does not carry over to' if fails else 'holds on'} a new source."
         )
         excluded = self.data.table.query("view == 0 and label >= 0")
-        return Finding(
-            verdict(fails), sentence, left_out, by_source(table, excluded[excluded.source.isin(table.source)])
-        )
+        rows = by_source(table, excluded[excluded.source.isin(table.source)])
+        return Finding(verdict(fails), sentence, left_out, rows)
 
     def recorder(self) -> Finding:
         return self._recorder
@@ -241,21 +218,17 @@ class _Audit:
     @cached_property
     def _recorder(self) -> Finding:
         data, entries = self.data, self.data.cohort.entries
-        changes = recorder_changes(
-            find_noise(data.base_url, data.cache_dir, (entry.path for entry in entries))
-        )
+        changes = recorder_changes(find_noise(data.base_url, data.cache_dir, (e.path for e in entries)))
         measure = partial(cache_windows, recipe=data.recipe)
         table = recorders.changed_windows(data.windows[data.windows.view == 0], entries, changes, measure)
         if (table.change == "").all():
-            return Finding(
-                "unanswered", "The cohort holds beat times alone, so there is no waveform to change."
-            )
+            why = "The cohort holds beat times alone, so there is no waveform to change."
+            return Finding("unanswered", why)
         table[["risk", "threshold"]], units = np.nan, self.protocol.units(data)
+        title = "by subject, and other recorders"
         for fold in self.protocol.plan(units):
             part = table[table.subject.isin(fold.test) & (table.status == OK)]
-            scored = self.workspace.probe(
-                self.experiment, units, fold, part, "by subject, and other recorders"
-            )
+            scored = self.workspace.probe(self.experiment, units, fold, part, title)
             table.loc[part.index, ["risk", "threshold"]] = scored[["risk", "threshold"]].to_numpy()
         return recorders.recorder_finding(table)
 
@@ -267,7 +240,7 @@ class _Audit:
             units = self.protocol.units(self.data.with_windows(permute_labels(self.data.windows, number)))
             fold = self.protocol.plan(units)[number % self.protocol.folds]
             table = self.workspace.fold(self.experiment, units, fold, f"permutation {number}")
-            aurocs.append(m.weighted_metrics(table)(np.ones(len(table)))[m.METRICS.index("auroc")])
+            aurocs.append(auroc(table.risk.to_numpy(float), table.label.to_numpy()))
         scores = np.array(aurocs)[np.isfinite(aurocs)]
         if len(scores) < 2:
             return Finding("unanswered", "Too few permuted folds held both classes.")
@@ -336,14 +309,11 @@ def audit(
         The content of audit.json.
     """
     asked = set(questions or QUESTIONS)
-    require(
-        asked <= set(QUESTIONS),
-        f"unknown questions {', '.join(sorted(asked - set(QUESTIONS)))}; choose from {', '.join(QUESTIONS)}",
-    )
+    unknown = sorted(asked - set(QUESTIONS))
+    require(not unknown, f"unknown questions {', '.join(unknown)}; choose from {', '.join(QUESTIONS)}")
     require(permutations >= 2, "give at least 2 permutations")
-    experiment = experiment.vary(
-        selection={"context_min": experiment.data["selection"].context_min or _CONTEXT_MIN}
-    )
+    context_min = experiment.data["selection"].context_min or _CONTEXT_MIN
+    experiment = experiment.vary(selection={"context_min": context_min})
     protocol = Protocol("kfold", folds)
     data = prepared(experiment, protocol)
     run = describe_run(experiment, data, protocol)

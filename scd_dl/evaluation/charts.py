@@ -75,10 +75,10 @@ def risk_traces(predictions: pd.DataFrame, top: float, points: int = 150) -> lis
         risk = risk.groupby(((risk.index - first) / step + 1e-6).astype(int)).mean()
         width, path = 100 * step / (last - first), []
         for cell, follows in zip(risk.index, np.diff(risk.index, prepend=-2) == 1, strict=True):
-            path.append(
-                f"{'L' if follows else 'M'}{cell * width:.1f} {30 - 30 * risk[cell] / top:.1f}h{width:.1f}"
-            )
+            height = 30 - 30 * risk[cell] / top
+            path.append(f"{'L' if follows else 'M'}{cell * width:.1f} {height:.1f}h{width:.1f}")
         near = part.minutes_to_onset[part.label == 1].dropna()
+        note = ", no event" if group == "scd" and part.label.max() == 0 else ""
         traces.append(
             {
                 "subject": subject,
@@ -86,10 +86,7 @@ def risk_traces(predictions: pd.DataFrame, top: float, points: int = 150) -> lis
                 "path": "".join(path),
                 "threshold": 30 - 30 * part.threshold.mean() / top,
                 "pre_onset": 100 * near.max() / (last - first) if len(near) else 0,
-                "span": f"{-first:.0f} min up to onset"
-                if patient
-                else f"{last - first:.0f} min"
-                + ", no event" * bool(group == "scd" and part.label.max() == 0),
+                "span": f"{-first:.0f} min up to onset" if patient else f"{last - first:.0f} min{note}",
             }
         )
     return sorted(traces, key=lambda trace: trace["group"] != "scd")

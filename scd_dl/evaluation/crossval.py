@@ -80,17 +80,11 @@ def write_tables(
     across = run["protocol"]["name"] == "source"
     if across:
         results["aligned_auroc"] = aligned_auroc(predictions)
-    results |= {
-        "by_source": by_source(aligned(predictions) if across else predictions, excluded),
-        "unusable": lost / (lost + judged),
-        "versions": versions(),
-    }
+    results["by_source"] = by_source(aligned(predictions) if across else predictions, excluded)
+    results |= {"unusable": lost / (lost + judged), "versions": versions()}
     write_file(folder / "predictions.csv", to_csv(predictions[predictions.label >= 0]))
-    if (predictions.label < 0).any():
-        write_file(
-            folder / "context.csv",
-            to_csv(predictions[predictions.label < 0].drop(columns=["label", "target"])),
-        )
+    if len(context := predictions[predictions.label < 0]):
+        write_file(folder / "context.csv", to_csv(context.drop(columns=["label", "target"])))
     write_file(folder / "excluded.csv", to_csv(excluded[_EXCLUDED_COLUMNS]))
     write_file(folder / "report.html", render_report(results, predictions, data, excluded, findings))
     write_json(folder / "metrics.json", results)
@@ -125,9 +119,8 @@ def crossval(
     require(job is None or 0 <= job < len(folds), f"--job must be from 0 to {len(folds) - 1}, not {job}")
     run = describe_run(experiment, data, protocol)
     if protocol.name == "source":
-        run["protocol"]["never_left_out"] = kept = sorted(
-            set(units.windows.source[units.windows.label >= 0]) - {f.source for f in folds}
-        )
+        sources = set(units.windows.source[units.windows.label >= 0])
+        run["protocol"]["never_left_out"] = kept = sorted(sources - {fold.source for fold in folds})
         if kept:
             run["warnings"] = [
                 f"Without {' or '.join(map(repr, kept))}, a class would have nobody to train on, "
@@ -141,6 +134,5 @@ def crossval(
             log.info("job %d is done; the results will be written by the last of jobs %s", job, missing)
             return None
         workspace = Workspace(out, run, store=store)  # The other jobs' folds are read, not fitted again.
-    return write_results(
-        workspace.folder, run, data, workspace.crossval(experiment, data, protocol, experiment.name)
-    )
+    predictions = workspace.crossval(experiment, data, protocol, experiment.name)
+    return write_results(workspace.folder, run, data, predictions)

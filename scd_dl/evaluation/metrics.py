@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from scd_dl.metrics import ranked_auroc
+from scd_dl.metrics import auroc, ranked_auroc
 
 RESAMPLES = 1000
 METRICS = ("accuracy", "sensitivity", "specificity", "auroc", "auprc", "brier", "calibration_error")
@@ -137,11 +137,8 @@ def flagged_by(table: pd.DataFrame, keys: list[str]) -> list[dict[str, Any]]:
 
 def per_subject(table: pd.DataFrame) -> pd.DataFrame:
     """Return the mean risk of each subject. A patient who is also their own control has one a label."""
-    return (
-        with_blocks(table)
-        .groupby(["repeat", "subject", "group", "block", "label"], as_index=False)[["risk", "threshold"]]
-        .mean()
-    )
+    keys = ["repeat", "subject", "group", "block", "label"]
+    return with_blocks(table).groupby(keys, as_index=False)[["risk", "threshold"]].mean()
 
 
 def within_patient(table: pd.DataFrame) -> dict[str, Any] | None:
@@ -149,9 +146,9 @@ def within_patient(table: pd.DataFrame) -> dict[str, Any] | None:
     rows = []
     for (subject, _), part in with_blocks(table).groupby(["subject", "repeat"]):
         if len(means := part.groupby("label").risk.mean()) == 2:
-            auroc = weighted_metrics(part)(np.ones(len(part)))[METRICS.index("auroc")]
+            within = auroc(part.risk.to_numpy(float), part.label.to_numpy())
             who = {"subject": subject, "group": "scd", "block": part.block.iloc[0]}
-            rows.append({**who, "auroc": auroc, "rise": means[1] - means[0]})
+            rows.append({**who, "auroc": within, "rise": means[1] - means[0]})
     if not rows:
         return None
     found = pd.DataFrame(rows).groupby(["subject", "group", "block"], as_index=False).mean()
@@ -212,6 +209,7 @@ def summarise(predictions: pd.DataFrame) -> dict[str, Any]:
     """
     table = predictions[predictions.label >= 0].reset_index(drop=True)
     bins = table.groupby(_bin(table.risk.to_numpy()))
+    calibration = bins.agg(risk=("risk", "mean"), observed=("label", "mean"), windows=("risk", "size"))
     return {
         "judged_per": "subject" if table.minutes_to_onset[table.label == 1].isna().any() else "window",
         "window": metrics(table),
@@ -219,9 +217,7 @@ def summarise(predictions: pd.DataFrame) -> dict[str, Any]:
         "row": per_row(table) if table.columns.str.startswith("votes_").any() else None,
         "within_patient": within_patient(table),
         "confusion": np.bincount(2 * table.label + flagged(table), minlength=4).reshape(2, 2).tolist(),
-        "calibration": bins.agg(
-            risk=("risk", "mean"), observed=("label", "mean"), windows=("risk", "size")
-        ).to_dict("records"),
+        "calibration": calibration.to_dict("records"),
         "by_group": flagged_by(table, ["group", "label"]),
         "by_minute": by_minute(table),
     }

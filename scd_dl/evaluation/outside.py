@@ -45,9 +45,8 @@ def _score_entry(entry: Entry, model: Model, selection: Selection) -> pd.DataFra
     source = entry.open()
     if not count_windows(source, model.inputs.window_s):
         return None
-    table = select_windows(
-        entry, source, model.inputs, selection, partial(recorders.scan_windows, model, source)
-    )
+    scan = partial(recorders.scan_windows, model, source)
+    table = select_windows(entry, source, model.inputs, selection, scan)
     return None if table is None else with_origin(table.assign(view=0), entry)
 
 
@@ -118,11 +117,8 @@ def evaluate(
     for warning in warnings:
         log.warning("%s", warning)
 
-    config = {
-        "method": model.card.get("method"),
-        "threshold": model.threshold,
-        "selection": asdict(selection),
-    }
+    method = model.card.get("method")
+    config = {"method": method, "threshold": model.threshold, "selection": asdict(selection)}
     listed = digest([[e.record, e.subject, e.group, e.onset_s, e.fingerprint] for e in entries])
     identity = {"model": digest(model.card), "config": config, "cohort": listed, "recorder": recorder}
     Workspace.check(out, identity, overwrite)
@@ -136,16 +132,14 @@ def evaluate(
     used, excluded = predictions[predictions.label >= 0], table[(table.status != OK) & (table.label >= 0)]
     require(len(used), f"{name}: the model can judge none of its windows; `scd-dl inspect` says why")
 
+    leaks = bool(overlap.subjects) and not unseen
+    description = f"a finished model at its own threshold of {model.threshold:.3g}"
+    if unseen and overlap.subjects:
+        description += f", without the {len(overlap.subjects)} people whom it was trained on"
     run: dict[str, Any] = {
         "format_version": RESULTS_VERSION,
         "name": title or model.card.get("method", "model"),
-        "protocol": {
-            "name": "outside",
-            "leaks": bool(overlap.subjects) and not unseen,
-            "description": f"a finished model at its own threshold of {model.threshold:.3g}"
-            + f", without the {len(overlap.subjects)} people whom it was trained on"
-            * (unseen and bool(overlap.subjects)),
-        },
+        "protocol": {"name": "outside", "leaks": leaks, "description": description},
         "cohort": {
             "name": name,
             "simulated": found.simulated,

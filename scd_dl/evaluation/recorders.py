@@ -3,9 +3,8 @@
 import logging
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from scd_dl.cohorts.cohort import Entry
@@ -13,26 +12,19 @@ from scd_dl.data.prepare import with_history
 from scd_dl.data.recorder import Change
 from scd_dl.evaluation import metrics as m
 from scd_dl.evaluation.findings import Finding, verdict
+from scd_dl.inference import Model
 from scd_dl.records import Source
-
-if TYPE_CHECKING:
-    from scd_dl.inference import Model
 
 QUESTION = "Does the risk of the same minute change with the recorder?"
 WINDOWS_EACH = 4
 _SHIFT, _FLIPS = 0.1, 0.2
-_CLASSES = ("control", "pre-onset")
 
 
-def scan_windows(model: "Model", source: Source, starts_s: list[float]) -> pd.DataFrame:
+def scan_windows(model: Model, source: Source, starts_s: list[float]) -> pd.DataFrame:
     """Return `start_s`, `risk` and `status` of these windows, which the model reads with their history."""
     needed = with_history(starts_s, model.inputs)
-    rows = pd.DataFrame(model.scan(source, needed), index=needed)
-    return (
-        rows.loc[[round(s, 6) for s in starts_s], ["risk", "status"]]
-        .reset_index(drop=True)
-        .assign(start_s=starts_s)
-    )
+    rows = pd.DataFrame(model.scan(source, needed), index=needed).loc[[round(s, 6) for s in starts_s]]
+    return rows[["risk", "status"]].reset_index(drop=True).assign(start_s=starts_s)
 
 
 def changed_windows(
@@ -47,9 +39,8 @@ def changed_windows(
     The middle `each` labelled windows of each subject and class are taken, so that everybody counts alike.
     The column `change` names the change, and is "" for the unchanged windows.
     """
-    windows = (
-        windows[windows.label >= 0].drop_duplicates(["entry", "start_s"]).sort_values(["entry", "start_s"])
-    )
+    keys = ["entry", "start_s"]
+    windows = windows[windows.label >= 0].drop_duplicates(keys).sort_values(keys)
     own = windows.groupby(["subject", "label"]).start_s
     place = own.cumcount() - (own.transform("size") - each).clip(lower=0) // 2
     by_row, tables = {entry.row: entry for entry in entries}, []
@@ -72,6 +63,7 @@ def recorder_effects(table: pd.DataFrame) -> list[dict[str, Any]]:
         for (group, label), part in changed.groupby(["group", "label"]):
             both = part[part.risk.notna()]
             was, now = both.before >= both.threshold, m.flagged(both)
+            moves = (both.risk - both.before).abs()
             rows.append(
                 {
                     "change": name,
@@ -82,9 +74,7 @@ def recorder_effects(table: pd.DataFrame) -> list[dict[str, Any]]:
                     "flagged after": float(now.mean()) if len(both) else None,
                     "shift": m.rate(both, now.astype(float) - was),
                     "decisions changed": m.rate(both, now != was),
-                    "mean change of risk": float((both.risk - both.before).abs().mean())
-                    if len(both)
-                    else None,
+                    "mean change of risk": float(moves.mean()) if len(both) else None,
                     "made unusable": float(part.risk.isna().mean()),
                 }
             )
@@ -101,9 +91,8 @@ def moved(row: dict[str, Any]) -> bool:
 
 def describe_effect(row: dict[str, Any]) -> str:
     """Return a row of `recorder_effects` as a sentence."""
-    whose = (
-        _CLASSES[1] if row["label"] else "patients' own control" if row["group"] == "scd" else row["group"]
-    )
+    controls = "patients' own control" if row["group"] == "scd" else row["group"]
+    whose = "pre-onset" if row["label"] else controls
     return (
         f"With {row['change']}, the share of {whose} windows flagged goes from "
         f"{row['flagged before']:.0%} to {row['flagged after']:.0%}, and "
@@ -120,23 +109,19 @@ def recorder_finding(table: pd.DataFrame) -> Finding:
     harmful = [row for row in judged if moved(row)]
     worst = max(harmful or judged, key=lambda row: row["decisions changed"]["low"])
     names = ", ".join(dict.fromkeys(row["change"] for row in harmful))
-    sentence = (
-        f"The risk depends on the recorder: {names}. "
-        if harmful
-        else "No change surely moves the decisions. "
-    )
-    sentence += describe_effect(worst)
+    gist = f"The risk depends on the recorder: {names}" if harmful else "No change surely moves the decisions"
+    sentence = f"{gist}. {describe_effect(worst)}"
     changed = table[table.change != ""]
     lost = changed.risk.isna().groupby(changed.change).mean()
     if lost.max() > _SHIFT:
         sentence += f" With {lost.idxmax()}, {lost.max():.0%} of the windows become unusable."
-    if np.any(changed.change == "simulated noise"):
+    if (changed.change == "simulated noise").any():
         sentence += " The noise was simulated; `scd-dl download nstdb` fetches real noise."
     return Finding(verdict(harmful), sentence, worst["decisions changed"], rows)
 
 
 def model_finding(
-    model: "Model", predictions: pd.DataFrame, entries: Iterable[Entry], changes: list[Change]
+    model: Model, predictions: pd.DataFrame, entries: Iterable[Entry], changes: list[Change]
 ) -> Finding:
     """Return the verdict for a finished model, given the windows that it has scored unchanged."""
     # The model has already warned of each recording's invalid samples, and would again for every change.

@@ -46,43 +46,31 @@ def render_report(
     table, rows = predictions[predictions.label >= 0], results["row"]
     top = risk_scale(table.threshold.mean(), predictions.risk.max())
     beats = rows is not None and np.sum(rows["confusion"]) > len(table)
-    figures = [
-        ("ROC of the windows, one curve a repeat", charts.roc_figure(table)),
-        (
-            "Confusion matrix of the windows, summed over repeats",
-            confusion_figure(np.array(results["confusion"]), ["control", "pre-onset"]),
-        ),
-        ("Calibration; a larger dot holds more windows", charts.calibration_figure(results["calibration"])),
-    ]
+    figures = {"ROC of the windows, one curve a repeat": charts.roc_figure(table)}
     if minutes := results["by_minute"]:
-        figures.insert(
-            1, ("Accuracy against lead time, with 95 % intervals", charts.lead_time_figure(minutes))
-        )
+        figures["Accuracy against lead time, with 95 % intervals"] = charts.lead_time_figure(minutes)
+    confusion = confusion_figure(np.array(results["confusion"]), ["control", "pre-onset"])
+    figures["Confusion matrix of the windows, summed over repeats"] = confusion
+    calibration = charts.calibration_figure(results["calibration"])
+    figures["Calibration; a larger dot holds more windows"] = calibration
     if beats:
-        figures.append(
-            (
-                "Confusion matrix of single beats",
-                confusion_figure(np.array(rows["confusion"]), rows["classes"]),
-            )
-        )
-    environment = Environment(
-        loader=PackageLoader("scd_dl.evaluation", "."), autoescape=True, undefined=StrictUndefined
-    )
+        confusion = confusion_figure(np.array(rows["confusion"]), rows["classes"])
+        figures["Confusion matrix of single beats"] = confusion
+    reasons = excluded.groupby(["subject", "status"]).size().reset_index(name="windows")
+    loader = PackageLoader("scd_dl.evaluation", ".")
+    environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
     environment.filters["cell"] = cell
     return environment.get_template("report.html.jinja").render(
         r=results,
         beats=beats,
         findings=findings,
         simulated_note=SIMULATED_NOTE,
-        figures=[(caption, _source(figure)) for caption, figure in figures],
+        figures=[(caption, _source(figure)) for caption, figure in figures.items()],
         examples=[_source(figure) for figure in charts.example_figures(data)] if data else [],
         alarms=describe_alarms(results["alarms"]) if "alarms" in results else "",
         sources=_filled_columns(results["by_source"]),
         top=top,
         traces=charts.risk_traces(predictions, top),
-        excluded=excluded.groupby(["subject", "status"])
-        .size()
-        .reset_index(name="windows")
-        .to_dict("records"),
+        excluded=reasons.to_dict("records"),
         config=yaml.safe_dump(results["config"], sort_keys=False, default_flow_style=None),
     )

@@ -24,10 +24,8 @@ def aligned(table: pd.DataFrame) -> pd.DataFrame:
         >>> aligned(folds).risk.round(2).tolist()
         [0.69, 0.33]
     """
-    risk, threshold = (
-        logit(table[name].astype(float).clip(1e-12, 1 - 1e-12)) for name in ("risk", "threshold")
-    )
-    return table.assign(risk=expit(risk - threshold), threshold=0.5)
+    log_odds = logit(table[["risk", "threshold"]].astype(float).clip(1e-12, 1 - 1e-12))
+    return table.assign(risk=expit(log_odds.risk - log_odds.threshold), threshold=0.5)
 
 
 def aligned_auroc(predictions: pd.DataFrame) -> dict[str, m.Estimate]:
@@ -48,9 +46,8 @@ def by_source(predictions: pd.DataFrame, excluded: pd.DataFrame) -> list[dict[st
     """
     table, lost, rows = predictions[predictions.label >= 0], unusable(excluded), []
     several = table.source.nunique() > 1
-    for source, label in sorted(
-        {*zip(table.source, table.label, strict=True), *zip(lost.source, lost.label, strict=True)}
-    ):
+    pairs = {*zip(table.source, table.label, strict=True), *zip(lost.source, lost.label, strict=True)}
+    for source, label in sorted(pairs):
         own, alike = table.source == source, table.label == label
         part, bad = table[own & alike], int(((lost.source == source) & (lost.label == label)).sum())
         windows = len(part.drop_duplicates(["entry", "start_s"]))
