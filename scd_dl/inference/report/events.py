@@ -56,7 +56,8 @@ def choose_events(findings: Findings) -> tuple[list[Event], list[str]]:
     episodes, events, left_out = _with_arrests(findings), [], []
     for kind, (title, most) in EPISODES.items():
         found = episodes[episodes.kind == kind].sort_values(["arrest", "length_s"], ascending=False)
-        events += [_episode(findings, row) for row in found.head(most).itertuples()]
+        for row in found.head(most).itertuples():
+            events.append(_episode(findings, kind, row.start_s, row.end_s, row.arrest))
         if len(found) > most:
             left_out.append(f"{title}: the longest {most} of {len(found):,} episodes are listed.")
     events += [*_windows(findings), *_extremes(findings)]
@@ -103,30 +104,22 @@ def _around(findings: Findings, start_s: float, end_s: float) -> tuple[float, fl
     return first_s, min(first_s + length_s, findings.source.duration_s)
 
 
-def _episode(findings: Findings, row: tuple) -> Event:
-    kind, start_s, end_s, arrest = (getattr(row, name) for name in ("kind", "start_s", "end_s", "arrest"))
+def _episode(findings: Findings, kind: str, start_s: float, end_s: float, arrest: bool) -> Event:
     beats_s = findings.beats_s[slice(*findings.beats_s.searchsorted([start_s - 0.01, end_s + 0.01]))]
     detail = ""
     if kind == "vt" and len(beats_s) > 2:
         detail = f"{len(beats_s):,} beats at {60 / np.median(np.diff(beats_s)):.0f} bpm"
     elif kind != "gap" and end_s >= findings.source.duration_s - 1:
         detail = "Lasts to the end of the recording"
-    shown_s = _around(findings, start_s, end_s)
-    return Event(
-        kind, EPISODES[kind][0], start_s, end_s, shown_s, detail, _risk_at(findings, start_s), arrest
-    )
+    shown_s, risk = _around(findings, start_s, end_s), _risk_at(findings, start_s)
+    return Event(kind, EPISODES[kind][0], start_s, end_s, shown_s, detail, risk, arrest)
 
 
 def _measurements(findings: Findings, start_s: float, end_s: float) -> str:
     edges_s = np.array([start_s, end_s])
-    [bpm], [ventricular], [early] = (
-        findings.heart_rate(edges_s),
-        *(findings.count(k, edges_s) for k in (V, S)),
-    )
-    parts = [] if math.isnan(bpm) else [f"{bpm:.0f} bpm"]
-    if findings.annotations is None:
-        return ", ".join([*parts, plural(early, "early beat")])
-    return ", ".join([*parts, plural(ventricular, "ventricular beat")])
+    kind, noun = (S, "early beat") if findings.annotations is None else (V, "ventricular beat")
+    [bpm], [count] = findings.heart_rate(edges_s), findings.count(kind, edges_s)
+    return plural(count, noun) if math.isnan(bpm) else f"{bpm:.0f} bpm, {plural(count, noun)}"
 
 
 def riskiest(findings: Findings) -> pd.DataFrame:

@@ -112,9 +112,8 @@ class Splicer:
                 made, turn = made + len(donor), turn + 1
             if cycles:
                 # The window's own ends may lie within a QRS complex, so they are no measure of the baseline.
-                levels = [self._level(at) for at in (start, stop) if 0 < at < total] or [
-                    np.median(self.samples)
-                ]
+                inner = [self._level(at) for at in (start, stop) if 0 < at < total]
+                levels = inner or [np.median(self.samples)]
                 filling = np.concatenate(cycles)
                 parts.append(filling + np.linspace(levels[0], levels[-1], len(filling)))
             done = stop
@@ -161,9 +160,8 @@ def explain(splicer: Splicer, score: Scorer) -> Explanation | None:
     if not splicer.donors or count < 3:
         return None
     alone = np.eye(count, dtype=bool)
-    risks = score(
-        [splicer.without(each) for each in (np.zeros(count, bool), np.ones(count, bool), *alone, *~alone)]
-    )
+    trials = np.zeros(count, bool), np.ones(count, bool), *alone, *~alone
+    risks = score([splicer.without(each) for each in trials])
     whole, calm, removed, kept = np.split(_log_odds(risks), [1, 2, 2 + count])
     weights = (np.nan_to_num(whole - removed) + np.nan_to_num(kept - calm)) / 2
 
@@ -173,10 +171,8 @@ def explain(splicer: Splicer, score: Scorer) -> Explanation | None:
     if weights.max() <= 0 or named.all():
         return Explanation([], math.nan, math.nan, float(risks[1]))
     rng = np.random.default_rng(0)
-    others = [
-        _as_many(rng.permutation(np.flatnonzero(~named)), lengths, lengths[named].sum())
-        for _ in range(_DRAWS)
-    ]
+    unnamed, wanted = np.flatnonzero(~named), lengths[named].sum()
+    others = [_as_many(rng.permutation(unnamed), lengths, wanted) for _ in range(_DRAWS)]
     without_named, *drawn = score([splicer.without(each) for each in (named, *others)])
     usable = [risk for risk in drawn if math.isfinite(risk)]
     without_others = float(np.median(usable)) if usable else math.nan

@@ -3,17 +3,14 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from scd_dl.inference.annotations import Annotations
 from scd_dl.records import Source
 from scd_dl.signal.episodes import PAUSE_S, ventricular_runs
 from scd_dl.signal.labelling import N, S, V
-
-if TYPE_CHECKING:
-    from scd_dl.inference.annotations import Annotations
 
 # An interval is early when it is shorter than this share of the median of the intervals around it.
 EARLY = 0.8
@@ -99,7 +96,7 @@ class Findings:
 
     source: Source
     rows: pd.DataFrame
-    annotations: "Annotations | None"
+    annotations: Annotations | None
     model: ModelFacts
 
     @cached_property
@@ -124,9 +121,8 @@ class Findings:
         if self.annotations is not None:
             return self.annotations.episodes
         before = np.flatnonzero(np.diff(self.beats_s) >= PAUSE_S)
-        return pd.DataFrame(
-            {"start_s": self.beats_s[before], "end_s": self.beats_s[before + 1], "kind": "gap"}
-        )
+        starts, ends = self.beats_s[before], self.beats_s[before + 1]
+        return pd.DataFrame({"start_s": starts, "end_s": ends, "kind": "gap"})
 
     def spans(self, *kinds: str) -> np.ndarray:
         """Return (E, 2) the start and end of the episodes of these kinds."""

@@ -1,24 +1,12 @@
 """The sortable index of the pages of many recordings."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from scd_dl.inference.report.findings import Summary
 from scd_dl.inference.report.page import render
-from scd_dl.inference.report.wording import percent, risk_text, span
-
-_HEADINGS = (
-    "Length",
-    "Usable",
-    "Heart rate",
-    "Ventricular beats",
-    "Runs",
-    "Pauses",
-    "VF",
-    "Flagged",
-    "Highest risk",
-)
+from scd_dl.inference.report.wording import DASH, percent, risk_text, span
 
 
 @dataclass(frozen=True)
@@ -40,31 +28,33 @@ class Entry:
     error: str = ""
 
 
-def _cells(found: Summary) -> list[tuple[float | str, str]]:
+_count = "{:,.0f}".format
+# For each heading, the value by which its column sorts, and how that value is shown.
+_COLUMNS: dict[str, tuple[Callable[[Summary], float | None], Callable[[float], str]]] = {
+    "Length": (lambda found: found.duration_s, span),
+    "Usable": (lambda found: found.usable / found.windows, percent),
+    "Heart rate": (lambda found: found.mean_bpm, _count),
+    "Ventricular beats": (lambda found: found.ventricular, _count),
+    "Runs": (lambda found: found.runs, _count),
+    "Pauses": (lambda found: found.pauses, _count),
+    "VF": (lambda found: found.fibrillation_s, lambda seconds: span(seconds) if seconds else "none"),
+    "Flagged": (lambda found: found.flagged / found.usable if found.usable else None, percent),
+    "Highest risk": (lambda found: found.top_risk, risk_text),
+}
+
+
+def _cells(found: Summary) -> Iterator[tuple[float | str, str]]:
     """The value by which each cell sorts, empty if it is unknown, and its text."""
-    count = "{:,.0f}".format
-    columns = [
-        (found.duration_s, span),
-        (found.usable / found.windows, percent),
-        (found.mean_bpm, count),
-        (found.ventricular, count),
-        (found.runs, count),
-        (found.pauses, count),
-        (found.fibrillation_s, lambda seconds: span(seconds) if seconds else "none"),
-        (found.flagged / found.usable if found.usable else None, percent),
-        (found.top_risk, risk_text),
-    ]
-    return [
-        ("", "\N{EN DASH}") if value is None or math.isnan(value) else (value, show(value))
-        for value, show in columns
-    ]
+    for read, show in _COLUMNS.values():
+        value = read(found)
+        yield ("", DASH) if value is None or math.isnan(value) else (value, show(value))
 
 
 def render_index(entries: Sequence[Entry]) -> str:
     """Return a page with one line of figures for each recording, and the reasons that any have none."""
     return render(
         "index.html.jinja",
-        headings=_HEADINGS,
+        headings=list(_COLUMNS),
         scored=[(entry, _cells(entry.summary)) for entry in entries if entry.summary],
         failed=[entry for entry in entries if not entry.summary],
     )

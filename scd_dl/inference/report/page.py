@@ -1,7 +1,7 @@
 """One recording's page, as a function of what was found in it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,16 +9,15 @@ from typing import Any, NamedTuple
 import jinja2
 
 from scd_dl import __version__
-from scd_dl.inference.report import wording
 from scd_dl.inference.report.events import Event, choose_events, gravest, reason
 from scd_dl.inference.report.explanation import Explanation
 from scd_dl.inference.report.findings import EARLY, Findings
 from scd_dl.inference.report.strips import BASELINE_HZ, INVALID, STEPS_A_MM, make_strips
 from scd_dl.inference.report.trends import HEIGHT, WIDTH, Trends
-from scd_dl.inference.report.wording import percent, plural, risk_text, span
+from scd_dl.inference.report.wording import DASH, clock, percent, plural, printable, risk_text, span
 from scd_dl.signal.episodes import PAUSE_S
 
-_PRINTED_OF_A_KIND = 3
+_PRINTED_A_KIND = 3
 _SHORT_NAMES = {"vf": "VF", "vt": "VT", "minute": "highest risk", "rate": "fastest and slowest"}
 
 
@@ -40,7 +39,7 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    for function in (wording.clock, wording.printable, percent, plural, risk_text, span, reason):
+    for function in (clock, printable, percent, plural, risk_text, span, reason):
         environment.filters[function.__name__] = function
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     environment.globals["version"] = __version__
@@ -52,60 +51,42 @@ def render(template: str, **values: Any) -> str:
     return _environment().get_template(template).render(**values)
 
 
-def _tiles(findings: Findings) -> list[Tile]:
-    found, window = findings.summary, findings.model.window
-    if found.duration_s < findings.model.window_s:
-        window = "window"
-    rate, rates = "\N{EN DASH}", "no readable beats"
-    if not math.isnan(found.mean_bpm):
-        rate, rates = f"{found.mean_bpm:.0f} bpm", "mean"
-        if len(findings.minute_rates) > 1:
-            rates = f"{found.slowest_bpm:.0f} to {found.fastest_bpm:.0f} by minute"
-    longest = f"longest {span(found.longest_pause_s)}" if found.pauses else f"of {PAUSE_S:g} s or more"
+def _tiles(findings: Findings) -> Iterator[Tile]:
+    found, model = findings.summary, findings.model
+    yield Tile("Length", span(found.duration_s), plural(found.beats, "beat"))
+    windows = plural(found.windows, "window" if found.duration_s < model.window_s else model.window)
+    yield Tile("Usable", percent(found.usable / found.windows), f"{found.usable:,} of {windows}")
+
+    if math.isnan(found.mean_bpm):
+        yield Tile("Heart rate", DASH, "no readable beats")
+    else:
+        rates = f"{found.slowest_bpm:.0f} to {found.fastest_bpm:.0f} by minute"
+        note = rates if len(findings.minute_rates) > 1 else "mean"
+        yield Tile("Heart rate", f"{found.mean_bpm:.0f} bpm", note)
+
     if found.ventricular is None or not found.beats:
         unknown = "needs a waveform" if found.ventricular is None else "no readable beats"
-        ectopy = [Tile(label, "\N{EN DASH}", unknown) for label in ("Ventricular beats", "Ventricular runs")]
+        yield Tile("Ventricular beats", DASH, unknown)
+        yield Tile("Ventricular runs", DASH, unknown)
     else:
-        couplets = plural(found.couplets or 0, "couplet")
-        ectopy = [
-            Tile(
-                "Ventricular beats",
-                f"{found.ventricular:,}",
-                f"{percent(found.ventricular / found.beats)} of beats",
-            ),
-            Tile(
-                "Ventricular runs",
-                f"{found.runs:,}",
-                f"longest {found.longest_run} beats, {couplets}" if found.runs else couplets,
-            ),
-        ]
-    pauses = Tile(
-        "Pauses or gaps" if findings.annotations is None else "Pauses", f"{found.pauses:,}", longest
-    )
+        share = percent(found.ventricular / found.beats)
+        yield Tile("Ventricular beats", f"{found.ventricular:,}", f"{share} of beats")
+        longest = f"longest {found.longest_run} beats, " if found.runs else ""
+        yield Tile("Ventricular runs", f"{found.runs:,}", longest + plural(found.couplets or 0, "couplet"))
+
     if not found.beats and not found.pauses:
-        pauses = Tile("Pauses", "\N{EN DASH}", "no readable beats")
-    flagged = Tile("Time flagged", "\N{EN DASH}", "nothing could be judged")
-    if found.usable:
-        note = (
-            f"{percent(found.flagged / found.usable)} of usable time"
-            if found.flagged
-            else f"highest risk {risk_text(found.top_risk)}"
-        )
-        flagged = Tile(
-            "Time flagged", span(found.flagged_s) if found.flagged else "None", note, found.flagged > 0
-        )
-    return [
-        Tile("Length", span(found.duration_s), plural(found.beats, "beat")),
-        Tile(
-            "Usable",
-            percent(found.usable / found.windows),
-            f"{found.usable:,} of {plural(found.windows, window)}",
-        ),
-        Tile("Heart rate", rate, rates),
-        *ectopy,
-        pauses,
-        flagged,
-    ]
+        yield Tile("Pauses", DASH, "no readable beats")
+    else:
+        note = f"longest {span(found.longest_pause_s)}" if found.pauses else f"of {PAUSE_S:g} s or more"
+        yield Tile("Pauses or gaps" if findings.annotations is None else "Pauses", f"{found.pauses:,}", note)
+
+    if not found.usable:
+        yield Tile("Time flagged", DASH, "nothing could be judged")
+    elif not found.flagged:
+        yield Tile("Time flagged", "None", f"highest risk {risk_text(found.top_risk)}")
+    else:
+        share = percent(found.flagged / found.usable)
+        yield Tile("Time flagged", span(found.flagged_s), f"{share} of usable time", stressed=True)
 
 
 def describe(explanation: Explanation | None, risk: float) -> str:
@@ -155,7 +136,7 @@ def render_page(
     for number, (event, strip) in enumerate(zip(events, strips, strict=True)):
         rank = sum(each.kind == event.kind for each in events[:number])
         strip |= _explained(event, explanations or {})
-        strip |= {"span": [event.start_s, event.end_s], "printed": rank < _PRINTED_OF_A_KIND}
+        strip |= {"span": [event.start_s, event.end_s], "printed": rank < _PRINTED_A_KIND}
     rows, kinds = findings.rows, [event.kind for event in events]
     return render(
         "page.html.jinja",
@@ -172,12 +153,7 @@ def render_page(
         unusable=rows.status[rows.risk.isna()].value_counts().items(),
         index=index,
         view_box=f"0 0 {WIDTH} {HEIGHT}",
-        limits={
-            "early": EARLY,
-            "baseline_hz": BASELINE_HZ,
-            "pause_s": PAUSE_S,
-            "printed": _PRINTED_OF_A_KIND,
-        },
+        limits={"early": EARLY, "baseline_hz": BASELINE_HZ, "pause_s": PAUSE_S, "printed": _PRINTED_A_KIND},
         data={
             "duration": findings.source.duration_s,
             "step": trends.step_s,

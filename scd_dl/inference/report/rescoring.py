@@ -34,10 +34,10 @@ def open_window(model: Model, findings: Findings, start_s: float, end_s: float) 
     def score(copies: list[np.ndarray]) -> np.ndarray:
         if source.beats_s is not None:
             copies = [np.flatnonzero(each > 0.5) / _PULSE_FS for each in copies]
-        encoded = []
+        windows = []
         for first in range(0, len(copies), batch):
             preprocessor.past = past.copy()
-            encoded += preprocessor.push_many(copies[first : first + batch], length_s)
-        return np.array([model.judge(each, start_s)["risk"] for each in encoded])
+            windows += preprocessor.push_many(copies[first : first + batch], length_s)
+        return np.array([model.judge(each, start_s)["risk"] for each in windows])
 
     return splicer, score

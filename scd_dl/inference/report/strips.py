@@ -71,18 +71,12 @@ def _on_paper(trace: np.ndarray, gain: float, calibrated: bool) -> dict[str, Any
     height = int(np.clip(5 * math.ceil(((high - low) * gain + 1) / 5), _LOWEST_MM, _TALLEST_MM))
     millimetres = np.clip((trace - (low + high) / 2) * gain + height / 2, -5, height + 10)
     steps = np.nan_to_num(np.round(millimetres * STEPS_A_MM), nan=INVALID).astype("<i2")
-    if calibrated:
-        label = f"{gain:g} mm/mV"
-    else:
-        label = (
-            "gain unknown, height fitted to the paper"
-            + {1: "", 2: " and halved", 4: " and quartered"}[shrink]
-        )
+    shrunk = {1: "", 2: " and halved", 4: " and quartered"}[shrink]
     return {
         "trace": base64.b64encode(steps.tobytes()).decode(),
         "height": height,
         "pulse": gain if calibrated else None,
-        "gain": label,
+        "gain": f"{gain:g} mm/mV" if calibrated else f"gain unknown, height fitted to the paper{shrunk}",
     }
 
 

@@ -14,26 +14,9 @@ from scd_dl.signal.filters import runs
 from scd_dl.signal.labelling import S, V
 
 WIDTH, HEIGHT = 1000, 100
-_STEPS_S = (2, 5, 10, 20, 30, 60, 120, 300, 600, 1200, 1800, 3600, 7200, 21_600, 86_400)
-_TICKS_S = (
-    2,
-    5,
-    10,
-    30,
-    60,
-    120,
-    300,
-    600,
-    1800,
-    3600,
-    7200,
-    10_800,
-    21_600,
-    43_200,
-    86_400,
-    172_800,
-    604_800,
-)
+_HOUR, _DAY = 3600, 86_400
+_STEPS_S = (2, 5, 10, 20, 30, 60, 120, 300, 600, 1200, 1800, _HOUR, 2 * _HOUR, 6 * _HOUR, _DAY)
+_TICKS_S = (2, 5, 10, 30, 60, 120, 300, 600, 1800, *(n * _HOUR for n in (1, 2, 3, 6, 12, 24, 48)), 7 * _DAY)
 _MOST_STEPS, _MOST_TICKS = 300, 10
 
 
@@ -118,11 +101,8 @@ class Trends:
             "flagged": _boxes(left[flagged], right[flagged], top[flagged]),
             "threshold": f"M0 {level:.1f}H{WIDTH}",
         }
-        legend = [
-            ("flagged", "flagged"),
-            ("low", "not flagged"),
-            ("threshold", f"threshold {risk_text(threshold)}"),
-        ]
+        legend = [("flagged", "flagged"), ("low", "not flagged")]
+        legend.append(("threshold", f"threshold {risk_text(threshold)}"))
         if self._pooled:
             paths["line"] = _line((left + right) / 2, HEIGHT * (1 - risks.typical.to_numpy() / ceiling))
             legend.append(("line", "median"))
@@ -185,7 +165,7 @@ class Trends:
     def ticks(self) -> list[tuple[float, str]]:
         """Return the labels of the time axis, each with its position from 0 to 100."""
         step_s = _step(_TICKS_S, self.duration_s, _MOST_TICKS)
-        units = ((86_400, "d"), (3600, "h"), (60, "min"), (1, "s"))
+        units = ((_DAY, "d"), (_HOUR, "h"), (60, "min"), (1, "s"))
         unit_s, unit = next(each for each in units if step_s % each[0] == 0)
         times_s = range(0, int(self.duration_s) + 1, step_s)
         return [(100 * time_s / self.duration_s, f"{time_s // unit_s} {unit}") for time_s in times_s]
@@ -193,21 +173,17 @@ class Trends:
     def readings(self) -> list[str]:
         """Return the values of each step as a line of text, which the page shows under the pointer."""
         risks, lines = list(self._risks.itertuples()), []
+        labelled = self.findings.annotations is not None
         holding = self._risks.start_s.searchsorted(self._edges_s[1:] - 1e-3) - 1
-        for start_s, at, bpm, ventricular, other in zip(
-            self._edges_s[:-1], holding, self._bpm, *self._ectopy, strict=True
-        ):
+        steps = zip(self._edges_s[:-1], holding, self._bpm, *self._ectopy, strict=True)
+        for start_s, at, bpm, ventricular, other in steps:
             if at < 0 or risks[at].end_s <= start_s:
                 risk = "not scored"
             elif math.isnan(risks[at].top):
                 risk = f"no risk: {reason(risks[at].status)}"
             else:
                 risk = f"risk {'up to ' if self._pooled else ''}{risk_text(risks[at].top)}"
-            beats = (
-                plural(other, "early beat")
-                if self.findings.annotations is None
-                else f"{ventricular} V, {other} S"
-            )
+            beats = f"{ventricular} V, {other} S" if labelled else plural(other, "early beat")
             rate = [] if math.isnan(bpm) else [f"{bpm:.0f} bpm"]
             lines.append(" · ".join([clock(start_s), risk, *rate, beats]))
         return lines

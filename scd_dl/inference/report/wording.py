@@ -2,6 +2,8 @@
 
 import math
 
+DASH = "\N{EN DASH}"
+
 
 def clock(time_s: float) -> str:
     """Return the time since the start of a recording, to the second below.
@@ -51,7 +53,7 @@ def plural(count: int, noun: str) -> str:
 def risk_text(risk: float) -> str:
     """Return a risk to two decimals, or to three near either end, and a dash if there is none."""
     if math.isnan(risk):
-        return "\N{EN DASH}"
+        return DASH
     return f"{risk:.2f}" if 0.1 <= risk <= 0.99 else f"{risk:.3f}"
 
 

@@ -36,9 +36,8 @@ def examine(model: Model, source: Source, workers: int | None = 1, progress: Rea
     model = model.for_source(source)
     rows, annotations = model.score_and_annotate(source, workers, progress)
     simulated = bool(model.card["cohort"].get("simulated"))
-    return Findings(
-        source, rows, annotations, ModelFacts(model.name, model.threshold, model.inputs.window_s, simulated)
-    )
+    facts = ModelFacts(model.name, model.threshold, model.inputs.window_s, simulated)
+    return Findings(source, rows, annotations, facts)
 
 
 def explained_page(model: Model, findings: Findings, index: str = "") -> str:
@@ -106,9 +105,8 @@ class ReportFolder:
         """Score a recording, write its page, and return the table that `Model.score` gives."""
         name, findings = self._name(source.name), examine(model, source, workers, progress)
         # The hash keeps apart names that differ only in their folder, their case or their punctuation.
-        page = (
-            self._folder / f"{re.sub(r'[^A-Za-z0-9]+', '-', Path(name).stem)[:60]}-{digest(name)[:10]}.html"
-        )
+        stem = re.sub(r"[^A-Za-z0-9]+", "-", Path(name).stem)[:60]
+        page = self._folder / f"{stem}-{digest(name)[:10]}.html"
         write_file(page, explained_page(model, findings, "../" + quote(os.fsencode(self.index.name))))
         link = quote(os.fsencode(f"{self._folder.name}/{page.name}"))
         self._entries.append(Entry(name, link, findings.model.name, findings.summary))
