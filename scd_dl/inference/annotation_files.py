@@ -15,6 +15,7 @@ from scd_dl.tables import to_csv
 
 ANNOTATOR = "scd"
 _NOTES = {"vf": "(VF", "vt": "(VT", "pause": "(ASYS", "noise": "(NOISE"}
+_CREDIT = "Labelled by the scd_dl encoder. Research use only."
 
 
 def _rhythm_changes(episodes: pd.DataFrame, duration_s: float) -> pd.DataFrame:
@@ -33,21 +34,15 @@ def _wfdb_bytes(annotations: Annotations, fs: float) -> bytes:
     import wfdb
 
     # The library cannot write a file with no annotation, and this one says where the labels came from.
-    credit = pd.DataFrame(
-        {"time_s": [0.0], "kind": '"', "note": "Labelled by the scd_dl encoder. Research use only."}
-    )
-    parts = [
-        credit,
-        _rhythm_changes(annotations.episodes, annotations.duration_s),
-        annotations.beats.assign(note=""),
-    ]
-    marks = pd.concat(parts).sort_values("time_s", kind="stable")
+    credit = pd.DataFrame({"time_s": [0.0], "kind": '"', "note": _CREDIT})
+    changes = _rhythm_changes(annotations.episodes, annotations.duration_s)
+    beats = annotations.beats.assign(note="")
+    marks = pd.concat([credit, changes, beats]).sort_values("time_s", kind="stable")
     # It also takes only names of letters and digits, which a recording's need not be.
     with tempfile.TemporaryDirectory() as folder:
         samples = (marks.time_s.to_numpy(float) * fs).round().astype(np.int64)
-        wfdb.wrann(
-            "a", ANNOTATOR, samples, list(marks.kind), aux_note=list(marks.note), fs=fs, write_dir=folder
-        )
+        kinds, notes = list(marks.kind), list(marks.note)
+        wfdb.wrann("a", ANNOTATOR, samples, kinds, aux_note=notes, fs=fs, write_dir=folder)
         return Path(folder, f"a.{ANNOTATOR}").read_bytes()
 
 

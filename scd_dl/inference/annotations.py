@@ -107,11 +107,9 @@ def annotate(
         'vf'
     """
     source = as_source(signal, fs)
-    name = source.name or "signal"
+    name, duration_s = source.name or "signal", source.duration_s
     require(source.beats_s is None, f"{name}: holds beat times only, and annotating needs a waveform")
-    require(
-        source.duration_s >= SHORTEST_S, f"{name}: too short to annotate: it lasts {source.duration_s:.1f} s"
-    )
+    require(duration_s >= SHORTEST_S, f"{name}: too short to annotate: it lasts {duration_s:.1f} s")
     annotator = Annotator(load_encoder(encoder, device), source.fs)
     step = int(_READ_S * source.fs)
     starts = range(0, source.n_samples, step)
@@ -122,9 +120,8 @@ def annotate(
             progress(stop / source.fs)
         return source.samples(start, stop)
 
-    return Annotations.gather(
-        annotator.run(map(read, starts), len(starts), workers), source.duration_s, annotator.second_s
-    )
+    parts = annotator.run(map(read, starts), len(starts), workers)
+    return Annotations.gather(parts, duration_s, annotator.second_s)
 
 
 def join_windows(

@@ -141,9 +141,8 @@ class Annotator:
         past_s = max(0, start_s - PAST_S)
         period = self._period(past_s)
         piece = raw[period * self._down - first : self._sample(ahead_s) + self._margin - first]
-        signal = resample(piece, self.fs, FS, ahead_s * FS - period * self._up)[
-            past_s * FS - period * self._up :
-        ]
+        offset = period * self._up
+        signal = resample(piece, self.fs, FS, ahead_s * FS - offset)[past_s * FS - offset :]
         [probabilities] = self.encoder.run(signal[None]).probabilities
         edges = -(-np.arange(past_s, ahead_s + 1) * FS * self._down // self._up) - first
         beats = pick_beats(probabilities)

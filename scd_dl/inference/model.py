@@ -171,16 +171,17 @@ class Model:
             progress: Is called with the time in seconds that scoring has reached.
         """
         model, rows, labels = self.for_source(source), [], []
-        for row, encoded in model._scan(source, None, workers):
+        for row, window in model._scan(source, None, workers):
             rows.append(row)
-            labels += [encoded.labels] if encoded.labels else []
+            labels += [window.labels] if window.labels else []
             if progress:
                 progress(row["end_s"])
+        table = model._table(rows)
         if source.beats_s is not None:
-            return model._table(rows), None
+            return table, None
         if labels:
-            return model._table(rows), join_windows(labels, source, model.pretrained)
-        return model._table(rows), annotate(
+            return table, join_windows(labels, source, model.pretrained)
+        return table, annotate(
             source, encoder=model.pretrained, device=model.device, workers=workers, progress=progress
         )
 
@@ -207,22 +208,20 @@ class Model:
             windows = preprocess_windows(source, starts_s, self.inputs, workers, self._own_encoder)
         else:
             window_s = source.duration_s
-            windows = iter(
-                self.preprocessor(source.fs).push_many([source.samples(0, source.n_samples)], window_s)
-            )
+            whole = source.samples(0, source.n_samples)
+            windows = iter(self.preprocessor(source.fs).push_many([whole], window_s))
         namer = self.namer()
-        for start_s, (encoded, risk) in zip(starts_s, self._with_risks(windows), strict=True):
-            row = {"record": source.name, **self._row(encoded, risk, start_s, window_s)}
+        for start_s, (window, risk) in zip(starts_s, self._with_risks(windows), strict=True):
+            row = {"record": source.name, **self._row(window, risk, start_s, window_s)}
             namer = namer if abs(start_s - end_s) < 1e-3 else self.namer()
             if source.fs:
                 samples = partial(_read_window, source, start_s, window_s)
-                row = namer.rename(row, partial(self.seconds, encoded, samples, source.fs))
-            filled, end_s = filled + encoded.filled, row["end_s"]
-            yield row, encoded
+                row = namer.rename(row, partial(self.seconds, window, samples, source.fs))
+            filled, end_s = filled + window.filled, row["end_s"]
+            yield row, window
         if filled:
-            log.warning(
-                "%s: filled %d invalid samples (%.1f s)", source.name or "signal", filled, filled / source.fs
-            )
+            message = "%s: filled %d invalid samples (%.1f s)"
+            log.warning(message, source.name or "signal", filled, filled / source.fs)
 
     @property
     def _own_encoder(self) -> PretrainedEncoder | None:
@@ -266,26 +265,26 @@ class Model:
     def _with_risks(self, windows: Iterator[Preprocessed]) -> Iterator[tuple[Preprocessed, float]]:
         # Batches may round differently, so the earlier methods go one by one, as a stream does.
         while batch := list(islice(windows, _WINDOWS_A_BATCH if self.inputs.encoder else 1)):
-            usable = [encoded.rows for encoded in batch if encoded.status == OK]
+            usable = [window.rows for window in batch if window.status == OK]
             risks = iter(self._risks(usable) if usable else ())
-            yield from ((encoded, next(risks) if encoded.status == OK else math.nan) for encoded in batch)
+            yield from ((window, next(risks) if window.status == OK else math.nan) for window in batch)
 
     @torch.no_grad()
     def _risks(self, windows: list[np.ndarray]) -> list[float]:
         owners = np.repeat(np.arange(len(windows)), [len(rows) for rows in windows])
-        rows, window = (torch.from_numpy(a).to(self.device) for a in (np.concatenate(windows), owners))
+        rows, owner = (torch.from_numpy(a).to(self.device) for a in (np.concatenate(windows), owners))
         if self._task:
-            return self._task.pool(rows.to(self._task.dtype), window, len(windows))[0].tolist()
-        return pool_rows(class_probabilities(self.network(rows)), window, len(windows))[0].tolist()
+            return self._task.pool(rows.to(self._task.dtype), owner, len(windows))[0].tolist()
+        return pool_rows(class_probabilities(self.network(rows)), owner, len(windows))[0].tolist()
 
     def _row(
-        self, encoded: Preprocessed, risk: float, start_s: float, duration_s: float | None
+        self, window: Preprocessed, risk: float, start_s: float, duration_s: float | None
     ) -> dict[str, Any]:
-        status = encoded.status
+        status = window.status
         if status == OK and not math.isfinite(risk):
             status = "unusable: the model gave no finite risk"
         row = {"start_s": start_s, "end_s": start_s + (duration_s or self.inputs.window_s)}
-        measured = {name: encoded.measurements.get(name, math.nan) for name in self.inputs.measurements}
+        measured = {name: window.measurements.get(name, math.nan) for name in self.inputs.measurements}
         return row | {"risk": risk, "status": status} | measured
 
 

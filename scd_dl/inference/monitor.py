@@ -38,9 +38,8 @@ class Alarm:
 
     def __post_init__(self) -> None:
         require(0 <= self.threshold <= 1, f"the threshold must be from 0 to 1, not {self.threshold}")
-        require(
-            min(self.raise_after, self.clear_after) >= 1, "raise_after and clear_after must be at least 1"
-        )
+        shortest = min(self.raise_after, self.clear_after)
+        require(shortest >= 1, "raise_after and clear_after must be at least 1")
         require(0 < self.clear_ratio <= 1, "clear_ratio must be above 0 and at most 1")
 
     def update(self, risk: float) -> str | None:
@@ -74,11 +73,10 @@ class Monitor:
     def __init__(
         self, model: Model | str | Path | None = None, fs: float | None = None, alarm: Alarm | None = None
     ) -> None:
-        self.model = model if isinstance(model, Model) else load(model)
-        self.model = self.model.beats_model if fs == 0 else self.model
-        require(
-            fs != 0 or not self.model.inputs.needs_waveform, "this model needs a waveform, not beat times"
-        )
+        model = model if isinstance(model, Model) else load(model)
+        self.model = model.beats_model if fs == 0 else model
+        needs_waveform = self.model.inputs.needs_waveform
+        require(fs != 0 or not needs_waveform, "this model needs a waveform, not beat times")
         self.fs = 0 if fs == 0 else check_rate(fs)
         self.alarm = alarm or Alarm(self.model.threshold)
         self._preprocessor, self._namer = self.model.preprocessor(self.fs), self.model.namer()
@@ -91,11 +89,8 @@ class Monitor:
 
     def feed(self, chunk: Any) -> list[Event]:
         """Take the next samples (n,), and return the events that they complete, in order of time."""
-        values = (
-            check_samples(np.atleast_1d(chunk))
-            if self.fs
-            else check_beats(np.atleast_1d(chunk), self._last_beat_s)
-        )
+        chunk = np.atleast_1d(chunk)
+        values = check_samples(chunk) if self.fs else check_beats(chunk, self._last_beat_s)
         events = []
         while len(values):
             end_s = self._start_s + self.model.inputs.window_s
@@ -138,10 +133,10 @@ class Monitor:
 
     def _close_window(self, duration_s: float) -> list[Event]:
         raw, self._pending = np.concatenate(self._pending), []
-        [encoded] = self._preprocessor.push_many([raw if self.fs else raw - self._start_s], duration_s)
-        row = self.model.judge(encoded, self._start_s, duration_s)
+        [window] = self._preprocessor.push_many([raw if self.fs else raw - self._start_s], duration_s)
+        row = self.model.judge(window, self._start_s, duration_s)
         if self.fs:
-            row = self._namer.rename(row, partial(self.model.seconds, encoded, lambda: raw, self.fs))
+            row = self._namer.rename(row, partial(self.model.seconds, window, lambda: raw, self.fs))
         self._start_s, risk, status = row["end_s"], row["risk"], row["status"]
         events = [{"event": "window", **{name: None if v != v else v for name, v in row.items()}}]
         lost = status not in (*READABLE, *ARREST_STATUSES)

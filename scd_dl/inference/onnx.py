@@ -105,12 +105,7 @@ def write_onnx(model: Model | PretrainedEncoder, path: Path) -> None:
         for size in (1, len(examples))
     )
     require(error <= TOLERANCE, f"ONNX Runtime and torch differ by {error:.1e}, so nothing was written")
-    log.info(
-        "input %r: float32 (batch, %d); output %r: (batch,%s); within %.0e of torch",
-        name,
-        examples.shape[1],
-        output,
-        ",".join(f" {size}" for size in expected.shape[1:]),
-        error,
-    )
+    sizes = ",".join(f" {size}" for size in expected.shape[1:])
+    message = "input %r: float32 (batch, %d); output %r: (batch,%s); within %.0e of torch"
+    log.info(message, name, examples.shape[1], output, sizes, error)
     path.write_bytes(content)

@@ -33,14 +33,10 @@ def plot_scores(model: Model, source: Source, scores: pd.DataFrame, path: Path) 
     title = plain(f"{Path(source.name).name} (research use only{simulated})")
     axes[0].set(xlabel=unit, ylabel="risk", xlim=edges[[0, -1]], ylim=(-0.04 * top, 1.04 * top), title=title)
     if count > 1:
-        worst = scores.loc[scores.risk.idxmax()]
-        axes[0].plot(
-            (worst.start_s + worst.end_s) / 2 / per, worst.risk, "o", c=RISK_COLOUR, label="shown below"
-        )
-        axes[1].set_title(
-            f"Riskiest window: {worst.start_s:g} to {round(worst.end_s, 1):g} s, risk {worst.risk:.2g}"
-        )
-        _draw_window(list(axes[1:]), source, worst.start_s, worst.end_s - worst.start_s)
+        start_s, end_s, risk = scores.loc[scores.risk.idxmax()][["start_s", "end_s", "risk"]]
+        axes[0].plot((start_s + end_s) / 2 / per, risk, "o", c=RISK_COLOUR, label="shown below")
+        axes[1].set_title(f"Riskiest window: {start_s:g} to {round(end_s, 1):g} s, risk {risk:.2g}")
+        _draw_window(list(axes[1:]), source, start_s, end_s - start_s)
     axes[0].legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     with atomic(path) as partial:
         figure.savefig(partial, format=path.suffix[1:].lower(), dpi=120)
@@ -58,8 +54,7 @@ def _draw_window(axes: list[Axes], source: Source, start_s: float, window_s: flo
     axes[0].set(ylabel=plain(f"{source.lead} (mV)"), xlim=span)
     # Not through a gate, which might refuse a window that the model's own gate has passed.
     signal = resample(fill_gaps(np.asarray(raw, np.float64)), source.fs, FS, round(window_s * FS))
-    [image] = ImageInputs(size=512, align=True).describe(
-        Window(window_s, np.empty(0), signal - signal.mean())
-    )
+    window = Window(window_s, np.empty(0), signal - signal.mean())
+    [image] = ImageInputs(size=512, align=True).describe(window)
     axes[1].imshow(image, cmap="magma", aspect="auto", origin="lower", extent=(*span, 0, FS / 2))
     axes[1].set(ylabel="Hz", title="MODWPT log band energy")
