@@ -5,23 +5,32 @@ import logging
 import sys
 import time
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
-from importlib import import_module
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from scd_dl.cli.parser import SELECTION_FLAGS
 from scd_dl.cli.progress import Progress
 from scd_dl.errors import ScdError, require
+from scd_dl.files import cache_root
 
 if TYPE_CHECKING:
     import numpy as np
     import pandas as pd
 
     from scd_dl.records import Source
+    from scd_dl.training.experiment import Experiment
 
 log = logging.getLogger(__name__)
+
+
+def _experiment(config: str, flags: Sequence[str] = ()) -> "Experiment":
+    from scd_dl.training.experiment import Experiment
+
+    return Experiment.load(config, flags)
 
 
 def _open(path: str | Path, args: Namespace) -> "Source":
@@ -30,9 +39,7 @@ def _open(path: str | Path, args: Namespace) -> "Source":
 
     source = open_recording(path, args.fs, args.lead, args.annotator)
     if args.lead is None and source.lead and (len(source.channels) > 1 or source.beats_s is not None):
-        log.info(
-            "%s: using %s", source.name, source.lead if source.beats_s is not None else f"lead {source.lead}"
-        )
+        log.info("%s: using %s%s", source.name, "lead " if source.beats_s is None else "", source.lead)
     if args.fs is not None:
         warn_of_wrong_rate(source)
     return source
@@ -64,10 +71,8 @@ def score(args: Namespace) -> int:
     paths, empty = _find(args.recordings)
     if args.plot:
         require(len(paths) == 1, "--plot draws one recording at a time")
-        require(
-            args.plot.suffix.lower() in (".png", ".pdf", ".svg"),
-            f"{args.plot}: must end in .png, .pdf or .svg",
-        )
+        suffix = args.plot.suffix.lower()
+        require(suffix in (".png", ".pdf", ".svg"), f"{args.plot}: must end in .png, .pdf or .svg")
     model, folder = load(args.model, args.device), None
     score_one: Callable[..., pd.DataFrame] = model.score
     if args.report:
@@ -108,23 +113,21 @@ def annotate(args: Namespace) -> int:
     from scd_dl.inference.annotation_files import output_names, write_annotations
 
     paths, empty = _find(args.recordings)
-    encoder, failed = load_encoder(args.encoder, args.device), len(empty)
-    progress = Progress(len(paths))
+    encoder = load_encoder(args.encoder, args.device)
+    annotate_one = partial(annotate, encoder=encoder, device=args.device, workers=args.workers)
+    failed, progress = len(empty), Progress(len(paths))
     for number, (path, name) in enumerate(zip(paths, output_names(paths), strict=True), 1):
         try:
             source = _open(path, args)
             with progress.through(source, number) as reached:
-                found = annotate(
-                    source, encoder=encoder, device=args.device, workers=args.workers, progress=reached
-                )
+                found = annotate_one(source, progress=reached)
             written = write_annotations(found, source.fs, args.out, name)
         except ScdError as error:
             log.error("%s", error)
             failed += 1
             continue
-        log.info(
-            "%s: %s", source.name, "; ".join(f"{what}: {text}" for what, text in found.summary().items())
-        )
+        summary = "; ".join(f"{what}: {text}" for what, text in found.summary().items())
+        log.info("%s: %s", source.name, summary)
         print(*written, sep="\n")
     if failed < len(paths):
         log.info("These are a model's labels, for research only.")
@@ -138,14 +141,13 @@ def _replay(source: "Source", speed: float) -> Iterator["np.ndarray"]:
 
     step_s, began = 1 if speed else 60, time.monotonic()
     for start_s in range(0, int(source.duration_s) + 1, step_s):
+        span_s = start_s, start_s + step_s
         if speed:
-            time.sleep(max(0, began + (start_s + step_s) / speed - time.monotonic()))
+            time.sleep(max(0, began + span_s[1] / speed - time.monotonic()))
         if source.beats_s is not None:
-            yield source.beats_s[slice(*source.beats_s.searchsorted([start_s, start_s + step_s]))]
+            yield source.beats_s[slice(*source.beats_s.searchsorted(span_s))]
         else:
-            yield source.samples(
-                *(min(first_sample(t, source.fs), source.n_samples) for t in (start_s, start_s + step_s))
-            )
+            yield source.samples(*(min(first_sample(t, source.fs), source.n_samples) for t in span_s))
 
 
 def monitor(args: Namespace) -> None:
@@ -178,9 +180,7 @@ def export(args: Namespace) -> None:
 def inspect(args: Namespace) -> None:
     from scd_dl.cli.inspection import describe_cohort, describe_recording, is_cohort
 
-    experiment = (
-        import_module("scd_dl.training.experiment").Experiment.load(args.config) if args.config else None
-    )
+    experiment = _experiment(args.config) if args.config else None
     if is_cohort(args.path):
         print(describe_cohort(args.path, experiment, args.base_url))
     else:
@@ -189,22 +189,18 @@ def inspect(args: Namespace) -> None:
 
 def crossval(args: Namespace) -> None:
     from scd_dl import evaluation
-    from scd_dl.training.experiment import Experiment
 
     repeats = (10 if args.protocol == "55/45" else 1) if args.repeats is None else args.repeats
     protocol = evaluation.Protocol(args.protocol, args.folds, repeats)
-    experiment = Experiment.load(args.config, args.overrides)
+    experiment = _experiment(args.config, args.overrides)
     if results := evaluation.crossval(experiment, args.out, protocol, args.job, args.overwrite):
         _print_metrics(results, args.out)
 
 
 def evaluate(args: Namespace) -> None:
-    from dataclasses import asdict
-
     from jsonargparse import ArgumentError, ArgumentParser
 
     from scd_dl import evaluation
-    from scd_dl.cli.parser import SELECTION_FLAGS
     from scd_dl.data import Selection
     from scd_dl.evaluation.outside import model_selection, model_title
     from scd_dl.inference import load
@@ -220,7 +216,7 @@ def evaluate(args: Namespace) -> None:
         model,
         args.cohort,
         args.out,
-        Selection(**asdict(model_selection(model)) | {name: parsed[name] for name in given}),
+        replace(model_selection(model), **{name: parsed[name] for name in given}),
         args.overwrite,
         unseen=args.unseen,
         recorder=args.recorder,
@@ -259,17 +255,15 @@ def _print_metrics(results: dict, out: Path) -> None:
 
 
 def _heading(results: dict) -> str:
-    simulated = " (SIMULATED data)" if results["cohort"]["simulated"] else ""
-    return (
-        f"{results['name']} on {results['cohort']['name']}{simulated}, {results['protocol']['description']}"
-    )
+    cohort, protocol = results["cohort"], results["protocol"]
+    simulated = " (SIMULATED data)" if cohort["simulated"] else ""
+    return f"{results['name']} on {cohort['name']}{simulated}, {protocol['description']}"
 
 
 def audit(args: Namespace) -> None:
     from scd_dl import evaluation
-    from scd_dl.training.experiment import Experiment
 
-    experiment = Experiment.load(args.config, args.overrides)
+    experiment = _experiment(args.config, args.overrides)
     questions = args.questions.split(",") if args.questions else None
     results = evaluation.audit(experiment, args.out, args.folds, args.permutations, args.overwrite, questions)
     print(_heading(results))
@@ -299,10 +293,7 @@ def download(args: Namespace) -> None:
     for name in whole:
         print(download_database(name, args.base_url))
     if spans := [database.name for database in databases if database.name not in whole]:
-        from scd_dl.files import cache_root
-        from scd_dl.training.experiment import Experiment
-
-        experiment = Experiment.load(args.config, ["--data.cohort", "+".join(spans)])
+        experiment = _experiment(args.config, ["--data.cohort", "+".join(spans)])
         if experiment.data["selection"].controls:  # It may name a group that these databases lack.
             experiment = experiment.vary(selection={"controls": None})
         data = experiment.with_data(base_url=args.base_url).make_data()

@@ -14,24 +14,12 @@ from scd_dl.training.experiment import Experiment
 
 
 def run_demo(config: str, cohort: str, out: Path, overrides: list[str]) -> None:
-    Experiment.load(
-        config, [f for f in overrides if f.startswith("--config=")]
-    )  # This refuses a config that trains no risk model.
+    # This refuses a config that trains no risk model.
+    Experiment.load(config, [flag for flag in overrides if flag.startswith("--config=")])
     print(f"1/4 Training {config} on {cohort}", flush=True)
+    flags = ["--config", config, "--data.cohort", cohort, "--out", str(out), *overrides]
     with quiet_lightning():
-        cli = run_trainer(
-            [
-                "fit",
-                "--config",
-                config,
-                "--data.cohort",
-                cohort,
-                "--out",
-                str(out),
-                *overrides,
-                "--trainer.devices=1",
-            ]
-        )
+        cli = run_trainer(["fit", *flags, "--trainer.devices=1"])
         data, run = cli.datamodule, cli.run
         print(f"\n2/4 Testing on {len(data.split.test)} held-out subjects", flush=True)
         [scores] = cli.trainer.test(cli.model, data, verbose=False)
@@ -59,9 +47,6 @@ def run_demo(config: str, cohort: str, out: Path, overrides: list[str]) -> None:
     print(f"\nPictures: {run.logs / 'pictures'}")
     print(f"Logs:     tensorboard --logdir {run.root / 'lightning_logs'}")
     print(f"Next:     scd-dl score YOUR-RECORDING --model {run.folder / 'export'}")
-    print(
-        SIMULATED_NOTE
-        if data.cohort.simulated
-        else "One split of few subjects is noisy; `scd-dl crossval` gives intervals."
-    )
+    caveat = "One split of few subjects is noisy; `scd-dl crossval` gives intervals."
+    print(SIMULATED_NOTE if data.cohort.simulated else caveat)
     print(f"Open this report in a browser: {page}")

@@ -75,16 +75,15 @@ def describe_recording(source: Source, experiment: "Experiment | None") -> str:
         facts["onset"] = f"{source.onset_s:g} s"
     starts_s = range(0, count_windows(source, inputs.window_s) * inputs.window_s, inputs.window_s)
     statuses, filled, beats = Counter[str](), 0, []
-    for encoded in preprocess_windows(source, starts_s, inputs, None):
-        statuses[encoded.status] += 1
-        filled += encoded.filled
-        beats += list(encoded.rows.ravel()) if experiment is None else []
+    for window in preprocess_windows(source, starts_s, inputs, None):
+        statuses[window.status] += 1
+        filled += window.filled
+        beats += list(window.rows.ravel()) if experiment is None else []
     facts["usable windows"] = f"{statuses.pop(OK, 0)} of {len(starts_s)}, of {inputs.window_s} s each"
     facts |= {"excluded": _counts(statuses), "filled samples": filled}
     if beats:
-        facts["heart rate"] = (
-            f"{np.median(beats):.0f} a minute (median), {min(beats):.0f} to {max(beats):.0f}"
-        )
+        median = np.median(beats)
+        facts["heart rate"] = f"{median:.0f} a minute (median), {min(beats):.0f} to {max(beats):.0f}"
     if source.fs and source.duration_s >= SHORTEST_S:
         found = annotate(source)
         facts |= found.summary()
@@ -137,6 +136,5 @@ def describe_cohort(name: str, experiment: "Experiment | None", base_url: str | 
     facts = {key: _counts(summary[key]) for key in ("subjects", "windows", "excluded")}
     facts["no usable window"] = ", ".join(summary["subjects_without_windows"]) or "none"
     facts["fingerprint"] = summary["fingerprint"]
-    return (
-        f"{listing.to_string(index=False)}\n\n{_lines(facts)}" + f"\n{SIMULATED_NOTE}" * summary["simulated"]
-    )
+    note = f"\n{SIMULATED_NOTE}" if summary["simulated"] else ""
+    return f"{listing.to_string(index=False)}\n\n{_lines(facts)}{note}"

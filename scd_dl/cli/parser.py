@@ -25,6 +25,7 @@ IMPORT_HELP = "first import a module with your own classes, such as one in this 
 _COHORT = "a cohort CSV, 'physionet', 'simulated' or databases, alone or joined by +"
 _BASE_URL = "a mirror of PhysioNet's files, or a folder with local copies of the databases"
 _CONFIG = "a config file or the name of a packaged one; later ones add to the first"
+_OVERRIDES = "Any setting of the config can follow as a flag, such as --data.cohort X."
 
 
 def add_import(parser: ArgumentParser) -> ArgumentParser:
@@ -51,11 +52,6 @@ def _model(parser: ArgumentParser) -> None:
     parser.add_argument("--device", default="cpu", help="where the network runs, such as cuda (default: cpu)")
 
 
-def _scoring(parser: ArgumentParser) -> None:
-    _model(parser)
-    _reading(parser)
-
-
 def _evaluating(parser: ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="folder for the results")
     parser.add_argument(
@@ -73,13 +69,10 @@ def make_parser() -> ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, text: str, overrides: bool = False) -> ArgumentParser:
-        epilog = (
-            "Any setting of the config can follow as a flag, such as --data.cohort X." if overrides else None
-        )
+        epilog = _OVERRIDES if overrides else None
         sub = commands.add_parser(name, help=text, description=text, epilog=epilog, allow_abbrev=False)
         sub.set_defaults(takes_overrides=overrides)
-        add_import(sub)
-        return sub
+        return add_import(sub)
 
     sub = command("demo", "train, test, export and score, in one go", overrides=True)
     sub.add_argument("--cohort", default="simulated", help=f"{_COHORT} (default: simulated)")
@@ -90,14 +83,11 @@ def make_parser() -> ArgumentParser:
 
     sub = command("score", "print the risk of each window of recordings, as CSV")
     sub.add_argument("recordings", nargs="+", metavar="RECORDING", help="files or folders")
-    _scoring(sub)
+    _model(sub)
+    _reading(sub)
     sub.add_argument("--plot", type=Path, metavar="PNG", help="also draw the one recording given")
-    sub.add_argument(
-        "--report",
-        type=Path,
-        metavar="HTML",
-        help="also write a page with ECG strips; for many recordings, an index",
-    )
+    text = "also write a page with ECG strips; for many recordings, an index"
+    sub.add_argument("--report", type=Path, metavar="HTML", help=text)
     sub.add_argument("--workers", type=int, metavar="N", help="cores to use (default: all)")
 
     sub = command("annotate", "write the beats and episodes of recordings, as CSV and as WFDB annotations")
@@ -110,7 +100,8 @@ def make_parser() -> ArgumentParser:
 
     sub = command("monitor", "score a stream as it arrives, as JSON lines with alarms")
     sub.add_argument("recording", nargs="?", default="-", help="a file to replay, or - for standard input")
-    _scoring(sub)
+    _model(sub)
+    _reading(sub)
     sub.add_argument("--threshold", type=float, help="alarm threshold; by default the model's")
     sub.add_argument(
         "--raise-after", type=int, default=2, metavar="N", help="high windows that raise an alarm (2)"
@@ -145,11 +136,8 @@ def make_parser() -> ArgumentParser:
     sub = command("crossval", "cross-validate a config and write a report", overrides=True)
     sub.add_argument("--config", action="append", required=True, help=_CONFIG)
     _evaluating(sub)
-    sub.add_argument(
-        "--protocol",
-        default="kfold",
-        help="kfold (default), loso, source, 55/45; or, leaking: random, random-beats",
-    )
+    protocols = "kfold (default), loso, source, 55/45; or, leaking: random, random-beats"
+    sub.add_argument("--protocol", default="kfold", help=protocols)
     sub.add_argument("--folds", type=int, default=5, help="default: 5")
     sub.add_argument("--repeats", type=int, help="default: 10 for 55/45, else 1")
     sub.add_argument(
