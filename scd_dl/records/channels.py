@@ -101,9 +101,8 @@ def _find(name: str, channels: Sequence[Channel], shown: tuple[str, ...], lead: 
 
 
 def _listed(shown: Sequence[str]) -> str:
-    return ", ".join(f"{i}: {each}" for i, each in enumerate(shown[:32])) + (
-        ", ..." if len(shown) > 32 else ""
-    )
+    more = ", ..." if len(shown) > 32 else ""
+    return ", ".join(f"{i}: {each}" for i, each in enumerate(shown[:32])) + more
 
 
 class _Choice:
@@ -214,11 +213,9 @@ def waveform_source(
     channels = [replace(channel, open=cache(channel.open)) for channel in channels]
     with reading(name), np.errstate(all="ignore"):
         index, ecg = _Choice(name, channels, shown, fs).settle(lead)
-    channel = channels[index]
-    require(
-        not cannot_be_ecg(channel.name, channel.unit),
-        f"{name}: {shown[index]} is not an ECG lead; its channels are {_listed(shown)}",
-    )
+    channel, label = channels[index], shown[index]
+    if cannot_be_ecg(channel.name, channel.unit):
+        raise ScdError(f"{name}: {label} is not an ECG lead; its channels are {_listed(shown)}")
 
     waveform = channel.open()
     rate, n_samples = settle_rate(name, waveform.fs, fs), waveform.n_samples
@@ -232,9 +229,7 @@ def waveform_source(
         )
     scale = millivolts_per(channel.unit)
     if scale is None and channel.unit:
-        log.warning(
-            f"{name}: the unit of {shown[index]} is not a known voltage; its values are left unscaled"
-        )
+        log.warning(f"{name}: the unit of {label} is not a known voltage; its values are left unscaled")
 
     def samples(start: int, stop: int) -> np.ndarray:
         if not 0 <= start <= stop <= n_samples:
@@ -252,7 +247,7 @@ def waveform_source(
             values[infinite] = np.nan
         return values
 
-    source = Source(name, format, rate, n_samples, samples, shown[index], index, shown, ecg, onset_s=onset_s)
+    source = Source(name, format, rate, n_samples, samples, label, index, shown, ecg, onset_s=onset_s)
     return replace(source, calibrated=scale is not None and channel.has_gain)
 
 
@@ -265,6 +260,11 @@ def beat_source(
     return Source(
         name, format, 0.0, 0, lambda start, stop: np.empty(0), label, beats_s=beats_s, onset_s=onset_s
     )
+
+
+def shifted(samples: Samples, by: int) -> Samples:
+    """Return a reader whose first sample is sample `by` of `samples`."""
+    return lambda start, stop: samples(start + by, stop + by)
 
 
 def joined(pieces: Sequence[tuple[int, int, Samples]]) -> Samples:

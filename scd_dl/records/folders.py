@@ -8,6 +8,7 @@ from scd_dl.errors import ScdError, require
 from scd_dl.records.faults import reading
 from scd_dl.records.formats.wfdb_header import read_header
 from scd_dl.records.reader import binary_opener
+from scd_dl.records.text.table import first_bytes
 
 _TEXT = {".csv", ".tsv", ".txt", ".rr", ".ibi", ".dat", ".hrm", ".sdf"}
 _PACKED = {".gz", ".bz2", ".xz"}
@@ -34,8 +35,7 @@ def _is_recording(path: Path) -> bool:
         if path.suffix.lower() in _PACKED:
             return Path(path.stem).suffix.lower() in (_TEXT | _BINARY) - {".dat"}
         if path.suffix.lower() in (".json", ".xml"):
-            with path.open("rb") as file:
-                return bool(_DOCUMENT_OF_ECG.search(file.read(4096)))
+            return bool(_DOCUMENT_OF_ECG.search(first_bytes(path, 4096)))
         if path.suffix.lower() in _TEXT:
             return not _ABOUT_THE_FOLDER.fullmatch(path.stem) and not is_cohort_file(path)
         return path.suffix.lower() == ".hea" or binary_opener(path) is not None

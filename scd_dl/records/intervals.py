@@ -43,9 +43,8 @@ def resemble_beat_times(values: np.ndarray, named: bool = False) -> bool:
         return False
     usual = np.median(steps)
     uneven = np.mean(np.abs(steps - usual) > 0.002 * usual) > 0.3
-    return bool(
-        (named or uneven) and (_SHORTEST_S <= usual <= _LONGEST_S or 40 <= usual <= 1000 * _LONGEST_S)
-    )
+    paced = _SHORTEST_S <= usual <= _LONGEST_S or 40 <= usual <= 1000 * _LONGEST_S
+    return bool((named or uneven) and paced)
 
 
 def listed_beat_times(name: str, times: np.ndarray, unit_s: float | None, fs: float | None) -> np.ndarray:
@@ -92,10 +91,8 @@ def _gaps_s(name: str, intervals_s: np.ndarray, times: np.ndarray, unit_s: float
         ratio = intervals_s.mean() / np.abs(steps[steps != 0]).mean()
         typical = max(ratio, np.median(intervals_s) / np.median(np.abs(steps[steps != 0])))
         unit_s = 1000.0 ** np.clip(np.round(np.log10(typical) / 3), -3, 0)
-    require(
-        steps.min() * unit_s > -_LONGEST_S,
-        f"{name}: its timestamps run backwards; sort it, or split the file",
-    )
+    in_order = steps.min() * unit_s > -_LONGEST_S
+    require(in_order, f"{name}: its timestamps run backwards; sort it, or split the file")
     excess = np.append(0, steps * unit_s - intervals_s[1:])
     # Stamps are rounded, and late when beats arrive in packets; only a lag that lasts is a gap.
     tolerance = max(_SMALLEST_GAP_S, -2 * np.percentile(excess, 2))
@@ -130,8 +127,7 @@ def beat_times(
     if times is not None and len(intervals_s) > 1:
         gaps_s = _gaps_s(name, intervals_s, times[valid], time_unit_s)
     if count := int(np.count_nonzero(gaps_s)):
-        log.warning(
-            f"{name}: its timestamps show {count} gap{'s' * (count > 1)}, {gaps_s.sum():.4g} s in all"
-        )
+        gaps = f"{count} gap{'s' * (count > 1)}"
+        log.warning(f"{name}: its timestamps show {gaps}, {gaps_s.sum():.4g} s in all")
     # After a gap, the beat that opens the next interval is known too.
     return np.unique(np.cumsum(np.column_stack([gaps_s, intervals_s])))

@@ -85,10 +85,9 @@ def named_as_other(name: str, unit: str) -> bool:
     """
     if cannot_be_ecg(name, unit) or _says(_NOT_ECG, name):
         return True
-    other = (
-        _says(_SOMETHING_ELSE, name) or _SCALP.fullmatch(fold(name)) or _DIGITAL_INPUT.fullmatch(fold(name))
-    )
-    return bool(other) and not _SAYS_ECG.search(fold(name))
+    folded = fold(name)
+    other = _says(_SOMETHING_ELSE, name) or _SCALP.fullmatch(folded) or _DIGITAL_INPUT.fullmatch(folded)
+    return bool(other) and not _SAYS_ECG.search(folded)
 
 
 def ecg_positions(labels: list[tuple[str, str]]) -> tuple[int, ...]:
@@ -106,11 +105,8 @@ def named_as_ecg(name: str) -> bool:
         return False
     # A lead's short name counts only on its own: `V` is a lead, `Sensor V` need not be.
     short = all(_ECG.fullmatch(word) or _HEART.fullmatch(word) for word in words)
-    return (
-        (short and sum(map(str.isdigit, name)) < 4)
-        or bool(_SAYS_ECG.search(fold(name)))
-        or _says(_LEAD, name)
-    )
+    spelled_out = _SAYS_ECG.search(fold(name))
+    return (short and sum(map(str.isdigit, name)) < 4) or bool(spelled_out) or _says(_LEAD, name)
 
 
 def is_doubtful(name: str, improvised: bool) -> bool:
@@ -126,8 +122,5 @@ def is_doubtful(name: str, improvised: bool) -> bool:
 def is_impersonal(name: str) -> bool:
     """Return whether `name` has only channel terms, so that it cannot be a person's name or a date."""
     words = _words(name)
-    return (
-        bool(words)
-        and sum(map(str.isdigit, name)) <= 3
-        and all(_ECG.fullmatch(word) or _TERMS.fullmatch(word) for word in words)
-    )
+    only_terms = all(_ECG.fullmatch(word) or _TERMS.fullmatch(word) for word in words)
+    return bool(words) and only_terms and sum(map(str.isdigit, name)) <= 3

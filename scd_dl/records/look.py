@@ -145,9 +145,8 @@ def beat_together(first: np.ndarray, second: np.ndarray, fs: float) -> bool:
     if valid.sum() < _SHORTEST_S * fs:
         return False
     window = np.hanning(max(round(0.1 * fs), 3))
-    sizes = [
-        np.convolve(np.abs(_complexes(*_spectrum(x[valid], fs))), window, "same") for x in (first, second)
-    ]
+    complexes = (_complexes(*_spectrum(x[valid], fs)) for x in (first, second))
+    sizes = [np.convolve(np.abs(each), window, "same") for each in complexes]
     return bool(np.asarray(np.corrcoef(sizes))[0, 1] > 0.6)
 
 

@@ -15,7 +15,7 @@ from scd_dl.records.formats.packed import PACKERS, open_packed
 from scd_dl.records.formats.wfdb_header import read_header
 from scd_dl.records.formats.wfdb_record import ANNOTATORS, NOT_ANNOTATIONS, open_annotations, open_wfdb
 from scd_dl.records.source import Recording, Source
-from scd_dl.records.text.table import start_of
+from scd_dl.records.text.table import first_bytes, start_of
 
 Opener = Callable[[str, Path, float | None, Lead], Source]
 
@@ -37,11 +37,6 @@ def _opener(module: str, function: str) -> Opener:
     return getattr(import_module(f"scd_dl.records.{module}"), function)
 
 
-def _start(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(512)
-
-
 def _by_content(start: bytes) -> Opener | None:
     found = (each for each in _BINARY if re.match(each[2], start[:256], re.DOTALL))
     return next((_opener(f"formats.{module}", function) for module, function, _, _ in found), None)
@@ -49,10 +44,9 @@ def _by_content(start: bytes) -> Opener | None:
 
 def binary_opener(path: Path) -> Opener | None:
     """Return the reader for a file that is a whole recording in a binary format, or else None."""
-    named = (
-        _opener(f"formats.{each[0]}", each[1]) for each in _BINARY if path.suffix.lower() in each[3].split()
-    )
-    return _by_content(_start(path)) or next(named, None)
+    found = (each for each in _BINARY if path.suffix.lower() in each[3].split())
+    named = (_opener(f"formats.{module}", function) for module, function, _, _ in found)
+    return _by_content(first_bytes(path)) or next(named, None)
 
 
 def _text_opener(name: str, path: Path) -> Opener:
@@ -69,7 +63,7 @@ def _text_opener(name: str, path: Path) -> Opener:
 
 def _open_file(name: str, path: Path, fs: float | None, lead: Lead, packed: bool = False) -> Source:
     """Open a file that is a whole recording, and no part of a WFDB record."""
-    require(start := _start(path), f"{name}: is empty")
+    require(start := first_bytes(path), f"{name}: is empty")
     if packer := next((module for magic, module in PACKERS.items() if start.startswith(magic)), None):
         require(not packed, f"{name}: is packed twice over; unpack it")
         return open_packed(name, path, packer, lambda inner: _open_file(name, inner, fs, lead, True))
@@ -110,7 +104,7 @@ def _open(name: str, fs: float | None, lead: Lead, annotator: str | None) -> Sou
             annotator = annotator or given.suffix[1:]
         return open_wfdb(name, path, fs, lead, annotator)
     require(path.stat().st_size, f"{name}: is empty")
-    opener, binary = binary_opener(path), 0 in _start(path)[:256]
+    opener, binary = binary_opener(path), 0 in first_bytes(path)[:256]
     if opener is None and path.suffix[1:] in ANNOTATORS and binary:
         try:
             return open_annotations(name, path, None, fs)

@@ -3,14 +3,13 @@
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
-from scd_dl.records.channels import Samples, Waveform, joined
+from scd_dl.records.channels import Samples, Waveform, joined, shifted
 from scd_dl.records.spool import Spool
 
 log = logging.getLogger(__name__)
@@ -57,18 +56,11 @@ class Timeline:
             missing <= max(100 * int(self.bounds[-1]), limits.MAX_SPARSE_GAP_SAMPLES),
             f"{name}: its times leave out {amount}, over 100 times what it holds; mend or split the file",
         )
-        log.warning(
-            f"{name}: its times show {gaps} gap{'s' * (gaps > 1)}, {amount} in all, kept as invalid samples"
-        )
+        count = f"{gaps} gap{'s' * (gaps > 1)}"
+        log.warning(f"{name}: its times show {count}, {amount} in all, kept as invalid samples")
         runs = zip(self.bounds[:-1].tolist(), self.bounds[1:].tolist(), self.shifts.tolist(), strict=True)
-        pieces = [
-            (start + shift, stop - start, partial(_moved, stored, start)) for start, stop, shift in runs
-        ]
+        pieces = [(start + shift, stop - start, shifted(stored, start)) for start, stop, shift in runs]
         return Waveform(self.fs, total, joined(pieces), total + lost)
-
-
-def _moved(stored: Samples, by: int, start: int, stop: int) -> np.ndarray:
-    return stored(start + by, stop + by)
 
 
 def rises_steadily(values: np.ndarray) -> bool:
@@ -243,9 +235,8 @@ def unwrapped(times: np.ndarray | Spool) -> np.ndarray | Spool:
     if len(start) < 3 or (start != np.round(start)).any():
         return times
     step, last, added, result = np.median(np.diff(start)), start[0], 0.0, Spool()
-    turns = np.array(
-        [*2.0 ** np.arange(4, 33), *10.0 ** np.arange(2, 10)] if step == 1 else [2.0**16, 2.0**24, 2.0**32]
-    )
+    counters, clocks = [*2.0 ** np.arange(4, 33), *10.0 ** np.arange(2, 10)], [2.0**16, 2.0**24, 2.0**32]
+    turns = np.array(counters if step == 1 else clocks)
     for _, piece in _pieces(times):
         steps, last = np.diff(piece, prepend=last), piece[-1]
         falls = np.flatnonzero(steps < -8 * step)
@@ -329,11 +320,8 @@ def timed_waveform(
     if (stated_fs or given_fs) and len(times) > 1 and times[:1][0] == times[len(times) - 1 :][0]:
         return Waveform(stated_fs, len(times), stored)  # The time of the start, repeated on every row.
     timeline = read_timeline(name, times, unit_s, stated_fs or given_fs)
-    if stated_fs and timeline.fs:
-        require(
-            rates_agree(stated_fs, timeline.fs),
-            f"{name}: states a rate of {stated_fs:g} Hz, but its time column gives {timeline.fs:g} Hz",
-        )
+    if stated_fs and (shown := timeline.fs) and not rates_agree(stated_fs, shown):
+        raise ScdError(f"{name}: states a rate of {stated_fs:g} Hz, but its time column gives {shown:g} Hz")
     return replace(timeline, fs=timeline.fs or stated_fs).waveform(name, stored)
 
 

@@ -11,8 +11,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from scd_dl.errors import require
-from scd_dl.records import limits
+from scd_dl.errors import ScdError, require
 from scd_dl.records.channels import Channel, Lead, Waveform, waveform_source
 from scd_dl.records.faults import decoding
 from scd_dl.records.formats.variables import Variables, open_variables
@@ -20,7 +19,7 @@ from scd_dl.records.leads import is_impersonal
 from scd_dl.records.source import Source
 from scd_dl.records.text.headings import parse_heading, seconds_per
 from scd_dl.records.text.stamps import Clock, is_stamp
-from scd_dl.records.text.table import decode
+from scd_dl.records.text.table import decode, first_bytes, read_document
 from scd_dl.records.timeline import packet_times, rate_of_interval
 
 _CONVERT = "convert it to CSV with a column of ECG, or to EDF"
@@ -49,57 +48,48 @@ def _floats(values: Any) -> np.ndarray | None:
         return None
 
 
-def _are_stamps(values: Any) -> bool:
-    return isinstance(values, list) and all(isinstance(each, str) and is_stamp(each) for each in values)
+def _are_texts(values: Any) -> bool:
+    return isinstance(values, list) and all(isinstance(each, str) for each in values)
+
+
+def _add_packets(name: str, found: Variables, leaves: dict[str, list[Any]], label: str) -> None:
+    """Add the lists of samples at `label` as one array, with the times that stamps beside them give."""
+    packets, owner = leaves[label], label.rpartition(".")[0]
+    if (samples := _floats([value for packet in packets for value in packet])) is None:
+        return
+    keys = [key for key in leaves if key.rpartition(".")[0] == owner and len(leaves[key]) == len(packets)]
+    time = next((key for key in keys if parse_heading(key.rpartition(".")[2]).role == "time"), None)
+    if time and samples.ndim == 1 and (stamps := _floats(leaves[time])) is not None and stamps.ndim == 1:
+        if label.endswith("Samples") and time.endswith("Timestamp"):  # Movesense.
+            time = f"{time} [ms]"
+            if "ecg" in label.lower() and not (samples % 1 > 0).any():
+                label, samples = "ECG [mV]", samples * _MOVESENSE_MV
+        found.add(time, packet_times(name, stamps, list(map(len, packets))))
+    found.add(label, samples)
 
 
 def open_json(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
     """Open JSON, or a JSON object a line, that holds arrays, rows or packets of samples."""
-    limits.check_document_size(name, path.stat().st_size)
-    text, leaves, found = decode(name, path.read_bytes()), dict[str, list[Any]](), Variables()
+    text, leaves, found = read_document(name, path), dict[str, list[Any]](), Variables()
     with decoding(name, "JSON"):
         try:
             document = json.loads(text)
         except json.JSONDecodeError:
             document = [json.loads(line) for line in text.splitlines() if line.strip()]
         _leaves(document, "", leaves)
-    packets = {
-        key: each for key, each in leaves.items() if len(each) > 1 and all(isinstance(a, list) for a in each)
-    }
     for label, values in leaves.items():
-        if label in packets:
-            if (samples := _floats([value for packet in values for value in packet])) is None:
-                continue
-            owner = label.rpartition(".")[0]
-            keys = [
-                key for key in leaves if key.rpartition(".")[0] == owner and len(leaves[key]) == len(values)
-            ]
-            time = next((key for key in keys if parse_heading(key.rpartition(".")[2]).role == "time"), None)
-            if (
-                time
-                and samples.ndim == 1
-                and (stamps := _floats(leaves[time])) is not None
-                and stamps.ndim == 1
-            ):
-                if label.endswith("Samples") and time.endswith("Timestamp"):  # Movesense.
-                    time = f"{time} [ms]"
-                    if "ecg" in label.lower() and not (samples % 1 > 0).any():
-                        label, samples = "ECG [mV]", samples * _MOVESENSE_MV
-                found.add(time, packet_times(name, stamps, list(map(len, values))))
-            found.add(label, samples)
+        texts = values[0] if len(values) == 1 else values
+        if len(values) > 1 and all(isinstance(each, list) for each in values):
+            _add_packets(name, found, leaves, label)
         elif (numbers := _floats(values)) is not None:
             repeated = numbers.ndim == 1 and (numbers == numbers[0]).all()
             found.add(label, numbers[0] if repeated else numbers)
-        elif _are_stamps(texts := values[0] if len(values) == 1 else values) and len(set(texts)) > 2:
+        elif _are_texts(texts) and all(map(is_stamp, texts)) and len(set(texts)) > 2:
             found.add(f"{label.rpartition('.')[0]}.time [s]".lstrip("."), Clock().column(texts))
-        elif isinstance(values[0], str) or (
-            isinstance(values[0], list) and all(isinstance(a, str) for a in values[0])
-        ):
+        elif isinstance(values[0], str) or _are_texts(values[0]):
             found.add(label, values[0])
-    require(
-        found.stacks or any(array.size > 8 for _, array in found.arrays),
-        f"{name}: is JSON with no list of samples or of RR intervals; {_CONVERT}",
-    )
+    has_list = found.stacks or any(array.size > 8 for _, array in found.arrays)
+    require(has_list, f"{name}: is JSON with no list of samples or of RR intervals; {_CONVERT}")
     return open_variables(name, "JSON", found, fs, lead)
 
 
@@ -112,9 +102,8 @@ def _muse(root: ElementTree.Element) -> Iterator[Channel]:
     for waveform in root.iterfind("Waveform"):
         if waveform.findtext("WaveformType", "").strip() == "Median":  # One averaged beat.
             continue
-        fs = float(waveform.findtext("SampleBase", "")) * 10.0 ** int(
-            waveform.findtext("SampleExponent", "0")
-        )
+        base = float(waveform.findtext("SampleBase", ""))
+        fs = base * 10.0 ** int(waveform.findtext("SampleExponent", "0"))
         for each in waveform.iterfind("LeadData"):
             stored = np.frombuffer(base64.b64decode(each.findtext("WaveFormData", "")), "<i2")
             gain = float(each.findtext("LeadAmplitudeUnitsPerBit", "").replace(",", "."))
@@ -129,24 +118,20 @@ def _hl7(root: ElementTree.Element) -> Iterator[Channel]:
         fs = rate_of_interval(float(step["value"]) * (seconds_per(step.get("unit", "s")) or np.nan))
         for each in sequences.iterfind(".//{*}sequence"):
             if (digits := each.findtext("{*}value/{*}digits")) is not None:
-                code, origin, scale = (
-                    each.findall(f".//{{*}}{key}")[0].attrib for key in ("code", "origin", "scale")
-                )
+                tags = ("code", "origin", "scale")
+                code, origin, scale = (each.findall(f".//{{*}}{tag}")[0].attrib for tag in tags)
                 values = np.array(digits.split(), np.float64) * float(scale["value"]) + float(origin["value"])
                 yield _channel(code["code"].rpartition("_")[2], scale.get("unit", ""), fs, values)
 
 
 def open_xml(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
     """Open the rhythm strip of a GE MUSE or HL7 aECG file, and return its `Source`."""
-    with path.open("rb") as file:
-        start = decode(name, file.read(1 << 14))
+    start = decode(name, first_bytes(path, 1 << 14))
     kind = re.search(r"<(?:\w+:)?(RestingECG|AnnotatedECG)\b", start)
     require(kind, f"{name}: is XML, of which only GE MUSE and HL7 aECG can be read; {_CONVERT}")
-    limits.check_document_size(name, path.stat().st_size)
-    text = decode(name, path.read_bytes())
-    require(
-        "<!ENTITY" not in text, f"{name}: is XML that defines entities, which may have any size; {_CONVERT}"
-    )
+    text = read_document(name, path)
+    if "<!ENTITY" in text:
+        raise ScdError(f"{name}: is XML that defines entities, which may have any size; {_CONVERT}")
     with decoding(name, "the XML of a resting ECG"):
         root = ElementTree.fromstring(text.lstrip())
         channels = list((_muse if root.tag == "RestingECG" else _hl7)(root))

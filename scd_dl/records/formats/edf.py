@@ -55,9 +55,8 @@ def _number(name: str, field: bytes, what: str, quirks: set[str]) -> float:
     except ValueError:
         value = math.nan
     # The field is not quoted, since in a damaged header it could be anything about the patient.
-    require(
-        abs(value) < 1e100, f"{name}: is damaged, or is not EDF or BDF: the header's {what} is not a number"
-    )
+    if not abs(value) < 1e100:
+        raise ScdError(f"{name}: is damaged, or is not EDF or BDF: the header's {what} is not a number")
     quirks.update(quirk for mark, quirk in ((0, "NUL padding"), (44, "decimal commas")) if mark in field)
     return value
 
@@ -131,11 +130,9 @@ def _survey(name: str, path: Path) -> _File:
         # Only whole data records show that the samples start where the number of signals implies.
         require(not rest, f"{name}: its header misstates its own length")
         quirks.add("a wrong length")
-    clocks = [places[i] for i in range(count) if per_record[i] and _is_annotations(header, i)]
+    clock_at = next((places[i] for i in range(count) if per_record[i] and _is_annotations(header, i)), None)
     variant = header[195:197].decode() if header[195:197] in (b"+C", b"+D") else ""
-    return _File(
-        name, path, kind + variant, header, width, places, records, min(clocks, default=None), quirks
-    )
+    return _File(name, path, kind + variant, header, width, places, records, clock_at, quirks)
 
 
 def _is_annotations(header: bytes, index: int) -> bool:
@@ -148,15 +145,13 @@ def _timeline(file: _File, records: int, per_record: int, fs: float) -> Timeline
     if unbroken or (math.isnan(last_s - first_s) and not file.format.endswith("+D")):
         return Timeline(fs, np.array([0, records * per_record]), np.array([0]))
     onsets_s = file.onsets_s(range(records)) - first_s
-    require(
-        not np.isnan(onsets_s).any(), f"{file.name}: is discontinuous, but a data record has no start time"
-    )
+    if np.isnan(onsets_s).any():
+        raise ScdError(f"{file.name}: is discontinuous, but a data record has no start time")
     limits.check_duration(file.name, np.abs(onsets_s).max())
     shifts = np.round(onsets_s * fs).astype(np.int64) - np.arange(records) * per_record
     # Start times are rounded, so one sample either way is no overlap.
-    require(
-        (np.maximum.accumulate(shifts) - shifts <= 1).all(), f"{file.name}: its data records overlap in time"
-    )
+    in_order = (np.maximum.accumulate(shifts) - shifts <= 1).all()
+    require(in_order, f"{file.name}: its data records overlap in time")
     return Timeline.of(fs, np.arange(records + 1) * per_record, shifts)
 
 
@@ -187,23 +182,19 @@ def _open_signal(file: _File, index: int) -> Waveform:
             block *= gain
         return values.ravel()[start % per_record :][: stop - start]
 
-    return _timeline(file, records, per_record, fs).waveform(
-        name, samples, max(stated - records, 0) * per_record
-    )
+    lost = max(stated - records, 0) * per_record
+    return _timeline(file, records, per_record, fs).waveform(name, samples, lost)
 
 
 def open_edf(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
     """Open one signal of an EDF or BDF file, and return its `Source`."""
     file = _survey(name, path)
-    channels = [
-        Channel(
-            _trim(_field(file.header, "label", i)).decode("latin-1"),
-            decode(name, _trim(_field(file.header, "unit", i))),
-            partial(_open_signal, file, i),
-        )
-        for i in range(len(file.places) - 1)
-        if not _is_annotations(file.header, i)
-    ]
+    channels = []
+    for i in range(len(file.places) - 1):
+        if not _is_annotations(file.header, i):
+            label, unit = (_trim(_field(file.header, what, i)) for what in ("label", "unit"))
+            opener = partial(_open_signal, file, i)
+            channels.append(Channel(label.decode("latin-1"), decode(name, unit), opener))
     source = waveform_source(name, file.format, channels, fs, lead)
     if file.quirks:
         log.warning(f"{name}: its header is read although it has {' and '.join(sorted(file.quirks))}")

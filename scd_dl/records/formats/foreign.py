@@ -4,38 +4,23 @@ import re
 from pathlib import Path
 
 _TO_EDF = "convert it to EDF or CSV"
+_FROM_BIOPAC = "export it as text, MATLAB or EDF, or convert it with bioread"
+_FROM_PICTURE = "a picture of a trace cannot be read, so export it as CSV or EDF"
+_WORKBOOK = rb"PK\x03\x04.*(xl/|\[Content_Types|mimetype)|\xd0\xcf\x11\xe0"
+_ARCHIVE = rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar|\x28\xb5\x2f\xfd"
+_PICKLE = rb"\x80[\x04\x05]\x95"
 # A pattern for the first bytes, or else the suffixes; what the file is; and the way forward.
 _FOREIGN: list[tuple[bytes | None, str, str, str]] = [
     (rb".{128}DICM", ".dcm", "a DICOM file", f"{_TO_EDF}, for example with pydicom's waveform_array"),
     (rb".{16}SCPECG", ".scp", "an SCP-ECG file", f"{_TO_EDF}, for example with BioSig's save2gdf"),
-    (
-        None,
-        ".acq",
-        "a BIOPAC AcqKnowledge file",
-        "export it as text, MATLAB or EDF, or convert it with bioread",
-    ),
+    (None, ".acq", "a BIOPAC AcqKnowledge file", _FROM_BIOPAC),
     (None, ".adicht .adidat", "a LabChart file", "export it as text or MATLAB"),
     (rb".{8}\.FIT", ".fit", "a Garmin FIT file", "convert it to CSV with FitCSVTool"),
-    (
-        rb"PK\x03\x04.*(xl/|\[Content_Types|mimetype)|\xd0\xcf\x11\xe0",
-        ".xlsx .ods",
-        "a workbook",
-        "save it as CSV",
-    ),
+    (_WORKBOOK, ".xlsx .ods", "a workbook", "save it as CSV"),
     (rb"PK\x03\x04|PK\x05\x06", "", "a zip archive", "unpack it, and give the CSV, EDF or WFDB file inside"),
-    (
-        rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar|\x28\xb5\x2f\xfd",
-        "",
-        "an archive",
-        "unpack it, and give the file inside",
-    ),
+    (_ARCHIVE, "", "an archive", "unpack it, and give the file inside"),
     (rb"%PDF-", "", "a PDF", "a printed trace cannot be read, so export the samples as CSV or EDF"),
-    (
-        rb"\x89PNG|\xff\xd8\xff",
-        "",
-        "an image",
-        "a picture of a trace cannot be read, so export it as CSV or EDF",
-    ),
+    (rb"\x89PNG|\xff\xd8\xff", "", "an image", _FROM_PICTURE),
     (rb"RIFF.{4}WAVE", "", "a WAV file", _TO_EDF),
     (rb"ALIVE\0", ".atc", "a Kardia ATC file", _TO_EDF),
     (rb"SR_RESEARCH", "", "an EyeLink file of eye movements", "it is not the European Data Format"),
@@ -45,12 +30,7 @@ _FOREIGN: list[tuple[bytes | None, str, str, str]] = [
     (rb"Brain ?Vision Data Exchange", "", "a BrainVision file", f"{_TO_EDF}, for example with MNE"),
     (rb"SQLite format 3", "", "an SQLite database", "export the table of samples as CSV"),
     (rb"ARROW1", "", "an Arrow or Feather file", "save it as Parquet or CSV"),
-    (
-        rb"\x80[\x04\x05]\x95",
-        ".pkl .pickle",
-        "a pickle, which could run code",
-        "save the array as .npz or CSV",
-    ),
+    (_PICKLE, ".pkl .pickle", "a pickle, which could run code", "save the array as .npz or CSV"),
     (rb"version https://git-lfs", "", "a Git LFS pointer", "fetch the file itself with `git lfs pull`"),
     (rb"(?i)\s*<(!doctype )?html", "", "a web page", "download the file itself, as CSV, EDF or WFDB"),
 ]

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from scd_dl.errors import require
+from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
 from scd_dl.records.channels import Lead
 from scd_dl.records.faults import decoding, optional, survives
@@ -25,10 +25,8 @@ def _read(
     name: str, path: Path, key: str, field: str, axes: list[int], row: int, start: int, stop: int
 ) -> Any:
     """A span of one channel. `axes` is the axis of time, then that of the channels if there is one."""
-    with (
-        decoding(name, "an HDF5 file"),
-        optional(name, "h5py", "hdf5").File(path, "r", locking=False) as file,
-    ):
+    h5py = optional(name, "h5py", "hdf5")
+    with decoding(name, "an HDF5 file"), h5py.File(path, "r", locking=False) as file:
         dataset = file[key]
         index: list[Any] = [0] * dataset.ndim
         for axis, part in zip(axes, (slice(start, stop), row), strict=False):
@@ -53,9 +51,8 @@ def _add_dataset(name: str, path: Path, found: Variables, label: str, dataset: A
     size = math.prod(dataset.shape)
     limits.check_packing(name, size * dataset.dtype.itemsize, path.stat().st_size)
     chunk = math.prod(dataset.chunks or ()) * dataset.dtype.itemsize
-    require(
-        chunk <= 4 * limits.MAX_FREELY_UNPACKED_BYTES, f"{name}: has chunks that unpack past the size limit"
-    )
+    if chunk > 4 * limits.MAX_FREELY_UNPACKED_BYTES:
+        raise ScdError(f"{name}: has chunks that unpack past the size limit")
     kind = dataset.attrs.get("MATLAB_class")
     if size <= _SMALL and dataset.dtype.itemsize <= _SMALL and not dataset.dtype.names:
         if kind == b"char":
@@ -94,10 +91,9 @@ def _walk(name: str, path: Path, h5py: Any, found: Variables) -> Iterator[None]:
             if isinstance(node, h5py.Dataset):
                 _add_dataset(name, path, found, label, node)
             elif isinstance(node, h5py.Group) and label.count(".") < _DEEPEST:
-                require(
-                    (seen := seen + len(node)) <= _MOST_OBJECTS,
-                    f"{name}: holds over {_MOST_OBJECTS} objects; save one recording",
-                )
+                seen += len(node)
+                if seen > _MOST_OBJECTS:
+                    raise ScdError(f"{name}: holds over {_MOST_OBJECTS} objects; save one recording")
                 # Other links may lead out of the file.
                 keys = [key for key in node if isinstance(node.get(key, getlink=True), h5py.HardLink)]
                 # MATLAB's own groups start with a hash. OpenSignals keeps thinned copies for its plots.

@@ -9,6 +9,7 @@ import numpy as np
 from scd_dl.errors import require
 from scd_dl.records.channels import Channel, Lead, Waveform, waveform_source
 from scd_dl.records.source import Source
+from scd_dl.records.text.table import first_bytes
 
 ISHNE_MAGIC = b"ISHNE1.0"
 # Sample count, offset of the samples, lead count, 12 lead codes, 12 resolutions in nV, rate.
@@ -20,8 +21,7 @@ _LEAD_FAULT = -32768
 
 def open_ishne(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
     """Open one lead of an ISHNE Holter file, and return its `Source`."""
-    with path.open("rb") as file:
-        header = file.read(_HEADER.size)
+    header = first_bytes(path, _HEADER.size)
     require(len(header) == _HEADER.size, f"{name}: is cut short within its header")
     stated, offset, count, *fields, rate = _HEADER.unpack(header)
     codes, resolutions_nv = fields[:12], fields[12:]
@@ -41,7 +41,6 @@ def open_ishne(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
 
         return Waveform(rate or None, min(claimed or held, held), samples, claimed)
 
-    channels = [
-        Channel(_LEADS.get(codes[i], f"ECG{i + 1}"), "nV", partial(open_lead, i)) for i in range(count)
-    ]
+    labels = [_LEADS.get(codes[i], f"ECG{i + 1}") for i in range(count)]
+    channels = [Channel(label, "nV", partial(open_lead, i)) for i, label in enumerate(labels)]
     return waveform_source(name, "ISHNE", channels, fs, lead)

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from scd_dl.errors import require
+from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
 from scd_dl.records.channels import Lead
 from scd_dl.records.faults import decoding
@@ -24,7 +24,7 @@ from scd_dl.records.formats.hdf5 import read_variables
 from scd_dl.records.formats.variables import Variables, open_variables
 from scd_dl.records.source import Source
 from scd_dl.records.text.headings import stated_rate
-from scd_dl.records.text.table import decode
+from scd_dl.records.text.table import first_bytes, read_document
 
 log = logging.getLogger(__name__)
 
@@ -68,10 +68,8 @@ def _arrays(matrix: memoryview, order: str, label: str = "") -> Iterator[tuple[s
         return
     kind, data = next(parts, (1, memoryview(b"")))
     if flags & 0xFF == _TEXT:
-        wide = kind in (4, 17)
-        text = bytes(data[: 1 << 16]).decode(
-            f"utf-16-{'le' if order == '<' else 'be'}" if wide else "utf-8", "replace"
-        )
+        utf_16 = "utf-16-le" if order == "<" else "utf-16-be"
+        text = bytes(data[: 1 << 16]).decode(utf_16 if kind in (4, 17) else "utf-8", "replace")
         if text and shape[0] <= limits.MAX_CHANNELS:  # Its rows are interleaved.
             yield label or own, np.array([text[i :: shape[0]] for i in range(shape[0])], str)
     elif flags & 0xFF != _STRUCT:
@@ -119,8 +117,7 @@ def _version_4(name: str, content: bytes) -> Iterator[tuple[str, np.ndarray]]:
 
 def _with_info(name: str, found: Variables, info: Path) -> Variables:
     """Apply the names, gains and rate in the .info file that PhysioBank's ATM puts beside a matrix."""
-    limits.check_document_size(name, info.stat().st_size)
-    text = decode(name, info.read_bytes())
+    text = read_document(name, info)
     rows, val = _INFO_ROW.findall(text), np.atleast_2d(dict(found.arrays)["val"])
     if not rows:
         return found
@@ -142,44 +139,30 @@ def _labchart(name: str, found: Variables) -> Variables:
         """A setting (channels, blocks)."""
         return np.reshape(values.get(key, np.full(np.size(values["datastart"]), default)), (len(titles), -1))
 
-    starts, ends, rates, units = (
-        table("datastart"),
-        table("dataend"),
-        table("samplerate"),
-        table("unittextmap"),
-    )
-    offsets, scales, data = (
-        table("scaleoffset"),
-        table("scaleunits", 1),
-        np.ravel(values["data"][0, :] if isinstance(values["data"], Rows) else values["data"]),
-    )
+    starts, ends, rates, units = map(table, ("datastart", "dataend", "samplerate", "unittextmap"))
+    offsets, scales = table("scaleoffset"), table("scaleunits", 1)
+    data = np.ravel(values["data"][0, :] if isinstance(values["data"], Rows) else values["data"])
     for i, title in enumerate(titles):
         if not len(blocks := np.flatnonzero(starts[i] > 0)):
             continue
-        require(
-            len({(rates[i, b], units[i, b]) for b in blocks}) == 1,
-            f"{name}: its blocks differ in rate or unit; export one block at a time",
-        )
-        parts = [
-            (data[int(starts[i, b]) - 1 : int(ends[i, b])] + offsets[i, b]) * scales[i, b] for b in blocks
-        ]
+        if len({(rates[i, b], units[i, b]) for b in blocks}) > 1:
+            raise ScdError(f"{name}: its blocks differ in rate or unit; export one block at a time")
+        spans = {b: slice(int(starts[i, b]) - 1, int(ends[i, b])) for b in blocks}
+        parts = [(data[span] + offsets[i, b]) * scales[i, b] for b, span in spans.items()]
         require(sum(map(len, parts)) <= len(data), f"{name}: its blocks overlap")
         label, unit = f"{i}.{title.replace('.', ' ')}", int(units[i, blocks[0]])
         parted.add(label, np.concatenate(parts))
         parted.add(f"{label}.fs", rates[i, blocks[0]])
         if unit > 0 or len(values.get("unittext", [])) == 1:
             parted.add(f"{label}.unit", values["unittext"][max(unit, 1) - 1])
-    if starts.shape[1] > 1:
-        log.warning(
-            f"{name}: its {starts.shape[1]} blocks are read end to end, without the pauses between them"
-        )
+    if (count := starts.shape[1]) > 1:
+        log.warning(f"{name}: its {count} blocks are read end to end, without the pauses between them")
     return parted
 
 
 def open_matlab(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
     """Open a MATLAB file, and return its `Source`."""
-    with path.open("rb") as file:
-        start = file.read(128)
+    start = first_bytes(path, 128)
     with decoding(name, "a MATLAB file"):
         if start[124:] in (b"\0\2IM", b"\2\0MI") or start.startswith((b"MATLAB 7.3", b"\x89HDF")):
             found = read_variables(name, path)

@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from numpy.lib import format as npy
 
 from scd_dl.records import limits
 from scd_dl.records.channels import Lead
@@ -42,16 +43,14 @@ def open_npz(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
         limits.check_loaded_size(name, size)
         for member in members:
             with archive.open(member) as file:
-                old = np.lib.format.read_magic(file) == (1, 0)
-                shape, _, kind = (
-                    np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-                )(file)
+                old = npy.read_magic(file) == (1, 0)
+                shape, _, kind = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
                 if kind.hasobject:
                     continue
                 if np.prod(shape, dtype=float) * max(kind.itemsize, 1) > member.file_size:
                     raise EOFError
                 file.seek(0)
-                array = np.lib.format.read_array(file, allow_pickle=False)
+                array = npy.read_array(file, allow_pickle=False)
             label = member.filename.removesuffix(".npy")
             for field in kind.names or [""]:
                 found.add(f"{label}.{field}" if field else label, array[field] if field else array)

@@ -121,9 +121,8 @@ def _number(value: Any) -> float | None:
 
 def _rate(found: Variables, label: str) -> float | None:
     # A bare `rate` or `frequency` may be that of the heart or of the mains, so plainer names come first.
-    rates = sorted(
-        found.near(label, RATE_KEY), key=lambda each: each[0] in ("rate", "freq", "frequency", "hz")
-    )
+    vague = ("rate", "freq", "frequency", "hz")
+    rates = sorted(found.near(label, RATE_KEY), key=lambda each: each[0] in vague)
     if rate := next(filter(None, (_number(value) for _, value in rates)), None):
         return rate
     for key, value in found.near(label, _INTERVAL):
@@ -165,7 +164,7 @@ def _names(found: Variables, label: str, count: int, signals: list[str]) -> list
     # One name cannot be meant for several vectors.
     near = found.near(label, _NAMES, signals if count == 1 else ())
     lists = [texts for _, value in near if len(texts := _texts(value)) == count]
-    telling = [each for each in lists if any(map(_says_something, each))]
+    telling = [each for each in lists if any(named_as_ecg(text) or named_as_other(text, "") for text in each)]
     if count == 1:
         return [] if _heading(label).role == "ecg" else next(iter(telling), [])
     return next(iter(telling + lists), [])
@@ -191,10 +190,6 @@ def _channels(name: str, found: Variables, arrays: list[tuple[str, Any]], fs: fl
         channels += array_channels(name, _heading(label), load, _rate(found, label), fs, clock, names, unit)
         limits.check_channels(name, len(channels))
     return channels
-
-
-def _says_something(label: str) -> bool:
-    return named_as_ecg(label) or named_as_other(label, "")
 
 
 def _same(array: Any) -> Any:
@@ -226,11 +221,8 @@ def _beats(name: str, found: Variables, arrays: list[tuple[str, Any]], fs: float
     if len(short) == len(arrays) == 1 and not fs and not _rate(found, short[0][0]):
         label, array = short[0]
         heading, paced = _heading(label), len(array) == 1 or resemble_beat_times(_start(array), named=True)
-        if (
-            paced
-            and not named_as_other(heading.name, "")
-            and resemble_intervals(np.array(array[-1, :], float))
-        ):
+        unnamed = not named_as_other(heading.name, "")
+        if paced and unnamed and resemble_intervals(np.array(array[-1, :], float)):
             log.warning(f"{name}: its unnamed numbers are taken as RR intervals; if they are ECG, give --fs")
             return _intervals(name, array, seconds_per(heading.unit))
     return None
@@ -258,8 +250,7 @@ def open_variables(name: str, format: str, found: Variables, fs: float | None, l
         for label, array in arrays
         if 10 * array.shape[1] > longest or (_heading(label).role == "ecg" and array.shape[1] > 1000)
     ]
-    if not any(_heading(label).role == "ecg" for label, _ in arrays) and (
-        source := _beats(name, found, arrays, fs)
-    ):
+    has_ecg = any(_heading(label).role == "ecg" for label, _ in arrays)
+    if not has_ecg and (source := _beats(name, found, arrays, fs)):
         return source
     return waveform_source(name, format, _channels(name, found, arrays, fs), fs, lead)

@@ -53,10 +53,8 @@ def read_beats(name: str, path: Path) -> tuple[np.ndarray, float | None]:
     words, codes, steps = words[~payload], codes[~payload], steps[~payload]
     ends = np.flatnonzero(words == 0)
     end = ends[0] if len(ends) else len(words)
-    require(
-        not words[end:].any() and not ((codes > 49) & (codes < _SKIP)).any(),
-        f"{name}: {path.name} is damaged, or is not a WFDB annotation file",
-    )
+    sound = not words[end:].any() and not ((codes > 49) & (codes < _SKIP)).any()
+    require(sound, f"{name}: {path.name} is damaged, or is not a WFDB annotation file")
     if not len(ends):
         log.warning(f"{name}: {path.name} is cut short, as it has no end mark; reading what is there")
     samples = np.sort(np.cumsum(steps[:end])[np.isin(codes[:end], _BEAT_CODES)])

@@ -117,10 +117,8 @@ def _signal(name: str, folder: Path, number: int, line: str, quirks: set[str]) -
         quirks.add("a point in a whole number")
     gain, zero = float(field["gain"] or 0) or _DEFAULT_GAIN, float(field["zero"] or 0)
     baseline, first = (float(field[key] or zero) for key in ("baseline", "first"))
-    require(
-        math.isfinite(gain + baseline + first),
-        f"{name}: line {number} of the header has a gain or a level that is not finite",
-    )
+    if not math.isfinite(gain + baseline + first):
+        raise ScdError(f"{name}: line {number} of the header has a gain or a level that is not finite")
     return Signal(
         file=_inside_folder(name, folder, field["file"], quirks),
         format=field["format"],
@@ -138,17 +136,14 @@ def _signal(name: str, folder: Path, number: int, line: str, quirks: set[str]) -
 
 def read_header(name: str, path: Path) -> Header:
     """Return the header at `path`. Errors are reported against `name`."""
-    require(
-        path.stat().st_size <= limits.MAX_HEADER_BYTES,
-        f"{name}: the header is past the limit of {limits.MAX_HEADER_BYTES >> 20} MiB",
-    )
+    if path.stat().st_size > limits.MAX_HEADER_BYTES:
+        raise ScdError(f"{name}: the header is past the limit of {limits.MAX_HEADER_BYTES >> 20} MiB")
     lines, onset_s = [], None
     for number, line in enumerate(map(str.strip, decode(name, path.read_bytes()).splitlines()), 1):
         if onset := _ONSET.match(line):
             onset_s = clock_seconds(onset[1].strip())
-            require(
-                onset_s is not None, f"{name}: the #vfon time on line {number} of the header is not H:MM:SS"
-            )
+            if onset_s is None:
+                raise ScdError(f"{name}: the #vfon time on line {number} of the header is not H:MM:SS")
         elif line.strip("\x1a\0") and not line.startswith("#"):
             lines.append((number, line))
     require(lines, f"{name}: the header is empty")

@@ -33,16 +33,11 @@ def header_channels(name: str, header: Header, fetch: Callable[[str], SignalFile
     def open_channel(index: int) -> Waveform:
         return open_signal(name, header, index, fetch(header.signals[index].file))
 
-    return [
-        Channel(
-            s.name,
-            s.unit,
-            partial(open_channel, i),
-            is_ecg=bool(_HOLTER_LEAD.fullmatch(s.name)),
-            has_gain=s.has_gain,
-        )
-        for i, s in enumerate(header.signals)
-    ]
+    channels = []
+    for i, s in enumerate(header.signals):
+        is_ecg = bool(_HOLTER_LEAD.fullmatch(s.name))
+        channels.append(Channel(s.name, s.unit, partial(open_channel, i), is_ecg=is_ecg, has_gain=s.has_gain))
+    return channels
 
 
 def _beside(name: str, folder: Path, file: str) -> SignalFile:
@@ -72,10 +67,8 @@ def _segment_channels(name: str, folder: Path, header: Header) -> list[Channel]:
                 continue
             at = names.index(wanted.name) if by_name else index
             signal = part.signals[at]
-            require(
-                (part.fs, signal.per_frame) == (header.fs, wanted.per_frame),
-                f"{name}: its segment {path.stem} has another sampling rate",
-            )
+            same_rate = (part.fs, signal.per_frame) == (header.fs, wanted.per_frame)
+            require(same_rate, f"{name}: its segment {path.stem} has another sampling rate")
             piece = open_signal(name, part, at, _beside(name, path.parent, signal.file))
             scale = (millivolts_per(signal.unit) or 1) / (millivolts_per(wanted.unit) or 1)
             length = min(piece.n_samples, frames * wanted.per_frame)
@@ -112,14 +105,10 @@ def open_annotations(name: str, path: Path, header: Header | None, fs: float | N
 
 def annotators(header_path: Path) -> list[str]:
     """Return the extensions of the annotation files beside a header."""
-    found = header_path.parent.glob(f"{glob.escape(header_path.stem)}.*")
-    return sorted(
-        path.suffix[1:]
-        for path in found
-        if path.stem == header_path.stem
-        and path.suffix.lower() not in NOT_ANNOTATIONS
-        and is_annotation_file(path)
-    )
+    beside = header_path.parent.glob(f"{glob.escape(header_path.stem)}.*")
+    own = (path for path in beside if path.stem == header_path.stem)
+    possible = (path for path in own if path.suffix.lower() not in NOT_ANNOTATIONS)
+    return sorted(path.suffix[1:] for path in possible if is_annotation_file(path))
 
 
 def open_wfdb(name: str, path: Path, fs: float | None, lead: Lead, annotator: str | None) -> Source:
@@ -137,20 +126,14 @@ def open_wfdb(name: str, path: Path, fs: float | None, lead: Lead, annotator: st
     if annotator is None:
         found = annotators(path)
         if not found:
-            cause = (
-                f"its signal file {header.signals[0].file} is missing"
-                if header.signals
-                else "holds no signal"
-            )
+            files = [signal.file for signal in header.signals]
+            cause = f"its signal file {files[0]} is missing" if files else "holds no signal"
             raise ScdError(f"{name}: {cause}, and it has no beat annotations")
-        require(
-            len(found) == 1 or "atr" in found,
-            f"{name}: has several annotation files ({', '.join(found)}); give the path of one",
-        )
+        if len(found) > 1 and "atr" not in found:
+            raise ScdError(f"{name}: has several annotation files ({', '.join(found)}); give the path of one")
         annotator = "atr" if "atr" in found else found[0]
     annotator = annotator.lstrip(".")
     if not re.fullmatch(r"[\w-]{1,32}", annotator) or not path.with_suffix(f".{annotator}").is_file():
-        raise ScdError(
-            f"{name}: has no {annotator!r} annotations; it has {', '.join(annotators(path)) or 'none'}"
-        )
+        present = ", ".join(annotators(path)) or "none"
+        raise ScdError(f"{name}: has no {annotator!r} annotations; it has {present}")
     return open_annotations(name, path.with_suffix(f".{annotator}"), header, fs)

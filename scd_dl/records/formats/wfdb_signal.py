@@ -87,19 +87,16 @@ def local_file(path: Path) -> SignalFile:
 def stored_bytes(name: str, header: Header, file: str) -> int:
     """Return the size that the header implies for an uncompressed signal file."""
     group = [signal for signal in header.signals if signal.file == file]
-    require(
-        header.frames and group[0].format in _PACKING,
-        f"{name}: cannot be read in parts, as its header does not imply the size of {file}",
-    )
+    implied = header.frames and group[0].format in _PACKING
+    require(implied, f"{name}: cannot be read in parts, as its header does not imply the size of {file}")
     count = header.frames * sum(signal.per_frame for signal in group)
     return group[0].offset + _bytes_for(group[0].format, count)
 
 
 def _flac_samples(name: str, file: SignalFile) -> int:
     start = file.read(0, 26)
-    require(
-        file.path and len(start) == 26 and start.startswith(b"fLaC"), f"{name}: its signal file is not FLAC"
-    )
+    is_flac = file.path and len(start) == 26 and start.startswith(b"fLaC")
+    require(is_flac, f"{name}: its signal file is not FLAC")
     count = int.from_bytes(start[21:]) & (2**36 - 1)
     # No FLAC frame is under 8 bytes, nor holds over 65535 samples.
     require(count <= file.size // 8 * 65535, f"{name}: its signal file claims far more samples than it holds")
@@ -112,10 +109,8 @@ def _flac_frames(name: str, file: SignalFile, fmt: str, channels: int, start: in
 
     with decoding(name, f"WFDB format {fmt}"), soundfile.SoundFile(file.path) as sound:
         bits = {"PCM_S8": 8, "PCM_16": 16, "PCM_24": 24}[sound.subtype]
-        require(
-            sound.channels == channels and bits <= _FLAC_BITS[fmt],
-            f"{name}: its FLAC file has other channels or more bits than its header gives",
-        )
+        fits = sound.channels == channels and bits <= _FLAC_BITS[fmt]
+        require(fits, f"{name}: its FLAC file has other channels or more bits than its header gives")
         sound.seek(start)
         values = sound.read(stop - start, "int32", always_2d=True) >> 32 - bits
     require(len(values) == stop - start, f"{name}: its FLAC file is cut short")

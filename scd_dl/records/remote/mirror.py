@@ -142,9 +142,8 @@ class Mirror:
     def _download_pieces(self, file: str, size: int, run: list[int], work: Path) -> dict[int, bytes]:
         pieces: dict[int, bytes] = {}
         number, held = run[0], b""
-        for chunk in fetch(
-            f"{self.url}/{file}", number * PIECE_BYTES, min((run[-1] + 1) * PIECE_BYTES, size)
-        ):
+        stop = min((run[-1] + 1) * PIECE_BYTES, size)
+        for chunk in fetch(f"{self.url}/{file}", number * PIECE_BYTES, stop):
             held += chunk
             while held and len(held) >= min(PIECE_BYTES, size - number * PIECE_BYTES):
                 pieces[number], held = held[:PIECE_BYTES], held[PIECE_BYTES:]

@@ -14,7 +14,7 @@ from scd_dl.errors import ScdError, require
 from scd_dl.files import cache_root
 from scd_dl.records.channels import Lead, waveform_source
 from scd_dl.records.faults import reading
-from scd_dl.records.formats.wfdb_header import read_header
+from scd_dl.records.formats.wfdb_header import Header, read_header
 from scd_dl.records.formats.wfdb_record import header_channels, open_annotations
 from scd_dl.records.formats.wfdb_signal import SignalFile, local_file, stored_bytes
 from scd_dl.records.remote.catalogue import CATALOGUE, Database, find_database
@@ -72,6 +72,10 @@ class Holding:
         """Return the path or URL of a record's header."""
         return f"{self.mirror.url if self.mirror else self.folder}/{record}.hea"
 
+    def header(self, record: str) -> Header:
+        """Return a record's header, which is downloaded first if need be."""
+        return read_header(self.address(record), self.path(f"{record}.hea"))
+
 
 def _holding(database: Database, folder: Path, files: set[str], mirror: Mirror | None = None) -> Holding:
     headers = sorted(file.removesuffix(".hea") for file in files if file.endswith(".hea"))
@@ -128,12 +132,8 @@ def list_records(
     """Return the address of each header in a database, with the onset that it gives, if any."""
     holding = open_database(name, base_url, cache_dir)
     with reading(str(holding.folder)):
-        return {
-            holding.address(record): read_header(
-                holding.address(record), holding.path(f"{record}.hea")
-            ).onset_s
-            for record in tqdm(holding.records, f"{name} headers", leave=False, unit="file", delay=0.5)
-        }
+        records = tqdm(holding.records, f"{name} headers", leave=False, unit="file", delay=0.5)
+        return {holding.address(record): holding.header(record).onset_s for record in records}
 
 
 def _locate(url: str, cache_dir: str | Path | None) -> tuple[Mirror, str]:
@@ -167,21 +167,17 @@ def open_remote(
             size = stored_bytes(url, header, name)
             return SignalFile(size, partial(mirror.read, beside, size))
 
-        return waveform_source(
-            url, "WFDB", header_channels(url, header, signal_file), None, lead, header.onset_s
-        )
+        channels = header_channels(url, header, signal_file)
+        return waveform_source(url, "WFDB", channels, None, lead, header.onset_s)
 
 
 def download_database(name: str, base_url: str | None = None, cache_dir: str | Path | None = None) -> Path:
     """Download and check the whole files of a database of the catalogue, and return their folder."""
     holding = open_database(name, base_url, cache_dir)
     records = set(holding.records)
-    files = [
-        file
-        for file in sorted(holding.files)
-        if file == "subject-info.csv"
-        or (file.rpartition(".")[0] in records and _RECORD_FILE.fullmatch(file.rpartition("/")[2]))
-    ]
+    of_records = {file for file in holding.files if file.rpartition(".")[0] in records}
+    wanted = {file for file in of_records if _RECORD_FILE.fullmatch(file.rpartition("/")[2])}
+    files = sorted(wanted | (holding.files & {"subject-info.csv"}))
     with reading(str(holding.folder)):
         for file in tqdm(files, name, leave=False, unit="file", delay=0.5):
             holding.path(file)

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from scd_dl.errors import require
-from scd_dl.records import limits
 from scd_dl.records.channels import beat_source
 from scd_dl.records.intervals import (
     beat_times,
@@ -21,7 +20,7 @@ from scd_dl.records.source import Source
 from scd_dl.records.text.columns import read_table
 from scd_dl.records.text.headings import names_beats, seconds_per
 from scd_dl.records.text.layout import Layout, is_comment
-from scd_dl.records.text.table import decode, start_of
+from scd_dl.records.text.table import read_document, start_of
 
 log = logging.getLogger(__name__)
 
@@ -37,8 +36,7 @@ def open_heart_monitor(name: str, path: Path) -> Source | None:
     fit = re.search(r"(?i)\btype\W+local number\W+message\b", start)
     if not fit and not re.match(r"\s*(\[Params\]|\[HEADER\])", start):
         return None
-    limits.check_document_size(name, path.stat().st_size)
-    text = decode(name, path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n")
+    text = read_document(name, path).replace("\r\n", "\n").replace("\r", "\n")
     if fit:
         cells = "|".join(re.findall(r"(?im)^\W{0,3}data[^a-z\n]+hrv\W{1,9}time\W{1,9}([\d.|]+)", text))
         intervals = np.array(re.findall(r"\d{1,9}(?:\.\d{1,20})?", cells), np.float64)
@@ -107,9 +105,8 @@ def _unnamed_intervals(
     span = np.inf if read.times is None else np.ptp(read.times[: 1 << 20])
     if span * (layout.time_unit_s(time) or 1) < 0.1 * len(values) or not resemble_intervals(values):
         return None
-    log.warning(
-        f"{layout.table.name}: its unnamed numbers are taken as RR intervals; if they are ECG, give --fs"
-    )
+    name = layout.table.name
+    log.warning(f"{name}: its unnamed numbers are taken as RR intervals; if they are ECG, give --fs")
     return _intervals(layout, columns[0], time)
 
 

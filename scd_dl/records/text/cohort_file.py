@@ -50,17 +50,15 @@ def read_cohort_rows(name: str, path: Path) -> tuple[dict[int, dict[str, str]], 
         if cells[0].startswith("#") and columns[0] in _COLUMNS:
             continue
         if any(cells[len(columns) :]):
-            problems.append(
-                (line, f"has more cells than the header; quote any that holds {table.separator!r}")
-            )
+            fault = f"has more cells than the header; quote any that holds {table.separator!r}"
+            problems.append((line, fault))
             continue
         row = dict.fromkeys(_COLUMNS, "") | dict(zip(columns, cells, strict=False))
         if not any(row[column] for column in REQUIRED) and is_units_row(cells):
             continue
         row["onset_s"] = re.sub(r"(?<=\d) ?s(ec)?$", "", row["onset_s"])
-        rows[line] = {
-            key: "" if key not in REQUIRED and fold(row[key]) in _EMPTY else row[key] for key in _COLUMNS
-        }
+        empty = {key for key in _COLUMNS if key not in REQUIRED and fold(row[key]) in _EMPTY}
+        rows[line] = {key: "" if key in empty else row[key] for key in _COLUMNS}
         version = rows[line]["format_version"] or "1"
         require(
             re.fullmatch(rf"0*{FORMAT_VERSION}([.,]0*)?", version),

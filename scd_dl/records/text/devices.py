@@ -13,6 +13,10 @@ from pathlib import Path
 from scd_dl.records import limits
 from scd_dl.records.text.headings import interval_rate, stated_rate
 from scd_dl.records.text.numbers import to_number
+from scd_dl.records.text.table import first_bytes
+
+# What the JSON of a header raises when it is not laid out as expected.
+_MALFORMED = (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError)
 
 
 @dataclass(frozen=True)
@@ -52,16 +56,7 @@ def _opensignals(lines: list[str]) -> Dialect | None:
             names += ports + own
             inputs += columns
         return Dialect(len(header), tuple(names), (), tuple(inputs), float(device["sampling rate"]))
-    except (
-        StopIteration,
-        ValueError,
-        LookupError,
-        TypeError,
-        AttributeError,
-        NameError,
-        OverflowError,
-        RecursionError,
-    ):
+    except (StopIteration, NameError, *_MALFORMED):
         return None
 
 
@@ -121,25 +116,19 @@ def _empatica(lines: list[str]) -> Dialect | None:
     return Dialect(2, (sensors[match[1]],) * (lines[0].count(",") + 1), fs=float(match[1])) if match else None
 
 
-PLUG_INS: list[Callable[[list[str]], Dialect | None]] = [
-    _opensignals,
-    _labchart,
-    _acqknowledge,
-    _openbci,
-    _empatica,
-]
+_PlugIn = Callable[[list[str]], Dialect | None]
+PLUG_INS: list[_PlugIn] = [_opensignals, _labchart, _acqknowledge, _openbci, _empatica]
 
 
 def _bids(name: str) -> Dialect | None:
     """BIDS describes a table that has no headings in a JSON file beside it."""
     beside = Path(name.removesuffix(".gz")).expanduser().with_suffix(".json")
     try:
-        with beside.open("rb") as file:
-            fields = json.loads(file.read(limits.MAX_HEADER_BYTES))
+        fields = json.loads(first_bytes(beside, limits.MAX_HEADER_BYTES))
         names = tuple(map(str, fields["Columns"]))
         units = tuple(str(fields.get(each, {}).get("Units", "")) for each in names)
         return Dialect(0, names, units, fs=float(fields["SamplingFrequency"]))
-    except (OSError, ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError):
+    except (OSError, *_MALFORMED):
         return None
 
 

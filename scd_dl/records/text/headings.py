@@ -143,10 +143,9 @@ def is_units_row(cells: list[str]) -> bool:
 
 
 def _setting(rows: list[list[str]], keys: str) -> str:
+    pattern = rf"[#%\s]*(?:{keys})\s*(?::=|[\t:=,;])\s*(.+)"
     for cells in rows:
-        if match := re.fullmatch(
-            rf"[#%\s]*(?:{keys})\s*(?::=|[\t:=,;])\s*(.+)", "\t".join(cells).strip(), re.IGNORECASE
-        ):
+        if match := re.fullmatch(pattern, "\t".join(cells).strip(), re.IGNORECASE):
             return match[1].strip('" ')
     return ""
 

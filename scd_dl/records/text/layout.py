@@ -59,10 +59,9 @@ class Layout:
     @cached_property
     def rate(self) -> float | None:
         """The sampling rate that is stated above the numbers, or repeated in a column of its own."""
-        columns = (
-            set(self.first_values(i).tolist()) for i, each in self.headings.items() if names_rate(each.name)
-        )
-        repeated = next((values.pop() for values in columns if len(values) == 1), None)
+        columns = [i for i, heading in self.headings.items() if names_rate(heading.name)]
+        distinct = (set(self.first_values(i).tolist()) for i in columns)
+        repeated = next((values.pop() for values in distinct if len(values) == 1), None)
         return self.dialect.fs or repeated or stated_rate(self.preamble, self.table.separator)
 
     def unit(self, column: int) -> str:
@@ -103,20 +102,16 @@ class Layout:
 
     def mark(self, column: int) -> str | None:
         """Return the decimal mark, going by this column or else by the whole table."""
+        own = self.cells(column)
         everything = [cell for row in self.body for cell in row[:64]]
         # A watch writes its rate with the same mark as its samples.
         settings = re.findall(r"(\d+[.,]\d+) ?(?i:hz|hertz)", str(self.preamble)[:10000])
         # Under a semicolon `1.234` decides nothing, so such a column is left to the others.
-        for cells, separator in (
-            (self.cells(column), ";"),
-            (everything, self.table.separator),
-            (settings, ";"),
-        ):
+        for cells, separator in ((own, ";"), (everything, self.table.separator), (settings, ";")):
             marked = [cell for cell in cells if ("." in cell or "," in cell) and is_number(cell)]
             if marked and (mark := decimal_mark(marked, separator)):
                 return mark
         # Digits that are grouped leave small numbers bare, and a waveform crosses zero.
-        own = self.cells(column)
         if len(own) > 100 and all(re.fullmatch(r"-?\d{1,3},\d{3}", cell) for cell in own):
             return "," if len({cell[0] == "-" for cell in own}) == 2 else None
         return None
@@ -155,11 +150,8 @@ def _merit(head: list[Row]) -> float:
 
 def _value_columns(rows: list[list[str]], width: int) -> list[int]:
     filled = [[row[i] for row in rows if i < len(row) and row[i]] for i in range(width)]
-    return [
-        i
-        for i, cells in enumerate(filled)
-        if 2 * sum(is_value(c) or is_missing(c) for c in cells) > len(cells)
-    ]
+    values = [sum(is_value(cell) or is_missing(cell) for cell in cells) for cells in filled]
+    return [i for i in range(width) if 2 * values[i] > len(filled[i])]
 
 
 def _is_data(cells: list[str], columns: list[int]) -> bool:
@@ -204,21 +196,12 @@ def _heading_cells(cells: list[str], separator: str) -> list[str]:
 
 
 def _headings(
-    preamble: list[list[str]],
-    separator: str,
-    columns: list[int],
-    width: int,
-    stamped: list[int],
-    numbered: bool,
+    preamble: list[list[str]], body: list[list[str]], separator: str, columns: list[int], width: int
 ) -> dict[int, Heading]:
     rows = [_heading_cells(cells, separator) for cells in preamble[-3:] if any(c.strip("-=#") for c in cells)]
     units = rows.pop() if rows and is_units_row(rows[-1]) else []
-    if (
-        len(rows) > 1
-        and len(rows[-2]) == len(rows[-1]) > 1
-        and _names_columns(rows[-2], columns)
-        and not any(parse_heading(cell).role for cell in rows[-1])
-    ):
+    under_names = len(rows) > 1 and len(rows[-2]) == len(rows[-1]) > 1 and _names_columns(rows[-2], columns)
+    if under_names and not any(parse_heading(cell).role for cell in rows[-1]):
         rows.pop()  # Remarks, or units that are not known, below the names.
     # Headings may start with `unit` or `lead`, as a setting does.
     timed = rows and len(rows[-1]) == width > 2 and any(parse_heading(c).role == "time" for c in rows[-1][1:])
@@ -229,20 +212,20 @@ def _headings(
             own = stated_list(preamble, len(listed), units=True) or [""] * len(listed)
             found = dict(zip(listed, map(parse_heading, stated, own), strict=True))
             return {i: found.get(i, parse_heading("")) for i in columns}
+    numbered = [row[0] for row in body] == [str(i + 1) for i in range(len(body))]
     if len(names) == width - 1 > 0 and len(columns) == width and (separator == SPACE or numbered):
         names = ["", *names]  # R leaves out the heading of its row numbers.
     named = [i for i in columns if i < len(names) and names[i]]
-    if (
-        len(named) < len(columns) - 1
-        or (named == columns[:1] and len(columns) > 1)
-        or (separator == SPACE and len(names) > width)
-    ):
+    too_few = len(named) < len(columns) - 1 or (named == columns[:1] and len(columns) > 1)
+    if too_few or (separator == SPACE and len(names) > width):
         names = []  # A title, with no headings below it.
     if len(names) == 1:
         names = [without_title(names[0])]
     names, units = names + [""] * width, units + [""] * width
     # A named column may be empty at first, while its lead is off.
     late = [i for i in range(len(names) - width) if parse_heading(names[i]).role == "ecg"]
+    # A stamp that comes once a packet may be missing from all the rows that were looked at.
+    stamped = [i for i, cell in enumerate(body[0][:width]) if is_value(cell)]
     late += [i for i in stamped if parse_heading(names[i]).role == "time"]
     return {i: parse_heading(names[i], units[i] if i < len(units) else "") for i in sorted({*columns, *late})}
 
@@ -295,10 +278,7 @@ def _lay_out(table: Table) -> Layout:
     if dialect.names:
         headings = _dialect_headings(table, dialect, columns, body)
     else:
-        # A stamp that comes once a packet may be missing from all the rows that were looked at.
-        stamped = [i for i, cell in enumerate(body[0][:width]) if is_value(cell)]
-        numbered = [row[0] for row in body] == [str(i + 1) for i in range(len(body))]
-        headings = _headings(preamble, table.separator, columns, width, stamped, numbered)
+        headings = _headings(preamble, body, table.separator, columns, width)
         for i in set(headings) - set(columns):
             # A column headed `lead` may hold the names of leads, and not their samples.
             if words := {row[i] for row in body if i < len(row) and named_as_ecg(row[i])}:

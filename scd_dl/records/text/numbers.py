@@ -18,11 +18,9 @@ def to_number(cell: str, mark: str) -> float | None:
     """Return the value of `cell` with `mark` as the decimal mark, or None if it is not a number that way."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell)
-    if (
-        len(cell) > 64
-        or not _SPACED.fullmatch(cell)
-        or not _NUMBER[mark].fullmatch(cell := cell.translate(_TIDY))
-    ):
+    if len(cell) > 64 or not _SPACED.fullmatch(cell):
+        return None
+    if not _NUMBER[mark].fullmatch(cell := cell.translate(_TIDY)):
         return None
     return float(cell.replace(",", "") if mark == "." else cell.replace(".", "").replace(",", "."))
 

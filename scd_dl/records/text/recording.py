@@ -9,11 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from scd_dl.errors import ScdError, require
-from scd_dl.records.channels import Channel, Lead, Waveform, joined, waveform_source
+from scd_dl.records.channels import Channel, Lead, Waveform, joined, shifted, waveform_source
 from scd_dl.records.leads import is_impersonal, named_as_other
 from scd_dl.records.look import advances, counts
 from scd_dl.records.source import Source
-from scd_dl.records.spool import Spool
 from scd_dl.records.text.beat_lists import open_beat_list, open_heart_monitor
 from scd_dl.records.text.columns import Columns, first_rows, read_table
 from scd_dl.records.text.headings import seconds_per, stated_lead
@@ -61,10 +60,8 @@ def _blocks(layout: Layout, read: Columns, fs: float) -> Waveform:
     name, headers = layout.table.name, {0: layout.preamble, **read.headers}
     fields = [{cells[0]: list(filter(None, cells[1:])) for cells in rows} for rows in headers.values()]
     for key in ("Interval=", "ChannelTitle=", "UnitName="):
-        require(
-            all(each.get(key) == fields[0].get(key) for each in fields),
-            f"{name}: its blocks differ in {key[:-1]}; export one block at a time",
-        )
+        if any(each.get(key) != fields[0].get(key) for each in fields):
+            raise ScdError(f"{name}: its blocks differ in {key[:-1]}; export one block at a time")
     units = [[cell.rpartition(" ")[2] for cell in each.get("Range=", [])] for each in fields]
     require(units.count(units[0]) == len(units), f"{name}: its blocks differ in unit; export one at a time")
     days = [to_number(each.get("ExcelDateTime=", [""])[0].replace(",", "."), ".") for each in fields if each]
@@ -72,15 +69,11 @@ def _blocks(layout: Layout, read: Columns, fs: float) -> Waveform:
     for start, stop, day in zip(starts, starts[1:], days, strict=False):
         stated = (day - days[0]) * 86400 * fs if day and days[0] else 0
         first = round(stated) if end < stated < end + 86400 * fs else end
-        pieces.append((first, stop - start, partial(_from, read.values, start)))
+        pieces.append((first, stop - start, shifted(read.values.span, start)))
         end = first + stop - start
     pauses = f"{(end - len(read.values)) / fs:.4g} s of pauses, kept as invalid samples"
     log.warning(f"{name}: its {len(pieces)} blocks are read in turn, with {pauses}")
     return Waveform(fs, end, joined(pieces))
-
-
-def _from(values: Spool, offset: int, start: int, stop: int) -> np.ndarray:
-    return values[offset + start : offset + stop]
 
 
 def _open_columns(layout: Layout, columns: list[int], time: int | None, fs: float | None) -> Waveform:
@@ -148,9 +141,8 @@ def _channels(layout: Layout, columns: list[int], time: int | None, fs: float | 
         shown = label if is_impersonal(label) else f"column {i + 1}"
         look = partial(preview, i) if i in unnamed else None
         opener = partial(open_column, i)
-        channels.append(
-            Channel(label, layout.unit(i), opener, shown, headings[i].alias, look, improvised=True)
-        )
+        unit, alias = layout.unit(i), headings[i].alias
+        channels.append(Channel(label, unit, opener, shown, alias, look, improvised=True))
     return channels
 
 

@@ -34,9 +34,8 @@ def _value(cell: str) -> float | None:
 def _column(cells: list[str], lead: str | None) -> int:
     names = [fold(cell.strip("'\"")) for cell in cells]
     if lead is None:
-        require(
-            len(cells) == 1, f"{_NAME}: has {len(cells)} columns; choose one with --lead, counting from 0"
-        )
+        if len(cells) != 1:
+            raise ScdError(f"{_NAME}: has {len(cells)} columns; choose one with --lead, counting from 0")
         return 0
     if lead.isdecimal() and int(lead) < len(cells):
         return int(lead)

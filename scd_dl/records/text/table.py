@@ -29,6 +29,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_LONG_LINE = f"has a line of more than {limits.MAX_LINE_CHARS} characters; write one row a line"
 _LEGACY = "scd_dl.cp1252"
 
 
@@ -62,10 +63,20 @@ def decode(name: str, content: bytes) -> str:
     return content.decode(_encoding(name, content[:4096]), _LEGACY)
 
 
+def read_document(name: str, path: Path) -> str:
+    """Return the whole text of a file that is to be parsed into Python objects, unless it is too large."""
+    limits.check_document_size(name, path.stat().st_size)
+    return decode(name, path.read_bytes())
+
+
+def first_bytes(path: Path, count: int = 512) -> bytes:
+    """Return the start of a file, which tells its format or its encoding."""
+    with path.open("rb") as file:
+        return file.read(count)
+
+
 def _open(name: str, path: Path) -> TextIO:
-    with path.open("rb") as binary:
-        encoding = _encoding(name, binary.read(4096))
-    return path.open(encoding=encoding, errors=_LEGACY)
+    return path.open(encoding=_encoding(name, first_bytes(path, 4096)), errors=_LEGACY)
 
 
 def start_of(name: str, path: Path, chars: int = 4096) -> str:
@@ -83,10 +94,7 @@ def _lines(name: str, path: Path) -> Iterator[str]:
     with _open(name, path) as file:
         while line := file.readline(limits.MAX_LINE_CHARS + 1):
             if len(line) > limits.MAX_LINE_CHARS:
-                raise ScdError(
-                    f"{name}: has a line of more than {limits.MAX_LINE_CHARS} characters; "
-                    "write one row a line"
-                )
+                raise ScdError(f"{name}: {_LONG_LINE}")
             yield line
 
 
@@ -130,11 +138,7 @@ class Table:
                 file.readline()
             while text := file.read(chars):
                 text += (rest := file.readline(limits.MAX_LINE_CHARS + 1))
-                require(
-                    len(rest) <= limits.MAX_LINE_CHARS,
-                    f"{self.name}: has a line of more than {limits.MAX_LINE_CHARS} characters; "
-                    "write one row a line",
-                )
+                require(len(rest) <= limits.MAX_LINE_CHARS, f"{self.name}: {_LONG_LINE}")
                 text += "" if text.endswith("\n") else "\n"
                 yield first_line, (count := occurrences("\n", text)), text
                 first_line += count
@@ -152,9 +156,8 @@ class Table:
         cells: list[str] = []
         try:
             # An open quotation swallows all that follows it, and so the blank line that is added here.
-            for line, cells in _split(
-                chain(_lines(self.name, self.path), ["\n"]), self.separator, self.multiline
-            ):
+            lines = chain(_lines(self.name, self.path), ["\n"])
+            for line, cells in _split(lines, self.separator, self.multiline):
                 yield line, cells
             closed = not cells
         except csv.Error:
@@ -186,9 +189,8 @@ def open_table(
     tables = []
     for separator in [declared[1]] if declared and declared[1] in _SEPARATORS else separators:
         try:
-            head = list(
-                islice((row for row in _split(lines, separator, multiline) if any(row[1])), HEAD_ROWS)
-            )
+            rows = (row for row in _split(lines, separator, multiline) if any(row[1]))
+            head = list(islice(rows, HEAD_ROWS))
         except csv.Error:
             head = []
         tables.append(Table(name, path, separator, head, multiline, tuple(lines)))

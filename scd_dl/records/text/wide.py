@@ -16,7 +16,7 @@ from scd_dl.records.text.headings import parse_heading, stated_rate, stated_unit
 from scd_dl.records.text.layout import is_missing
 from scd_dl.records.text.numbers import is_number, to_number
 from scd_dl.records.text.stamps import Clock
-from scd_dl.records.text.table import decode, start_of
+from scd_dl.records.text.table import read_document, start_of
 from scd_dl.records.timeline import packet_times
 
 log = logging.getLogger(__name__)
@@ -28,9 +28,7 @@ _LIST_IN_A_CELL = re.compile(
 )
 _PAIR = re.compile(rf"([^\W\d][\w ]{{0,30}}+) ?[:=] *({_NUMBER})(?: ?[mu]?[sV]\b)?(?:[,;\t ]+|$)")
 # By the heading of the cell of samples: the rate, and the stored steps in a millivolt, that the maker uses.
-_MAKERS = {
-    "waveform_samples": (250.0, 10922.0),  # Fitbit
-}
+_MAKERS = {"waveform_samples": (250.0, 10922.0)}  # Fitbit
 _WITHINGS_HEADING = "wearposition"
 
 
@@ -51,9 +49,8 @@ def _values(name: str, text: str, line: int) -> tuple[str, np.ndarray]:
         values = np.array([cell.replace(",", ".") for cell in cells] if mark == "," else cells, np.float64)
     except ValueError:
         numbers = [np.nan if is_missing(cell) else to_number(cell, mark) for cell in cells]
-        require(
-            None not in numbers, f"{name}: line {line} has something that is not a number among the numbers"
-        )
+        numeric = None not in numbers
+        require(numeric, f"{name}: line {line} has something that is not a number among the numbers")
         values = np.array(numbers, np.float64)
     return label[1] if label else "", values
 
@@ -117,14 +114,11 @@ def _lists_in_cells(name: str, lines: list[str]) -> Variables:
                     stamps = np.array([to_number(row[time], ".") for row in rows.values()], np.float64)
                 found.add(label, packet_times(name, stamps, list(map(len, parts))))
             continue
-        if len(parts) > 1:
-            log.warning(
-                f"{name}: holds {len(parts)} recordings, one a row; --lead picks one, counting from 0"
-            )
+        if (count := len(parts)) > 1:
+            log.warning(f"{name}: holds {count} recordings, one a row; --lead picks one, counting from 0")
         fs, steps = _MAKERS.get(fold(headings[i]), (None, 1.0))
-        unit = (
-            "mV" if fs else "uV" if _WITHINGS_HEADING in map(fold, headings) and np.ptp(parts[0]) > 50 else ""
-        )
+        withings = not fs and _WITHINGS_HEADING in map(fold, headings) and np.ptp(parts[0]) > 50
+        unit = "mV" if fs else "uV" if withings else ""
         found.settings.setdefault("fs", fs)
         for part in parts:
             found.add(f"ECG [{unit}]" if unit else headings[i], part / steps)
@@ -161,8 +155,7 @@ def open_wide(name: str, path: Path, fs: float | None, lead: Lead) -> Source | N
         rows = len(lines) * max(path.stat().st_size / len(start.encode(errors="replace")), 1)
         if along <= limits.MAX_CHANNELS and (rows > _MOST_ROWS or along < 4 * rows):
             return None
-    limits.check_document_size(name, path.stat().st_size)
-    lines = decode(name, path.read_bytes()).splitlines()
+    lines = read_document(name, path).splitlines()
     found = _pairs(lines) if paired else (_lists_in_cells if in_cells else _rows)(name, lines)
     return open_variables(name, "text", found, fs, lead)
 
