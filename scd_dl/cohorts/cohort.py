@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 EVENT, NO_LABEL = "scd", "unlabelled"
 GROUPS = (EVENT, "healthy", "chf", "cad", "control")
 """The groups that the audit knows by name. A cohort may have any others."""
+_NUMBER_COLUMNS = ("onset_s", "fs", "outcome_days")
 _DISTANT_S = 7 * 86400
 _FINGERPRINT_SAMPLES = 4096
 
@@ -122,10 +123,11 @@ def _positive(column: str, cell: str, mark: str | None) -> float | None:
 def _entry(line: int, row: dict[str, str], folder: Path, mark: str | None) -> tuple[Entry, list[str]]:
     """The row as an entry, and what is wrong with its cells."""
     faults = [f"{column} is empty" for column in REQUIRED if not row[column]]
-    group, numbers = fold(row["group"]).replace("unlabeled", NO_LABEL), {}
-    for column in ("onset_s", "fs", "outcome_days"):
+    group = fold(row["group"]).replace("unlabeled", NO_LABEL)
+    fields: dict[str, Any] = {}
+    for column in _NUMBER_COLUMNS:
         try:
-            numbers[column] = _positive(column, row[column], mark)
+            fields[column] = _positive(column, row[column], mark)
         except ScdError as error:
             faults.append(str(error))
     for column, what in (("onset_s", "an onset"), ("outcome_days", "outcome_days")):
@@ -134,23 +136,18 @@ def _entry(line: int, row: dict[str, str], folder: Path, mark: str | None) -> tu
     if row["onset_s"] and row["outcome_days"]:
         faults.append("has both onset_s and outcome_days; give one")
     path = str(folder / row["record"].replace("\\", "/"))
-    given = {
-        field: row[column] for field, column in (("event", "event_id"), ("block", "block")) if row[column]
-    }
-    known: dict[str, Any] = conventions(path, row["source"]) | given
+    fields |= conventions(path, row["source"])
+    fields |= {key: row[column] for key, column in (("event", "event_id"), ("block", "block")) if row[column]}
     entry = Entry(
         record=row["record"],
         path=path,
         subject=row["subject"],
         group=group,
-        onset_s=numbers.get("onset_s"),
         annotator=row["annotator"] or None,
         source=row["source"],
-        fs=numbers.get("fs"),
         lead=row["lead"] or None,
         row=line,
-        outcome_days=numbers.get("outcome_days"),
-        **known,
+        **fields,
     )
     return entry, faults
 
@@ -222,11 +219,11 @@ def _open_entry(
         keys = list(filter(None, [str(locate(entry.path).resolve()), entry.fingerprint]))
     except ScdError as error:
         return entry, [str(error).replace(entry.path, entry.record, 1)]
-    faults = []
+    name, faults = entry.record, []
     for other, lead in (earlier for key in keys for earlier in seen.get(key, [])):
         if other.subject != entry.subject or lead == f"{source.lead_index} {source.lead}":
             whose = "" if other.subject == entry.subject else f", under subject {other.subject}"
-            faults.append(f"{entry.record} is the same recording as {other.record} in row {other.row}{whose}")
+            faults.append(f"{name} is the same recording as {other.record} in row {other.row}{whose}")
             break
     for key in keys:
         seen.setdefault(key, []).append((entry, f"{source.lead_index} {source.lead}"))
@@ -234,17 +231,12 @@ def _open_entry(
         entry = replace(entry, onset_s=source.onset_s)
         if entry.onset_s is None:
             faults.append(
-                f"no onset: onset_s is empty and {entry.record} has no #vfon comment; "
-                "`scd-dl inspect` proposes one"
+                f"no onset: onset_s is empty and {name} has no #vfon comment; `scd-dl inspect` proposes one"
             )
     elif (entry.onset_s or 0) > source.duration_s + _DISTANT_S:
-        log.warning(
-            f"{entry.record}: ends over a week before its onset; for such an outcome give outcome_days"
-        )
+        log.warning(f"{name}: ends over a week before its onset; for such an outcome give outcome_days")
     elif entry.group not in (EVENT, NO_LABEL) and source.onset_s is not None:
-        log.warning(
-            f"{entry.record}: is in group {entry.group}, yet its header gives an onset of fibrillation"
-        )
+        log.warning(f"{name}: is in group {entry.group}, yet its header gives an onset of fibrillation")
     return entry, faults
 
 
@@ -262,9 +254,7 @@ def read_cohort(path: str | Path, min_subjects: int = 0) -> Cohort:
             "or databases that `scd-dl download --list` shows, joined by +",
         )
         rows, separator, problems = read_cohort_rows(name, file)
-    mark = decimal_mark(
-        (row[column] for row in rows.values() for column in ("onset_s", "fs", "outcome_days")), separator
-    )
+    mark = decimal_mark((row[column] for row in rows.values() for column in _NUMBER_COLUMNS), separator)
     entries: list[Entry] = []
     seen: dict[str, list[tuple[Entry, str]]] = {}
     for line, row in rows.items():

@@ -16,7 +16,6 @@ from scd_dl.cohorts.identities import ALARM_ONSET_S, conventions
 from scd_dl.errors import ScdError, require
 from scd_dl.files import cache_root
 from scd_dl.records.faults import reading
-from scd_dl.records.formats.wfdb_header import Header, read_header
 from scd_dl.records.formats.wfdb_record import open_annotations
 from scd_dl.records.remote.catalogue import NOISE, Database, find_database
 from scd_dl.records.remote.physionet import Holding, open_database
@@ -27,28 +26,20 @@ Label = dict[str, Any]
 """The fields of `Entry` in which a record differs from its database's defaults."""
 
 _MUSIC_TABLE = "subject-info.csv"
-_MUSIC_COLUMNS = (
-    "Patient ID",
-    "Follow-up period from enrollment (days)",
-    "Exit of the study",
-    "Cause of death",
-)
+_MUSIC_DAYS = "Follow-up period from enrollment (days)"
+_MUSIC_COLUMNS = ("Patient ID", _MUSIC_DAYS, "Exit of the study", "Cause of death")
 _MUSIC_DEATHS = {"1": "other-death", "3": EVENT, "6": "pump-failure", "7": "pump-failure"}
 
 
-def _header(holding: Holding, record: str) -> Header:
-    return read_header(holding.address(record), holding.path(f"{record}.hea"))
-
-
 def _sddb(holding: Holding, record: str) -> Label:
-    onset_s = _header(holding, record).onset_s
+    onset_s = holding.header(record).onset_s
     return {} if onset_s is None else {"group": EVENT, "onset_s": onset_s}
 
 
 def _cudb(holding: Holding, record: str) -> Label:
     import wfdb
 
-    path, fs = holding.path(f"{record}.atr"), _header(holding, record).fs or 250
+    path, fs = holding.path(f"{record}.atr"), holding.header(record).fs or 250
     try:
         marks = wfdb.rdann(str(path.with_suffix("")), "atr")
     except (ValueError, IndexError) as error:
@@ -65,9 +56,8 @@ def _mitdb(holding: Holding, record: str) -> Label:
 def _mvtdb(holding: Holding, record: str) -> Label:
     if not re.search(r"_v[tf]\w+$", record):
         return {}
-    beats = open_annotations(
-        holding.address(record), holding.path(f"{record}.qrs"), _header(holding, record), None
-    )
+    path = holding.path(f"{record}.qrs")
+    beats = open_annotations(holding.address(record), path, holding.header(record), None)
     # The series ends when the defibrillator detects the tachycardia, which has begun by then.
     return {"group": EVENT, "onset_s": beats.duration_s, "clear_s": 30.0}
 
@@ -95,10 +85,9 @@ def music_outcomes(path: Path) -> dict[str, Label]:
             continue
         require(cause in ("0", *_MUSIC_DEATHS), f"{path}: {patient} has the unknown cause of death {cause!r}")
         # Those who were lost to follow-up or had a transplant are not known to have survived.
-        outcomes[patient] = {
-            "group": _MUSIC_DEATHS.get(cause, "censored" if leaving in ("1", "2") else "chf")
-        }
-        if outcomes[patient]["group"] == EVENT:
+        group = _MUSIC_DEATHS.get(cause, "censored" if leaving in ("1", "2") else "chf")
+        outcomes[patient] = {"group": group}
+        if group == EVENT:
             require(re.fullmatch(r"\d+(,\d+)?", days), f"{path}: {patient} has no follow-up period")
             outcomes[patient]["outcome_days"] = float(days.replace(",", "."))
     return outcomes

@@ -140,9 +140,8 @@ def open_cohort(
         if not part.name:
             return read_cohort(part.path or "", fewest)
         folder = part.path and part.path.absolute()
-        return Cohort(
-            part.name, tuple(database_entries(part.name, base_url, cache_dir, beats, folder)), False
-        )
+        entries = database_entries(part.name, base_url, cache_dir, beats, folder)
+        return Cohort(part.name, tuple(entries), simulated=False)
 
     # Of a recording that is listed twice the first is kept, so labelled parts go first.
     parts.sort(key=lambda part: part.prefix)

@@ -113,7 +113,5 @@ class Selection:
             return [range(n_windows)]
         rng = np.random.default_rng([self.stretch_seed, zlib.crc32(subject.encode())])
         last = n_windows - wanted
-        return [
-            range(first, first + wanted)
-            for first in rng.integers(min(history, last), last + 1, _STRETCH_TRIES)
-        ]
+        firsts = rng.integers(min(history, last), last + 1, _STRETCH_TRIES)
+        return [range(first, first + wanted) for first in firsts]
