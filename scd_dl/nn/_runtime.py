@@ -1,6 +1,6 @@
 """What the kernels share: working precision, cached constants and the choice of a CPU fast path."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache
@@ -53,18 +53,13 @@ def on_cpu(x: Tensor) -> bool:
     return x.device.type == "cpu" and _is_plain(x) and not exporting()
 
 
-def needs_grad(*tensors: Tensor) -> bool:
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-
-
 def check_series(x: Tensor, name: str, shortest: int = 1) -> None:
     """Require a real tensor (..., N) with N >= shortest."""
     if not isinstance(x, Tensor):
         raise ScdError(f"{name} takes a torch tensor, not {type(x).__name__}")
     if x.is_complex() or x.ndim == 0 or x.shape[-1] < shortest:
-        raise ScdError(
-            f"{name} takes real series (..., N) with N >= {shortest}, not {x.dtype} {tuple(x.shape)}"
-        )
+        found = f"{x.dtype} {tuple(x.shape)}"
+        raise ScdError(f"{name} takes real series (..., N) with N >= {shortest}, not {found}")
 
 
 def check_count(value: int, name: str, least: int = 1) -> None:
@@ -111,19 +106,20 @@ def empty_on_cpu(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
     return torch.from_numpy(np.empty(shape, torch.empty(0, dtype=dtype, device="cpu").numpy().dtype))
 
 
-def in_threads(work: Callable[[int, int], object], count: int, grain: int) -> None:
-    """Call `work(start, stop)` over range(count) on torch's number of threads, at least `grain` items each.
+def in_threads(work: Callable[..., object], tensors: Sequence[Tensor], grain: int) -> None:
+    """Call `work` with the same rows of each tensor, as arrays, on torch's number of threads.
 
-    The threads end with the call, so forking afterwards is safe.
+    Each thread takes at least `grain` rows. The threads end with the call, so forking afterwards is safe.
     """
-    threads = min(torch.get_num_threads(), count // grain)
+    arrays = [tensor.numpy() for tensor in tensors]
+    threads = min(torch.get_num_threads(), len(arrays[0]) // grain)
     if threads <= 1:
-        work(0, count)
+        work(*arrays)
         return
-    edges = [count * i // threads for i in range(threads + 1)]
+    shares = [np.array_split(array, threads) for array in arrays]
     with ThreadPoolExecutor(threads - 1) as pool:
-        others = pool.map(work, edges[1:-1], edges[2:])
-        work(0, edges[1])
+        others = pool.map(work, *(share[1:] for share in shares))
+        work(*(share[0] for share in shares))
         list(others)
 
 

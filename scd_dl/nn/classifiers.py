@@ -7,7 +7,7 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor, nn
 
-from scd_dl.errors import ScdError
+from scd_dl.errors import ScdError, require
 from scd_dl.nn._runtime import (
     check_count,
     check_features,
@@ -34,9 +34,8 @@ class _Fitted(nn.Module):
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
     ) -> None:
-        self._store(
-            **{name: state_dict[prefix + name] for name in self._buffers if prefix + name in state_dict}
-        )
+        loaded = {name: state_dict[prefix + name] for name in self._buffers if prefix + name in state_dict}
+        self._store(**loaded)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _store(self, **tensors: Tensor) -> None:
@@ -52,8 +51,7 @@ class _Fitted(nn.Module):
 
     def _apply_tiled(self, x: Tensor, prepare: Callable[[torch.dtype], Callable[[Tensor], Tensor]]) -> Tensor:
         """Run the function that `prepare` returns over slices of x (B, d)."""
-        if not len(self.samples):
-            raise ScdError(f"this {type(self).__name__} has not been fitted")
+        require(len(self.samples), f"this {type(self).__name__} has not been fitted")
         check_features(x, self.samples.shape[1])
         # Distances come from differences of large products, which float32 would get wrong.
         wide = widest_float(x)
@@ -86,8 +84,7 @@ class KNN(_Fitted):
     def fit(self, x: Tensor, y: Tensor) -> Self:
         """Keep features (B, d) and their classes (B,), and return this classifier."""
         _check_training_set(x, y, self.n_classes)
-        if len(x) < self.k:
-            raise ScdError(f"kNN with k = {self.k} needs at least that many samples, not {len(x)}")
+        require(len(x) >= self.k, f"kNN with k = {self.k} needs at least that many samples, not {len(x)}")
         self._store(samples=x, labels=y.long())
         return self
 
@@ -151,8 +148,7 @@ class SVM(_Fitted):
         coef0: float = 0.0,
     ) -> None:
         super().__init__()
-        if kernel not in ("rbf", "poly"):
-            raise ScdError(f"kernel must be 'rbf' or 'poly', not {kernel!r}")
+        require(kernel in ("rbf", "poly"), f"kernel must be 'rbf' or 'poly', not {kernel!r}")
         if not 0 < c < math.inf or not (gamma is None or 0 < gamma < math.inf):
             raise ScdError(f"c and gamma must be positive, not {c!r} and {gamma!r}")
         check_count(degree, "degree")
@@ -171,18 +167,12 @@ class SVM(_Fitted):
         from sklearn.svm import SVC
 
         _check_training_set(x, y, 2)
-        if len(y.unique()) < 2:
-            raise ScdError("an SVM needs training samples of both classes")
+        require(len(y.unique()) >= 2, "an SVM needs training samples of both classes")
         features = x.detach().cpu().double().numpy()
         gamma = self.gamma or 1 / (features.shape[1] * features.var() or 1)
-        machine = SVC(
-            C=self.c,
-            kernel=self.kernel,
-            degree=self.degree,
-            gamma=gamma,
-            coef0=self.coef0,
-            class_weight="balanced" if self.balanced else None,
-        ).fit(features, y.cpu().long().numpy())
+        kernel = {"kernel": self.kernel, "degree": self.degree, "gamma": gamma, "coef0": self.coef0}
+        machine = SVC(C=self.c, class_weight="balanced" if self.balanced else None, **kernel)
+        machine.fit(features, y.cpu().long().numpy())
         dtype = widest_float(self.samples)
         self._store(
             samples=x[torch.tensor(machine.support_, device=x.device)],
@@ -230,5 +220,4 @@ class SVM(_Fitted):
 def _check_training_set(x: Tensor, y: Tensor, n_classes: int) -> None:
     check_features(x)
     check_labels(y, len(x), n_classes)
-    if not x.isfinite().all():
-        raise ScdError("the training features contain NaN or infinity")
+    require(x.isfinite().all(), "the training features contain NaN or infinity")

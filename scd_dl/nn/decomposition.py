@@ -1,9 +1,11 @@
 """Local characteristic-scale decomposition (LCD)."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
-from scd_dl.errors import ScdError
+from scd_dl.errors import require
 from scd_dl.nn._runtime import at_least_float32, check_count, check_series, in_threads
 
 
@@ -37,20 +39,14 @@ def lcd(
     check_series(x, "lcd")
     check_count(n_components, "n_components")
     check_count(max_sifts, "max_sifts")
-    if not tolerance >= 0:
-        raise ScdError(f"tolerance must be zero or more, not {tolerance!r}")
+    require(tolerance >= 0, f"tolerance must be zero or more, not {tolerance!r}")
     x = at_least_float32(x.detach())
     n = x.shape[-1]
     residues = x.cpu().reshape(-1, n).to(torch.float64, copy=True).contiguous()
-    if not residues.isfinite().all():
-        raise ScdError("lcd was given NaN or infinity; fill the gaps first")
+    require(residues.isfinite().all(), "lcd was given NaN or infinity; fill the gaps first")
     components = residues.new_zeros(len(residues), n_components, n)
     # Wiggles of a few units in the last place are rounding, as in an interpolated constant, not extrema.
     rounding = max(4 * torch.finfo(x.dtype).eps, 1e-12)
-
-    def work(start: int, stop: int) -> None:
-        parts = residues[start:stop].numpy(), components[start:stop].numpy()
-        decompose(*parts, float(tolerance), max_sifts, rounding)
-
-    in_threads(work, len(residues), grain=8)
+    sift = partial(decompose, tolerance=float(tolerance), max_sifts=max_sifts, rounding=rounding)
+    in_threads(sift, (residues, components), grain=8)
     return components.to(x).reshape(*x.shape[:-1], n_components, n), residues.to(x).reshape(x.shape)

@@ -1,5 +1,6 @@
 """k-SVD dictionary learning, on one process or on shards of the signals."""
 
+from functools import partial
 from itertools import pairwise
 from typing import Literal, NamedTuple
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from scd_dl.errors import ScdError
+from scd_dl.errors import ScdError, require
 from scd_dl.nn._runtime import (
     Reduce,
     at_least_float32,
@@ -54,11 +55,9 @@ def initial_dictionary(
         torch.Size([8, 16])
     """
     check_series(x, "initial_dictionary")
-    if x.ndim != 2:
-        raise ScdError(f"initial_dictionary takes signals (B, n), not {tuple(x.shape)}")
+    require(x.ndim == 2, f"initial_dictionary takes signals (B, n), not {tuple(x.shape)}")
     check_count(n_atoms, "n_atoms")
-    if init not in ("random", "data"):
-        raise ScdError(f"init must be 'random' or 'data', not {init!r}")
+    require(init in ("random", "data"), f"init must be 'random' or 'data', not {init!r}")
     x = at_least_float32(x)
     # Noise alone is what a draw from no signals gives.
     pool = x if init == "data" else x[:0]
@@ -118,10 +117,8 @@ def ksvd_step(
         relative = (misfit / or_one(x.norm(dim=1))).sum(dtype=widest_float(x))
         totals = torch.cat([relative[None], relative.new_tensor([len(signal), len(x)])])
         total_error, uses, signals = (reduce or one_process)(totals).tolist()
-        if not signals:
-            raise ScdError("k-SVD needs at least one signal")
-        if not total_error < float("inf"):
-            raise ScdError("k-SVD was given signals or atoms that are not finite")
+        require(signals, "k-SVD needs at least one signal")
+        require(total_error < float("inf"), "k-SVD was given signals or atoms that are not finite")
         wasted = ~atoms.any(1)
         if max_coherence is not None:
             # Two atoms that share a direction are both used, and trap the iteration in a local minimum.
@@ -157,17 +154,9 @@ def ksvd(
     """
     check_count(iterations, "iterations")
     atoms = initial_dictionary(x, n_atoms, init, generator, reduce=reduce)
+    refit = partial(ksvd_step, error=error, max_coherence=max_coherence, reduce=reduce, generator=generator)
     for _ in range(iterations):
-        step = ksvd_step(
-            x,
-            atoms,
-            max_atoms,
-            tolerance,
-            error=error,
-            max_coherence=max_coherence,
-            reduce=reduce,
-            generator=generator,
-        )
+        step = refit(x, atoms, max_atoms, tolerance)
         atoms = step.dictionary
     return step
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from scd_dl.errors import ScdError
+from scd_dl.errors import ScdError, require
 from scd_dl.nn._runtime import (
     at_least_float32,
     check_count,
@@ -48,8 +48,7 @@ def sample_entropy(x: Tensor, order: int = 2, tolerance: float = 0.2) -> Tensor:
     """
     check_count(order, "order")
     check_series(x, "sample_entropy", order + 2)
-    if not 0 < tolerance < math.inf:
-        raise ScdError(f"tolerance must be positive, not {tolerance!r}")
+    require(0 < tolerance < math.inf, f"tolerance must be positive, not {tolerance!r}")
     n = x.shape[-1]
     series = x.detach().reshape(-1, n).to(widest_float(x)).contiguous()
     spread = _centred(series).square().mean(1).sqrt()
@@ -151,10 +150,7 @@ def _count_matches(series: Tensor, order: int, radii: Tensor) -> Tensor:
     if on_cpu(series):
         from scd_dl.nn._compiled import count_matches
 
-        values, limits, out = series.numpy(), radii.numpy(), counts.numpy()
-        in_threads(
-            lambda a, b: count_matches(values[a:b], order, limits[a:b], out[a:b]), len(series), grain=16
-        )
+        in_threads(lambda x, radius, out: count_matches(x, order, radius, out), (series, radii, counts), 16)
         return counts
     n = series.shape[1]
     templates = n - order
@@ -213,8 +209,7 @@ def _binned(source: Tensor, target: Tensor, history: int, bins: int) -> Tensor:
 def _nearest_neighbours(source: Tensor, target: Tensor, history: int, neighbours: int) -> Tensor:
     """The conditional mutual information of Frenzel and Pompe (2007), by the maximum norm."""
     n = source.shape[-1]
-    if neighbours >= n - history:
-        raise ScdError(f"series of {n} samples are too short for {neighbours} neighbours")
+    require(neighbours < n - history, f"series of {n} samples are too short for {neighbours} neighbours")
     sources, targets = torch.broadcast_tensors(_normal_scores(source), _normal_scores(target))
     step = rows_at_once(source, 4 * n * n)
     estimates = [source.new_empty(0)]

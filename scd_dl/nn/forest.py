@@ -49,10 +49,8 @@ class ExtraTrees(nn.Module):
         forest = ExtraTreesClassifier(len(self.cut), random_state=seed, **limits).fit(x, y, weight)
         arrays = {name: np.zeros(tuple(buffer.shape)) for name, buffer in self.named_buffers()}
         for i, tree in enumerate(estimator.tree_ for estimator in forest.estimators_):
-            nodes, children = (
-                np.arange(tree.node_count),
-                np.stack([tree.children_left, tree.children_right], 1),
-            )
+            nodes = np.arange(tree.node_count)
+            children = np.stack([tree.children_left, tree.children_right], 1)
             arrays["feature"][i, nodes], arrays["cut"][i, nodes] = tree.feature.clip(0), tree.threshold
             arrays["successors"][i, nodes] = np.where(children < 0, nodes[:, None], children)
             arrays["share"][i, nodes] = tree.value[:, 0, 1] / tree.value[:, 0].sum(1)

@@ -5,7 +5,7 @@ from typing import Literal, get_args
 import numpy as np
 from torch import Tensor, nn
 
-from scd_dl.errors import ScdError
+from scd_dl.errors import ScdError, require
 from scd_dl.nn._runtime import (
     at_least_float32,
     check_count,
@@ -57,8 +57,7 @@ class BandImage(nn.Module):
         limits: ColourLimits = "window",
     ) -> None:
         super().__init__()
-        if kind not in ("turbo", "log_energy"):
-            raise ScdError(f"image kind must be 'turbo' or 'log_energy', not {kind!r}")
+        require(kind in ("turbo", "log_energy"), f"image kind must be 'turbo' or 'log_energy', not {kind!r}")
         if limits not in get_args(ColourLimits):
             raise ScdError(f"colour limits must be 'window', 'symmetric' or 'band', not {limits!r}")
         check_count(size, "size")

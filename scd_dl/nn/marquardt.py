@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, one_hot, pad
 
-from scd_dl.errors import ScdError
+from scd_dl.errors import ScdError, require
 from scd_dl.nn._runtime import (
     Reduce,
     at_least_float32,
@@ -86,8 +86,7 @@ class LevenbergMarquardt:
         self, network: TanhNetwork, chunk: int = 2048, reduce: Reduce | None = None, mu: float = 1e-3
     ) -> None:
         check_count(chunk, "chunk")
-        if not mu > 0:
-            raise ScdError(f"mu must be positive, not {mu!r}")
+        require(mu > 0, f"mu must be positive, not {mu!r}")
         self.network = network
         self.chunk = chunk
         self.reduce = reduce or one_process
@@ -113,8 +112,7 @@ class LevenbergMarquardt:
         network is left as it was.
         """
         before = self.error(x, y, weights)
-        if not math.isfinite(before):
-            raise ScdError("the features, sample weights or network contain NaN or infinity")
+        require(math.isfinite(before), "the features, sample weights or network contain NaN or infinity")
         if self.converged:
             return before
         with full_precision(x):
@@ -167,8 +165,7 @@ class LevenbergMarquardt:
             sums[0] += (weight * errors.to(sums.dtype) ** 2).sum()
             sums[1] += weight.sum(dtype=sums.dtype)
         squares, total_weight = self.reduce(sums).tolist()
-        if total_weight == 0:
-            raise ScdError("Levenberg-Marquardt needs at least one sample of positive weight")
+        require(total_weight != 0, "Levenberg-Marquardt needs at least one sample of positive weight")
         return squares / total_weight / len(second)
 
     def _normal_equations(

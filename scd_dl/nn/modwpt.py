@@ -15,7 +15,6 @@ from scd_dl.nn._runtime import (
     constant,
     empty_on_cpu,
     exporting,
-    needs_grad,
     on_cpu,
     rows_at_once,
     widest_float,
@@ -77,13 +76,12 @@ class MODWPT(nn.Module):
         # Rounding in this one FFT would leak from the strong bands into the weak ones.
         spectrum = torch.fft.rfft(x.to(widest_float(x)), norm="forward").to(responses.dtype).unsqueeze(-2)
         step = rows_at_once(x, 2 * self.n_bands * n)
-        if needs_grad(x) or not on_cpu(x) or x.numel() <= step * n:
+        if spectrum.requires_grad or not on_cpu(x) or x.numel() <= step * n:
             return torch.fft.irfft(spectrum * responses, n, norm="forward")
         bands = empty_on_cpu((*x.shape[:-1], self.n_bands, n), dtype)
         products = responses.new_empty(step, *responses.shape)
-        for part, out in zip(
-            spectrum.flatten(0, -3).split(step), bands.flatten(0, -3).split(step), strict=True
-        ):
+        parts, outs = spectrum.flatten(0, -3).split(step), bands.flatten(0, -3).split(step)
+        for part, out in zip(parts, outs, strict=True):
             product = torch.mul(part, responses, out=products[: len(part)])
             torch.fft.irfft(product, n, norm="forward", out=out)
         return bands
@@ -108,9 +106,8 @@ class MODWPT(nn.Module):
 
     def _responses(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         dtype = torch.promote_types(dtype, torch.complex64)
-        return constant(
-            _band_responses, self.wavelet, self.level, x.shape[-1], self.align, like=x, dtype=dtype
-        )
+        n = x.shape[-1]
+        return constant(_band_responses, self.wavelet, self.level, n, self.align, like=x, dtype=dtype)
 
     def _filter_in_time(self, x: Tensor) -> Tensor:
         """The tree as block-Toeplitz products: ONNX Runtime has no sound FFT and no float64 convolution."""

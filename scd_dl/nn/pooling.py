@@ -30,7 +30,6 @@ def cross_entropy(logits: Tensor, y: Tensor, class_weights: Tensor | None = None
     """Return the cross-entropy of logits (R, classes) in at least single precision."""
     logits = at_least_float32(logits)
     if class_weights is not None:  # A validation set may lack the last classes.
-        class_weights = functional.pad(class_weights, (0, logits.shape[1] - len(class_weights))).to(
-            logits.dtype
-        )
+        absent = logits.shape[1] - len(class_weights)
+        class_weights = functional.pad(class_weights, (0, absent)).to(logits.dtype)
     return functional.cross_entropy(logits, y, class_weights)

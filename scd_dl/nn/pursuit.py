@@ -2,11 +2,12 @@
 
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding
 
-from scd_dl.errors import ScdError
+from scd_dl.errors import ScdError, require
 from scd_dl.nn._runtime import (
     at_least_float32,
     check_count,
@@ -213,14 +214,12 @@ def _pursue_compiled(
     indices = excess.new_zeros(len(excess), most, dtype=torch.int64)
     coefficients = excess.new_zeros(len(excess), most)
     counts = excess.new_zeros(len(excess), dtype=torch.int64)
-    arrays = [tensor.numpy() for tensor in (correlations, excess, negligible, indices, coefficients, counts)]
     products = gram.numpy()
 
-    def work(start: int, stop: int) -> None:
-        part = [array[start:stop] for array in arrays]
-        pursue(part[0], products, part[1], part[2], _LEAST_PIVOT, *part[3:])
+    def work(left: np.ndarray, energy: np.ndarray, floor: np.ndarray, *results: np.ndarray) -> None:
+        pursue(left, products, energy, floor, _LEAST_PIVOT, *results)
 
-    in_threads(work, len(excess), grain=128)
+    in_threads(work, (correlations, excess, negligible, indices, coefficients, counts), grain=128)
     return indices, coefficients, counts
 
 
@@ -235,9 +234,8 @@ def _solve(gram: Tensor, indices: Tensor, counts: Tensor, values: Tensor) -> Ten
     most = indices.shape[1]
     used = torch.arange(most, device=gram.device) < counts[:, None]
     identity = torch.eye(most, dtype=gram.dtype, device=gram.device)
-    blocks = torch.where(
-        used[:, None] & used[..., None], gram[indices[:, None], indices[..., None]], identity
-    )
+    blocks = gram[indices[:, None], indices[..., None]]
+    blocks = torch.where(used[:, None] & used[..., None], blocks, identity)
     lower = torch.linalg.cholesky_ex(blocks).L
     halfway = torch.linalg.solve_triangular(lower, (values * used)[..., None], upper=False)
     return torch.linalg.solve_triangular(lower.mT, halfway, upper=True)[..., 0]
@@ -251,16 +249,13 @@ def _check(x: Tensor, dictionary: Tensor, max_atoms: int | None, tolerance: floa
     check_series(x, "omp")
     check_series(dictionary, "omp")
     if x.ndim != 2 or dictionary.ndim != 2 or x.shape[1] != dictionary.shape[1] or not dictionary.shape[0]:
-        raise ScdError(
-            f"omp takes signals (B, n) and atoms (m, n), not {tuple(x.shape)} and {tuple(dictionary.shape)}"
-        )
+        shapes = f"{tuple(x.shape)} and {tuple(dictionary.shape)}"
+        raise ScdError(f"omp takes signals (B, n) and atoms (m, n), not {shapes}")
     if x.device != dictionary.device:
         raise ScdError(f"the signals are on {x.device} but the dictionary is on {dictionary.device}")
     if max_atoms is None and tolerance is None:
         raise ScdError("omp needs a rule for stopping: give max_atoms, tolerance or both")
     if max_atoms is not None:
         check_count(max_atoms, "max_atoms")
-    if tolerance is not None and not tolerance >= 0:
-        raise ScdError(f"tolerance must be zero or more, not {tolerance!r}")
-    if error not in ("relative", "squared"):
-        raise ScdError(f"error must be 'relative' or 'squared', not {error!r}")
+    require(tolerance is None or tolerance >= 0, f"tolerance must be zero or more, not {tolerance!r}")
+    require(error in ("relative", "squared"), f"error must be 'relative' or 'squared', not {error!r}")

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from scd_dl.errors import ScdError
+from scd_dl.errors import require
 from scd_dl.nn._runtime import at_least_float32, check_series, or_one, widest_float
 
 
@@ -40,8 +40,7 @@ def teager_amplitude_frequency(x: Tensor, fs: float) -> tuple[Tensor, Tensor]:
         [3.0, 0.25]
     """
     check_series(x, "teager_amplitude_frequency", 5)
-    if not 0 < fs < math.inf:
-        raise ScdError(f"fs must be positive, not {fs!r}")
+    require(0 < fs < math.inf, f"fs must be positive, not {fs!r}")
     dtype = at_least_float32(x).dtype
     x = x.to(widest_float(x))
     scale = or_one(x.abs().amax(-1, keepdim=True))
