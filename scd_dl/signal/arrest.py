@@ -114,11 +114,8 @@ class ArrestDetector:
             if self.kind or not jumped:
                 return State.QUIET
             self._noise = 2  # It stays noise until a heartbeat comes.
-        return (
-            State.ECG
-            if usable > 0.5 and not dead and self._noise < 2 and not self._quiet > 2
-            else State.NOISE
-        )
+        readable = usable > 0.5 and not dead and self._noise < 2 and self._quiet <= 2
+        return State.ECG if readable else State.NOISE
 
     def _count(self, state: State, beats: int, dead: bool) -> None:
         self._beatless = 0 if beats and state == State.ECG else self._beatless + 1
@@ -132,11 +129,10 @@ class ArrestDetector:
         vt, vf, beats = (sum(column) / _CONFIRM_S for column in zip(*self._recent, strict=True))
         kind, length = self.kind, _CONFIRM_S
         if vt + vf >= _SURE and self._quiet < _ASYSTOLE_S:
+            fast = 60 * beats >= _FAST_VT_BPM or vf > 0.25
             if vf >= vt:
                 kind = "vf"
-            elif (
-                self.kind != "vf" and self._ventricular >= _VT_S and (60 * beats >= _FAST_VT_BPM or vf > 0.25)
-            ):
+            elif self.kind != "vf" and self._ventricular >= _VT_S and fast:
                 kind = "vt"
             length = _CONFIRM_S if self.kind else max(length, self._ventricular)
         elif self._quiet >= _ASYSTOLE_S:

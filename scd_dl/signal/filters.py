@@ -2,7 +2,7 @@
 
 import math
 from fractions import Fraction
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -33,14 +33,8 @@ def fill_gaps(x: np.ndarray) -> np.ndarray:
 @lru_cache(maxsize=8)
 def _resampler(down: int, up: int) -> torch.nn.Module:
     # torchaudio's default filter aliases audibly; this one is flat to 0.87 of Nyquist and 80 dB down past it.
-    return import_resample()(
-        down,
-        up,
-        resampling_method="sinc_interp_kaiser",
-        lowpass_filter_width=_ZERO_CROSSINGS,
-        rolloff=_ROLLOFF,
-        beta=10.0,
-    )
+    kaiser = partial(import_resample(), resampling_method="sinc_interp_kaiser", beta=10.0)
+    return kaiser(down, up, lowpass_filter_width=_ZERO_CROSSINGS, rolloff=_ROLLOFF)
 
 
 @lru_cache(maxsize=8)

@@ -76,11 +76,8 @@ def arrest_in(states: np.ndarray, changes: list[Change]) -> str | None:
     kinds = {change.kind for change in changes}
     if not kinds:
         return None
-    ventricular, quiet, most_s = (
-        np.isin(states, (State.VT, State.VF)),
-        states == State.QUIET,
-        0.75 * len(states),
-    )
+    ventricular, quiet = np.isin(states, (State.VT, State.VF)), states == State.QUIET
+    most_s = 0.75 * len(states)
     lasting = {
         "vf": ventricular.sum() >= min(SUSTAINED_S, most_s) or ventricular[-2:].any(),
         "asystole": np.diff(runs(quiet)).max(initial=0) >= min(SUSTAINED_S, most_s) or quiet[-5:].all(),
@@ -103,9 +100,8 @@ def gate_window(
         raise Unusable(reason)
     check_gaps(prepared.missing, prepared.fs)
     if prepared.dead.mean() > MAX_FLAT:
-        raise Unusable(
-            "flat" if np.diff(prepared.holes_s).sum() > 0.5 * prepared.dead.sum() else "no heartbeat"
-        )
+        flat = np.diff(prepared.holes_s).sum() > 0.5 * prepared.dead.sum()
+        raise Unusable("flat" if flat else "no heartbeat")
     if np.mean(states == State.NOISE) > MAX_NOISE or np.mean(seconds.usable > _SURE_ECG) < MAX_NOISE:
         raise Unusable("not ECG")
     frames_a_second = outputs["probabilities"].shape[1] // len(states)

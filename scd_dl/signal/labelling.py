@@ -105,9 +105,8 @@ def summarise_seconds(
     # Differences over 60 ms pass the QRS complex and fibrillation, and leave out baseline wander.
     pieces = signal.reshape(len(dead), -1)
     swing = np.abs(pieces[:, 8:] - pieces[:, :-8]).max(1)
-    return Seconds(
-        vt, vf, usable, np.bincount(beats.frames // 16, minlength=len(dead)), swing, pieces.mean(1), dead
-    )
+    counts = np.bincount(beats.frames // 16, minlength=len(dead))
+    return Seconds(vt, vf, usable, counts, swing, pieces.mean(1), dead)
 
 
 def match_beats(found_s: np.ndarray, true_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -43,10 +43,6 @@ def _intervals(beats_s: np.ndarray) -> np.ndarray:
     return rr_s
 
 
-def _without_double_marks(beats_s: np.ndarray) -> np.ndarray:
-    return beats_s[np.diff(beats_s, prepend=-np.inf) >= _DOUBLE_MARK_S]
-
-
 def mended_intervals(beats_s: np.ndarray) -> np.ndarray:
     """Return the RR intervals in seconds of a window's beats (B,), with detection faults undone.
 
@@ -63,7 +59,7 @@ def mended_intervals(beats_s: np.ndarray) -> np.ndarray:
         >>> mended_intervals(np.array([0, 1, 2, 2.4, 3, 4, 5, 7, 8, 9, 10, 11]))
         array([1., 1., 1., 1., 1., 1., 1., 1., 1., 1., 1.])
     """
-    rr_s = _intervals(_without_double_marks(beats_s))
+    rr_s = _intervals(beats_s[np.diff(beats_s, prepend=-np.inf) >= _DOUBLE_MARK_S])
     ratio = np.concatenate([[1], rr_s / usual_rr(rr_s), [1]])
     before, first, second, after = ratio[:-3], ratio[1:-2], ratio[2:-1], ratio[3:]
     # The beats of a fast run are evenly spaced and have short neighbours, and a couplet ends in a pause.

@@ -58,26 +58,22 @@ def _spiky_noise(rng: np.random.Generator, n: int, fs: float) -> np.ndarray:
 def _pacing_spikes(rng: np.random.Generator, n: int, fs: float) -> np.ndarray:
     """Spikes that the heart does not answer, some with the slow tail of the electrode's discharge."""
     width = between(rng, 0.002, 0.0055)
-    waves = [
-        [0, width, 1],
-        [2.5 * width, width, -(rng.random() ** 3)],
-        [0.03, 0.02, -0.08 * rng.random() ** 2],
-    ]
+    rebound = [2.5 * width, width, -(rng.random() ** 3)]
+    tail = [0.03, 0.02, -0.08 * rng.random() ** 2]
+    waves = [[0, width, 1], rebound, tail]
     if rng.random() < 0.25:
         waves.append([-rng.uniform(0.12, 0.22), width, rng.uniform(-1, 1)])
     times_s = _times(rng, n / fs, 60 / rng.uniform(40, 130), 0.001)
-    return place(
-        np.array(waves), times_s, n, fs, np.exp(between(rng, 0.01, 0.4) * rng.standard_normal(len(times_s)))
-    )
+    heights = np.exp(between(rng, 0.01, 0.4) * rng.standard_normal(len(times_s)))
+    return place(np.array(waves), times_s, n, fs, heights)
 
 
 def _noise(rng: np.random.Generator, n: int, fs: float) -> np.ndarray:
     """Broad noise, in bursts like muscle or with the alpha rhythm of an EEG."""
     hz = np.fft.rfftfreq(n, 1 / fs) + 0.1
     x = np.fft.irfft(np.fft.rfft(rng.standard_normal(n)) * hz ** rng.uniform(-1.3, 0.3), n)
-    x = x / x.std() + (rng.random() < 0.3) * rng.random() * oscillation(
-        rng, n, fs, rng.uniform(9.5, 25), 0.08, 0
-    )
+    alpha = (rng.random() < 0.3) * rng.random()
+    x = x / x.std() + alpha * oscillation(rng, n, fs, rng.uniform(9.5, 25), 0.08, 0)
     return x * np.exp(rng.choice([0, 0.5, 1.2]) * band_noise(rng, n, fs, 0, between(rng, 0.2, 2))) / 4
 
 

@@ -82,6 +82,7 @@ def simulate_ecg(
     beats_s, is_ventricular = np.array(beats), np.array(ventricular)
 
     t = np.arange(round(duration_s * fs)) / fs
+    before, after = beats_s < change_from_s, beats_s >= change_from_s
     leads = []
     for size in (1.0, 0.6):
         waves = _NORMAL * np.stack([vary(0.08, 5), vary(0.12, 5), vary(0.25, 5)], axis=1)
@@ -89,12 +90,8 @@ def simulate_ecg(
             waves[1:4, :2] *= 1.7
             waves[4, 2] *= rng.uniform(-0.8, 0.3) if individuality else -0.3
         late = waves * np.array([[1, 1, 1]] * 4 + [[1, 1, 0.3]])
-        lead = place(
-            waves, beats_s[~is_ventricular & (beats_s < change_from_s)], len(t), fs, reach_s=_BEAT_REACH_S
-        )
-        lead += place(
-            late, beats_s[~is_ventricular & (beats_s >= change_from_s)], len(t), fs, reach_s=_BEAT_REACH_S
-        )
+        lead = place(waves, beats_s[~is_ventricular & before], len(t), fs, reach_s=_BEAT_REACH_S)
+        lead += place(late, beats_s[~is_ventricular & after], len(t), fs, reach_s=_BEAT_REACH_S)
         lead += place(_VENTRICULAR, beats_s[is_ventricular], len(t), fs, reach_s=_BEAT_REACH_S)
         lead *= size * vary(0.25) * (1 + 0.05 * np.sin(2 * np.pi * breath_hz * t))
         lead += 0.08 * np.sin(2 * np.pi * 0.17 * vary(0.3) * t + rng.uniform(0, 7))

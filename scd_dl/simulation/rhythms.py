@@ -98,9 +98,8 @@ def simulate_rhythm(
     require(event in (None, *EVENTS), f"unknown event {event!r}; choose from {', '.join(EVENTS)}")
     rng, n = np.random.default_rng(seed), round(duration_s * fs)
     broad, fibrillating = rng.random() < 0.35, rng.random() < 0.25
-    rr_s = 60 / (
-        bpm or (between(rng, 22, 60) if rng.random() < 0.2 else rng.uniform(50, 135 if broad else 190))
-    )
+    bpm = bpm or (between(rng, 22, 60) if rng.random() < 0.2 else rng.uniform(50, 135 if broad else 190))
+    rr_s = 60 / bpm
     beats_s, kinds = _schedule(rng, duration_s, rr_s, fibrillating)
     before = beats_s < (onset_s if event else duration_s)
     usual, ectopic = _complex(rng, broad, rr_s), _complex(rng, True, rr_s) * [1, 1, between(rng, 0.6, 2.2)]
@@ -115,13 +114,11 @@ def simulate_rhythm(
     x = np.zeros(n)
     for waves, chosen in ((usual, before & (kinds != "V")), (ectopic, before & (kinds == "V"))):
         x += place(waves, beats_s[chosen], n, fs, heights[chosen])
-    p_wave = np.array(
-        [[-min(rng.uniform(0.13, 0.24), 0.45 * rr_s), rng.uniform(0.018, 0.03), rng.normal(0, 0.12)]]
-    )
+    pr_s = min(rng.uniform(0.13, 0.24), 0.45 * rr_s)
+    p_wave = np.array([[-pr_s, rng.uniform(0.018, 0.03), rng.normal(0, 0.12)]])
     if fibrillating:  # Atrial waves are as fast as ventricular fibrillation, but have beats among them.
-        x += between(rng, 0.01, 0.15) * oscillation(
-            rng, n, fs, rng.uniform(4, 7), between(rng, 0.01, 0.2), 0.6
-        )
+        height = between(rng, 0.01, 0.15)
+        x += height * oscillation(rng, n, fs, rng.uniform(4, 7), between(rng, 0.01, 0.2), 0.6)
     elif event == "asystole" or (rr_s > 1.1 and rng.random() < 0.5):  # The atria go on alone.
         x += place(p_wave, np.arange(0, duration_s, rng.uniform(0.55, 1.1)), n, fs)
     else:
