@@ -50,9 +50,8 @@ def _import_torch_stack() -> None:
 
 
 def _run(argv: list[str]) -> int:
-    own, argv = add_import(ArgumentParser("scd-dl", add_help=False, allow_abbrev=False)).parse_known_args(
-        argv
-    )
+    early = add_import(ArgumentParser("scd-dl", add_help=False, allow_abbrev=False))
+    own, argv = early.parse_known_args(argv)
     for module in own.modules:
         _import_torch_stack()
         import_own(module)

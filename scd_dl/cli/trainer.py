@@ -15,15 +15,15 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, ReduceLROnPlateau
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch.multiprocessing import ProcessRaisedException
+from torch.optim import lr_scheduler
 
 from scd_dl.cli.parser import IMPORT_HELP
 from scd_dl.data import CohortData, Inputs
-from scd_dl.data.pretrained import adopt_encoder
+from scd_dl.data.pretrained import open_card
 from scd_dl.errors import ScdError, require
 from scd_dl.files import as_path, digest
 from scd_dl.registry import TASKS, choose, lookup
 from scd_dl.storage import CARD_KEY
-from scd_dl.storage.export import ENCODER_PREFIX
 from scd_dl.storage.migration import to_automatic_optimization
 from scd_dl.tasks.card import LIMITS
 from scd_dl.training.checkpoints import SafeCheckpointIO, read_checkpoint
@@ -37,11 +37,9 @@ log = logging.getLogger(__name__)
 _LOCAL_KEYS = ("base_url", "cache_dir")
 _OPTIMIZATION: dict[str, dict[str, Any]] = {
     "optimizer": {name: getattr(torch.optim, name) for name in torch.optim.__all__ if name[0].isupper()},
-    "lr_scheduler": {
-        name: getattr(torch.optim.lr_scheduler, name) for name in torch.optim.lr_scheduler.__all__
-    }
-    | {"ReduceLROnPlateau": ReduceLROnPlateau},
+    "lr_scheduler": {name: getattr(lr_scheduler, name) for name in lr_scheduler.__all__},
 }
+_OPTIMIZATION["lr_scheduler"]["ReduceLROnPlateau"] = ReduceLROnPlateau
 
 
 def _spec(found: type, arguments: dict[str, Any]) -> dict[str, Any]:
@@ -51,21 +49,19 @@ def _spec(found: type, arguments: dict[str, Any]) -> dict[str, Any]:
 def _as_config(path: str) -> str:
     """A checkpoint's settings as a config. Its classes are looked up by name, and never imported."""
     checkpoint = read_checkpoint(path)
-    card = checkpoint[CARD_KEY]
     try:
+        card = open_card(checkpoint)
         require("class_path" not in json.dumps(card), "refused: its settings name code to import")
         config = {"seed_everything": card["training"]["seed"]}
         config["model"] = _spec(choose(TASKS, card["method"], "task"), card["model"])
         config["trainer"] = {k: v for k, v in card["training"].get("trainer", {}).items() if k in LIMITS}
-        adopt_encoder(card, dict(checkpoint.get(ENCODER_PREFIX, {})))
         if "data_module" in card:
             module = choose(DATA_MODULES, card["data_module"], "data module")
             config["data"] = _spec(module, card["data"])
         elif card["inputs"]:
             config["data"] = {key: value for key, value in card["data"].items() if key not in _LOCAL_KEYS}
-            config["data"]["inputs"] = _spec(
-                lookup(Inputs, card["inputs"]["name"]), card["inputs"]["settings"]
-            )
+            inputs = lookup(Inputs, card["inputs"]["name"])
+            config["data"]["inputs"] = _spec(inputs, card["inputs"]["settings"])
         for key, known in _OPTIMIZATION.items():
             # One that torch does not have must be named again on the command line.
             if (saved := card["training"].get(key)) and saved["name"] in known:
@@ -106,10 +102,9 @@ class TrainerCLI(ConfigCLI):
         self.name, self.checkpoint = Path(given.config[0]).stem if given.config else None, given.ckpt_path
         self._by_keyword = self.checkpoint in ("last", "best") and not Path(self.checkpoint).is_file()
         if self._by_keyword:
-            self.checkpoint = _find_checkpoint(given.ckpt_path, as_path(given.out), self.name)
-            nowhere = (
-                f"--ckpt_path {given.ckpt_path}: {as_path(given.out) / 'checkpoints'} holds no checkpoint"
-            )
+            root = as_path(given.out)
+            self.checkpoint = _find_checkpoint(given.ckpt_path, root, self.name)
+            nowhere = f"--ckpt_path {given.ckpt_path}: {root / 'checkpoints'} holds no checkpoint"
             require(self.checkpoint or (command == "fit" and self.name), nowhere)
             if not self.checkpoint:
                 log.warning("%s of %s yet, so this fit starts afresh", nowhere, self.name)
@@ -141,10 +136,8 @@ class TrainerCLI(ConfigCLI):
         settings, fitting = self.config_init[self.command], self.command == "fit"
         self.settings.ckpt_path = self.given_path
         settings.ckpt_path = self.checkpoint if self._by_keyword else self.given_path
-        require(
-            fitting or settings.ckpt_path,
-            f"{self.subcommand} needs --ckpt_path, or it would score an untrained model",
-        )
+        if not (fitting or settings.ckpt_path):
+            raise ScdError(f"{self.command} needs --ckpt_path, or it would score an untrained model")
         if fitting:
             kwargs["max_epochs"] = epoch_limit(self.model, vars(settings.trainer))
         if settings.ckpt_path:
@@ -153,10 +146,8 @@ class TrainerCLI(ConfigCLI):
         root = as_path(settings.out or settings.trainer.default_root_dir or ".")
         name = (self.name or type(self.model).__name__) + ("" if fitting else f"-{self.subcommand}")
         if fitting:
-            rows = [
-                asdict(entry) for entry in getattr(getattr(self.datamodule, "cohort", None), "entries", ())
-            ]
-            self.run = Run.claim(root, name, digest([config, rows]))
+            entries = getattr(getattr(self.datamodule, "cohort", None), "entries", ())
+            self.run = Run.claim(root, name, digest([config, [asdict(entry) for entry in entries]]))
         else:
             self.run = Run.new(root, name)
         if fitting and self.run.checkpoint.is_file():
@@ -165,15 +156,16 @@ class TrainerCLI(ConfigCLI):
 
         given = settings.trainer
         callbacks, plugins = as_list(given.callbacks), as_list(given.plugins)
+        if "spawn" in str(given.strategy):  # Such ranks get a copy of the data, and could not report on it.
+            self.datamodule.prepare_data()
         kwargs["enable_checkpointing"] = fitting and not given.fast_dev_run
         if kwargs["enable_checkpointing"]:
             callbacks.append(RunCheckpoint(self.run, config, given.enable_checkpointing is not False))
         if self.command == "predict":
             callbacks.append(PredictionWriter(self.run.logs / "predictions.csv"))
         if given.logger in (None, True):
-            kwargs["logger"] = TensorBoardLogger(
-                str(root / "lightning_logs"), name, self.run.version, default_hp_metric=False
-            )
+            logs = str(root / "lightning_logs")
+            kwargs["logger"] = TensorBoardLogger(logs, name, self.run.version, default_hp_metric=False)
         return super().instantiate_trainer(
             callbacks=callbacks, plugins=[*plugins, SafeCheckpointIO()], default_root_dir=str(root), **kwargs
         )
@@ -182,22 +174,17 @@ class TrainerCLI(ConfigCLI):
         """Weights mean something only with the inputs and the architecture that they were trained with."""
         checkpoint, method = read_checkpoint(path), type(self.model).__name__
         card = checkpoint[CARD_KEY]
-        require(
-            card["method"] == method, f"{path}: holds a {card['method']}, but the settings ask for a {method}"
-        )
-        require(
-            card["classes"] == self.model.classes, f"{path}: was trained on the classes {card['classes']}"
-        )
+        held, classes = card["method"], card["classes"]
+        require(held == method, f"{path}: holds a {held}, but the settings ask for a {method}")
+        require(classes == self.model.classes, f"{path}: was trained on the classes {classes}")
         if card["inputs"]:
             trained, inputs = Inputs.from_json(card["inputs"]), self.datamodule.inputs
             same = trained.to_json() == inputs.to_json()
             require(same, f"{path}: was trained on {trained}, but the settings ask for {inputs}")
-        for key in _OPTIMIZATION:
-            saved, given = (
-                s.get(key, {}).get("name") for s in (card["training"], self.optimization.to_json())
-            )
+        for key in _OPTIMIZATION if self.command == "fit" else ():
+            saved = card["training"].get(key, {}).get("name")
             require(
-                saved == given or self.subcommand != "fit",
+                saved == self.optimization.to_json().get(key, {}).get("name"),
                 f"{path}: its {key} was {saved or 'the default'}, and a resumed fit needs the same --{key}",
             )
         asked = json.loads(json.dumps(dict(self.model.hparams)))
@@ -206,12 +193,11 @@ class TrainerCLI(ConfigCLI):
         require(not fixed, f"{path}: its weights do not fit these settings; it was trained with {fixed}")
         planned = self.model.total_epochs or self.settings.trainer.max_epochs or -1
         finished = card["training"]["converged"] or 0 <= planned <= card["training"]["epochs"]
-        require(
-            self.subcommand != "fit"
-            or not finished
-            or (not changed and _within(card["data"], self.datamodule.settings())),
-            f"{path}: its training is finished, so other settings would change nothing; start a new fit",
-        )
+        if self.command == "fit" and finished:
+            require(
+                not changed and _within(card["data"], self.datamodule.settings()),
+                f"{path}: its training is finished, so other settings would change nothing; start a new fit",
+            )
         try:
             if self.model.automatic_optimization:
                 to_automatic_optimization(checkpoint)
@@ -221,11 +207,8 @@ class TrainerCLI(ConfigCLI):
 
     def after_fit(self) -> None:
         if self.trainer.is_global_zero and self.run.checkpoint.exists():
-            scores = ", ".join(
-                f"{name} {float(value):.3g}"
-                for name, value in self.trainer.callback_metrics.items()
-                if name.startswith(("train/", "val/"))
-            )
+            logged = self.trainer.callback_metrics.items()
+            scores = ", ".join(f"{k} {float(v):.3g}" for k, v in logged if k.startswith(("train/", "val/")))
             log.info("%s\ncheckpoint: %s\nlogs and pictures: %s", scores, self.run.checkpoint, self.run.logs)
 
     def predict(self, **arguments: Any) -> None:

@@ -99,3 +99,18 @@ def split_around(
     rest = groups[~groups.index.isin(with_block_mates(test, blocks))]
     val = hold_out(rest, val_fraction, seed, blocks)
     return Split(list(rest.drop(val).index), val, list(test))
+
+
+def check_fractions(*shares: float) -> None:
+    require(all(0 <= share < 1 for share in shares), "val_fraction and test_fraction must be in [0, 1)")
+
+
+def draw_split(groups: pd.Series, val: float, test: float, seed: int, blocks: Blocks) -> Split:
+    """Return a split that holds out the share `test` of each group, and then `val` of the rest."""
+    return split_around(groups, hold_out(groups, test, [seed, 0], blocks), val, [seed, 1], blocks)
+
+
+def keep_split(saved: Mapping[str, list[str]], subjects: Iterable[str], blocks: Blocks) -> Split:
+    """Return a model's split for any cohort, in which the test subjects are those whom it has never seen."""
+    seen = with_block_mates([*saved["train"], *saved["val"]], blocks)
+    return Split(saved["train"], saved["val"], sorted(set(subjects).difference(seen)))

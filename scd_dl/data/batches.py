@@ -18,18 +18,8 @@ from scd_dl.nn.pooling import cross_entropy
 
 __getattr__ = old_names(__name__)
 
-_ABOUT = (
-    "subject",
-    "person",
-    "group",
-    "source",
-    "block",
-    "label",
-    "view",
-    "entry",
-    "start_s",
-    "minutes_to_onset",
-)
+_WHOSE = ("subject", "person", "group", "source", "block")
+_ABOUT = (*_WHOSE, "label", "view", "entry", "start_s", "minutes_to_onset")
 
 
 class Batch:
@@ -214,9 +204,8 @@ class WindowSampler(DistributedSampler):
         order, (rank, size) = np.arange(self.count + self.extra(self.epoch)), self.ranks()
         if self.epoch_seed:
             np.random.default_rng(self.epoch_seed(self.epoch)).shuffle(order)
-        yield from map(
-            np.sort, np.array_split(order[rank : self.count : size], len(self)) if len(self) else ()
-        )
+        if steps := len(self):
+            yield from map(np.sort, np.array_split(order[rank : self.count : size], steps))
 
 
 def whole_loader(loader: Iterable, gather: Callable[[Any], list[Any]]) -> Iterator[Batch]:

@@ -12,30 +12,22 @@ from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader
 
 from scd_dl._compat import OldMember, old_names
+from scd_dl.cohorts import splits
 from scd_dl.cohorts.cohort import NO_LABEL, Cohort
 from scd_dl.cohorts.members import membership
 from scd_dl.cohorts.opening import absolute_name, open_cohort, short_name
 from scd_dl.cohorts.selection import Selection
-from scd_dl.cohorts.splits import (
-    Split,
-    hold_out,
-    split_around,
-    subject_blocks,
-    subject_groups,
-    with_block_mates,
-)
+from scd_dl.cohorts.splits import Split, subject_blocks, subject_groups
 from scd_dl.data.batches import Windows, WindowSampler
 from scd_dl.data.inputs.base import Inputs
 from scd_dl.data.loaders import make_loader, ranks
 from scd_dl.data.prepare import Recipe, prepare
 from scd_dl.data.preprocessing import OK
-from scd_dl.data.pretrained import adopt_encoder
+from scd_dl.data.pretrained import open_card
 from scd_dl.errors import require
 from scd_dl.files import cache_root, digest
 from scd_dl.simulation.people import Simulation
-from scd_dl.storage import CARD_KEY, read_checkpoint
-from scd_dl.storage.checkpoint import checkpoint_card
-from scd_dl.storage.export import ENCODER_PREFIX
+from scd_dl.storage import read_checkpoint
 
 log = logging.getLogger(__name__)
 __getattr__ = old_names(__name__)
@@ -87,10 +79,7 @@ class CohortData(LightningDataModule):
         super().__init__()
         require(batch_size > 0, "batch_size must be positive")
         require(min(views, seed, num_workers) >= 0, "views, seed and num_workers must not be negative")
-        require(
-            0 <= val_fraction < 1 and 0 <= test_fraction < 1,
-            "val_fraction and test_fraction must be in [0, 1)",
-        )
+        splits.check_fractions(val_fraction, test_fraction)
         self.inputs, self.cohort_name, self.selection, self.views = inputs, str(cohort), selection, views
         self.batch_size, self.val_fraction, self.test_fraction = batch_size, val_fraction, test_fraction
         self.seed, self.workers, self.cache_dir, self.base_url = seed, workers, cache_dir, base_url
@@ -99,18 +88,12 @@ class CohortData(LightningDataModule):
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *_: Any, **changes: Any) -> Self:
         """Return the data that a checkpoint was trained on, with its split. Keywords replace its settings."""
-        checkpoint = read_checkpoint(checkpoint_path)
-        card = checkpoint_card(checkpoint)
+        card = open_card(read_checkpoint(checkpoint_path))
         require("selection" in card["data"], f"{checkpoint_path}: was not trained on a {cls.__name__}")
-        adopt_encoder(checkpoint[CARD_KEY], dict(checkpoint.get(ENCODER_PREFIX, {})))
-        saved = {
-            "inputs": Inputs.from_json(card["inputs"]),
-            "selection": Selection(**card["data"]["selection"]),
-        }
-        changes = {
-            k: v for k, v in changes.items() if k not in ("map_location", "hparams_file", "weights_only")
-        }
-        data = cls(**card["data"] | saved | changes)
+        inputs, selection = Inputs.from_json(card["inputs"]), Selection(**card["data"]["selection"])
+        lightnings = ("map_location", "hparams_file", "weights_only")
+        changes = {name: value for name, value in changes.items() if name not in lightnings}
+        data = cls(**card["data"] | {"inputs": inputs, "selection": selection} | changes)
         data.load_state_dict(card["split"])
         return data
 
@@ -140,9 +123,8 @@ class CohortData(LightningDataModule):
         """Every selected window, usable or not, prepared on first use."""
         entries = self.selection.entries(self.cohort.entries, self.cohort_name)
         table = prepare(entries, self.recipe, self.workers)
-        require(
-            len(table), f"{self.cohort_name}: no recording holds a wanted window of {self.inputs.window_s} s"
-        )
+        wanted = f"a wanted window of {self.inputs.window_s} s"
+        require(len(table), f"{self.cohort_name}: no recording holds {wanted}")
         return table
 
     @cached_property
@@ -153,8 +135,7 @@ class CohortData(LightningDataModule):
     @cached_property
     def split(self) -> Split:
         groups, blocks = subject_groups(self.windows), subject_blocks(self.windows)
-        test = hold_out(groups, self.test_fraction, [self.seed, 0], blocks)
-        return split_around(groups, test, self.val_fraction, [self.seed, 1], blocks)
+        return splits.draw_split(groups, self.val_fraction, self.test_fraction, self.seed, blocks)
 
     def with_windows(self, windows: pd.DataFrame) -> "CohortData":
         """A copy that serves other windows, such as these ones relabelled, and has yet to be split."""
@@ -211,14 +192,13 @@ class CohortData(LightningDataModule):
 
     def part(self, name: str) -> pd.DataFrame:
         """The labelled windows of `train`, `val` or `test`. Only training has the augmented views."""
-        windows = self.windows[
-            self.windows.subject.isin(getattr(self.split, name)) & (self.windows.label >= 0)
-        ]
+        labelled = self.windows[self.windows.label >= 0]
+        windows = labelled[labelled.subject.isin(getattr(self.split, name))]
         return windows if name == "train" else windows[windows.view == 0]
 
     def unlabelled(self) -> pd.DataFrame:
         """Return the windows of unlabelled recordings that pretraining may use: none of a held-out person."""
-        held_out = with_block_mates([*self.split.val, *self.split.test], subject_blocks(self.windows))
+        held_out = splits.with_block_mates([*self.split.val, *self.split.test], subject_blocks(self.windows))
         people = {*held_out, *self.windows.person[self.windows.subject.isin(held_out)]}
         return self.windows[(self.windows.group == NO_LABEL) & ~self.windows.person.isin(people)]
 
@@ -241,13 +221,8 @@ class CohortData(LightningDataModule):
         # A task that pretrains says for how many epochs it can use unlabelled windows too.
         epochs = getattr(self.trainer and self.trainer.lightning_module, "unlabelled_epochs", 0)
         extra = self.unlabelled() if shuffle and epochs else windows[:0]
-        sampler = WindowSampler(
-            len(windows),
-            batch_size or self.batch_size,
-            epoch_seed,
-            partial(ranks, self),
-            lambda e: len(extra) * (e < epochs),
-        )
+        size, rank = batch_size or self.batch_size, partial(ranks, self)
+        sampler = WindowSampler(len(windows), size, epoch_seed, rank, lambda e: len(extra) * (e < epochs))
         windows = pd.concat([windows, extra])
         dataset = Windows(windows, self.inputs.shape, self._provenance(windows))
         return make_loader(self, dataset, sampler, self.num_workers if len(windows) else 0)
@@ -269,10 +244,8 @@ class CohortData(LightningDataModule):
         return self.loader(windows)
 
     def test_dataloader(self) -> DataLoader:
-        require(
-            self.split.test,
-            f"{self.cohort_name}: every subject was used in training, so none is left to test",
-        )
+        fault = "every subject was used in training, so none is left to test"
+        require(self.split.test, f"{self.cohort_name}: {fault}")
         return self.loader(self.part("test"))
 
     def predict_dataloader(self) -> DataLoader:
@@ -283,7 +256,5 @@ class CohortData(LightningDataModule):
         return asdict(self.split)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Keep the checkpoint's split. In any cohort, the test subjects are those whom it has never seen."""
-        seen = set(with_block_mates([*state_dict["train"], *state_dict["val"]], subject_blocks(self.windows)))
-        unseen = [s for s in subject_groups(self.windows).index if s not in seen]
-        self.split = Split(state_dict["train"], state_dict["val"], unseen)
+        subjects = subject_groups(self.windows).index
+        self.split = splits.keep_split(state_dict, subjects, subject_blocks(self.windows))

@@ -18,7 +18,7 @@ from scd_dl.data.inputs.base import Inputs
 from scd_dl.data.parallel import in_order
 from scd_dl.data.preprocessing import OK, Preprocessed, Preprocessor, count_windows, read_windows
 from scd_dl.data.source_hash import code_digest
-from scd_dl.errors import require
+from scd_dl.errors import ScdError
 from scd_dl.files import digest
 from scd_dl.records import Source
 
@@ -80,9 +80,8 @@ def cache_windows(source: Source, starts_s: list[float], recipe: Recipe, view: i
     path = recipe.folder / f"{key}.f32"
     table = pd.DataFrame(cache.fetch(path) or cache.store(path, preprocessed()))
     offset = table["count"].cumsum() - table["count"]
-    return table.assign(
-        start_s=starts_s, view=view, file=str(path), offset=offset, content=content.hexdigest()[:16]
-    )
+    stored = {"file": str(path), "offset": offset, "content": content.hexdigest()[:16]}
+    return table.assign(start_s=starts_s, view=view, **stored)
 
 
 def _stretch(
@@ -109,17 +108,14 @@ def select_windows(
     if entry.group == EVENT and entry.onset_s is not None:
         # Beat times end with the last beat, which comes a little before the onset.
         slack_s = 0 if source.beats_s is None else 0.1 * inputs.window_s
-        targets = selection.before_onset(
-            entry.onset_s, source.duration_s + slack_s, inputs.window_s, entry.clear_s
-        )
+        duration_s = source.duration_s + slack_s
+        targets = selection.before_onset(entry.onset_s, duration_s, inputs.window_s, entry.clear_s)
         if not targets:
             return None
         timed = measure(list(targets)).assign(target=list(targets.values()))
         return timed.assign(minutes_to_onset=((entry.onset_s - timed.start_s) / 60).round(6))
-    require(
-        entry.group != EVENT or not selection.minutes,
-        f"{entry.record}: its outcome has no onset, so selection.minutes cannot apply",
-    )
+    if entry.group == EVENT and selection.minutes:
+        raise ScdError(f"{entry.record}: its outcome has no onset, so selection.minutes cannot apply")
     table = _stretch(entry, source, inputs, selection, measure)
     target = {EVENT: 1, NO_LABEL: UNLABELLED}.get(entry.group, 0)
     return None if table is None else table.assign(target=target, minutes_to_onset=np.nan)
@@ -134,26 +130,20 @@ def with_origin(table: pd.DataFrame, entry: Entry) -> pd.DataFrame:
 def prepare_entry(entry: Entry, recipe: Recipe) -> pd.DataFrame | None:
     """Return the windows of one recording in every view, or None if it holds none that are wanted."""
     source = entry.open()
-    require(
-        source.beats_s is None or not recipe.inputs.needs_waveform,
-        f"{entry.record}: holds beat times only, and this method needs a waveform",
-    )
-    table = select_windows(
-        entry, source, recipe.inputs, recipe.selection, partial(cache_windows, source, recipe=recipe)
-    )
+    if source.beats_s is not None and recipe.inputs.needs_waveform:
+        raise ScdError(f"{entry.record}: holds beat times only, and this method needs a waveform")
+    measure = partial(cache_windows, source, recipe=recipe)
+    table = select_windows(entry, source, recipe.inputs, recipe.selection, measure)
     if table is None:
         return None
-    tables = [table]
-    labels = table.loc[
-        (table.target != UNLABELLED) & (table.status == OK), ["start_s", "target", "minutes_to_onset"]
-    ]
+    tables, wanted = [table], (table.target != UNLABELLED) & (table.status == OK)
+    labels = table.loc[wanted, ["start_s", "target", "minutes_to_onset"]]
     if source.beats_s is None and len(labels):
         leads = [source.lead_index, *(i for i in source.ecg_leads if i != source.lead_index)]
         for view in range(1, recipe.views + 1):
             other = entry.open(lead=leads[view % len(leads)])
-            tables.append(
-                cache_windows(other, list(labels.start_s), recipe, view).merge(labels, on="start_s")
-            )
+            copies = cache_windows(other, list(labels.start_s), recipe, view)
+            tables.append(copies.merge(labels, on="start_s"))
     return with_origin(pd.concat(tables), entry)
 
 
@@ -182,6 +172,5 @@ def join_windows(tables: list[pd.DataFrame], window_s: int) -> pd.DataFrame:
     used = originals.loc[pd.MultiIndex.from_frame(table[["entry", "start_s"]])].to_numpy() == OK
     table = table[used | (table.view == 0)]
     # A leaking protocol puts single windows in `subject`, the unit of splitting; `person` never changes.
-    return table.assign(
-        person=table.subject, end_s=table.start_s + window_s, label=table.target.clip(upper=1)
-    )
+    table = table.assign(person=table.subject)
+    return table.assign(end_s=table.start_s + window_s, label=table.target.clip(upper=1))

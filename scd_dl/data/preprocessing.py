@@ -101,10 +101,8 @@ class Preprocessor:
         if not self.fs:
             return [self._preprocess(partial(beat_window, raw, duration_s), raw) for raw in raws]
         if self.pretrained is None:
-            return [
-                self._preprocess(partial(clean_window, raw, self.fs, duration_s, inputs.band_hz), raw)
-                for raw in raws
-            ]
+            clean = partial(clean_window, fs=self.fs, duration_s=duration_s, band_hz=inputs.band_hz)
+            return [self._preprocess(partial(clean, raw), raw) for raw in raws]
         readings = read_with_encoder(raws, self.fs, duration_s, self.pretrained)
         return [
             self._preprocess(partial(reading.window, inputs.band_hz), raw, (reading.beats, reading.seconds))
@@ -122,9 +120,8 @@ class Preprocessor:
             if not np.isfinite(rows).all():
                 raise Unusable("features are not finite")
         except Unusable as reason:
-            return Preprocessed(
-                np.empty((0, *inputs.shape), np.float32), f"unusable: {reason}", labels=labels
-            )
+            no_rows = np.empty((0, *inputs.shape), np.float32)
+            return Preprocessed(no_rows, f"unusable: {reason}", labels=labels)
         finally:
             self.past.append(described)
         return Preprocessed(rows, OK, int((~np.isfinite(raw)).sum()), inputs.measure(window), labels)

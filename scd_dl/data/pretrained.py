@@ -15,7 +15,8 @@ from scd_dl.devices import choose_device, to_device
 from scd_dl.errors import ScdError, require
 from scd_dl.models.encoder import ECGEncoder, probabilities
 from scd_dl.nn._runtime import full_precision
-from scd_dl.storage import find_model, public_card, read_model
+from scd_dl.storage import CARD_KEY, find_model, public_card, read_model
+from scd_dl.storage.checkpoint import checkpoint_card
 from scd_dl.storage.export import ENCODER_PREFIX
 
 log = logging.getLogger(__name__)
@@ -84,9 +85,9 @@ class PretrainedEncoder:
 
 def _known(card: dict[str, Any], weights: dict[str, Tensor]) -> PretrainedEncoder:
     """Models name their encoder by its digest, so every encoder that has been opened stays at hand."""
-    return _BY_DIGEST.get(_digest(weights)) or _BY_DIGEST.setdefault(
-        _digest(weights), PretrainedEncoder(card, weights)
-    )
+    if (digest := _digest(weights)) not in _BY_DIGEST:
+        _BY_DIGEST[digest] = PretrainedEncoder(card, weights)
+    return _BY_DIGEST[digest]
 
 
 def _digest(weights: dict[str, Tensor]) -> str:
@@ -107,6 +108,12 @@ def adopt_encoder(card: dict[str, Any], weights: dict[str, Tensor]) -> Pretraine
     names = [name for name in weights if name.startswith(ENCODER_PREFIX)]
     own = {name.removeprefix(ENCODER_PREFIX): weights.pop(name) for name in names}
     return _known(card["encoder"], own) if own else None
+
+
+def open_card(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """Return a checkpoint's card, after opening any encoder that it carries, which its inputs will name."""
+    adopt_encoder(checkpoint[CARD_KEY], dict(checkpoint.get(ENCODER_PREFIX, {})))
+    return checkpoint_card(checkpoint)
 
 
 def load_encoder(
@@ -135,9 +142,8 @@ def load_encoder(
         return _BY_DIGEST[str(encoder)].to(device)
     path = find_model(encoder or "encoder")
     card, weights = read_model(path)
-    require(
-        card["method"] == METHOD or "encoder" in card, f"{path}: holds a {card['method']}, not an encoder"
-    )
+    method = card["method"]
+    require(method == METHOD or "encoder" in card, f"{path}: holds a {method}, not an encoder")
     try:
         found = adopt_encoder(card, weights) or _known(public_card(card), weights)
     except (TypeError, ValueError, KeyError, RuntimeError) as error:

@@ -48,11 +48,9 @@ def _file(module: str) -> str:
 
 
 def _is_library(module: str) -> bool:
-    file = _file(module)
-    ours = module.partition(".")[0] == "scd_dl"
-    return (
-        ours or module in sys.builtin_module_names or file.startswith(_LIBRARIES) or "site-packages" in file
-    )
+    if module.partition(".")[0] == "scd_dl" or module in sys.builtin_module_names:
+        return True
+    return _file(module).startswith(_LIBRARIES) or "site-packages" in _file(module)
 
 
 def _own_file(module: str) -> Path | None:
@@ -76,9 +74,7 @@ def _running(value: Any, seen: set[int]) -> Iterator[object]:
     elif isinstance(value, CodeType):
         yield value.co_code, value.co_names
         yield from _running(value.co_consts, seen)
-    elif (
-        isinstance(value, type | FunctionType) and id(value) not in seen and not _is_library(value.__module__)
-    ):
+    elif isinstance(value, type | FunctionType) and not (id(value) in seen or _is_library(value.__module__)):
         seen.add(id(value))
         if isinstance(value, type):
             members = [v for name, v in vars(value).items() if callable(v) or not name.startswith("__")]

@@ -15,16 +15,9 @@ from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, ProgressBar
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
+from scd_dl.cohorts import splits
 from scd_dl.cohorts.cohort import EVENT, NO_LABEL
-from scd_dl.cohorts.splits import (
-    deal_folds,
-    hold_out,
-    split_around,
-    subject_blocks,
-    subject_groups,
-    whole_units,
-    with_block_mates,
-)
+from scd_dl.cohorts.splits import subject_blocks, subject_groups
 from scd_dl.data import CohortData
 from scd_dl.errors import require
 from scd_dl.storage import read_checkpoint
@@ -40,21 +33,8 @@ PROTOCOLS = {
     "random": "LEAKING: {folds}-fold with windows split at random, so subjects are on both sides",
     "random-beats": "LEAKING: {folds}-fold with beats split at random, each counted as a window",
 }
-COLUMNS = [
-    "subject",
-    "group",
-    "record",
-    "start_s",
-    "minutes_to_onset",
-    "label",
-    "risk",
-    "threshold",
-    "source",
-    "end_s",
-    "entry",
-    "event",
-    "block",
-]
+_FIRST_COLUMNS = ["subject", "group", "record", "start_s", "minutes_to_onset", "label", "risk", "threshold"]
+COLUMNS = [*_FIRST_COLUMNS, "source", "end_s", "entry", "event", "block"]
 
 
 @dataclass(frozen=True)
@@ -82,7 +62,7 @@ def source_folds(windows: pd.DataFrame, repeat: int = 0) -> list[Fold]:
     labelled, blocks, folds = windows[windows.label >= 0], subject_blocks(windows), list[Fold]()
     for source, part in labelled.groupby("source"):
         test = sorted(set(part.subject))
-        rest = labelled[~labelled.subject.isin(with_block_mates(test, blocks))]
+        rest = labelled[~labelled.subject.isin(splits.with_block_mates(test, blocks))]
         if rest.target.nunique() == labelled.target.nunique():
             folds.append(Fold(repeat, len(folds), test, str(source)))
     return folds
@@ -112,9 +92,8 @@ class Protocol:
         return self.name.startswith("random")
 
     def __str__(self) -> str:
-        return PROTOCOLS[self.name].format(folds=self.folds) + (
-            f", {self.repeats} repeats" * (self.repeats > 1)
-        )
+        repeats = f", {self.repeats} repeats" if self.repeats > 1 else ""
+        return PROTOCOLS[self.name].format(folds=self.folds) + repeats
 
     def units(self, data: CohortData) -> CohortData:
         """Return `data` with the things that this protocol keeps apart in the `subject` column."""
@@ -144,11 +123,11 @@ class Protocol:
         groups, blocks, folds = subject_groups(data.windows), subject_blocks(data.windows), []
         for repeat in range(self.repeats):
             if self.name == "loso":
-                tests = whole_units(groups.index, blocks)
+                tests = splits.whole_units(groups.index, blocks)
             elif self.name == "55/45":
-                tests = [hold_out(groups, 0.45, [data.seed, repeat], blocks)]
+                tests = [splits.hold_out(groups, 0.45, [data.seed, repeat], blocks)]
             else:
-                tests = deal_folds(groups, self.folds, [data.seed, repeat], blocks)
+                tests = splits.deal_folds(groups, self.folds, [data.seed, repeat], blocks)
             folds += [Fold(repeat, number, test) for number, test in enumerate(tests)]
         return folds
 
@@ -185,13 +164,13 @@ def fit_fold(experiment: Experiment, data: CohortData, fold: Fold) -> tuple[Base
     val_fraction = data.val_fraction if task.uses_validation or experiment.validates else 0
     seed, name = [data.seed, fold.repeat, fold.number], f"repeat_{fold.repeat}_fold_{fold.number}"
     groups, blocks = subject_groups(data.windows), subject_blocks(data.windows)
-    data.split = split_around(groups, fold.test, val_fraction, seed, blocks)
+    data.split = splits.split_around(groups, fold.test, val_fraction, seed, blocks)
     callbacks, logger = deepcopy(experiment.callbacks), given.get("logger") or False
+    if not isinstance(logger, bool):
+        logger = [_fold_logger(each, name) for each in as_list(logger)]
     own: dict[str, Any] = {
         "callbacks": callbacks,
-        "logger": logger
-        if isinstance(logger, bool)
-        else [_fold_logger(each, name) for each in as_list(logger)],
+        "logger": logger,
         "default_root_dir": f"{given.get('default_root_dir') or '.'}/{name}",
         "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
         "enable_progress_bar": any(isinstance(callback, ProgressBar) for callback in callbacks),
@@ -204,9 +183,8 @@ def fit_fold(experiment: Experiment, data: CohortData, fold: Fold) -> tuple[Base
         with blaming_settings():
             trainer = Trainer(**given | own)
         trainer.fit(task, datamodule=data)
-    if best := next(
-        (c.best_model_path for c in callbacks if isinstance(c, ModelCheckpoint) and c.monitor), ""
-    ):
+    choices = (c.best_model_path for c in callbacks if isinstance(c, ModelCheckpoint) and c.monitor)
+    if best := next(choices, None):
         task.load_state_dict(read_checkpoint(best)["state_dict"])
     return task, trainer
 
@@ -243,6 +221,5 @@ def predict_fold(
 def predict_all(experiment: Experiment, data: CohortData, protocol: Protocol) -> pd.DataFrame:
     """Return the predictions of every fold, without writing anything."""
     units = protocol.units(data)
-    return pd.concat(
-        [predict_fold(experiment, units, fold) for fold in protocol.plan(units)], ignore_index=True
-    )
+    tables = [predict_fold(experiment, units, fold) for fold in protocol.plan(units)]
+    return pd.concat(tables, ignore_index=True)

@@ -22,23 +22,14 @@ from scd_dl.training.experiment import Experiment
 log = logging.getLogger(__name__)
 
 RESULTS_VERSION = 1
-_OUTPUTS = (
-    "metrics.json",
-    "predictions.csv",
-    "context.csv",
-    "excluded.csv",
-    "report.html",
-    "audit.json",
-    "reproduction.json",
-    "reproduction.md",
-)
+_TABLES = ("predictions.csv", "context.csv", "excluded.csv")
+_OUTPUTS = (*_TABLES, "metrics.json", "report.html", "audit.json", "reproduction.json", "reproduction.md")
 
 
 def versions() -> dict[str, str]:
     """Return the versions of this package and of the libraries that can change a result."""
-    return {"scd-dl": __version__} | {
-        name: version(name) for name in ("torch", "lightning", "numpy", "scikit-learn")
-    }
+    libraries = ("torch", "lightning", "numpy", "scikit-learn")
+    return {"scd-dl": __version__} | {name: version(name) for name in libraries}
 
 
 class Workspace:
@@ -81,16 +72,8 @@ class Workspace:
 
     def _path(self, experiment: Experiment, data: CohortData, fold: Fold, extra: object = None) -> Path:
         # The windows' files are named after the code that made their rows, so that is in the key too.
-        code = code_digest(experiment.method, type(data))
-        parts = [
-            __version__,
-            CACHE_VERSION,
-            code,
-            experiment.to_json(),
-            _rows(data.windows),
-            asdict(fold),
-            extra,
-        ]
+        code = [__version__, CACHE_VERSION, code_digest(experiment.method, type(data))]
+        parts = [code, experiment.to_json(), _rows(data.windows), asdict(fold), extra]
         return self.store / f"{fold.repeat}-{fold.number}-{digest(parts)}.json"
 
     def _here(self, experiment: Experiment) -> Experiment:
@@ -140,9 +123,8 @@ class Workspace:
     ) -> pd.DataFrame:
         """Return the predictions of every fold."""
         units = protocol.units(data)
-        return pd.concat(
-            [self.fold(experiment, units, fold, title) for fold in protocol.plan(units)], ignore_index=True
-        )
+        tables = [self.fold(experiment, units, fold, title) for fold in protocol.plan(units)]
+        return pd.concat(tables, ignore_index=True)
 
 
 def _rows(windows: pd.DataFrame) -> int:

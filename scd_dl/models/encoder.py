@@ -47,10 +47,8 @@ class Frames(NamedTuple):
 def probabilities(logits: Tensor) -> Tensor:
     """The encoder's logits (..., 8, T) as probabilities, in the same layout."""
     beat, kind, rhythm, usable = Frames.split(logits.float())
-    return torch.cat(
-        [beat.sigmoid().unsqueeze(-2), kind.softmax(-2), rhythm.softmax(-2), usable.sigmoid().unsqueeze(-2)],
-        -2,
-    )
+    beat, usable = beat.sigmoid().unsqueeze(-2), usable.sigmoid().unsqueeze(-2)
+    return torch.cat([beat, kind.softmax(-2), rhythm.softmax(-2), usable], -2)
 
 
 def _trailing_sum(x: Tensor, past: int, ahead: int = 0) -> Tensor:

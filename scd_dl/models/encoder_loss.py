@@ -46,15 +46,12 @@ def encoder_losses(logits: Tensor, targets: Mapping[str, Tensor]) -> dict[str, T
     frames = Frames.split(at_least_float32(logits))
 
     def binary(logit: Tensor, target: Tensor) -> Tensor:
-        loss = functional.binary_cross_entropy_with_logits(
-            logit, target.to(logit.dtype).clamp_min(0), reduction="none"
-        )
+        known = target.to(logit.dtype).clamp_min(0)
+        loss = functional.binary_cross_entropy_with_logits(logit, known, reduction="none")
         return (loss * (target >= 0)).mean()
 
-    kinds = frames.kind.log_softmax(1)
-    kind = sum(
-        -weight * (kinds[:, i] * (targets["kind"] == i)).mean() for i, weight in enumerate(_KIND_WEIGHTS)
-    )
+    kinds, true = frames.kind.log_softmax(1), targets["kind"]
+    kind = sum(-weight * (kinds[:, i] * (true == i)).mean() for i, weight in enumerate(_KIND_WEIGHTS))
     allowed = torch.stack([targets["rhythm"] & bit != 0 for bit in (1, 2, 4)], 1)
     rhythm = -frames.rhythm.log_softmax(1).masked_fill(~allowed, -1e4).logsumexp(1).mean()
     return {

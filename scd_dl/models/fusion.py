@@ -59,17 +59,11 @@ class Committee(nn.Module):
     ) -> None:
         super().__init__()
         n = layout["beat"][1] - layout["beat"][0]
+        readers = {"hadamard": lambda: Spectrum("csscht", n, 0.5), "sparse": lambda: BeatCodes(n)}
         self.parts, self.spans, width = nn.ModuleDict(), {}, 0
         for name in parts:
             start, stop = self.spans[name] = layout.get(name, layout["beat"])
-            part = (
-                Spectrum("csscht", n, 0.5)
-                if name == "hadamard"
-                else BeatCodes(n)
-                if name == "sparse"
-                else nn.Identity()
-            )
-            self.parts[name] = part
+            self.parts[name] = part = readers[name]() if name in readers else nn.Identity()
             width += getattr(part, "n_features", stop - start)
         self.scaler = Standardise((width,), limit=5)
         self.first = nn.Parameter(torch.randn(members, width, hidden) / width**0.5)
@@ -79,18 +73,16 @@ class Committee(nn.Module):
         self.second_bias = nn.Parameter(torch.zeros(members * n_groups))
 
     def features(self, x: Tensor) -> Tensor:
-        return torch.cat(
-            [part(x[:, slice(*self.spans[name])]).float() for name, part in self.parts.items()], 1
-        )
+        found = [part(x[:, slice(*self.spans[name])]).float() for name, part in self.parts.items()]
+        return torch.cat(found, 1)
 
     def group_logits(self, x: Tensor, noise: float = 0.0) -> Tensor:
         """(B, n) to (members, B, n_groups), with Gaussian `noise` on the standardised features."""
         features, members = self.scaler(self.features(x)), len(self.first)
         if noise:
             features = features + noise * torch.randn_like(features)
-        hidden = nn.functional.gelu(
-            features[None].to(self.first.dtype) @ self.first + self.first_bias.view(members, 1, -1)
-        )
+        sums = features[None].to(self.first.dtype) @ self.first + self.first_bias.view(members, 1, -1)
+        hidden = nn.functional.gelu(sums)
         # With one unit this is an outer product, which as a `bmm` would need Triton on a GPU.
         outputs = hidden * self.second if hidden.shape[2] == 1 else hidden @ self.second
         return outputs.float() + self.second_bias.view(members, 1, -1)

@@ -26,9 +26,8 @@ def check_card(card: Any, path: str | Path) -> dict[str, Any]:
     for name, kind in _FIELDS.items():
         require(isinstance(card.get(name), kind), f"{path}: damaged model: its card has no valid {name!r}")
     threshold = card.get("threshold")
-    require(
-        isinstance(threshold, int | float) and 0 <= threshold <= 1, f"{path}: damaged model: bad threshold"
-    )
+    valid = isinstance(threshold, int | float) and 0 <= threshold <= 1
+    require(valid, f"{path}: damaged model: bad threshold")
     return card
 
 

@@ -5,10 +5,9 @@ from typing import Any
 
 from scd_dl import __version__
 from scd_dl._compat import old_names
-from scd_dl.data.pretrained import adopt_encoder, encoder_weights
+from scd_dl.data.pretrained import encoder_weights, open_card
 from scd_dl.signal import FS
 from scd_dl.storage import CARD_KEY, FORMAT_VERSION
-from scd_dl.storage.checkpoint import checkpoint_card
 from scd_dl.storage.export import ENCODER_PREFIX
 from scd_dl.storage.migration import to_automatic_optimization
 
@@ -57,5 +56,4 @@ def take_card(task: Any, checkpoint: dict[str, Any]) -> dict[str, Any]:
     """Bring a checkpoint up to date, open the encoder that it carries, and return its card."""
     if task.automatic_optimization:
         to_automatic_optimization(checkpoint)
-    adopt_encoder(checkpoint[CARD_KEY], dict(checkpoint.get(ENCODER_PREFIX, {})))
-    return checkpoint_card(checkpoint)
+    return open_card(checkpoint)

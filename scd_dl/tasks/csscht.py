@@ -106,14 +106,10 @@ class HadamardClassifier(FeatureTask):
         log_epoch(self, "marquardt/validation_error", error)
         state["failures"] += 1
         if error < state["error"]:
-            state.update(
-                error=error, failures=0, best={k: v.cpu().clone() for k, v in head.state_dict().items()}
-            )
-        if (
-            self.converged
-            or state["failures"] >= self.patience
-            or self.current_epoch + 1 >= self.total_epochs
-        ):
+            best = {name: tensor.cpu().clone() for name, tensor in head.state_dict().items()}
+            state.update(error=error, failures=0, best=best)
+        last = self.current_epoch + 1 >= self.total_epochs
+        if last or self.converged or state["failures"] >= self.patience:
             head.load_state_dict(state["best"])
             self.converged = True
 

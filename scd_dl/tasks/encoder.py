@@ -138,12 +138,9 @@ class EncoderTask(MultiStageTask):
             loss, labels = self._label_loss(logits, batch), probabilities(logits).cpu().numpy()
             strips = {name: tensor.cpu().double().numpy() for name, tensor in batch.items()}
             self._counts += count_strips(labels, strips)
-            last = (
-                self.trainer.state.fn != "fit"
-                or ends_stage(self.trainer, self)
-                or self.current_epoch % 4 == 0
-            )
-            if batch_idx == 0 and last and self.trainer.is_global_zero and tensorboard_loggers(self.trainer):
+            trainer = self.trainer
+            due = trainer.state.fn != "fit" or ends_stage(trainer, self) or self.current_epoch % 4 == 0
+            if batch_idx == 0 and due and trainer.is_global_zero and tensorboard_loggers(trainer):
                 show_figure(self.trainer, self, f"{part}_strips", strips_figure(labels, strips))
         self.log(f"{part}/loss", loss.float(), batch_size=len(batch["signal"]), sync_dist=True, prog_bar=True)
 

@@ -59,14 +59,10 @@ class FusionClassifier(ScheduledTask):
         noise: float = 0.5,
     ) -> None:
         super().__init__(input_shape, classes)
-        require(
-            tuple(input_shape) == FusionInputs().shape,
-            "FusionClassifier needs data.inputs to be FusionInputs",
-        )
-        require(
-            len(classes) == 2 and members >= 2 and hidden > 0,
-            "FusionClassifier takes two classes and at least two members",
-        )
+        fused = tuple(input_shape) == FusionInputs().shape
+        require(fused, "FusionClassifier needs data.inputs to be FusionInputs")
+        valid = len(classes) == 2 and members >= 2 and hidden > 0
+        require(valid, "FusionClassifier takes two classes and at least two members")
         require(parts and len(set(parts)) == len(parts), "parts must name at least one part, and none twice")
         self.members, self.lr, self.weight_decay, self.noise = members, lr, weight_decay, noise
         self.holds_training_data = "sparse" in parts
@@ -84,19 +80,16 @@ class FusionClassifier(ScheduledTask):
         self._ids = everything.id.to(self.device)
         self._columns = [torch.tensor(self._roles[name].to_numpy()).to(self.device) for name in self._roles]
         self._plain = (windows.view == 0).to_numpy()
-        self._plain_x, self._plain_labels = (
-            everything.x[self._plain.copy()],
-            windows.label[self._plain].to_numpy(),
-        )
+        self._plain_x = everything.x[self._plain.copy()]
+        self._plain_labels = windows.label[self._plain].to_numpy()
 
     def _deal_roles(self, windows: pd.DataFrame) -> pd.DataFrame:
         """For each training window: its output, its weight, and the member that must not see it."""
         output = windows.group.map(_OUTPUTS).fillna(_OTHER_CONTROL).where(windows.label == 0, 0).astype(int)
         # Long recordings count for more, but not in proportion; every group of controls counts the same.
         weight = windows.groupby("subject").label.transform("size") ** -0.5
-        weight *= np.where(output == 0, (output.nunique() - 1) ** 0.5, 1) / weight.groupby(output).transform(
-            "sum"
-        )
+        total = weight.groupby(output).transform("sum")
+        weight *= np.where(output == 0, (output.nunique() - 1) ** 0.5, 1) / total
         groups, blocks = subject_groups(windows), subject_blocks(windows)
         enough = len(whole_units(groups.index, blocks)) >= self.members
         seed = [self.provenance["data"].get("seed", 0), 2]
@@ -109,18 +102,15 @@ class FusionClassifier(ScheduledTask):
         for part in self.committee.parts.values():
             if isinstance(part, BeatCodes):
                 beats = x[:, slice(*FUSION_LAYOUT["beat"])]
-                part.atoms.data.copy_(
-                    ksvd(beats, len(part.atoms), 10, part.max_atoms, init="data").dictionary
-                )
+                learned = ksvd(beats, len(part.atoms), 10, part.max_atoms, init="data")
+                part.atoms.data.copy_(learned.dictionary)
         self.committee.scaler.fit(map(self.committee.features, x.split(4096)))
 
     def compute_loss(self, batch: Batch) -> Tensor:
         position = torch.searchsorted(self._ids, batch.id)
         output, weight, blind = (column[position] for column in self._columns)
-        logits = self.committee.group_logits(batch.x, self.noise)
-        losses = nn.functional.cross_entropy(
-            logits.transpose(1, 2), output.expand(self.members, -1), reduction="none"
-        )
+        logits = self.committee.group_logits(batch.x, self.noise).transpose(1, 2)
+        losses = nn.functional.cross_entropy(logits, output.expand(self.members, -1), reduction="none")
         sees = torch.arange(self.members, device=self.device)[:, None] != blind
         return (losses * sees * weight.float()).mean(1).sum()
 

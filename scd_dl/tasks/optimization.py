@@ -38,13 +38,10 @@ class Optimization:
         else:
             optimizer = task.make_optimizer()
         if self.lr_scheduler:
-            scheduler = _instantiate(optimizer, self.lr_scheduler)
-            watching = (
-                {"monitor": getattr(scheduler, "monitor", "val/loss")}
-                if isinstance(scheduler, ReduceLROnPlateau)
-                else {}
-            )
-            return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, **watching}}
+            config = {"scheduler": (scheduler := _instantiate(optimizer, self.lr_scheduler))}
+            if isinstance(scheduler, ReduceLROnPlateau):
+                config["monitor"] = getattr(scheduler, "monitor", "val/loss")
+            return {"optimizer": optimizer, "lr_scheduler": config}
         if self.optimizer or not hasattr(task, "scheduled_lr"):
             return {"optimizer": optimizer}
         schedule = StageSchedule(optimizer, task.scheduled_lr)

@@ -36,9 +36,8 @@ def log_epoch(task: LightningModule, name: str, value: float, prog_bar: bool = F
     """Log a value of the whole epoch that is the same on every rank."""
     tensor = torch.tensor(value, dtype=torch.float32, device=task.device)
     # With equal values, "max" changes nothing and rounds nothing.
-    task.log(
-        name, tensor, prog_bar, on_step=False, on_epoch=True, sync_dist=True, reduce_fx="max", batch_size=1
-    )
+    synced: dict[str, Any] = {"sync_dist": True, "reduce_fx": "max", "batch_size": 1}
+    task.log(name, tensor, prog_bar, on_step=False, on_epoch=True, **synced)
 
 
 def idle_loss(task: LightningModule) -> Tensor:

@@ -169,11 +169,9 @@ class StackedAutoencoder(MultiStageTask):
         x, encoder, decoder = self._autoencoder(batch.x, self.stage)
         images = torch.stack([x, decoder(encoder(x).sigmoid())], 1).unflatten(2, self.network.shape)
         figure, axes = panels(2, len(x), (4, 2), sharex=True, sharey=True)
-        low, high = float(x.min()), float(x.max())
+        low, high, titles = float(x.min()), float(x.max()), ("scaled input", "reconstructed")
         for column, pair in enumerate(images.float().cpu().numpy()):
-            for axis, image, title in zip(
-                axes[:, column], pair, ("scaled input", "reconstructed"), strict=True
-            ):
+            for axis, image, title in zip(axes[:, column], pair, titles, strict=True):
                 axis.imshow(image, "gray", aspect="auto", origin="lower", vmin=low, vmax=high)
                 axis.set_title(f"{self.classes[int(batch.y[column])]}: {title}", fontsize=10)
         figure.supxlabel("time in pixels", fontsize=10)

@@ -77,10 +77,8 @@ class TransferClassifier(OneShotTask):
             len(input_shape) == 1 and input_shape[0] > len(ECTOPY_FEATURES) and len(classes) == 2,
             "TransferClassifier needs data.inputs to be TransferInputs, and two classes",
         )
-        require(
-            min(sign_penalty, penalty) >= 0 and folds >= 2,
-            "penalties must not be negative, nor folds below 2",
-        )
+        valid = min(sign_penalty, penalty) >= 0 and folds >= 2
+        require(valid, "penalties must not be negative, nor folds below 2")
         require(0 < false_share < 1, "false_share must be between 0 and 1")
         self.network = transfer_classifier(**self.hparams)
 
@@ -103,30 +101,21 @@ class TransferClassifier(OneShotTask):
         self.head.load_state_dict(head.state_dict())
         risks = fit_line(self.network, odds[plain] @ head.say.numpy(), labels[plain])
         controls = labels[plain] == 0
-        patients = (
-            controls
-            & ~(windows.source.isin(h["alarm_sources"]) | (windows.group == "healthy")).to_numpy()[plain]
-        )
-        self.threshold.fill_(
-            np.quantile(risks[patients if patients.any() else controls], 1 - h["false_share"])
-        )
-        return nn.functional.binary_cross_entropy(
-            torch.tensor(risks), torch.tensor(labels[plain]).to(torch.float64)
-        )
+        apart = windows.source.isin(h["alarm_sources"]) | (windows.group == "healthy")
+        patients = controls & ~apart.to_numpy()[plain]
+        reference = risks[patients if patients.any() else controls]
+        self.threshold.fill_(np.quantile(reference, 1 - h["false_share"]))
+        return nn.functional.binary_cross_entropy(torch.tensor(risks), torch.tensor(labels[plain]).double())
 
     def _fit_head(self, head: TransferHead, x: Tensor, windows: pd.DataFrame) -> None:
         h, y = self.hparams, windows.label.to_numpy()
-        name = self.provenance["cohort"]["name"]
-        require(
-            0 < y.sum() < len(y),
-            f"{name}: the transfer model needs at least two training subjects of each class",
-        )
+        fault = "the transfer model needs at least two training subjects of each class"
+        require(0 < y.sum() < len(y), f"{self.provenance['cohort']['name']}: {fault}")
         weight = fair_weights(windows)
         z = standardise(head.scaler, x, weight)
         weights, intercepts = np.zeros((2, z.shape[1])), np.zeros(2)
-        weights[0, _SIGNS], intercepts[0], _ = fit_logistic(
-            z[:, _SIGNS], y, weight, h["sign_penalty"], rising=True
-        )
+        signs = z[:, _SIGNS]
+        weights[0, _SIGNS], intercepts[0], _ = fit_logistic(signs, y, weight, h["sign_penalty"], rising=True)
         weights[1], intercepts[1], _ = fit_logistic(z, y, weight, h["penalty"])
         head.weights.copy_(torch.from_numpy(weights))
         head.intercepts.copy_(torch.from_numpy(intercepts))
@@ -135,8 +124,5 @@ class TransferClassifier(OneShotTask):
         head.forest.fit(x.numpy()[kept], y[kept], fair_weights(windows[kept]), self.seed)
 
     def pictures(self, batch: Batch) -> dict[str, Figure]:
-        return {
-            "weights": weights_figure(
-                ECTOPY_FEATURES, self.head.weights[0, : len(ECTOPY_FEATURES)].cpu().numpy()
-            )
-        }
+        weights = self.head.weights[0, : len(ECTOPY_FEATURES)].cpu().numpy()
+        return {"weights": weights_figure(ECTOPY_FEATURES, weights)}

@@ -78,10 +78,8 @@ class TrendClassifier(OneShotTask):
         false_share: float = 0.05,
     ) -> None:
         super().__init__(input_shape, classes)
-        require(
-            len(input_shape) == 1 and len(classes) == 2,
-            "TrendClassifier needs feature vectors and two classes",
-        )
+        valid = len(input_shape) == 1 and len(classes) == 2
+        require(valid, "TrendClassifier needs feature vectors and two classes")
         require(0 < false_share < 1, "false_share must be between 0 and 1")
         self.least_t, self.choose_span, self.false_share = least_t, choose_span, false_share
         self.network = weighted_sum(**self.hparams)
@@ -95,18 +93,14 @@ class TrendClassifier(OneShotTask):
 
     def fit(self, batch: Batch) -> Tensor:
         windows = batch.people().iloc[batch.window.cpu().numpy()]
-        x, y, person = (
-            self.scorer.scaler(batch.x).cpu().numpy(),
-            windows.label.to_numpy(),
-            windows.person.to_numpy(),
-        )
+        x = self.scorer.scaler(batch.x).cpu().numpy()
+        y, person = windows.label.to_numpy(), windows.person.to_numpy()
         rows = [np.flatnonzero(person == name) for name in np.unique(person[y == 1])]
         patients = [own for own in rows if not y[own].all()]
         require(
             len(patients) >= 3,
-            f"{self.provenance['cohort']['name']}: the trend model needs 3 training patients "
-            "with both pre-onset windows "
-            f"and earlier ones (selection.baseline_min); there are {len(patients)}",
+            f"{self.provenance['cohort']['name']}: the trend model needs 3 training patients with both "
+            f"pre-onset windows and earlier ones (selection.baseline_min); there are {len(patients)}",
         )
         size = len(RHYTHM_FEATURES) if self.choose_span else x.shape[1]
         weights, held_out = weigh([(x[own], y[own]) for own in patients], self.least_t, size)

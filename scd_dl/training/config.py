@@ -71,10 +71,8 @@ def _names_its_data(args: Sequence[str]) -> bool:
     """Whether a config gives `data` a `class_path`, as the encoder's does. Otherwise it is `CohortData`."""
     for config in (value for flag, value in pairwise(args) if flag == "--config"):
         with suppress(OSError, ValueError, yaml.YAMLError, TypeError, KeyError):  # The parser will say why.
-            if (
-                "class_path"
-                in yaml.safe_load(config if config.startswith("{") else Path(config).read_text())["data"]
-            ):
+            text = config if config.startswith("{") else Path(config).read_text()
+            if "class_path" in yaml.safe_load(text)["data"]:
                 return True
     return False
 
@@ -156,11 +154,9 @@ def epoch_limit(task: BaseTask, trainer: Mapping[str, Any]) -> int | None:
     limit = trainer.get("max_epochs")
     if task.total_epochs:
         return limit if limit is not None and 0 <= limit < task.total_epochs else task.total_epochs
-    ends = trainer.get("max_steps", -1) != -1 or any(
-        map(trainer.get, ("max_time", "callbacks", "fast_dev_run"))
-    )
+    stoppers = ("max_time", "callbacks", "fast_dev_run")
     require(
-        ends or limit != -1,
+        limit != -1 or trainer.get("max_steps", -1) != -1 or any(map(trainer.get, stoppers)),
         f"{type(task).__name__} trains for as long as the trainer says: "
         "set trainer.max_epochs in the config, or give --trainer.max_epochs",
     )

@@ -14,12 +14,7 @@ from scd_dl.errors import require
 from scd_dl.files import digest
 from scd_dl.tasks.base import BaseTask
 from scd_dl.tasks.optimization import Optimization
-from scd_dl.training.config import (
-    ConfigCLI,
-    as_list,
-    find_config,
-    resolve_configs,
-)
+from scd_dl.training.config import ConfigCLI, as_list, find_config, resolve_configs
 
 _VALIDATION = ("check_val_every_n_epoch", "val_check_interval", "limit_val_batches")
 

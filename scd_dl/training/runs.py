@@ -109,9 +109,8 @@ class RunCheckpoint(Checkpoint):
         try:
             self.lock.acquire(blocking=False)
         except Timeout as error:
-            raise ScdError(
-                f"{self.run.folder}: another process is training here; give this one its own --out"
-            ) from error
+            fault = "another process is training here; give this one its own --out"
+            raise ScdError(f"{self.run.folder}: {fault}") from error
         sweep(self.run.checkpoint)
         write_file(self.run.folder / "config.yaml", self.config)
 

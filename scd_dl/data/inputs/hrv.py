@@ -50,9 +50,8 @@ class HRVInputs(Inputs):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(
-            self.ectopic in ("keep", "interpolate"), f"unknown handling of ectopic beats {self.ectopic!r}"
-        )
+        known = self.ectopic in ("keep", "interpolate")
+        require(known, f"unknown handling of ectopic beats {self.ectopic!r}")
         require(2 <= self.bins <= 32, f"bins must be 2 to 32, not {self.bins}")
         require(0 <= self.surrogates <= 199, f"surrogates must be 0 to 199, not {self.surrogates}")
 

@@ -35,10 +35,8 @@ class TrendInputs(Inputs):
         super().__post_init__()
         object.__setattr__(self, "spans", tuple(self.spans))
         lengths = (*self.spans, self.least)
-        require(
-            self.spans and 0 < min(lengths) <= max(lengths) <= self.baseline,
-            "spans and least must be from 1 to baseline",
-        )
+        valid = self.spans and 0 < min(lengths) <= max(lengths) <= self.baseline
+        require(valid, "spans and least must be from 1 to baseline")
 
     @property
     def shape(self) -> tuple[int, ...]:

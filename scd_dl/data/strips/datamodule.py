@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader
 from scd_dl.cohorts.cohort import Cohort, Entry
 from scd_dl.cohorts.members import membership
 from scd_dl.cohorts.opening import absolute_name, open_cohort, short_name
-from scd_dl.cohorts.splits import Split, hold_out, split_around, with_block_mates
+from scd_dl.cohorts.splits import Split, check_fractions, draw_split, keep_split
 from scd_dl.data.loaders import make_loader, ranks
 from scd_dl.data.recorder import find_noise
 from scd_dl.data.strips import corpus
@@ -62,18 +62,13 @@ class StripData(LightningDataModule):
     ) -> None:
         super().__init__()
         self.save_hyperparameters(logger=False)
-        require(
-            4 <= strip_s <= corpus.SIMULATED_S, f"strip_s must be 4 to {corpus.SIMULATED_S}, not {strip_s}"
-        )
+        longest_s = corpus.SIMULATED_S
+        require(4 <= strip_s <= longest_s, f"strip_s must be 4 to {longest_s}, not {strip_s}")
         require(0 < batch_size <= strips, "batch_size must be positive, and at most strips")
-        require(
-            min(simulated, seed, num_workers) >= 0, "simulated, seed and num_workers must not be negative"
-        )
+        counts = (simulated, seed, num_workers)
+        require(min(counts) >= 0, "simulated, seed and num_workers must not be negative")
         require(simulated >= 6 or cohort != "simulated", "the simulated cohort needs at least 6 recordings")
-        require(
-            0 <= val_fraction < 1 and 0 <= test_fraction < 1,
-            "val_fraction and test_fraction must be in [0, 1)",
-        )
+        check_fractions(val_fraction, test_fraction)
         self.cohort_name = str(cohort)
 
     @cached_property
@@ -83,9 +78,8 @@ class StripData(LightningDataModule):
             return Cohort("simulated", (), True)
         whole = open_cohort(self.cohort_name, self.hparams["base_url"])
         entries = tuple(entry for entry in whole.entries if corpus.label_file(entry))
-        require(
-            entries, f"{self.cohort_name}: no recording has both a waveform and a WFDB .atr file of labels"
-        )
+        needed = "both a waveform and a WFDB .atr file of labels"
+        require(entries, f"{self.cohort_name}: no recording has {needed}")
         if left_out := len(whole.entries) - len(entries):
             log.warning("%s: %d recordings lack a waveform or an .atr file", self.cohort_name, left_out)
         return replace(whole, entries=entries)
@@ -102,15 +96,13 @@ class StripData(LightningDataModule):
     @cached_property
     def split(self) -> Split:
         sources = pd.Series({entry.subject: entry.source for entry in self.entries}, dtype=str).sort_index()
-        seed = self.hparams["seed"]
-        test = hold_out(sources, self.hparams["test_fraction"], [seed, 0], self.blocks)
-        return split_around(sources, test, self.hparams["val_fraction"], [seed, 1], self.blocks)
+        h = self.hparams
+        return draw_split(sources, h["val_fraction"], h["test_fraction"], h["seed"], self.blocks)
 
     def _noise(self) -> np.ndarray | None:
-        paths = (entry.path for entry in self.entries)
-        folder = self.hparams["noise"] or (
-            find_noise(self.hparams["base_url"], None, paths) if self.entries else None
-        )
+        folder = self.hparams["noise"] or None
+        if folder is None and self.entries:
+            folder = find_noise(self.hparams["base_url"], None, (entry.path for entry in self.entries))
         if folder is None and self.entries:
             log.warning("the added noise is simulated; for real noise, run `scd-dl download nstdb`")
         return None if folder is None else corpus.load_noise(folder)
@@ -130,10 +122,8 @@ class StripData(LightningDataModule):
         return strips
 
     def _loader(self, part: str) -> Any:
-        held_out = (
-            getattr(self.split, part) if self.entries else part == "train" or self.hparams[f"{part}_fraction"]
-        )
-        if not held_out:
+        simulated = part == "train" or self.hparams[f"{part}_fraction"]
+        if not (getattr(self.split, part) if self.entries else simulated):
             fitting = self.trainer is None or self.trainer.state.fn == "fit"
             require(part == "val" and fitting, f"{self.cohort_name}: no subject is in the {part} part")
             return []
@@ -162,9 +152,7 @@ class StripData(LightningDataModule):
 
     def settings(self) -> dict[str, Any]:
         """Return the arguments that decide the strips and the split, as JSON."""
-        settings = {
-            key: value for key, value in self.hparams.items() if key not in ("num_workers", "base_url")
-        }
+        settings = {key: self.hparams[key] for key in self.hparams if key not in ("num_workers", "base_url")}
         return settings | {"cohort": absolute_name(self.cohort_name)}
 
     def provenance(self) -> dict[str, Any]:
@@ -176,7 +164,4 @@ class StripData(LightningDataModule):
         return asdict(self.split)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Keep the checkpoint's split. In any cohort, the test subjects are those whom it has never seen."""
-        seen = with_block_mates([*state_dict["train"], *state_dict["val"]], self.blocks)
-        unseen = {entry.subject for entry in self.entries}.difference(seen)
-        self.split = Split(state_dict["train"], state_dict["val"], sorted(unseen))
+        self.split = keep_split(state_dict, (entry.subject for entry in self.entries), self.blocks)

@@ -125,19 +125,13 @@ class Strips(Dataset):
             rhythm[still] = OTHER
 
         inside = slice(*np.searchsorted(beats, [position[0], position[-1]]))
-        beat, kind = _beat_targets(
-            np.interp(beats[inside], position, np.arange(n)), recording.labels.kinds[inside], len(frame)
-        )
+        warped = np.interp(beats[inside], position, np.arange(n))
+        beat, kind = _beat_targets(warped, recording.labels.kinds[inside], len(frame))
         beat[rhythm == VF] = 0
         beat[~recording.marked[leads != 0][:, frame].all(0)] = UNKNOWN
         kind[rhythm == VT] = BEAT_KINDS.index("V")
-        return {
-            "signal": signal.astype(np.float32),
-            "beat": beat,
-            "kind": kind,
-            "rhythm": rhythm,
-            "usable": usable,
-        }
+        targets = {"beat": beat, "kind": kind, "rhythm": rhythm, "usable": usable}
+        return {"signal": signal.astype(np.float32), **targets}
 
     def _noise(self, rng: np.random.Generator) -> np.ndarray:
         n = self.strip_s * FS

@@ -15,6 +15,7 @@ from scd_dl.signal.labelling import FRAME_S, Beats, V, pick_beats
 
 STRIP_METRICS = ("beat_f1", "v_f1", "vf_f1", "usable_f1")
 _VF, _SHOWN_S = 4, 12
+_KINDS = np.array([*BEAT_KINDS, "?"])
 
 
 def _true_beats(strips: Mapping[str, np.ndarray], i: int) -> Beats:
@@ -33,9 +34,8 @@ def count_strips(labels: np.ndarray, strips: Mapping[str, np.ndarray]) -> Counte
     for i, own in enumerate(labels):
         found, true = pick_beats(own), _true_beats(strips, i)
         found = found[strips["beat"][i, found.frames] >= 0]
-        names = np.array([*BEAT_KINDS, "?"])
-        beats = pd.DataFrame({"time_s": found.times_s, "kind": names[found.kinds]})
-        counts += count_beats(beats, Labels(true.times_s, names[true.kinds]))
+        beats = pd.DataFrame({"time_s": found.times_s, "kind": _KINDS[found.kinds]})
+        counts += count_beats(beats, Labels(true.times_s, _KINDS[true.kinds]))
     rhythm, usable = strips["rhythm"].astype(int), strips["usable"]
     known = (rhythm == _VF) | (rhythm & _VF == 0)
     add("vf", labels[:, 6][known] > 0.5, rhythm[known] == _VF)
@@ -45,9 +45,8 @@ def count_strips(labels: np.ndarray, strips: Mapping[str, np.ndarray]) -> Counte
 
 def strip_metrics(counts: Counter[str]) -> dict[str, float]:
     """Return the F1 of all beats, of V beats, and of VF and usable frames."""
-    return {
-        name: f1(counts, kind) for name, kind in zip(STRIP_METRICS, ("", "V", "vf", "usable"), strict=True)
-    }
+    kinds = ("", "V", "vf", "usable")
+    return {name: f1(counts, kind) for name, kind in zip(STRIP_METRICS, kinds, strict=True)}
 
 
 def strips_figure(labels: np.ndarray, strips: Mapping[str, np.ndarray]) -> Figure:
@@ -67,20 +66,13 @@ def strips_figure(labels: np.ndarray, strips: Mapping[str, np.ndarray]) -> Figur
         for y, beats, vf, noise in rows:
             for mask, colour, name in ((vf, RISK_COLOUR, "VF"), (noise, "grey", "unusable")):
                 label = name if y > 0 and i == chosen[0] else None
-                axis.fill_between(
-                    frames_s, y - 0.1, y + 0.1, mask, color=colour, alpha=0.4, lw=0, label=label
-                )
+                band = y - 0.1, y + 0.1
+                axis.fill_between(frames_s, *band, mask, color=colour, alpha=0.4, lw=0, label=label)
             for time_s, kind in zip(beats.times_s, beats.kinds, strict=True):
                 colour = RISK_COLOUR if kind == V else CONTROL_COLOUR
-                axis.text(
-                    time_s, y, (*BEAT_KINDS, "?")[kind], c=colour, ha="center", va="center", clip_on=True
-                )
-        axis.set(
-            xlim=(0, len(signal) / FS),
-            ylim=(-0.35, 1.35),
-            yticks=[-0.2, 1.2],
-            yticklabels=["predicted", "label"],
-        )
+                axis.text(time_s, y, _KINDS[kind], c=colour, ha="center", va="center", clip_on=True)
+        axis.set(xlim=(0, len(signal) / FS), ylim=(-0.35, 1.35))
+        axis.set_yticks([-0.2, 1.2], ["predicted", "label"])
     axes[-1, 0].set_xlabel("seconds")
     figure.legend(loc="outside upper right", ncols=2, frameon=False)
     return figure

@@ -45,9 +45,8 @@ class Epochs(Callback):
 
     def on_train_epoch_start(self, trainer: Trainer, task: Any) -> None:
         # Seeded by epoch, so that a resumed run draws what an uninterrupted one would.
-        torch.manual_seed(
-            int(np.random.SeedSequence([task.seed, trainer.current_epoch]).generate_state(1)[0])
-        )
+        [seed] = np.random.SeedSequence([task.seed, trainer.current_epoch]).generate_state(1)
+        torch.manual_seed(int(seed))
 
     def on_train_batch_start(self, trainer: Trainer, task: Any, batch: Any, batch_idx: int) -> None:
         # Ranks draw alike while they fit their scalers, and then each needs dropout and noise of its own.

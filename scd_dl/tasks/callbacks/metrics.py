@@ -63,6 +63,5 @@ class WindowMetrics(Callback):
         drawing = trainer.is_global_zero and tensorboard_loggers(trainer)
         if drawing and (trainer.state.fn != "fit" or ends_stage(trainer, task)):
             counts = metrics.binary_confusion_matrix(flagged, label).numpy()
-            show_figure(
-                trainer, task, f"{part}_confusion", confusion_figure(counts, ["control", "pre-onset"])
-            )
+            figure = confusion_figure(counts, ["control", "pre-onset"])
+            show_figure(trainer, task, f"{part}_confusion", figure)

@@ -43,10 +43,8 @@ def check_monitors(wanted: dict[str, str], logged: Iterable[str]) -> None:
     """Raise `ScdError` unless every metric of `monitored` is among those `logged`."""
     known = sorted(set(logged))
     for name, callback in wanted.items():
-        require(
-            name in known,
-            f"{callback} monitors {name!r}, which is not logged; choose from {', '.join(known)}",
-        )
+        fault = f"{callback} monitors {name!r}, which is not logged"
+        require(name in known, f"{fault}; choose from {', '.join(known)}")
 
 
 class Monitors(Callback):
@@ -54,26 +52,23 @@ class Monitors(Callback):
 
     def __init__(self) -> None:
         self.wanted: dict[str, str] = {}
-        self.pause = ExitStack()
+        self.pause: ExitStack | None = None
 
     def on_train_start(self, trainer: Trainer, task: Any) -> None:
         self.wanted = monitored(trainer)
-        if _waiting(trainer, task):
+        if task.milestones and trainer.current_epoch <= max(task.milestones):
+            self.pause = ExitStack()
             self.pause.enter_context(paused_monitors(trainer))
 
     def on_train_batch_start(self, trainer: Trainer, task: Any, *_: Any) -> None:
+        # With no best score yet, any score is an improvement, so patience never runs out.
+        for stopper in trainer.early_stopping_callbacks if self.pause else ():
+            stopper.best_score = torch.tensor(torch.inf if stopper.mode == "min" else -torch.inf)
+            stopper.wait_count = 0
         if not _waiting(trainer, task):
-            self.pause.close()
-
-    def on_validation_end(self, trainer: Trainer, task: Any) -> None:
-        if trainer.state.fn == "fit" and _waiting(trainer, task):
-            # With no best score yet, any score is an improvement, so patience never runs out.
-            for stopper in trainer.early_stopping_callbacks:
-                stopper.best_score = torch.tensor(torch.inf if stopper.mode == "min" else -torch.inf)
-                stopper.wait_count = 0
+            self.on_train_end(trainer, task)
 
     def on_train_epoch_end(self, trainer: Any, task: Any) -> None:
-        self.on_validation_end(trainer, task)
         every = trainer.check_val_every_n_epoch
         validated = not trainer.enable_validation or (every and task.epochs_done % every == 0)
         if validated and not trainer.fast_dev_run and task.epochs_done > trainer.current_epoch:
@@ -83,10 +78,12 @@ class Monitors(Callback):
             check_monitors(self.wanted, logged)
 
     def on_train_end(self, trainer: Trainer, task: Any) -> None:
-        self.pause.close()
+        if self.pause:
+            self.pause.close()
+        self.pause = None
 
     def on_exception(self, trainer: Trainer, task: Any, exception: BaseException) -> None:
-        self.pause.close()
+        self.on_train_end(trainer, task)
 
 
 def _waiting(trainer: Trainer, task: Any) -> bool:

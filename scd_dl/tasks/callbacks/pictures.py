@@ -22,9 +22,8 @@ class Pictures(Callback):
         # Every rank takes part, since the batches of a plain loader have to be gathered.
         if not (ends_stage(trainer, task) and tensorboard_loggers(trainer)):
             return
-        examples = _one_of_each_label(validation_batches(trainer)) or _one_of_each_label(
-            training_batches(trainer)
-        )
+        examples = _one_of_each_label(validation_batches(trainer))
+        examples = examples or _one_of_each_label(training_batches(trainer))
         if not trainer.is_global_zero:
             return
         titles = [": ".join([*b.about.get("subject", ()), task.classes[int(b.target)]]) for b in examples]
