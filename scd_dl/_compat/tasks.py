@@ -96,7 +96,7 @@ class ManualOptimization:
             logger.log_metrics({name: value, "epoch": self.current_epoch}, step=self.global_step)
 
 
-class _Released(MultiStageTask, metaclass=ABCMeta):
+class _Released(MultiStageTask, metaclass=ABCMeta, abstract=True):
     """What both released classes had as methods, and is now in `scd_dl.tasks.ranks` or a callback."""
 
     finished, warn_if_unfinished = property(epochs.is_finished), epochs.warn_if_unfinished
@@ -160,7 +160,7 @@ def _adapt(cls: Any) -> None:
         cls.configure_callbacks = partialmethod(_with_fit_callbacks, own)
 
 
-class StagedTask(_Released):
+class StagedTask(_Released, abstract=True):
     """A `MultiStageTask` that assumes nothing about its batches or what it predicts."""
 
     metric_names = ("val/loss",)
@@ -174,7 +174,7 @@ class StagedTask(_Released):
 
 
 @StagedTask.register
-class Task(ManualOptimization, _Released, OneShotTask):
+class Task(ManualOptimization, _Released, OneShotTask, abstract=True):
     """A task with stages, any of which may be fitted in one go, and which may step by hand from `learn`."""
 
     uses_validation = False

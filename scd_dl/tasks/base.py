@@ -51,9 +51,10 @@ class BaseTask(LightningModule):
     training_settings: ClassVar[tuple[str, ...]] = ("epochs", "lr", "weight_decay")
     row_name, metric_names = "features", METRIC_NAMES
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
+    def __init_subclass__(cls, abstract: bool = False, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        TASKS[cls.__name__] = cls
+        if not abstract:
+            TASKS[cls.__name__] = cls
 
     def __init__(self, input_shape: list[int], classes: list[str]) -> None:
         super().__init__()

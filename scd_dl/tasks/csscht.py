@@ -16,7 +16,7 @@ from scd_dl.tasks.one_shot import OneShotTask
 from scd_dl.tasks.ranks import log_epoch, validation_batches
 
 
-class FeatureTask(OneShotTask):
+class FeatureTask(OneShotTask, abstract=True):
     """Fits the kNN or SVM head of a `FeatureClassifier`, on at most `max_rows` rows."""
 
     network: FeatureClassifier

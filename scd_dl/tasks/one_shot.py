@@ -13,7 +13,7 @@ from scd_dl.tasks.callbacks.epochs import ends_epoch
 from scd_dl.tasks.ranks import gather_ranks, idle_loss
 
 
-class OneShotTask(BaseTask):
+class OneShotTask(BaseTask, abstract=True):
     """Calls `fit` once an epoch, in place of gradient descent, and refuses the options that need gradients.
 
     Attributes:

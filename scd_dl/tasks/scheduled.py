@@ -7,7 +7,7 @@ from scd_dl.tasks.base import BaseTask
 from scd_dl.tasks.optimization import StageSchedule
 
 
-class ScheduledTask(BaseTask):
+class ScheduledTask(BaseTask, abstract=True):
     """Trains for its argument `epochs`, at a rate that falls linearly from `lr` to zero.
 
     The Trainer's `max_epochs` can only cut the fit short.

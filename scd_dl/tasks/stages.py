@@ -14,7 +14,7 @@ from scd_dl.tasks.ranks import idle_loss
 from scd_dl.tasks.scheduled import ScheduledTask
 
 
-class MultiStageTask(ScheduledTask):
+class MultiStageTask(ScheduledTask, abstract=True):
     """Trains in `stages`, at which `compute_loss` looks through `stage`.
 
     Each stage starts Adam afresh at the argument `lr`, which is one number or one for each stage.
