@@ -3,6 +3,7 @@
 import ast
 import inspect
 import re
+from functools import cached_property
 from importlib import import_module
 from pathlib import Path
 
@@ -58,7 +59,7 @@ def faults(owner, name, entry):
         fields = (*getattr(owner, "__dataclass_fields__", ()), *getattr(owner, "_fields", ()))
         return [] if name in fields else ["is missing"]
     if entry["value"]:
-        same = isinstance(value, property) or value == ast.literal_eval(entry["value"])
+        same = isinstance(value, property | cached_property) or value == ast.literal_eval(entry["value"])
         return [] if same else [f"was {entry['value']}, and is {value!r}"]
     if not entry["args"]:
         return ["has become a method"] if inspect.isclass(owner) and inspect.isfunction(value) else []

@@ -1,9 +1,9 @@
 """The released `Task` and `StagedTask`, and the members that the packaged tasks had from them."""
 
-import inspect
 from abc import ABCMeta
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partialmethod
+from functools import cached_property
+from inspect import getattr_static
 from typing import Any
 
 import pandas as pd
@@ -12,27 +12,23 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from scd_dl._compat import OldMember, warn
-from scd_dl._compat.names import RELEASED_TASKS, SUCCESSORS
+from scd_dl._compat.names import RELEASED_TASKS
 from scd_dl.data.batches import Batch
 from scd_dl.errors import require
 from scd_dl.registry import TASKS
 from scd_dl.tasks import ranks
+from scd_dl.tasks.base import BaseTask
 from scd_dl.tasks.callbacks import Pictures, WindowMetrics, epochs, fit_callbacks
+from scd_dl.tasks.callbacks.splits import refuse_seen
 from scd_dl.tasks.csscht import FeatureTask
+from scd_dl.tasks.encoder import EncoderTask
 from scd_dl.tasks.one_shot import OneShotTask
 from scd_dl.tasks.optimization import adam
 from scd_dl.tasks.stages import MultiStageTask
 
-_HOOKS = {"calibrate": "fit_scalers", "judge": "predict_windows"}
-_BY_HAND = {"in_one_go", "descends", "configure_optimizers", "training_step"}
+_HOOKS = {"calibrate": "fit_scalers", "judge": "predict_windows", "learn": "compute_loss or fit"}
 _SUCCESSORS = _HOOKS | {"people": "Batch.people", "data": "trainer.datamodule", "record": "log"}
-
-
-def _inherited(task: Any, old: str) -> Any:
-    """The hook that `old` stands for, past the subclasses that still define it by its old name."""
-    new = _HOOKS[old]
-    owner = next(vars(c) for c in type(task).__mro__ if vars(c).get(new) not in (None, vars(c).get(old)))
-    return owner[new].__get__(task)
+_UNRELEASED = {"in_one_go", "descends", "fit_loss"}
 
 
 class Scoreboard(WindowMetrics, Pictures):
@@ -49,11 +45,11 @@ class ManualOptimization:
         self.descend(self.anchor * 0, 0.0)
         return self.collect(batch, self.batches_done)
 
-    def calibrate(self, rows: Iterator[Tensor]) -> None:
-        _inherited(self, "calibrate")(rows)
+    def calibrate(self: Any, rows: Iterator[Tensor]) -> None:
+        self.fit_scalers(rows)
 
-    def judge(self, batch: Batch) -> pd.DataFrame:
-        return _inherited(self, "judge")(batch)
+    def judge(self: Any, batch: Batch) -> pd.DataFrame:
+        return self.predict_windows(batch)
 
     @property
     def data(self: Any) -> Any:
@@ -96,11 +92,13 @@ class ManualOptimization:
             logger.log_metrics({name: value, "epoch": self.current_epoch}, step=self.global_step)
 
 
-class _Released(MultiStageTask, metaclass=ABCMeta, abstract=True):
-    """What both released classes had as methods, and is now in `scd_dl.tasks.ranks` or a callback."""
+class _Released(MultiStageTask, OneShotTask, metaclass=ABCMeta, abstract=True):
+    """What both released classes had, and is now in `scd_dl.tasks.ranks`, a callback or the Trainer."""
 
     finished, warn_if_unfinished = property(epochs.is_finished), epochs.warn_if_unfinished
     log_epoch = ranks.log_epoch
+    in_one_go = property(lambda self: self.automatic_optimization and self.stage in self.fitted_stages)
+    descends = property(lambda self: bool(self.gradient_stages) or not self.automatic_optimization)
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -113,51 +111,52 @@ class _Released(MultiStageTask, metaclass=ABCMeta, abstract=True):
         return epochs.ends_epoch(self.trainer, batch_idx)
 
     def note_step(self, loss: Tensor | None, batch_idx: int) -> Tensor | None:
-        self.batches_done = batch_idx + 1
+        self.fit_loss = loss if self.in_one_go else None
         return loss
 
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        getattr(self.trainer.strategy, "_ddp_kwargs", {}).update(find_unused_parameters=True)
 
-class _ByHand(LightningModule):
-    """Becomes the last base of a task that defines `learn`, and gives it `_BY_HAND`."""
+    def on_fit_start(self) -> None:
+        if self.trainer.max_epochs not in range(self.total_epochs):
+            self.trainer.fit_loop.max_epochs = self.total_epochs
 
-    in_one_go, descends = False, True
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.automatic_optimization = False
-        self.anchor = nn.Parameter(torch.zeros(()))
+class _OldHooks(BaseTask, abstract=True):
+    """The steps of `BaseTask`, going through `calibrate`, `learn` and `judge`."""
 
-    def configure_optimizers(self: Any) -> Any:
-        require(
-            not self.optimization.to_json(),
-            f"optimizer and lr_scheduler cannot apply: {type(self).__name__} steps Adam itself, in `learn`",
-        )
-        return adam(self)
+    def on_train_epoch_start(self: Any) -> None:
+        if self.current_epoch == 0:
+            self.calibrate(batch.to(self.device, self.dtype).x for batch in self.training_batches())
 
     def training_step(self: Any, batch: Batch, batch_idx: int) -> Any:
-        self.batches_done = batch_idx
-        return self.learn(batch)
+        return self.compute_loss(batch) if self.automatic_optimization else self.learn(batch)
 
+    def validation_step(self: Any, batch: Batch) -> pd.DataFrame | None:
+        return None if self.trainer.sanity_checking else self.judge(batch)
 
-def _with_fit_callbacks(task: Any, own: Callable[[Any], Any]) -> list[Any]:
-    found = own(task) or []
-    found = list(found) if isinstance(found, Sequence) else [found]
-    return [new for new in fit_callbacks() if type(new) not in map(type, found)] + found
+    def test_step(self: Any, batch: Batch) -> pd.DataFrame:
+        refuse_seen(self.provenance, batch.about.get("subject", ()))
+        return self.judge(batch)
+
+    def predict_step(self: Any, batch: Batch) -> pd.DataFrame:
+        return self.judge(batch)
 
 
 def _adapt(cls: Any) -> None:
-    """Have a user's subclass called through its released hooks, and keep the callbacks that it drops."""
-    for old, new in _HOOKS.items():
-        if old in vars(cls) and new not in vars(cls):
-            warn(f"{cls.__name__}.{old}", f"the hook {new} of scd_dl.tasks.BaseTask")
-            setattr(cls, new, vars(cls)[old])
-    if getattr(cls, "learn", None) not in (None, ManualOptimization.learn) and _ByHand not in cls.__mro__:
-        warn(f"{cls.__name__}.learn", SUCCESSORS["ManualOptimization"])
-        cls.__bases__ += (_ByHand,)
-        for name in _BY_HAND - vars(cls).keys():
-            setattr(cls, name, vars(_ByHand)[name])
-    if own := vars(cls).get("configure_callbacks"):
-        cls.configure_callbacks = partialmethod(_with_fit_callbacks, own)
+    """Warn of a subclass's released hooks, and have it keep the callbacks that it would drop."""
+    for old, new in _HOOKS.items() if issubclass(cls, ManualOptimization) else ():
+        if getattr(cls, old) is not getattr(ManualOptimization, old):
+            warn(f"{cls.__name__}.{old}", f"the hook {new}, as in docs/extending.md")
+    own = vars(cls).get("configure_callbacks", lambda task: super(cls, task).configure_callbacks())
+
+    def configure_callbacks(task: Any) -> list[Any]:
+        found = own(task) or []
+        found = list(found) if isinstance(found, Sequence) else [found]
+        return [new for new in fit_callbacks() if type(new) not in map(type, found)] + found
+
+    cls.configure_callbacks = configure_callbacks
 
 
 class StagedTask(_Released, abstract=True):
@@ -174,12 +173,24 @@ class StagedTask(_Released, abstract=True):
 
 
 @StagedTask.register
-class Task(ManualOptimization, _Released, OneShotTask, abstract=True):
+class Task(ManualOptimization, _Released, _OldHooks, abstract=True):
     """A task with stages, any of which may be fitted in one go, and which may step by hand from `learn`."""
 
-    uses_validation = False
-    in_one_go = property(lambda self: self.stage in self.fitted_stages)
-    descends = property(lambda self: bool(self.gradient_stages))
+    uses_validation = _packaged = False
+
+    def __init__(self, input_shape: list[int], classes: list[str]) -> None:
+        super().__init__(input_shape, classes)
+        if not self._packaged:
+            self.hparams.clear()  # A subclass saved its own, or had none.
+        if type(self).learn is not Task.learn:
+            self.automatic_optimization, self.anchor = False, nn.Parameter(torch.zeros(()))
+
+    def configure_optimizers(self) -> Any:
+        if self.automatic_optimization:
+            return super().configure_optimizers()
+        fault = f"{type(self).__name__} steps Adam itself, in `learn`"
+        require(not self.optimization.to_json(), f"optimizer and lr_scheduler cannot apply: {fault}")
+        return adam(self)
 
     def training_batches(self) -> Iterator[Batch]:
         return ranks.training_batches(self.trainer)
@@ -191,24 +202,43 @@ class Task(ManualOptimization, _Released, OneShotTask, abstract=True):
         return batch.people()
 
 
-def _subclassed(cls: Any, **kwargs: Any) -> None:
-    TASKS[cls.__name__] = cls
-    _adapt(cls)
+def _one_stage(cls: Any) -> dict[str, Any]:
+    """The members with which a task that has no stages shows the one that it had."""
+
+    def own(task: Any, name: str) -> Any:
+        return member.__get__(task) if isinstance(member := getattr(cls, name), property) else member
+
+    members = {key: vars(MultiStageTask)[key] for key in ("total_epochs", "loss_tag")}
+    members["stages"] = cached_property(lambda task: {own(task, "loss_tag"): own(task, "total_epochs")})
+    if issubclass(cls, FeatureTask):
+        return members | {"fitted_stages": cached_property(lambda task: (own(task, "loss_tag"),))}
+    if issubclass(cls, OneShotTask):
+        return members | {"fitted_stages": (cls.loss_tag,)}
+    return members | {"lr_factor": lambda task: task.stage_left}
+
+
+def _keep_members(cls: Any) -> None:
+    """Give a packaged task what it inherited from a released class, and its subclasses that class itself."""
+    base: Any = StagedTask if cls is EncoderTask else Task
+    lost = {key for key in set(dir(base)) - set(dir(cls)) - _UNRELEASED if key[0] != "_"}
+    members = {key: getattr_static(base, key) for key in lost}
+    members |= {} if issubclass(cls, MultiStageTask) else _one_stage(cls)
+    namespace = members | {"_packaged": True, "__module__": __name__}
+    whole = ABCMeta(f"_{cls.__name__}", (cls, Task), namespace, abstract=True) if base is Task else cls
+
+    def init_subclass(subclass: Any, **kwargs: Any) -> None:
+        subclass.__bases__ = tuple(whole if parent is cls else parent for parent in subclass.__bases__)
+        super(cls, subclass).__init_subclass__(**kwargs)
+        if base is StagedTask:
+            _adapt(subclass)
+
+    for key in members.keys() - dir(cls):
+        home = f"scd_dl.tasks.ranks.{key}" if key in vars(ranks) else "the bases in docs/extending.md"
+        setattr(cls, key, OldMember(key, members[key], _SUCCESSORS.get(key, home)))
+    cls.__init_subclass__ = classmethod(init_subclass)
+    base.register(cls)
 
 
 def keep_released_members() -> None:
-    """Give the tasks of the last release what they then inherited, and have them count as its classes."""
     for name in RELEASED_TASKS.split():
-        cls, base = TASKS[name], StagedTask if name == "EncoderTask" else Task
-        members = {key: inspect.getattr_static(base, key) for key in dir(base) if key[0] != "_"}
-        if not issubclass(cls, MultiStageTask):
-            members["stages"] = property(lambda task: {task.loss_name: task.total_epochs})
-            members["stage"] = property(lambda task: task.loss_name)
-        if issubclass(cls, OneShotTask):
-            by_head = issubclass(cls, FeatureTask)
-            members["fitted_stages"] = property(lambda t: (t.loss_name,)) if by_head else (cls.loss_name,)
-        for key in members.keys() - dir(cls):
-            home = f"scd_dl.tasks.ranks.{key}" if key in vars(ranks) else "the bases in docs/extending.md"
-            setattr(cls, key, OldMember(key, members[key], _SUCCESSORS.get(key, home)))
-        cls.__init_subclass__ = classmethod(_subclassed)
-        base.register(cls)
+        _keep_members(TASKS[name])

@@ -165,8 +165,10 @@ def fit_fold(experiment: Experiment, data: CohortData, fold: Fold) -> tuple[Base
     seed, name = [data.seed, fold.repeat, fold.number], f"repeat_{fold.repeat}_fold_{fold.number}"
     groups, blocks = subject_groups(data.windows), subject_blocks(data.windows)
     data.split = splits.split_around(groups, fold.test, val_fraction, seed, blocks)
-    callbacks, logger = deepcopy(experiment.callbacks), given.get("logger") or False
-    if not isinstance(logger, bool):
+    callbacks, logger = deepcopy(experiment.callbacks), given.get("logger")
+    if logger is None:  # Some callbacks cannot do without one.
+        logger = bool(callbacks)
+    elif not isinstance(logger, bool):
         logger = [_fold_logger(each, name) for each in as_list(logger)]
     own: dict[str, Any] = {
         "callbacks": callbacks,

@@ -34,7 +34,8 @@ class BaseTask(LightningModule):
     Attributes:
         provenance: The preprocessing, cohort and split that the training data declared.
         total_epochs: The length of a fit, for a method that has one of its own.
-        milestones: The epochs at which the loss changes its meaning, if there are any.
+        stage_starts: The epochs at which the loss changes its meaning, if there are any.
+        loss_tag: Its loss is logged as `loss/<loss_tag>`.
         unlabelled_epochs: For how many of its first epochs it can learn from unlabelled recordings too.
         uses_validation: False if it decides nothing on validation subjects, so that folds need none.
         training_settings: The arguments that may differ from a checkpoint's, as its weights still fit.
@@ -44,9 +45,9 @@ class BaseTask(LightningModule):
     network: nn.Module
     threshold: Tensor
     total_epochs: Any = None
-    milestones: Any = ()
+    stage_starts: Any = ()
     unlabelled_epochs = 0
-    loss_name: Any = "train"
+    loss_tag: Any = "train"
     weight_decay, holds_training_data, uses_validation = 0.0, False, True
     training_settings: ClassVar[tuple[str, ...]] = ("epochs", "lr", "weight_decay")
     row_name, metric_names = "features", METRIC_NAMES
@@ -60,7 +61,8 @@ class BaseTask(LightningModule):
         super().__init__()
         self.save_hyperparameters(logger=False)
         self.input_shape, self.classes = list(input_shape), list(classes)
-        self.seed, self.epochs_done, self.converged = torch.initial_seed() % 2**32, 0, False
+        self.epochs_done, self.batches_done, self.converged = 0, 0, False
+        self.seed = torch.initial_seed() % 2**32
         self.optimization, self.provenance = Optimization(), UNKNOWN_DATA
         self.register_buffer("threshold", torch.tensor(0.5))
 

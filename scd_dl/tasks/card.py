@@ -1,5 +1,6 @@
 """The card of a model that is being trained, and its place in a checkpoint."""
 
+import inspect
 import json
 from typing import Any
 
@@ -22,14 +23,20 @@ def provenance_of(card: dict[str, Any]) -> dict[str, Any]:
     return UNKNOWN_DATA | {key: card[key] for key in (*UNKNOWN_DATA, "data_module", "encoder") if key in card}
 
 
+def settings_of(task: Any) -> dict[str, Any]:
+    """Return the arguments that build a task again: none that the data gives, or that its class has fixed."""
+    spec = inspect.getfullargspec(type(task))
+    taken = set(task.hparams if spec.varkw else spec.args + spec.kwonlyargs) - {"input_shape", "classes"}
+    return {name: value for name, value in task.hparams.items() if name in taken}
+
+
 def make_card(task: Any, data: Any = None) -> dict[str, Any]:
     """Return the card of a task, for the data that it was trained on, or else for the data module `data`."""
-    settings = {k: v for k, v in task.hparams.items() if k not in ("input_shape", "classes")}
     card = {
         "format_version": FORMAT_VERSION,
         "scd_dl_version": __version__,
         "method": type(task).__name__,
-        "model": settings,
+        "model": settings_of(task),
         "fs": FS,
         "classes": task.classes,
         "threshold": float(task.threshold),

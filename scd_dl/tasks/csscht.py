@@ -76,9 +76,12 @@ class HadamardClassifier(FeatureTask):
         require(min(max_beats, patience, power) > 0, "max_beats, patience and power must be positive")
         self.max_rows, self.patience = max_beats, patience
         self.uses_validation, self.holds_training_data = head == "lm", head != "lm"
-        self.loss_name = head
         self.marquardt: dict[str, Any] = {"mu": 1e-3, "error": float("inf"), "failures": 0, "best": None}
         self.network = hadamard_classifier(**self.hparams)
+
+    @property
+    def loss_tag(self) -> str:
+        return self.hparams["head"]
 
     @property
     def total_epochs(self) -> int:

@@ -111,7 +111,6 @@ class EncoderTask(MultiStageTask):
         return [*fit_callbacks(), SplitGuard()]
 
     def on_fit_start(self) -> None:
-        super().on_fit_start()
         self._earlier = (self._ancestor.card if self._ancestor else self.provenance)["cohort"]
 
     def on_train_start(self) -> None:

@@ -22,7 +22,7 @@ class HRVClassifier(FeatureTask):
         degree: Of the polynomial kernel.
     """
 
-    loss_name = "svm"
+    loss_tag = "svm"
 
     def __init__(
         self,

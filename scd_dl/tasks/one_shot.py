@@ -20,12 +20,14 @@ class OneShotTask(BaseTask, abstract=True):
         total_epochs: The most calls of `fit`, which may end them sooner by setting `converged`.
         in_one_go: Whether the present epoch is fitted so. A method may follow those with gradient descent.
         descends: Whether it does.
+        fit_loss: What `fit` returned in the last step, if it was called there.
     """
 
     total_epochs: Any = 1
     in_one_go: Any = True
     descends: Any = False
-    loss_name: Any = "fit"
+    loss_tag: Any = "fit"
+    fit_loss: Tensor | None = None
     _held: tuple[Batch, ...] = ()
 
     def fit(self, batch: Batch) -> Tensor:
@@ -45,7 +47,7 @@ class OneShotTask(BaseTask, abstract=True):
         if self.trainer.world_size > 1:
             held = [b for part in gather_ranks(self.trainer, [b.to("cpu") for b in held]) for b in part]
         with torch.no_grad():
-            loss = self.fit(Batch.join(held).to(self.device))
+            loss = torch.as_tensor(self.fit(Batch.join(held).to(self.device)))
         if self.trainer.world_size > 1:  # Devices may round differently, and ranks must not drift apart.
             state = {name: tensor.cpu() for name, tensor in self.state_dict().items()}
             state, self.converged = self.trainer.strategy.broadcast((state, self.converged))
@@ -78,8 +80,9 @@ class OneShotTask(BaseTask, abstract=True):
     def training_step(self, batch: Batch, batch_idx: int) -> Any:
         if not self.in_one_go:
             return super().training_step(batch, batch_idx)
+        self.fit_loss = self.collect(batch, batch_idx)
         # Lightning saves no checkpoint unless the optimiser steps, so it is given a step that moves nothing.
-        return {"fit_loss": self.collect(batch, batch_idx), "loss": idle_loss(self)}
+        return idle_loss(self)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if self.in_one_go:

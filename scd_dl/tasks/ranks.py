@@ -41,5 +41,7 @@ def log_epoch(task: LightningModule, name: str, value: float, prog_bar: bool = F
 
 
 def idle_loss(task: LightningModule) -> Tensor:
-    """Return a zero that depends on every parameter, since DDP waits for a gradient of each."""
-    return 0 * torch.stack([p.flatten()[:1].sum() for p in task.parameters() if p.requires_grad]).sum()
+    """Return a zero that depends on every parameter, if DDP or a gradient scaler waits for them all."""
+    waiting = task.trainer.model is not task or task.trainer.precision == "16-mixed"
+    zero = torch.zeros((), device=task.device, requires_grad=True)
+    return zero + sum(0 * p.flatten()[:1].sum() for p in task.parameters() if waiting and p.requires_grad)

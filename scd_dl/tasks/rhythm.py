@@ -49,7 +49,7 @@ class RhythmClassifier(OneShotTask):
 
     network: Calibrated
     uses_validation = False
-    loss_name = "regress"
+    loss_tag = "regress"
 
     def __init__(
         self,

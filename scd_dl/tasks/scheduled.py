@@ -1,8 +1,6 @@
 """Methods whose recipe fixes the length of a fit, and the learning rate of each step."""
 
-from typing import Any
-
-from scd_dl.data.batches import Batch
+from scd_dl.errors import require
 from scd_dl.tasks.base import BaseTask
 from scd_dl.tasks.optimization import StageSchedule
 
@@ -13,10 +11,9 @@ class ScheduledTask(BaseTask, abstract=True):
     The Trainer's `max_epochs` can only cut the fit short.
     """
 
-    batches_done = 0
-
     @property
     def total_epochs(self) -> int:
+        require("epochs" in self.hparams, f"{type(self).__name__} needs the argument `epochs`")
         return self.hparams["epochs"]
 
     def share_left(self, epoch: int, epochs: int) -> float:
@@ -29,16 +26,10 @@ class ScheduledTask(BaseTask, abstract=True):
 
     def scheduled_lr(self) -> float:
         """Return the learning rate of the next step."""
-        return self.lr_factor() * self.hparams["lr"]
+        return self.lr_factor() * self.hparams.get("lr", 1e-3)
 
     def on_train_epoch_start(self) -> None:
-        self.batches_done = 0
         for config in self.trainer.lr_scheduler_configs:
             if isinstance(config.scheduler, StageSchedule):
                 config.scheduler.refresh()
         super().on_train_epoch_start()
-
-    def training_step(self, batch: Batch, batch_idx: int) -> Any:
-        output = super().training_step(batch, batch_idx)
-        self.batches_done = batch_idx + 1
-        return output

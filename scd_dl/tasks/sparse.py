@@ -61,14 +61,6 @@ class SparseDictionaries(MultiStageTask, OneShotTask):
         self.holds_training_data = True
         self.network = sparse_dictionaries(**self.hparams)
 
-    @property
-    def in_one_go(self) -> bool:
-        return self.stage in self.fitted_stages
-
-    @property
-    def descends(self) -> bool:
-        return bool(self.gradient_stages)
-
     def lr_factor(self) -> float:
         return self.stage_left
 

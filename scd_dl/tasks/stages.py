@@ -1,6 +1,7 @@
 """Methods that train in stages, each with a loss of its own."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import accumulate
 from typing import Any
 
@@ -9,6 +10,8 @@ from torch import Tensor
 
 from scd_dl.data.batches import Batch
 from scd_dl.errors import require
+from scd_dl.tasks.callbacks.epochs import is_counted
+from scd_dl.tasks.one_shot import OneShotTask
 from scd_dl.tasks.optimization import adam
 from scd_dl.tasks.ranks import idle_loss
 from scd_dl.tasks.scheduled import ScheduledTask
@@ -21,19 +24,19 @@ class MultiStageTask(ScheduledTask, abstract=True):
 
     Attributes:
         stages: The epochs of each stage, in order.
-        fitted_stages: Those that are not trained by gradient, in a task that is a `OneShotTask` too.
+        fitted_stages: Those that are fitted in one go, in a task whose next base is `OneShotTask`.
     """
 
     stages: dict[str, int]
     fitted_stages: tuple[str, ...] = ()
-    _doing = ""
 
     @property
     def total_epochs(self) -> int:
+        require(hasattr(self, "stages"), f"{type(self).__name__} must set `stages`")
         return sum(self.stages.values())
 
     @property
-    def milestones(self) -> list[int]:
+    def stage_starts(self) -> list[int]:
         return list(accumulate(filter(None, self.stages.values())))[:-1]
 
     @property
@@ -52,12 +55,22 @@ class MultiStageTask(ScheduledTask, abstract=True):
     @property
     def stage(self) -> str:
         """The stage that is being trained, or that was trained last. `lr_find` tries one stage only."""
-        if self._doing == "lr_find" and self.gradient_stages:
-            return self.gradient_stages[0]
-        return self.stage_at(self.current_epoch if self._doing else max(0, self.epochs_done - 1))[0]
+        with suppress(RuntimeError):  # There may be no trainer.
+            if self.trainer.state.fn == "fit" and not self.trainer.state.finished:
+                trial = self.gradient_stages and not is_counted(self.trainer)
+                return self.gradient_stages[0] if trial else self.stage_at(self.current_epoch)[0]
+        return self.stage_at(max(0, self.epochs_done - 1))[0]
 
     @property
-    def loss_name(self) -> str:
+    def in_one_go(self) -> bool:
+        return self.stage in self.fitted_stages
+
+    @property
+    def descends(self) -> bool:
+        return bool(self.gradient_stages)
+
+    @property
+    def loss_tag(self) -> str:
         return self.stage
 
     @property
@@ -88,29 +101,25 @@ class MultiStageTask(ScheduledTask, abstract=True):
 
     def setup(self, stage: str) -> None:
         require(min(self.stages.values()) >= 0, f"epochs must be positive: {self.stages}")
+        bases, remedy = type(self).__mro__, "must inherit from MultiStageTask and then OneShotTask"
+        fits = OneShotTask in bases[bases.index(MultiStageTask) :]
+        require(fits or not self.fitted_stages, f"{type(self).__name__} has fitted_stages, so it {remedy}")
         super().setup(stage)
-        # Any epoch that runs before `on_fit_start` is one of Lightning's search for a learning rate.
-        self._doing = "lr_find" if stage == "fit" else ""
-
-    def on_fit_start(self) -> None:
-        self._doing = "fit"
-
-    def teardown(self, stage: str) -> None:
-        self._doing = ""
 
     def on_train_epoch_start(self) -> None:
+        starting = self.current_epoch in self.stage_starts and is_counted(self.trainer)
         for optimizer in self.trainer.optimizers:
-            starting = self._doing == "fit" and self.current_epoch in self.milestones
             if starting and isinstance(optimizer, torch.optim.Adam):
                 optimizer.state.clear()
         super().on_train_epoch_start()
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
-        super().backward(loss + idle_loss(self) if self.trainer.world_size > 1 else loss, *args, **kwargs)
+        super().backward(loss if self.trainer.model is self else loss + idle_loss(self), *args, **kwargs)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        if self.trainer.world_size > 1:  # Weight decay must not move the parameters that the stage left idle.
-            used = {p: p.grad.any() for p in self.parameters() if p.grad is not None}
+        parameters = () if self.trainer.model is self else self.parameters()
+        # Under DDP they all have a gradient, but weight decay must not move those that the stage left idle.
+        if used := {p: p.grad.any() for p in parameters if p.grad is not None}:
             for parameter, moves in zip(used, torch.stack([*used.values()]).tolist(), strict=True):
                 parameter.grad = parameter.grad if moves else None
         super().on_before_optimizer_step(optimizer)

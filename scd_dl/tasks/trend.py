@@ -67,7 +67,7 @@ class TrendClassifier(OneShotTask):
 
     network: Calibrated
     uses_validation = False
-    loss_name = "weigh"
+    loss_tag = "weigh"
 
     def __init__(
         self,

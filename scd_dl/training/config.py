@@ -14,6 +14,7 @@ import yaml
 from jsonargparse import ArgumentError, set_parsing_settings
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import LightningDataModule, seed_everything
+from lightning.pytorch.callbacks import EarlyStopping, Timer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, LRSchedulerTypeTuple
 from torch.optim import Optimizer
 
@@ -154,9 +155,14 @@ def epoch_limit(task: BaseTask, trainer: Mapping[str, Any]) -> int | None:
     limit = trainer.get("max_epochs")
     if task.total_epochs:
         return limit if limit is not None and 0 <= limit < task.total_epochs else task.total_epochs
-    stoppers = ("max_time", "callbacks", "fast_dev_run")
+    stoppers = [trainer.get("max_time"), trainer.get("fast_dev_run"), trainer.get("max_steps", -1) != -1]
+    for callback in as_list(trainer.get("callbacks")):  # A user's own may stop it too.
+        stoppers += [
+            isinstance(callback, EarlyStopping | Timer),
+            not callback.__module__.startswith("lightning"),
+        ]
     require(
-        limit != -1 or trainer.get("max_steps", -1) != -1 or any(map(trainer.get, stoppers)),
+        limit != -1 or any(stoppers),
         f"{type(task).__name__} trains for as long as the trainer says: "
         "set trainer.max_epochs in the config, or give --trainer.max_epochs",
     )

@@ -13,6 +13,7 @@ from scd_dl.data.source_hash import code_digest
 from scd_dl.errors import require
 from scd_dl.files import digest
 from scd_dl.tasks.base import BaseTask
+from scd_dl.tasks.card import settings_of
 from scd_dl.tasks.optimization import Optimization
 from scd_dl.training.config import ConfigCLI, as_list, find_config, resolve_configs
 
@@ -60,11 +61,10 @@ class Experiment:
             type(cli.datamodule) is CohortData,
             f"{config}: trains no risk model on a cohort's windows, so only fit, validate and test take it",
         )
-        model = {k: v for k, v in cli.model.hparams.items() if k not in ("input_shape", "classes")}
         data = dict(vars(cli.config.data.get("init_args", cli.config.data)))
         data |= {"inputs": cli.datamodule.inputs, "selection": cli.datamodule.selection}
-        trainer = dict(vars(cli.config_init.trainer))
-        return cls(path.stem, type(cli.model), model, data, trainer, cli.model.seed, cli.model.optimization)
+        task, trainer = cli.model, dict(vars(cli.config_init.trainer))
+        return cls(path.stem, type(task), settings_of(task), data, trainer, task.seed, task.optimization)
 
     @property
     def callbacks(self) -> list[Callback]:
@@ -74,8 +74,7 @@ class Experiment:
     @property
     def validates(self) -> bool:
         """Whether a callback, a logger or a scheduler may wait for the scores of validation subjects."""
-        watching = "monitor" in (self.optimization.lr_scheduler or {}).get("init_args", {})
-        return bool(self.callbacks or self.trainer.get("logger") or watching)
+        return bool(self.callbacks or self.trainer.get("logger") or self.optimization.lr_scheduler)
 
     def vary(
         self, inputs: dict[str, Any] | None = None, selection: dict[str, Any] | None = None, **model: Any

@@ -45,3 +45,14 @@ def test_a_fold_is_tested_with_the_epoch_that_its_checkpoint_chose(flags, tmp_pa
     torch.testing.assert_close(task.state_dict(), chosen["state_dict"], rtol=0, atol=0)
     split = trainer.datamodule.split
     assert split.val and not set(split.val) & {*split.train, *fold.test}
+
+
+@pytest.mark.parametrize(
+    "flag", [callback("LearningRateMonitor"), "--lr_scheduler=torch.optim.lr_scheduler.ReduceLROnPlateau"]
+)
+def test_a_fold_has_the_logger_and_the_validation_subjects_that_fit_would_have(flags, tmp_path, flag):
+    experiment = Experiment.load("fusion", [*flags, flag, f"--trainer.default_root_dir={tmp_path}"])
+    experiment = experiment.vary(epochs=1)
+    data = experiment.make_data()
+    _, trainer = fit_fold(experiment, data, Protocol(folds=2).plan(data)[0])
+    assert "val/loss" in trainer.callback_metrics

@@ -6,7 +6,7 @@ from typing import Any
 from lightning.pytorch import Callback
 
 from scd_dl.errors import require
-from scd_dl.tasks.callbacks.epochs import Epochs
+from scd_dl.tasks.callbacks.epochs import Epochs, is_counted
 from scd_dl.tasks.callbacks.metrics import METRICS, WindowMetrics
 from scd_dl.tasks.callbacks.monitors import Monitors
 from scd_dl.tasks.callbacks.pictures import Pictures
@@ -28,7 +28,5 @@ def risk_callbacks() -> list[Callback]:
 def check_callbacks(task: Any) -> None:
     """Raise `ScdError` if a subclass has replaced the callbacks without which its card would be empty."""
     warnings.filterwarnings("ignore", "You have overridden `transfer_batch_to_device`")
-    require(
-        any(isinstance(callback, Epochs) for callback in task.trainer.callbacks),
-        f"{type(task).__name__}.configure_callbacks must return those of super().configure_callbacks() too",
-    )
+    remedy = "must return those of super().configure_callbacks() too"
+    require(is_counted(task.trainer), f"{type(task).__name__}.configure_callbacks {remedy}")

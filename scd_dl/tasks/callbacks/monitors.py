@@ -48,7 +48,7 @@ def check_monitors(wanted: dict[str, str], logged: Iterable[str]) -> None:
 
 
 class Monitors(Callback):
-    """Refuses a metric that is never logged, and has its watchers wait for the task's last milestone."""
+    """Refuses a metric that is never logged, and has its watchers wait for the task's last stage."""
 
     def __init__(self) -> None:
         self.wanted: dict[str, str] = {}
@@ -56,7 +56,7 @@ class Monitors(Callback):
 
     def on_train_start(self, trainer: Trainer, task: Any) -> None:
         self.wanted = monitored(trainer)
-        if task.milestones and trainer.current_epoch <= max(task.milestones):
+        if task.stage_starts and trainer.current_epoch <= max(task.stage_starts):
             self.pause = ExitStack()
             self.pause.enter_context(paused_monitors(trainer))
 
@@ -87,4 +87,4 @@ class Monitors(Callback):
 
 
 def _waiting(trainer: Trainer, task: Any) -> bool:
-    return trainer.current_epoch < max(task.milestones, default=0)
+    return trainer.current_epoch < max(task.stage_starts, default=0)

@@ -49,7 +49,7 @@ def _one_of_each_label(batches: Any) -> list[Batch]:
 
 def ends_stage(trainer: Trainer, task: Any) -> bool:
     """Return whether the epoch under way is the last of its stage, or of the fit."""
-    return trainer.should_stop or trainer.current_epoch + 1 in (trainer.max_epochs, *task.milestones)
+    return trainer.should_stop or trainer.current_epoch + 1 in (trainer.max_epochs, *task.stage_starts)
 
 
 def tensorboard_loggers(trainer: Trainer) -> list[TensorBoardLogger]:
