@@ -4,11 +4,11 @@ This is research software, not a medical device.
 """
 
 import sys
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from scd_dl._compat.modules import MovedModules
+from scd_dl._compat import MovedModules
 from scd_dl.errors import ScdError
+from scd_dl.lazy import lazy_names
 
 if TYPE_CHECKING:
     from scd_dl import nn
@@ -18,23 +18,8 @@ if TYPE_CHECKING:
 
 __version__ = "0.2.0"
 __all__ = ["Monitor", "Recording", "ScdError", "annotate", "load", "load_encoder", "nn", "read"]
-
-_HOMES = {
-    "annotate": "inference",
-    "load_encoder": "data.pretrained",
-    "Monitor": "inference",
-    "load": "inference",
-    "Recording": "records",
-    "read": "records",
-}
+# Importing torch takes seconds, which `scd-dl --help` and `scd_dl.read` should not pay.
+_INFERENCE = ("inference:Monitor", "inference:annotate", "inference:load", "data.pretrained:load_encoder")
+__getattr__ = lazy_names(__name__, "nn", "records:Recording", "records:read", *_INFERENCE)
 
 sys.meta_path.insert(0, MovedModules())
-
-
-def __getattr__(name: str) -> Any:
-    # Importing torch takes seconds, which `scd-dl --help` and `scd_dl.read` should not pay.
-    if name == "nn":
-        return import_module("scd_dl.nn")
-    if name in _HOMES:
-        return getattr(import_module(f"scd_dl.{_HOMES[name]}"), name)
-    raise AttributeError(f"module 'scd_dl' has no attribute {name!r}")

@@ -17,8 +17,9 @@ _MOVED = {
     "evaluation.beats": "signal.beat_scores",
     "inference.naming": "inference.arrests",
     "inference.storage": "storage",
-    "moved": "_compat.modules",
+    "moved": "_compat",
     "nn.augment": "data.transforms",
+    "nn.encoder_loss": "models.encoder",
     "nn.heads": "nn.classifiers",
     "records.simulate": "simulation.people",
     "records.synthetic.other": "simulation.not_ecg",
@@ -28,7 +29,7 @@ _MOVED = {
     "tasks.checkpoints": "training.checkpoints",
     "tasks.figures": "figures",
     "tasks.grammar": "training.config",
-    "tasks.migration": "storage.migration",
+    "tasks.migration": "storage.checkpoint",
     "tasks.monitors": "tasks.callbacks.monitors",
     "tasks.regression": "models.logistic",
     "tasks.splits": "tasks.callbacks.splits",
@@ -38,7 +39,7 @@ _MOVED = {
 # Modules that kept their names in another folder: (from, to).
 _REFILED = {
     ("data", "data.inputs"): "fusion hrv rhythm transfer trend",
-    ("nn", "models"): "encoder encoder_loss endtoend fusion transfer",
+    ("nn", "models"): "encoder endtoend fusion transfer",
     ("records", "records.formats"): "arrays edf ishne matlab wfdb_beats wfdb_header wfdb_record wfdb_signal",
     ("records", "records.remote"): "download mirror physionet",
     ("records", "records.text"): "cohort_file headings layout numbers stamps stream table",

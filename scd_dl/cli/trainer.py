@@ -24,7 +24,7 @@ from scd_dl.errors import ScdError, require
 from scd_dl.files import as_path, digest
 from scd_dl.registry import TASKS, choose, lookup
 from scd_dl.storage import CARD_KEY
-from scd_dl.storage.migration import to_automatic_optimization
+from scd_dl.storage.checkpoint import to_automatic_optimization
 from scd_dl.tasks.card import LIMITS
 from scd_dl.training.checkpoints import SafeCheckpointIO, read_checkpoint
 from scd_dl.training.config import DATA_MODULES, ConfigCLI, as_list, epoch_limit, resolve_configs

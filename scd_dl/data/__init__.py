@@ -1,9 +1,7 @@
 """The windows that are taken from cohorts, and the LightningDataModules that serve those."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from scd_dl._compat import old_names
 from scd_dl.data.inputs.base import Inputs
 from scd_dl.data.inputs.beats import BeatInputs
 from scd_dl.data.inputs.fusion import FusionInputs
@@ -13,6 +11,7 @@ from scd_dl.data.inputs.sae import ImageInputs
 from scd_dl.data.inputs.transfer import TransferInputs
 from scd_dl.data.inputs.trend import TrendInputs
 from scd_dl.data.inputs.waveform import WaveformInputs
+from scd_dl.lazy import lazy_names
 
 if TYPE_CHECKING:
     from scd_dl.cohorts.selection import Selection
@@ -35,17 +34,6 @@ __all__ = [
     "TrendInputs",
     "WaveformInputs",
 ]
-
-_HOMES = {
-    "Batch": "data.batches",
-    "CohortData": "data.datamodule",
-    "Selection": "cohorts.selection",
-    "StripData": "data.strips",
-}
-
-
-def __getattr__(name: str) -> Any:
-    # Scoring needs the inputs alone, and should not wait for Lightning to be imported.
-    if name in _HOMES:
-        return getattr(import_module(f"scd_dl.{_HOMES[name]}"), name)
-    return old_names(__name__)(name)
+# Scoring needs the inputs alone, and should not wait for Lightning to be imported.
+_DATA_MODULES = ("data.datamodule:CohortData", "data.strips:StripData")
+__getattr__ = lazy_names(__name__, "cohorts.selection:Selection", "data.batches:Batch", *_DATA_MODULES)

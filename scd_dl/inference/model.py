@@ -146,12 +146,8 @@ class Model:
             1       60    120     ok
         """
         source = as_source(signal, fs, record)
-        model, rows = self.for_source(source), []
-        for row in model.scan(source, workers=workers):
-            rows.append(row)
-            if progress:
-                progress(row["end_s"])
-        return model._table(rows)
+        model = self.for_source(source)
+        return model._table([row for row, _ in model._scan(source, None, workers, progress)])
 
     def score_beats(self, beats_s: Sequence[float] | np.ndarray, record: str = "") -> pd.DataFrame:
         """Return what `score` does, from beat times (B,) in seconds."""
@@ -171,11 +167,9 @@ class Model:
             progress: Is called with the time in seconds that scoring has reached.
         """
         model, rows, labels = self.for_source(source), [], []
-        for row, window in model._scan(source, None, workers):
+        for row, window in model._scan(source, None, workers, progress):
             rows.append(row)
             labels += [window.labels] if window.labels else []
-            if progress:
-                progress(row["end_s"])
         table = model._table(rows)
         if source.beats_s is not None:
             return table, None
@@ -197,7 +191,7 @@ class Model:
         return (row for row, _ in self.for_source(source)._scan(source, starts_s, workers))
 
     def _scan(
-        self, source: Source, starts_s: Sequence[float] | None, workers: int | None
+        self, source: Source, starts_s: Sequence[float] | None, workers: int | None, progress: Any = None
     ) -> Iterator[tuple[dict[str, Any], Preprocessed]]:
         self.check(source)
         window_s: float = self.inputs.window_s
@@ -218,6 +212,8 @@ class Model:
                 samples = partial(_read_window, source, start_s, window_s)
                 row = namer.rename(row, partial(self.seconds, window, samples, source.fs))
             filled, end_s = filled + window.filled, row["end_s"]
+            if progress:
+                progress(end_s)
             yield row, window
         if filled:
             message = "%s: filled %d invalid samples (%.1f s)"

@@ -2,7 +2,7 @@
 
 Format 2 differs from format 1 in three ways. A checkpoint's card holds its `split`. A model that stands on
 an encoder carries that encoder's card and weights. The packaged methods use automatic optimisation, which
-changes the training state of a checkpoint (see `scd_dl.storage.migration`).
+changes the training state of a checkpoint (see `scd_dl.storage.checkpoint`).
 """
 
 from pathlib import Path

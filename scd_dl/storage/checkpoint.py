@@ -1,4 +1,4 @@
-"""Reading a checkpoint without running code from it."""
+"""Reading a checkpoint without running code from it, and bringing one of an earlier format up to date."""
 
 import pickle
 import zipfile
@@ -44,3 +44,16 @@ def read_checkpoint(path: str | Path, bare: bool = False) -> dict[str, Any]:
 def checkpoint_card(checkpoint: dict[str, Any]) -> dict[str, Any]:
     """Return a checkpoint's card with its `split`, which format 1 kept in the state of the data module."""
     return {"split": checkpoint.get("CohortData")} | checkpoint[CARD_KEY]
+
+
+def to_automatic_optimization(checkpoint: dict[str, Any]) -> None:
+    """Let a format-1 fit resume, whose task stepped Adam by hand and had the dummy parameter `anchor`."""
+    if checkpoint["state_dict"].pop("anchor", None) is None:
+        return
+    for optimizer in checkpoint.get("optimizer_states", ()):
+        # It was the first of the parameters that have no weight decay.
+        anchor = optimizer["param_groups"][1]["params"].pop(0)
+        optimizer["state"].pop(anchor, None)
+    if fit := checkpoint.get("loops", {}).get("fit_loop"):
+        steps = fit["epoch_loop.manual_optimization.optim_step_progress"]
+        fit["epoch_loop.automatic_optimization.optim_progress"]["optimizer"]["step"] = steps

@@ -9,8 +9,8 @@ from scd_dl._compat import old_names
 from scd_dl.data.pretrained import encoder_weights, open_card
 from scd_dl.signal import FS
 from scd_dl.storage import CARD_KEY, FORMAT_VERSION
+from scd_dl.storage.checkpoint import to_automatic_optimization
 from scd_dl.storage.export import ENCODER_PREFIX
-from scd_dl.storage.migration import to_automatic_optimization
 
 __getattr__ = old_names(__name__)
 

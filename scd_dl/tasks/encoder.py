@@ -12,8 +12,8 @@ from scd_dl.data.pretrained import load_encoder
 from scd_dl.data.strips.scores import STRIP_METRICS, count_strips, strip_metrics, strips_figure
 from scd_dl.data.transforms import Rerecord
 from scd_dl.errors import require
+from scd_dl.models import encoder
 from scd_dl.models.encoder import SAMPLES_A_FRAME, SAMPLES_A_SECOND, ECGEncoder, normalise, probabilities
-from scd_dl.models.encoder_loss import encoder_losses, under_artefact
 from scd_dl.records.labels import BEAT_KINDS
 from scd_dl.tasks.callbacks import fit_callbacks
 from scd_dl.tasks.callbacks.pictures import ends_stage, show_figure, tensorboard_loggers
@@ -91,11 +91,11 @@ class EncoderTask(MultiStageTask):
         x = batch["signal"]
         if self.training:
             x, artefact = self.rerecord(x, batch["noise"])
-            batch = under_artefact(batch, artefact)
+            batch = encoder.under_artefact(batch, artefact)
         return self._masked_loss(x) if self.stage == "pretrain" else self._label_loss(self.network(x), batch)
 
     def _label_loss(self, logits: Tensor, batch: Strips) -> Tensor:
-        return torch.stack(list(encoder_losses(logits, batch).values())).sum()
+        return torch.stack(list(encoder.encoder_losses(logits, batch).values())).sum()
 
     def _masked_loss(self, x: Tensor) -> Tensor:
         hidden = torch.rand(len(x), x.shape[1] // _MASK_SAMPLES, 1, device=x.device) < _MASK_SHARE

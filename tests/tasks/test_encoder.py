@@ -17,7 +17,7 @@ from scd_dl.data import StripData
 from scd_dl.data.strips.corpus import OTHER, VF, load_labelled
 from scd_dl.data.strips.scores import count_strips, strip_metrics
 from scd_dl.inference import export
-from scd_dl.models.encoder_loss import encoder_losses
+from scd_dl.models.encoder import encoder_losses
 from scd_dl.simulation.people import write_wfdb
 from scd_dl.simulation.rhythms import simulate_rhythm
 from scd_dl.storage import read_checkpoint
