@@ -21,6 +21,7 @@ from scd_dl.signal.arrest import ArrestDetector
 from scd_dl.signal.episodes import Episode, find_episodes, ventricular_runs
 from scd_dl.signal.labelling import BEAT_KINDS, Beats, S, Seconds, V
 
+Reached = Callable[[float], object] | None
 SHORTEST_S = 2
 _READ_S = 600
 _SAME_BEAT_S = 0.2
@@ -84,7 +85,7 @@ def annotate(
     encoder: PretrainedEncoder | str | Path | None = None,
     device: str | torch.device = "cpu",
     workers: int | None = None,
-    progress: Callable[[float], object] | None = None,
+    progress: Reached = None,
 ) -> Annotations:
     """Find the beats and the episodes of one lead, of any rate and length.
 

@@ -29,7 +29,7 @@ from scd_dl.data.pretrained import PretrainedEncoder, load_encoder
 from scd_dl.devices import to_device
 from scd_dl.errors import ScdError, require
 from scd_dl.files import bundled
-from scd_dl.inference.annotations import Annotations, annotate, join_windows
+from scd_dl.inference.annotations import Annotations, Reached, annotate, join_windows
 from scd_dl.inference.arrests import RhythmNamer
 from scd_dl.inference.building import build, make_task, planned_epochs
 from scd_dl.inference.signals import as_source, check_beats, check_rate, check_samples, warn_of_wrong_rate
@@ -123,7 +123,7 @@ class Model:
         fs: float | None = None,
         record: str = "",
         workers: int | None = 1,
-        progress: Callable[[float], object] | None = None,
+        progress: Reached = None,
     ) -> pd.DataFrame:
         """Give each whole window of a recording a risk.
 
@@ -154,7 +154,7 @@ class Model:
         return self.score(Recording(np.empty(0), 0, beats_s=check_beats(beats_s)), record=record)
 
     def score_and_annotate(
-        self, source: Source, workers: int | None = 1, progress: Callable[[float], object] | None = None
+        self, source: Source, workers: int | None = 1, progress: Reached = None
     ) -> tuple[pd.DataFrame, Annotations | None]:
         """Return the table of `score`, and the beats and episodes, which beat times alone do not have.
 
@@ -191,7 +191,7 @@ class Model:
         return (row for row, _ in self.for_source(source)._scan(source, starts_s, workers))
 
     def _scan(
-        self, source: Source, starts_s: Sequence[float] | None, workers: int | None, progress: Any = None
+        self, source: Source, starts_s: Sequence[float] | None, workers: int | None, progress: Reached = None
     ) -> Iterator[tuple[dict[str, Any], Preprocessed]]:
         self.check(source)
         window_s: float = self.inputs.window_s

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import takewhile
 from pathlib import Path
 from urllib.parse import quote
@@ -11,6 +11,7 @@ import pandas as pd
 
 from scd_dl.errors import require
 from scd_dl.files import digest, write_file
+from scd_dl.inference.annotations import Reached
 from scd_dl.inference.model import Model
 from scd_dl.inference.report.events import riskiest
 from scd_dl.inference.report.explanation import explain
@@ -19,8 +20,6 @@ from scd_dl.inference.report.index import Entry, render_index
 from scd_dl.inference.report.page import render_page
 from scd_dl.inference.report.rescoring import open_window
 from scd_dl.records import Source
-
-Reached = Callable[[float], object] | None
 
 
 def check_page(path: str | Path) -> Path:
