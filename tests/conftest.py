@@ -30,9 +30,12 @@ def shared():
 @pytest.fixture(scope="session", autouse=True)
 def _isolated(tmp_path_factory):
     """Keep every test out of the user's cache, and point downloads at a loopback port that refuses them."""
+    # The processes of one run share a cache, so each recording is simulated and prepared once.
+    run = tmp_path_factory.getbasetemp()
+    run = run.parent if "PYTEST_XDIST_WORKER" in os.environ else run
     with socket.socket() as closed, pytest.MonkeyPatch.context() as patch:
         closed.bind(("127.0.0.1", 0))
-        patch.setenv("SCD_DL_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("SCD_DL_CACHE", str(run / "cache"))
         patch.setenv("SCD_DL_PHYSIONET_URL", f"http://127.0.0.1:{closed.getsockname()[1]}")
         yield
 

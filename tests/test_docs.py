@@ -83,7 +83,7 @@ def test_the_example_of_training_from_python(cli, cohort):
 
 
 def test_the_onnx_example_needs_only_onnxruntime_and_numpy(cli, fit):
-    cli("export", fit("sae").run.checkpoint, "sae.onnx", "--format", "onnx")
+    cli("export", fit("sae_paper").run.checkpoint, "sae.onnx", "--format", "onnx")
     ecg = simulate_ecg(130, 128, ill=True)[0][:, 0]
     ecg.tofile("ecg.txt", "\n")
     script = (
@@ -91,7 +91,7 @@ def test_the_onnx_example_needs_only_onnxruntime_and_numpy(cli, fit):
         + "import sys\nassert not {'torch', 'scd_dl'} & set(sys.modules)"
     )
     printed = subprocess.check_output([sys.executable, "-c", script], text=True)
-    expected = scd_dl.load(fit("sae").run.checkpoint).score(ecg, 128).risk
+    expected = scd_dl.load(fit("sae_paper").run.checkpoint).score(ecg, 128).risk
     assert [float(line.split()[1]) for line in printed.splitlines()] == pytest.approx(
         list(expected), abs=1e-4
     )

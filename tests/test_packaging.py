@@ -74,7 +74,9 @@ def test_nothing_uses_a_private_name_of_lightning():
     text = "".join(path.read_text() for path in folder.glob("[fp]*/**/*.py"))
     theirs = set(re.findall(r"(?:def |class |self\.|^)(_[a-zA-Z]\w*)", text, re.MULTILINE)) | {"fit_loop"}
     assert {"_LRCallback", "_ddp_kwargs", "_data_source"} < theirs
-    nodes = [(path, node) for path, node in sources() if "lightning" in (ROOT / path).read_text().lower()]
+    users = {path for path in ROOT.glob("scd_dl/**/*.py") if "lightning" in path.read_text().lower()}
+    nodes = [(path, node) for path, node in sources() if ROOT / path in users]
+    assert nodes
     ours = {(path, n.name) for path, n in nodes if isinstance(n, ast.FunctionDef) and n.col_offset == 0}
     found = [
         (path, name)

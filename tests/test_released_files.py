@@ -35,8 +35,10 @@ def test_a_stored_model_gives_its_stored_risks(folder, file):
 
 
 @by_fixture
-def test_a_stored_checkpoint_opens_in_the_trainer(cli, folder):
-    assert "test/accuracy" in cli("test", "--ckpt_path", folder / "last.ckpt").out
+def test_a_stored_checkpoint_opens_in_the_trainer(cli, cohort, folder):
+    # A trend is measured on every minute, which takes long on the cohort that it was trained on.
+    smaller = [f"--data.cohort={cohort}"] if folder.name == "trend" else []
+    assert "test/accuracy" in cli("test", "--ckpt_path", folder / "last.ckpt", *smaller).out
 
 
 @pytest.mark.parametrize(

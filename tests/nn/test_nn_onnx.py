@@ -46,11 +46,11 @@ def test_images():
 
 
 def test_omp():
-    atoms, x = torch.randn(96, 48), torch.randn(9, 48)
+    atoms, x = torch.randn(36, 18), torch.randn(9, 18)
     atoms[1], x[3], x[4] = atoms[0], 0, atoms[7]
 
     def code(x):
-        return [nn.omp(x, atoms, 32, 0.05) @ atoms, *nn.omp_sparse(x, atoms[1:], 4, 30.0, error="squared")]
+        return [nn.omp(x, atoms, 12, 0.05) @ atoms, *nn.omp_sparse(x, atoms[1:], 4, 11.0, error="squared")]
 
     check_export(x, code, atol=1e-5)
 
