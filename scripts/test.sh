@@ -6,6 +6,9 @@ scripts/setup.sh dev
 export PATH="$PWD/.venv/bin:$PATH"
 ruff check .
 ruff format --check .
-mypy
+# mypy uses one core, so it runs beside the rest.
+mypy &
+types=$!
 mkdocs build --strict
 pytest --numprocesses auto --maxprocesses 4 --dist loadfile "$@"
+wait $types

@@ -1,5 +1,4 @@
 import functools
-import gc
 import os
 import socket
 from pathlib import Path
@@ -15,8 +14,6 @@ settings.load_profile("seeded")
 
 # The suite runs one process a core.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-# Each full collection walks the million objects of torch and Lightning.
-gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session")

@@ -1,10 +1,14 @@
 """Settings that make every packaged config train in a second or two, and ways to run the command."""
 
+import gc
 import os
 import re
 import subprocess
 import sys
 from pathlib import Path
+
+# Each full collection walks the million objects of torch and Lightning.
+gc.set_threshold(50_000)
 
 FEW = ["--data.selection.horizon_min=6", "--data.selection.control_minutes=6", "--data.workers=1"]
 _SAE = [

@@ -20,7 +20,8 @@ from scd_dl.storage import read_checkpoint
 ISOLATED = os.environ | LOOPBACK | {"PYTHONSAFEPATH": "1"}
 # Each command gets a process that knows nothing of the others, without importing torch again for each.
 EACH_IN_A_FORK = """
-import json, os, sys
+import gc, json, os, sys
+gc.set_threshold(50_000)
 import scd_dl.cli.commands, scd_dl.cli.trainer, scd_dl.evaluation
 for name, args in json.loads(sys.argv[1]).items():
     if not os.fork():
@@ -89,8 +90,8 @@ class Noisy(HeartRate):
 """
 
 
-@pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn"])
-def test_workers_and_ranks_import_it_too_and_ranks_draw_their_own_noise(study, tmp_path, strategy):
+@pytest.mark.parametrize(("strategy", "workers"), [("ddp", 1), ("ddp_spawn", 2)])
+def test_workers_and_ranks_import_it_too_and_ranks_draw_their_own_noise(study, tmp_path, strategy, workers):
     Path("noisy.py").write_text(NOISY)
     result = run_process(
         *(
@@ -101,7 +102,7 @@ def test_workers_and_ranks_import_it_too_and_ranks_draw_their_own_noise(study, t
             "--trainer.max_epochs=2",
         ),
         *("--trainer.accelerator=cpu", "--trainer.devices=2", f"--trainer.strategy={strategy}"),
-        *("--data.cohort=cohort.csv", "--data.workers=2", "--trainer.logger=false"),
+        *("--data.cohort=cohort.csv", f"--data.workers={workers}", "--trainer.logger=false"),
         env=ISOLATED,
     )
     assert result.returncode == 0, result.stderr
