@@ -90,8 +90,8 @@ class Noisy(HeartRate):
 """
 
 
-@pytest.mark.parametrize(("strategy", "workers"), [("ddp", 1), ("ddp_spawn", 2)])
-def test_workers_and_ranks_import_it_too_and_ranks_draw_their_own_noise(study, tmp_path, strategy, workers):
+@pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn"])
+def test_workers_and_ranks_import_it_too_and_ranks_draw_their_own_noise(study, tmp_path, strategy):
     Path("noisy.py").write_text(NOISY)
     result = run_process(
         *(
@@ -102,7 +102,7 @@ def test_workers_and_ranks_import_it_too_and_ranks_draw_their_own_noise(study, t
             "--trainer.max_epochs=2",
         ),
         *("--trainer.accelerator=cpu", "--trainer.devices=2", f"--trainer.strategy={strategy}"),
-        *("--data.cohort=cohort.csv", f"--data.workers={workers}", "--trainer.logger=false"),
+        *("--data.cohort=cohort.csv", "--data.workers=2", "--trainer.logger=false"),
         env=ISOLATED,
     )
     assert result.returncode == 0, result.stderr
