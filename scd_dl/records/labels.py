@@ -10,13 +10,13 @@ from scd_dl.errors import require
 from scd_dl.records.faults import reading
 
 BEAT_KINDS = ("N", "S", "V")
-# The classes of ANSI/AAMI EC57. Paced beats are not ectopic, so they count as N. Fusion and unclassifiable
-# beats have no kind here.
+# The classes of ANSI/AAMI EC57, except that paced and supraventricular escape beats count as N.
 _KINDS = {
     **dict.fromkeys("NLRBejn/f", "N"),
     **dict.fromkeys("AaJS", "S"),
     **dict.fromkeys("VEr", "V"),
-    **dict.fromkeys("FQ", "?"),
+    "F": "F",
+    "Q": "?",
 }
 _RHYTHMS = {"VF": "vf", "VFIB": "vf", "VFL": "vf", "VT": "vt", "ASYS": "asystole", "NOISE": "unknown"}
 
@@ -42,7 +42,7 @@ class Labels:
 
     Attributes:
         beats_s: (B,) beat times; None if the database marks rhythms only.
-        kinds: (B,) `N`, `S`, `V`, or `?` for a beat whose kind is not known.
+        kinds: (B,) `N`, `S`, `V`, `F` for a fusion of N and V, or `?` for a beat whose kind is not known.
         spans: Episodes and noise. Time outside them is readable ECG with no ventricular tachyarrhythmia.
     """
 
