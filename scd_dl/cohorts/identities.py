@@ -21,7 +21,7 @@ _RECORDS = {
     "fantasia": r"(f[12][oy]\d\d)",
     "mvtdb": r"(\d{4})_(?:mr|vt|vf)\w+",
     "challenge-2015": r"([abftv]\d{3}[ls])",
-    "music": r"(P\d{4})",
+    "music": r"(P\d{4})(?:_H)?",
 }
 _EXCERPTED_IN_QTDB = ("sddb", "nsrdb", "mitdb", "svdb", "edb")
 # The sddb patient of each vfdb record, found by matching beat times. The other records had no match.
@@ -29,7 +29,29 @@ _VFDB = {
     "418": 38, "419": 38, "420": 45, "421": 52, "423": 32, "424": 39, "426": 30, "427": 31, "428": 41,
     "429": 41, "602": 43, "607": 37, "609": 36, "611": 44, "612": 47, "614": 46, "615": 50,
 }  # fmt: skip
-_SAME_PERSON = {"mitdb-202": "mitdb-201"}
+# Records of one person, as the databases' descriptions list them. The pair in mvtdb shares a series of beats.
+_ONE_PERSON = {
+    "mitdb": ["201 202"],
+    "edb": [
+        "e0118 e0119 e0120 e0121 e0122", "e0123 e0124 e0125 e0126", "e0129 e0133", "e0136 e0139",
+        "e0147 e0148", "e0154 e0155", "e0162 e0163",
+    ],
+    "mvtdb": ["8022 8023"],
+}  # fmt: skip
+_NAMES = [[f"{db}-{each}" for each in own.split()] for db, people in _ONE_PERSON.items() for own in people]
+_NAMES_OF = {name: names for names in _NAMES for name in names}
+
+
+def names_of(person: str) -> list[str]:
+    """Return every name that a person's records suggest, the one of `public_person` first.
+
+    A model may know its training subjects by any of them.
+
+    Examples:
+        >>> names_of("edb-e0133"), names_of("sddb-30")
+        (['edb-e0129', 'edb-e0133'], ['sddb-30'])
+    """
+    return _NAMES_OF.get(person, [person])
 
 
 def public_person(database: str, record: str) -> str:
@@ -44,10 +66,11 @@ def public_person(database: str, record: str) -> str:
     if database == "qtdb":
         found = (public_person(origin, record.removeprefix("sel")) for origin in _EXCERPTED_IN_QTDB)
         return next(filter(None, found), "")
+    if database == "nstdb":  # Its ECG is that of two mitdb records, with noise added.
+        return f"mitdb-{record[:3]}" if re.fullmatch(r"11[89]e_?\d+", record) else ""
     if database not in _RECORDS or not (match := re.fullmatch(_RECORDS[database], record)):
         return ""
-    name = f"{'icu' if database == 'challenge-2015' else database}-{match[1]}"
-    return _SAME_PERSON.get(name, name)
+    return names_of(f"{'icu' if database == 'challenge-2015' else database}-{match[1]}")[0]
 
 
 def home_database(person: str) -> str:
@@ -69,7 +92,7 @@ def conventions(path: str, source: str) -> dict[str, Any]:
     file = PurePosixPath(path.replace("\\", "/"))
     record = file.name.partition(".")[0]
     for place in (source.lower(), *(folder.name.lower() for folder in file.parents[:3])):
-        for database in (*_RECORDS, "vfdb", "qtdb"):
+        for database in (*_RECORDS, "vfdb", "qtdb", "nstdb"):
             if re.match(rf"{database}\b", place) and (person := public_person(database, record)):
                 return {"person": person, **_study_design(database, record)}
     return {}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from scd_dl.cohorts.cohort import Entry
-from scd_dl.cohorts.identities import home_database
+from scd_dl.cohorts.identities import home_database, names_of
 from scd_dl.files import digest
 
 # The cards of format 1 list no members. The shipped `fusion` model is known by its cohort's fingerprint.
@@ -15,7 +15,7 @@ _RELEASED_SOURCES = {"597fd46ef12b36fabdb7309b": ("sddb", "vfdb", "qtdb", "edb",
 
 def _marks(entry: Entry) -> set[str]:
     # A private subject's name is left out even as a hash, since short names can be found by trying them.
-    return {digest(value)[:12] for value in (entry.person, entry.fingerprint) if value}
+    return {digest(value)[:12] for value in (*names_of(entry.person), entry.fingerprint) if value}
 
 
 def membership(entries: Iterable[Entry]) -> dict[str, Any]:

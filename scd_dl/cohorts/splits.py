@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from scd_dl.cohorts.identities import names_of
 from scd_dl.errors import require
 
 Blocks = Mapping[str, str] | None
@@ -112,5 +113,7 @@ def draw_split(groups: pd.Series, val: float, test: float, seed: int, blocks: Bl
 
 def keep_split(saved: Mapping[str, list[str]], subjects: Iterable[str], blocks: Blocks) -> Split:
     """Return a model's split for any cohort, in which the test subjects are those whom it has never seen."""
-    seen = with_block_mates([*saved["train"], *saved["val"]], blocks)
+    seen = with_block_mates(
+        [name for each in (*saved["train"], *saved["val"]) for name in names_of(each)], blocks
+    )
     return Split(saved["train"], saved["val"], sorted(set(subjects).difference(seen)))
