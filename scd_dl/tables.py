@@ -1,5 +1,6 @@
 """Tables as text: CSV that is safe to open in a spreadsheet, and Markdown."""
 
+import re
 from typing import Any
 
 import pandas as pd
@@ -7,17 +8,19 @@ import pandas as pd
 Table = tuple[str, list[dict[str, Any]]]
 """A title and rows."""
 
-_FORMULA = ("=", "+", "-", "@", "\t", "\r")
+# A spreadsheet that splits at semicolons or tabs does not heed the quotes around a cell in mid-line.
+_FORMULA = re.compile(r"""^(?= *[\t\r])|(?:^|(?<=[;\t\r\n]))(?=[\s"]*[-=+@])""")
 
 
 def _as_text(value: object) -> object:
-    return f"'{value}" if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA) else value
+    return _FORMULA.sub("'", value) if isinstance(value, str) else value
 
 
 def to_csv(table: pd.DataFrame, header: bool = True) -> str:
-    """CSV in which a name that a spreadsheet would run as a formula has an apostrophe in front."""
+    """CSV in which whatever a spreadsheet might run as a formula has an apostrophe in front."""
     text = {name: table[name].map(_as_text) for name in table.select_dtypes(exclude=["number", "bool"])}
-    return table.assign(**text).to_csv(index=False, header=header, lineterminator="\n")
+    safe = table.assign(**text).rename(columns=_as_text)
+    return safe.to_csv(index=False, header=header, lineterminator="\n")
 
 
 def to_markdown(rows: list[dict[str, Any]]) -> str:

@@ -3,6 +3,7 @@
 import ctypes
 import gc
 import importlib
+import io
 import logging
 import os
 import sys
@@ -78,6 +79,9 @@ def _run(argv: list[str]) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # A console may lack the letters of a name.
+            stream.reconfigure(errors="backslashreplace")
     log = logging.getLogger("scd_dl")
     log.addHandler(_MESSAGES)
     log.setLevel(logging.INFO)
