@@ -80,6 +80,8 @@ def describe_recording(source: Source, experiment: "Experiment | None") -> str:
         filled += window.filled
         beats += list(window.rows.ravel()) if experiment is None else []
     facts["usable windows"] = f"{statuses.pop(OK, 0)} of {len(starts_s)}, of {inputs.window_s} s each"
+    if tail_s := round(source.duration_s - len(starts_s) * inputs.window_s, 1):
+        facts["left over"] = f"the last {tail_s:g} s, which fill no window"
     facts |= {"excluded": _counts(statuses), "filled samples": filled}
     if beats:
         median = np.median(beats)

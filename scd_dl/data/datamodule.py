@@ -170,6 +170,8 @@ class CohortData(LightningDataModule):
         for key in ("subjects", "windows", "excluded"):
             counts = ", ".join(f"{n} {what}" for what, n in summary[key].items()) or "none"
             log.info("%s: %s: %s", summary["name"], key, counts)
+        if unused := summary["subjects_without_windows"]:
+            log.info("%s: left out, with no usable window: %s", summary["name"], ", ".join(unused))
 
     def settings(self) -> dict[str, Any]:
         """The arguments that decide the windows and the split, as JSON. Paths are absolute."""

@@ -132,6 +132,9 @@ def evaluate(
     used, excluded = predictions[predictions.label >= 0], table[(table.status != OK) & (table.label >= 0)]
     require(len(used), f"{name}: the model can judge none of its windows; `scd-dl inspect` says why")
 
+    if unjudged := sorted({entry.subject for entry in entries} - set(used.subject)):
+        log.warning("%s: left out, with no usable window: %s", name, ", ".join(unjudged))
+
     leaks = bool(overlap.subjects) and not unseen
     description = f"a finished model at its own threshold of {model.threshold:.3g}"
     if unseen and overlap.subjects:
@@ -147,7 +150,7 @@ def evaluate(
             "subjects": used.groupby("subject").group.first().value_counts().to_dict(),
             "windows": {"pre-onset": int(used.label.sum()), "control": int((used.label == 0).sum())},
             "excluded": excluded.status.value_counts().to_dict(),
-            "subjects_without_windows": sorted({entry.subject for entry in entries} - set(used.subject)),
+            "subjects_without_windows": unjudged,
         },
         "config": config | {"trained_on": model.card["cohort"].get("name")},
         "training_overlap": asdict(overlap),

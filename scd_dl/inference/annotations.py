@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 import torch
 
-from scd_dl.data.labelling import read_with_encoder
-from scd_dl.data.preprocessing import first_sample
 from scd_dl.data.pretrained import PretrainedEncoder, load_encoder
 from scd_dl.errors import require
 from scd_dl.inference.annotator import Annotator, Labelled
 from scd_dl.inference.signals import as_source
+from scd_dl.inference.tails import label_tail
 from scd_dl.models.encoder import PAST_S
 from scd_dl.records import Source
 from scd_dl.signal.arrest import ArrestDetector
@@ -131,12 +130,7 @@ def join_windows(
     """Return a recording's annotations from those of its consecutive windows, and label the seconds left."""
     windows, done_s = list(labels), sum(len(seconds.dead) for _, seconds in labels)
     if source.duration_s >= done_s + 1:
-        # The last seconds are read with those before them, which show the patient's usual beat.
-        past_s = min(done_s, PAST_S)
-        samples = source.samples(first_sample(done_s - past_s, source.fs), source.n_samples)
-        [rest] = read_with_encoder([samples], source.fs, source.duration_s - done_s + past_s, encoder)
-        beats = rest.beats[rest.beats.times_s >= past_s]
-        windows.append((replace(beats, times_s=beats.times_s - past_s), rest.seconds[past_s:]))
+        windows.append(label_tail(source, done_s, min(done_s, PAST_S), encoder))
     detector, parts, start_s, last_s = ArrestDetector(), [], 0, -1.0
     for beats, seconds in windows:
         beats = replace(beats, times_s=beats.times_s + start_s)

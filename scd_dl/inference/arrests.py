@@ -38,17 +38,28 @@ class RhythmNamer:
         kept = ("record", "start_s", "end_s")
         return {name: value if name in kept else np.nan for name, value in row.items()} | {"status": status}
 
+    def name_tail(self, seconds: Seconds) -> str | None:
+        """Return a status for the seconds after the last window, if they hold an arrest of any length."""
+        kinds = {change.kind for change in self._follow(seconds)[1]}
+        return next(
+            (f"unusable: {ARRESTS[kind]}" for kind in ("vf", "asystole", "vt") if kind in kinds), None
+        )
+
     def _status(self, status: str, seconds: Callable[[], Seconds]) -> str:
         # A window that lies wholly within an asystole may pass the gate on its atrial waves alone.
         if status in READABLE and not (self._overrules and self._detector.kind == "asystole"):
             self._detector, self._before = ArrestDetector(), seconds
             return status
+        reason = arrest_in(*self._follow(seconds()))
+        return f"unusable: {reason}" if reason else status
+
+    def _follow(self, seconds: Seconds) -> tuple[np.ndarray, list[Change]]:
+        """The states of the next seconds, and their changes, with an arrest that lasts into them."""
         if self._before:
             self._detector.push(self._before())
             self._before = None
         under_way = self._detector.kind
-        states, changes = self._detector.push(seconds())
+        states, changes = self._detector.push(seconds)
         if under_way and np.isin(states[:_LEAST_S], (State.VT, State.VF, State.QUIET)).all():
             changes.append(Change(0, under_way, 0))
-        reason = arrest_in(states, changes)
-        return f"unusable: {reason}" if reason else status
+        return states, changes

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from importlib import import_module
@@ -33,6 +34,7 @@ from scd_dl.inference.annotations import Annotations, Reached, annotate, join_wi
 from scd_dl.inference.arrests import RhythmNamer
 from scd_dl.inference.building import build, make_task, planned_epochs
 from scd_dl.inference.signals import as_source, check_beats, check_rate, check_samples, warn_of_wrong_rate
+from scd_dl.inference.tails import judge_tail, report_tail
 from scd_dl.nn.pooling import class_probabilities, pool_rows
 from scd_dl.records import Recording, Source
 from scd_dl.signal.labelling import Seconds
@@ -136,7 +138,8 @@ class Model:
 
         Returns:
             One row a window: `record, start_s, end_s, risk, status`, and then the model's measurements. An
-            unusable window's risk is NaN. The table's `attrs` name the `model` and its `threshold`.
+            unusable window's risk is NaN. The seconds after the last whole window get a row only if they hold
+            an arrest. The table's `attrs` name the `model` and its `threshold`.
 
         Examples:
             >>> from scd_dl.simulation.people import simulate_ecg
@@ -147,7 +150,7 @@ class Model:
         """
         source = as_source(signal, fs, record)
         model = self.for_source(source)
-        return model._table([row for row, _ in model._scan(source, None, workers, progress)])
+        return model._table([row for row, _ in model._scan_all(source, workers, progress)])
 
     def score_beats(self, beats_s: Sequence[float] | np.ndarray, record: str = "") -> pd.DataFrame:
         """Return what `score` does, from beat times (B,) in seconds."""
@@ -167,9 +170,9 @@ class Model:
             progress: Is called with the time in seconds that scoring has reached.
         """
         model, rows, labels = self.for_source(source), [], []
-        for row, window in model._scan(source, None, workers, progress):
+        for row, window in model._scan_all(source, workers, progress):
             rows.append(row)
-            labels += [window.labels] if window.labels else []
+            labels += [window.labels] if window and window.labels else []
         table = model._table(rows)
         if source.beats_s is not None:
             return table, None
@@ -187,24 +190,50 @@ class Model:
     def scan(
         self, source: Source, starts_s: Sequence[float] | None = None, workers: int | None = 1
     ) -> Iterator[dict[str, Any]]:
-        """Yield the rows of `score` one by one, in constant memory; by default for every whole window."""
-        return (row for row, _ in self.for_source(source)._scan(source, starts_s, workers))
+        """Yield the rows of `score` one by one, in constant memory, or only those at `starts_s`."""
+        model = self.for_source(source)
+        if starts_s is None:
+            return (row for row, _ in model._scan_all(source, workers))
+        return (row for row, _ in model._scan(source, starts_s, workers, model.namer()))
+
+    def _scan_all(
+        self, source: Source, workers: int | None, progress: Reached = None
+    ) -> Iterator[tuple[dict[str, Any], Preprocessed | None]]:
+        """The row of every whole window, and then that of an arrest in the tail."""
+        name, window_s, namer = source.name or "signal", self.inputs.window_s, self.namer()
+        statuses, end_s = Counter[str](), 0
+        if count_windows(source, self.inputs.shortest_s):
+            starts_s = range(0, max(count_windows(source, window_s), 1) * window_s, window_s)
+            for row, window in self._scan(source, starts_s, workers, namer):
+                statuses[row["status"]] += 1
+                end_s = row["end_s"]
+                if progress:
+                    progress(end_s)
+                yield row, window
+        if tail := judge_tail(source, end_s, namer, self.inputs, self.pretrained):
+            statuses[tail["status"]] += 1
+            yield {"record": source.name, **tail}, None
+        else:
+            self.check(source)
+            report_tail(name, source.duration_s - end_s, window_s)
+        if OK not in statuses:
+            reasons = ", ".join(
+                f"{status.removeprefix('unusable: ')} ({n})" for status, n in statuses.items()
+            )
+            log.warning("%s: no window could be judged: %s", name, reasons)
 
     def _scan(
-        self, source: Source, starts_s: Sequence[float] | None, workers: int | None, progress: Reached = None
+        self, source: Source, starts_s: Sequence[float], workers: int | None, namer: RhythmNamer
     ) -> Iterator[tuple[dict[str, Any], Preprocessed]]:
         self.check(source)
         window_s: float = self.inputs.window_s
-        count, filled, end_s = count_windows(source, window_s), 0, 0.0
-        if starts_s is None:
-            starts_s = range(0, max(count, 1) * self.inputs.window_s, self.inputs.window_s)
-        if count:
+        filled, end_s = 0, 0.0
+        if count_windows(source, window_s):
             windows = preprocess_windows(source, starts_s, self.inputs, workers, self._own_encoder)
         else:
             window_s = source.duration_s
             whole = source.samples(0, source.n_samples)
             windows = iter(self.preprocessor(source.fs).push_many([whole], window_s))
-        namer = self.namer()
         for start_s, (window, risk) in zip(starts_s, self._with_risks(windows), strict=True):
             row = {"record": source.name, **self._row(window, risk, start_s, window_s)}
             namer = namer if abs(start_s - end_s) < 1e-3 else self.namer()
@@ -212,8 +241,6 @@ class Model:
                 samples = partial(_read_window, source, start_s, window_s)
                 row = namer.rename(row, partial(self.seconds, window, samples, source.fs))
             filled, end_s = filled + window.filled, row["end_s"]
-            if progress:
-                progress(end_s)
             yield row, window
         if filled:
             message = "%s: filled %d invalid samples (%.1f s)"

@@ -14,6 +14,8 @@ from scd_dl.inference.annotator import Annotator, Labelled
 from scd_dl.inference.arrests import ARREST_STATUSES, READABLE
 from scd_dl.inference.model import Model, load
 from scd_dl.inference.signals import check_beats, check_rate, check_samples
+from scd_dl.inference.tails import judge_tail, report_tail
+from scd_dl.records import Source
 
 Event = dict[str, Any]
 
@@ -52,6 +54,10 @@ class Alarm:
         return "alarm" if self.raised else "clear"
 
 
+def _window_event(row: dict[str, Any]) -> Event:
+    return {"event": "window", **{name: None if v != v else v for name, v in row.items()}}
+
+
 class Monitor:
     """Scores a stream fed in chunks of any size, with the risks that `Model.score` gives the whole.
 
@@ -83,6 +89,7 @@ class Monitor:
         self._annotator = Annotator(self.model.pretrained, self.fs) if self.fs else None
         self._start_s = 0
         self._pending: list[np.ndarray] = []
+        self._last_window = np.empty(0)
         self._received = 0
         self._last_beat_s = 0.0
         self._lost = self._arrest_in_window = False
@@ -112,11 +119,20 @@ class Monitor:
 
     def finish(self) -> list[Event]:
         """End the stream, and return what its last seconds hold, and the one window of a short recording."""
+        inputs = self.model.inputs
         if not self._annotator:
+            report_tail("stream", self._last_beat_s - self._start_s, inputs.window_s)
             return []
         events = self._arrest_events(self._annotator, self._annotator.finish())
-        if self._start_s == 0 and self._received >= first_sample(self.model.inputs.shortest_s, self.fs):
-            events += self._close_window(self._received / self.fs)
+        if self._start_s == 0 and self._received >= first_sample(inputs.shortest_s, self.fs):
+            return events + self._close_window(self._received / self.fs)
+        held = np.concatenate([self._last_window, *self._pending])
+        first = self._received - len(held)
+        source = Source("", "stream", self.fs, self._received, lambda a, b: held[a - first : b - first])
+        if row := judge_tail(source, self._start_s, self._namer, inputs, self._annotator.encoder):
+            self._start_s = row["end_s"]
+            return [*events, _window_event(row)]
+        report_tail("stream", source.duration_s - self._start_s, inputs.window_s)
         return events
 
     def _arrest_events(self, annotator: Annotator, parts: list[Labelled]) -> list[Event]:
@@ -133,12 +149,13 @@ class Monitor:
 
     def _close_window(self, duration_s: float) -> list[Event]:
         raw, self._pending = np.concatenate(self._pending), []
+        self._last_window = raw
         [window] = self._preprocessor.push_many([raw if self.fs else raw - self._start_s], duration_s)
         row = self.model.judge(window, self._start_s, duration_s)
         if self.fs:
             row = self._namer.rename(row, partial(self.model.seconds, window, lambda: raw, self.fs))
         self._start_s, risk, status = row["end_s"], row["risk"], row["status"]
-        events = [{"event": "window", **{name: None if v != v else v for name, v in row.items()}}]
+        events = [_window_event(row)]
         lost = status not in (*READABLE, *ARREST_STATUSES)
         if lost and not self._lost and self._annotator and self._annotator.suspects_arrest():
             lost = False

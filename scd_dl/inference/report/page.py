@@ -151,6 +151,7 @@ def render_page(
         left_out=left_out,
         trends=trends,
         unusable=rows.status[rows.risk.isna()].value_counts().items(),
+        unscored_s=findings.source.duration_s - rows.end_s.max(),
         index=index,
         view_box=f"0 0 {WIDTH} {HEIGHT}",
         limits={"early": EARLY, "baseline_hz": BASELINE_HZ, "pause_s": PAUSE_S, "printed": _PRINTED_A_KIND},

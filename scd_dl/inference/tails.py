@@ -1,0 +1,54 @@
+"""The seconds after a recording's last whole window, which get no risk but may hold an arrest."""
+
+import logging
+import math
+from dataclasses import replace
+from typing import Any
+
+from scd_dl.data.inputs.base import Inputs
+from scd_dl.data.labelling import read_with_encoder
+from scd_dl.data.preprocessing import first_sample
+from scd_dl.data.pretrained import PretrainedEncoder
+from scd_dl.inference.arrests import RhythmNamer
+from scd_dl.models.encoder import PAST_S
+from scd_dl.records import Source
+from scd_dl.signal.labelling import Beats, Seconds
+
+log = logging.getLogger(__name__)
+
+
+def label_tail(
+    source: Source, start_s: int, past_s: int, encoder: PretrainedEncoder
+) -> tuple[Beats, Seconds]:
+    """Label a recording from `start_s` to its end. The `past_s` before that show the patient's usual beat."""
+    samples = source.samples(first_sample(start_s - past_s, source.fs), source.n_samples)
+    [rest] = read_with_encoder([samples], source.fs, source.duration_s - start_s + past_s, encoder)
+    beats = rest.beats[rest.beats.times_s >= past_s]
+    return replace(beats, times_s=beats.times_s - past_s), rest.seconds[past_s:]
+
+
+def judge_tail(
+    source: Source, start_s: int, namer: RhythmNamer, inputs: Inputs, encoder: PretrainedEncoder
+) -> dict[str, Any] | None:
+    """Return a row with no risk for the rest of a recording if it holds an arrest, and otherwise None.
+
+    Args:
+        source: The recording. At most one window before `start_s` is read, as a stream keeps no more.
+        start_s: The end of its last whole window.
+        namer: What has followed the windows up to there.
+        inputs: The settings of the model that scored them.
+        encoder: What labels the rhythm.
+    """
+    if not source.fs or source.duration_s < start_s + 1:
+        return None
+    _, seconds = label_tail(source, start_s, min(start_s, inputs.window_s, PAST_S), encoder)
+    if not (status := namer.name_tail(seconds)):
+        return None
+    row = {"start_s": start_s, "end_s": source.duration_s, "risk": math.nan, "status": status}
+    return row | dict.fromkeys(inputs.measurements, math.nan)
+
+
+def report_tail(name: str, length_s: float, window_s: int) -> None:
+    """Log how many seconds of a recording come after its last row."""
+    if (shown_s := round(length_s, 1)) > 0:
+        log.info("%s: the last %g s are not scored, since a window takes %g s", name, shown_s, window_s)
