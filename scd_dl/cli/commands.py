@@ -45,15 +45,16 @@ def _open(path: str | Path, args: Namespace) -> "Source":
     return source
 
 
-def _find(names: list[str]) -> tuple[list[str | Path], list[str]]:
+def _find(args: Namespace) -> tuple[list[str | Path], list[str]]:
     """The recordings among files and folders, and the folders that hold none."""
     from scd_dl.records import find_recordings
 
-    found = [(given, find_recordings(given) if Path(given).is_dir() else [given]) for given in names]
-    empty = [given for given, inside in found if not inside]
+    inside = partial(find_recordings, fs=args.fs, lead=args.lead)
+    found = [(given, inside(given) if Path(given).is_dir() else [given]) for given in args.recordings]
+    empty = [given for given, paths in found if not paths]
     for folder in empty:
         log.error("%s: holds no recordings", folder)
-    return [path for _, inside in found for path in inside], empty
+    return [path for _, paths in found for path in paths], empty
 
 
 def _tidy(scores: "pd.DataFrame") -> "pd.DataFrame":
@@ -68,7 +69,7 @@ def score(args: Namespace) -> int:
     from scd_dl.inference import load
     from scd_dl.tables import to_csv
 
-    paths, empty = _find(args.recordings)
+    paths, empty = _find(args)
     if args.plot:
         require(len(paths) == 1, "--plot draws one recording at a time")
         suffix = args.plot.suffix.lower()
@@ -112,7 +113,7 @@ def annotate(args: Namespace) -> int:
     from scd_dl.inference import annotate
     from scd_dl.inference.annotation_files import output_names, write_annotations
 
-    paths, empty = _find(args.recordings)
+    paths, empty = _find(args)
     encoder = load_encoder(args.encoder, args.device)
     annotate_one = partial(annotate, encoder=encoder, device=args.device, workers=args.workers)
     failed, progress = len(empty), Progress(len(paths))

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import dropwhile
 
 import numpy as np
 
@@ -13,7 +14,9 @@ from scd_dl.records.faults import reading
 from scd_dl.records.leads import (
     cannot_be_ecg,
     fold,
+    is_axis,
     is_doubtful,
+    is_plainest,
     millivolts_per,
     named_as_ecg,
     named_as_other,
@@ -27,6 +30,7 @@ Lead = str | int | None
 Samples = Callable[[int, int], np.ndarray]
 
 _RATE_TOLERANCE = 1e-3
+_NO_UNIT = "nu"  # As WFDB spells it.
 _LEADS, _NEVER_LEADS = (Look.ECG, Look.WIDE, Look.SHORT), (Look.COUNTER, Look.CONSTANT)
 
 
@@ -39,12 +43,14 @@ class Waveform:
         n_samples: How many samples are there.
         samples: `samples(start, stop)` in the channel's unit, for 0 <= start < stop <= n_samples.
         claimed: How many samples the header promises, if it does.
+        spare: How many more the file holds beyond those.
     """
 
     fs: float | None
     n_samples: int
     samples: Samples
     claimed: int = 0
+    spare: int = 0
 
 
 @dataclass(frozen=True)
@@ -120,13 +126,8 @@ class _Choice:
         """Return the position of the lead to read, and the positions of all the leads."""
         index = None if lead is None else _find(self.name, self.channels, self.shown, lead)
         leads = [i for i in self.named if not is_doubtful(self.channels[i].name, False)] or self.named
-        if len(leads) > 1 and self.channels[leads[0]].improvised and index is None:
-            # Columns such as `ecg_id` and `ECG sample` may stand before the lead itself.
-            first = next((i for i in leads if self.look(i) not in _NEVER_LEADS), leads[0])
-            if first != leads[0]:
-                passed = f"{self.shown[leads[0]]} is {self.look(leads[0]).value}"
-                log.warning(f"{self.name}: {passed}; took {self.shown[first]} (--lead {first})")
-            leads = leads[leads.index(first) :]
+        if len(leads) > 1 and index is None:
+            leads = self._without_namesakes(leads)
         if all(map(self._in_doubt, self.named)):
             # A channel with neither a lead's name nor a voltage may be anything, so it is not listed as ECG.
             leads = [i for i in self.possible if i in self.named or millivolts_per(self.channels[i].unit)]
@@ -135,6 +136,18 @@ class _Choice:
             index = leads[0]
         index = self._by_look() if index is None else index
         return index, tuple(sorted({index, *leads}))
+
+    def _without_namesakes(self, leads: list[int]) -> list[int]:
+        """Channels such as `ecg_id` and `ECG coupling` may stand beside the lead, and their samples tell."""
+        names = [self.channels[i].name for i in leads]
+        plain = [i for i in leads if self.channels[i].is_ecg or is_plainest(self.channels[i].name, names)]
+        kept = [i for i in leads if not plain or i in plain or self.look(i) in _LEADS]
+        if self.channels[kept[0]].improvised:
+            kept = list(dropwhile(lambda i: self.look(i) in _NEVER_LEADS, kept)) or kept
+        if kept[0] != leads[0]:
+            passed = f"{self.shown[leads[0]]} is {self.look(leads[0]).value}"
+            log.warning(f"{self.name}: {passed}; took {self.shown[kept[0]]} (--lead {kept[0]})")
+        return kept
 
     def _in_doubt(self, index: int) -> bool:
         channel = self.channels[index]
@@ -210,7 +223,14 @@ def waveform_source(
         (channel.name if channel.shown is None else channel.shown) or f"channel {i}"
         for i, channel in enumerate(channels)
     )
-    channels = [replace(channel, open=cache(channel.open)) for channel in channels]
+    # In a logger's table X, Y and Z are an accelerometer's axes, and beside other signals they may be.
+    orthogonal = all(
+        is_axis(each.name, each.unit)
+        and not each.improvised
+        and (format == "WFDB" or millivolts_per(each.unit))
+        for each in channels
+    )
+    channels = [replace(each, open=cache(each.open), is_ecg=each.is_ecg or orthogonal) for each in channels]
     with reading(name), np.errstate(all="ignore"):
         index, ecg = _Choice(name, channels, shown, fs).settle(lead)
     channel, label = channels[index], shown[index]
@@ -227,8 +247,13 @@ def waveform_source(
             f"({waveform.claimed / rate:.1f} s) but the file holds {n_samples} ({n_samples / rate:.1f} s); "
             "reading what is there"
         )
+    if waveform.spare >= rate:  # Less is the padding of a last block.
+        log.warning(
+            f"{name}: holds {waveform.spare / rate:.1f} s more than the {n_samples / rate:.1f} s that its "
+            "header gives; they are left out unless the header is corrected"
+        )
     scale = millivolts_per(channel.unit)
-    if scale is None and channel.unit:
+    if scale is None and fold(channel.unit) not in ("", _NO_UNIT):
         log.warning(f"{name}: the unit of {label} is not a known voltage; its values are left unscaled")
 
     def samples(start: int, stop: int) -> np.ndarray:

@@ -7,10 +7,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from scd_dl.errors import require
 from scd_dl.records import limits
+from scd_dl.records.setbacks import without_setbacks
 
 log = logging.getLogger(__name__)
 
 _SHORTEST_S, _LONGEST_S = 0.2, 3.0  # Of the median interval.
+_POSSIBLE_S = (0.1, 30.0)  # Of any interval.
 _SMALLEST_GAP_S = 0.3
 _SETTLING_BEATS = 5
 # Whole numbers that rise by less may as well count samples, at 500 Hz or below, as milliseconds.
@@ -21,6 +23,12 @@ def interval_unit(values: np.ndarray) -> float | None:
     """Return the seconds in the one unit, s or ms, in which `values` are intervals of a beating heart."""
     median = np.median(values) if len(values) else 0
     return next((unit_s for unit_s in (1.0, 1e-3) if _SHORTEST_S <= median * unit_s <= _LONGEST_S), None)
+
+
+def count_plausible(values: np.ndarray, unit_s: float | None) -> int:
+    """Return how many of `values` are usual intervals in this unit, or else in the better of s and ms."""
+    seconds = np.outer([unit_s] if unit_s else [1.0, 1e-3], values)
+    return int(((seconds >= _SHORTEST_S) & (seconds <= _LONGEST_S)).sum(axis=1).max())
 
 
 def resemble_intervals(values: np.ndarray) -> bool:
@@ -56,6 +64,8 @@ def listed_beat_times(name: str, times: np.ndarray, unit_s: float | None, fs: fl
         unit_s: Seconds in their unit; None if the file does not say.
         fs: If it is given, whole numbers with no unit are sample numbers at this rate.
     """
+    if missing := np.count_nonzero(~np.isfinite(times)):
+        log.warning(f"{name}: {missing} beat times are empty, and are left out")
     times = times[np.isfinite(times)]
     require(len(times) > 1, f"{name}: holds under two beat times")
     steps = np.diff(times)
@@ -91,15 +101,41 @@ def _gaps_s(name: str, intervals_s: np.ndarray, times: np.ndarray, unit_s: float
         ratio = intervals_s.mean() / np.abs(steps[steps != 0]).mean()
         typical = max(ratio, np.median(intervals_s) / np.median(np.abs(steps[steps != 0])))
         unit_s = 1000.0 ** np.clip(np.round(np.log10(typical) / 3), -3, 0)
-    in_order = steps.min() * unit_s > -_LONGEST_S
+    # Beats that share a stamp arrived together, when the last of them had come.
+    elapsed_s, lasts = np.cumsum(intervals_s), np.flatnonzero(np.append(steps, 1))
+    early_s = np.repeat(elapsed_s[lasts], np.diff(lasts, prepend=-1)) - elapsed_s
+    times_s = (times - times[0]) * unit_s - early_s
+    steps_s = np.diff(without_setbacks(name, times_s, 1.0, lambda a, b: intervals_s[a:b], beats=True)[:])
+    in_order = steps_s.min() > -_LONGEST_S and np.mean(steps < 0) < 0.5
     require(in_order, f"{name}: its timestamps run backwards; sort it, or split the file")
-    excess = np.append(0, steps * unit_s - intervals_s[1:])
+    excess = np.append(0, steps_s - intervals_s[1:])
     # Stamps are rounded, and late when beats arrive in packets; only a lag that lasts is a gap.
     tolerance = max(_SMALLEST_GAP_S, -2 * np.percentile(excess, 2))
+    if len(ticks_s := steps[steps > 0] * unit_s):
+        tick_s, follows = np.median(ticks_s), np.abs(excess[1:][steps > 0])
+        if np.median(np.abs(ticks_s - tick_s)) < np.median(follows):  # The stamps keep a pace of their own.
+            tolerance = max(tolerance, min(tick_s, 2 * np.percentile(intervals_s, 95)))
+            excess[lasts[-2] + 1] *= excess[lasts[-2] + 1] > tick_s  # The last packet may not be full.
     lag = np.pad(np.cumsum(excess), _SETTLING_BEATS, mode="edge")
     floor = sliding_window_view(lag, _SETTLING_BEATS).min(axis=1)
     lasting = floor[_SETTLING_BEATS:][: len(excess)] - floor[: len(excess)]
     return np.where((excess > tolerance) & (lasting > tolerance), excess, 0)
+
+
+def _check_possible(name: str, intervals_s: np.ndarray) -> None:
+    """A few impossible intervals are a sensor's faults. More show that the numbers mean something else."""
+    shortest_s, longest_s = _POSSIBLE_S
+    wrong = intervals_s[(intervals_s < shortest_s) | (intervals_s > longest_s)]
+    fault = (
+        f"{name}: no heart has {len(wrong)} of its {len(intervals_s)} RR intervals, which are under "
+        f"{shortest_s:g} s or over {longest_s:g} s and add up to {wrong.sum():.4g} s"
+    )
+    require(
+        len(wrong) <= 0.1 * len(intervals_s) and wrong.sum() <= 0.5 * intervals_s.sum(),
+        f"{fault}; check that they share one unit, and that none is several numbers run together",
+    )
+    if len(wrong):
+        log.warning(f"{fault}; they are read as they stand")
 
 
 def beat_times(
@@ -121,6 +157,7 @@ def beat_times(
         f"{name}: a median RR interval of {np.median(intervals[valid]):g} is not that of a heart; "
         "give the intervals in ms or s, and check the unit in the column's name",
     )
+    _check_possible(name, intervals_s)
     if not valid.all():
         log.warning(f"{name}: {np.count_nonzero(~valid)} RR intervals are empty or zero, and are left out")
     gaps_s = np.zeros(len(intervals_s))

@@ -32,13 +32,13 @@ _NOT_ECG = re.compile(
     r"e[mo]g|eda|gsr|pzt|c?acc|edg|edr|resp\w*|rsp|breath\w*|atmung|\w*flow|snore|temp(erature)?|"
     r"co|acc(el\w*|[xyz])|gyro?\w*|pos|position|markers?|events?|status|trigger|annotations?|label|quality|"
     r"batt(ery)?|activity|pace\w*|off|peaks?|onsets?|offsets|phase|timer|timestamps?|clock|counter|n?seq|"
-    r"sequence|index|flags?"
+    r"sequence|index|flags?|imp(edan\w+)?|bioz|conductance|resistance|contact|sqi|snr|confidence|validity"
 )
 # These do not, as in `EEG EKG1-REF` and `ECG left leg`.
 _SOMETHING_ELSE = re.compile(
     r"e[eg]g|thor(ax|acic)?|abd(o|omen|ominal)?|skt|xyz|mag(net\w*)?|pcg|scg|icg|bcg|sounds?|audio|"
-    r"mic|chin|leg|force|gon(io\w*)?|lux|light|ambient|red|ir|infrared|green|[fh]spo|nirs|impedance|"
-    r"conductance|stim\w*|sync|offset|digital|time|packet"
+    r"mic|chin|leg|force|gon(io\w*)?|lux|light|ambient|red|ir|infrared|green|[fh]spo|nirs|"
+    r"stim\w*|sync|offset|digital|time|packet"
 )
 # Words that are no one's name, and so may be shown.
 _TERMS = re.compile(
@@ -119,8 +119,19 @@ def is_doubtful(name: str, improvised: bool) -> bool:
     )
 
 
+def is_axis(name: str, unit: str) -> bool:
+    """Return whether this is `X`, `Y` or `Z`, in a unit that does not rule out a lead of that name."""
+    return fold(name) in ("x", "y", "z") and not cannot_be_ecg(name, unit)
+
+
 def is_impersonal(name: str) -> bool:
     """Return whether `name` has only channel terms, so that it cannot be a person's name or a date."""
     words = _words(name)
     only_terms = all(_ECG.fullmatch(word) or _TERMS.fullmatch(word) for word in words)
     return bool(words) and only_terms and sum(map(str.isdigit, name)) <= 3
+
+
+def is_plainest(name: str, names: list[str]) -> bool:
+    """Return whether `name` has only channel terms, and is not another of `names` with words added."""
+    words = set(_words(name))
+    return is_impersonal(name) and not any(set(_words(other)) < words for other in names)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -10,6 +11,7 @@ import numpy as np
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
 from scd_dl.records.channels import Samples, Waveform, joined, shifted
+from scd_dl.records.setbacks import without_setbacks
 from scd_dl.records.spool import Spool
 
 log = logging.getLogger(__name__)
@@ -103,6 +105,9 @@ def _jittered_run_starts(name: str, times: np.ndarray, unit_s: float | None, fir
     spans = times[reach:] - times[:-reach]
     step = np.median(spans) / reach
     allowed = _LONGEST_SETBACK_S / unit_s if unit_s else _LONGEST_SETBACK_ROWS * step
+    if not unit_s and step > 1e-30:
+        with suppress(ScdError):
+            allowed = max(allowed, _LONGEST_SETBACK_S / (_unit_of(name, step, 1) or 1e-3))
     setbacks = np.maximum.accumulate(times) - times
     if len(back := np.flatnonzero(setbacks > min(max(allowed, 0), np.ptp(times) / 4))):
         raise ScdError(
@@ -209,8 +214,8 @@ def spread_stamps(name: str, times: np.ndarray | Spool) -> Spool:
     steps, spread = np.diff(stamps) / np.diff(stamped), Spool()
     step = np.median(steps)
     # Within the usual jitter the rows lie evenly between two stamps; a lost packet leaves a gap.
-    lost = steps - step > max(0.5 * step, 2 * (step - steps.min()))
-    own = np.append(np.where(lost, step, steps), step)
+    lost = steps - step > max(0.5 * step, 2 * (step - steps.min(where=steps >= 0, initial=step)))
+    own = np.append(np.where(lost | (steps < 0), step, steps), step)
     for at in range(0, len(times), _ROWS_A_PIECE):
         rows = np.arange(at, min(at + _ROWS_A_PIECE, len(times)))
         packet = (np.searchsorted(stamped, rows, "right") - 1).clip(0)
@@ -319,7 +324,9 @@ def timed_waveform(
     """Return the `stored` samples laid at their `times`, which may not contradict the file's `stated_fs`."""
     if (stated_fs or given_fs) and len(times) > 1 and times[:1][0] == times[len(times) - 1 :][0]:
         return Waveform(stated_fs, len(times), stored)  # The time of the start, repeated on every row.
-    timeline = read_timeline(name, times, unit_s, stated_fs or given_fs)
+    timeline = read_timeline(
+        name, without_setbacks(name, times, unit_s, stored), unit_s, stated_fs or given_fs
+    )
     if stated_fs and (shown := timeline.fs) and not rates_agree(stated_fs, shown):
         raise ScdError(f"{name}: states a rate of {stated_fs:g} Hz, but its time column gives {shown:g} Hz")
     return replace(timeline, fs=timeline.fs or stated_fs).waveform(name, stored)

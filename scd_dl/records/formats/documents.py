@@ -2,6 +2,7 @@
 
 import base64
 import json
+import logging
 import re
 from collections.abc import Iterator
 from functools import partial
@@ -15,12 +16,14 @@ from scd_dl.errors import ScdError, require
 from scd_dl.records.channels import Channel, Lead, Waveform, waveform_source
 from scd_dl.records.faults import decoding
 from scd_dl.records.formats.variables import Variables, open_variables
-from scd_dl.records.leads import is_impersonal
+from scd_dl.records.leads import is_axis, is_impersonal
 from scd_dl.records.source import Source
 from scd_dl.records.text.headings import parse_heading, seconds_per
 from scd_dl.records.text.stamps import Clock, is_stamp
 from scd_dl.records.text.table import decode, first_bytes, read_document
 from scd_dl.records.timeline import packet_times, rate_of_interval
+
+log = logging.getLogger(__name__)
 
 _CONVERT = "convert it to CSV with a column of ECG, or to EDF"
 _MOVESENSE_MV = 0.000381469726563  # In one step of its converter.
@@ -95,7 +98,7 @@ def open_json(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
 
 def _channel(label: str, unit: str, fs: float, values: np.ndarray) -> Channel:
     waveform = partial(Waveform, fs, len(values), lambda start, stop: values[start:stop])
-    return Channel(label, unit, waveform, label if is_impersonal(label) else "")
+    return Channel(label, unit, waveform, label if is_impersonal(label) else "", is_ecg=is_axis(label, unit))
 
 
 def _muse(root: ElementTree.Element) -> Iterator[Channel]:
@@ -111,8 +114,10 @@ def _muse(root: ElementTree.Element) -> Iterator[Channel]:
             yield _channel(label, unit, fs, stored * gain)
 
 
-def _hl7(root: ElementTree.Element) -> Iterator[Channel]:
+def _hl7(name: str, root: ElementTree.Element) -> Iterator[Channel]:
     # The first set is the rhythm strip; those derived from it are averaged beats.
+    if (count := len(root.findall(".//{*}series/{*}component/{*}sequenceSet"))) > 1:
+        log.warning(f"{name}: holds {count} strips, of which only the first is read")
     for sequences in root.findall(".//{*}sequenceSet")[:1]:
         (step,) = (each.attrib for each in sequences.iterfind(".//{*}increment"))
         fs = rate_of_interval(float(step["value"]) * (seconds_per(step.get("unit", "s")) or np.nan))
@@ -134,6 +139,6 @@ def open_xml(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
         raise ScdError(f"{name}: is XML that defines entities, which may have any size; {_CONVERT}")
     with decoding(name, "the XML of a resting ECG"):
         root = ElementTree.fromstring(text.lstrip())
-        channels = list((_muse if root.tag == "RestingECG" else _hl7)(root))
+        channels = list(_muse(root) if root.tag == "RestingECG" else _hl7(name, root))
     require(channels, f"{name}: is XML with no rhythm strip; export it with its waveforms")
     return waveform_source(name, "XML", channels, fs, lead)

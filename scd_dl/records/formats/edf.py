@@ -7,7 +7,7 @@ file, and refuses headers that other readers accept.
 import logging
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate
 from pathlib import Path
@@ -183,7 +183,8 @@ def _open_signal(file: _File, index: int) -> Waveform:
         return values.ravel()[start % per_record :][: stop - start]
 
     lost = max(stated - records, 0) * per_record
-    return _timeline(file, records, per_record, fs).waveform(name, samples, lost)
+    waveform = _timeline(file, records, per_record, fs).waveform(name, samples, lost)
+    return replace(waveform, spare=(file.records - records) * per_record)
 
 
 def open_edf(name: str, path: Path, fs: float | None, lead: Lead) -> Source:

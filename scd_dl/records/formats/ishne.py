@@ -39,8 +39,9 @@ def open_ishne(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
             digital = frames[index::count]
             return np.where(digital == _LEAD_FAULT, np.nan, digital * float(resolutions_nv[index]))
 
-        return Waveform(rate or None, min(claimed or held, held), samples, claimed)
+        length = min(claimed or held, held)
+        return Waveform(rate or None, length, samples, claimed, held - length)
 
     labels = [_LEADS.get(codes[i], f"ECG{i + 1}") for i in range(count)]
-    channels = [Channel(label, "nV", partial(open_lead, i)) for i, label in enumerate(labels)]
+    channels = [Channel(label, "nV", partial(open_lead, i), is_ecg=True) for i, label in enumerate(labels)]
     return waveform_source(name, "ISHNE", channels, fs, lead)

@@ -21,7 +21,7 @@ from scd_dl.records.channels import Lead
 from scd_dl.records.faults import decoding
 from scd_dl.records.formats.arrays import Rows
 from scd_dl.records.formats.hdf5 import read_variables
-from scd_dl.records.formats.variables import Variables, open_variables
+from scd_dl.records.formats.variables import INVALID_STEP, Variables, open_variables
 from scd_dl.records.source import Source
 from scd_dl.records.text.headings import stated_rate
 from scd_dl.records.text.table import first_bytes, read_document
@@ -29,7 +29,6 @@ from scd_dl.records.text.table import first_bytes, read_document
 log = logging.getLogger(__name__)
 
 _INFO_ROW = re.compile(r"^\d+\t([^\t]*)\t([-\d.e+]+)\t([-\d.e+]+)\t(\S*)", re.MULTILINE)
-_INVALID = -32768
 _MATRIX, _COMPRESSED = 14, 15
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _CELL, _STRUCT, _TEXT, _NUMERIC, _COMPLEX_OR_LOGICAL = 1, 2, 4, range(6, 16), 0xA00
@@ -124,7 +123,7 @@ def _with_info(name: str, found: Variables, info: Path) -> Variables:
     require(len(rows) == len(val), f"{name}: has {len(val)} rows, but {info.name} describes {len(rows)}")
     gains, bases = (np.array([[float(row[i])] for row in rows]) for i in (1, 2))
     described = Variables()
-    described.add("val", np.where(val == _INVALID, np.nan, (val - bases) / np.where(gains, gains, 200)))
+    described.add("val", np.where(val == INVALID_STEP, np.nan, (val - bases) / np.where(gains, gains, 200)))
     described.settings.update(labels=[row[0] for row in rows], units=[row[3] for row in rows])
     described.settings["fs"] = stated_rate([[line] for line in text.splitlines()], "")
     return described

@@ -22,7 +22,7 @@ from scd_dl.records import limits
 from scd_dl.records.channels import Channel, Lead, beat_source, waveform_source
 from scd_dl.records.formats.arrays import Clock, Rows, array_channels, by_channel, spooled
 from scd_dl.records.intervals import beat_times, listed_beat_times, resemble_beat_times, resemble_intervals
-from scd_dl.records.leads import fold, named_as_ecg, named_as_other
+from scd_dl.records.leads import fold, millivolts_per, named_as_ecg, named_as_other
 from scd_dl.records.look import advances
 from scd_dl.records.source import Source
 from scd_dl.records.text.headings import RATE_KEY, Heading, names_beats, parse_heading, seconds_per
@@ -35,11 +35,16 @@ log = logging.getLogger(__name__)
 _INTERVAL = re.compile(r"(?:isi|dt|interval|sampl(?:e|ing)(?:interval|period))(s|ms)?")
 _NAMES = re.compile(
     r"(ch|chan|channel|sig|signal|lead|col|column|sensor)?(labels?|names?|titles?|type)|leads|channels|columns|"
-    r"sensor|lead"
+    r"sensor|lead|desc|description"
 )
 _UNITS = re.compile(r"(amplitude|physical)?units?")
+_GAINS = re.compile(r"(adc)?gain")
+_ZEROS = re.compile(r"baseline|base"), re.compile(r"adczero")
+_LONGEST_SETTING = 64
+_SWING_MV = (0.05, 30)  # Of any ECG, from its lowest to its highest.
 _VALUES_TO_JUDGE = 1 << 17
 _MOST_BEATS = 1 << 26
+INVALID_STEP = -32768  # As WFDB marks an invalid sample.
 
 
 @dataclass(frozen=True)
@@ -115,6 +120,8 @@ def _texts(value: Any) -> list[str]:
 def _number(value: Any) -> float | None:
     if isinstance(value, float):
         return value
+    if isinstance(value, np.ndarray):  # It may be repeated for each channel.
+        return float(value[0]) if (value == value[0]).all() else None
     texts = _texts(value)
     return to_number(re.sub(r"(?i)\s*hz$", "", texts[0]), ".") if len(texts) == 1 else None
 
@@ -170,6 +177,40 @@ def _names(found: Variables, label: str, count: int, signals: list[str]) -> list
     return next(iter(telling + lists), [])
 
 
+def _for_each(found: Variables, label: str, keys: re.Pattern[str], count: int) -> np.ndarray | None:
+    """A setting's number (count,) for each channel: from one list, from a field for each, or one for all."""
+    near = [np.atleast_1d(value) for _, value in found.near(label, keys) if not _texts(value)]
+    choices = [np.concatenate(near), near[0]] if near else []
+    return next((np.broadcast_to(each, count) for each in choices if len(each) in (1, count)), None)
+
+
+def _calibrated(name: str, found: Variables, label: str, array: Any, units: list[str]) -> Any:
+    """The array in its unit, if it holds a converter's steps and the settings give the steps in a unit."""
+    count, gains = len(array), _for_each(found, label, _GAINS, len(array))
+    if gains is None or not (gains > 0).all() or (gains == 1).all():
+        return array
+    starts = [np.asarray(array[row, :_VALUES_TO_JUDGE], np.float64) for row in range(min(count, 16))]
+    if any((start % 1 > 0).any() for start in starts):
+        return array
+    # `gain` may as well be an amplifier's, or a factor, so the size of the result has to bear it out.
+    scales = [millivolts_per(unit) or 1 for unit in units or [""] * count]
+    stored = np.array([np.diff(np.nanpercentile(start, [0.5, 99.5]))[0] for start in starts]) * scales[:16]
+    before, after = (
+        ((mv > _SWING_MV[0]) & (mv < _SWING_MV[1])).sum() for mv in (stored, stored / gains[:16])
+    )
+    stated = [zeros for keys in _ZEROS if (zeros := _for_each(found, label, keys, count)) is not None]
+    if after < before + (not stated):  # A converter's zero beside it settles a tie.
+        log.warning(f"{name}: its gain does not fit its values as steps in a unit, and is not applied")
+        return array
+    zeros = stated[0] if stated else np.zeros(count)
+
+    def read(row: int, start: int, stop: int) -> np.ndarray:
+        steps = np.asarray(array[row, start:stop], np.float64)
+        return np.where(steps == INVALID_STEP, np.nan, (steps - zeros[row]) / gains[row])
+
+    return Rows(array.shape, read)
+
+
 def _channels(name: str, found: Variables, arrays: list[tuple[str, Any]], fs: float | None) -> list[Channel]:
     lengths = Counter(array.shape[1] for _, array in arrays)
     vectors = [(label, array) for label, array in arrays if len(array) == 1 and lengths[array.shape[1]] > 1]
@@ -186,7 +227,8 @@ def _channels(name: str, found: Variables, arrays: list[tuple[str, Any]], fs: fl
             clock = partial(spooled, times, 0), seconds_per(_heading(key).unit)
         count, units = len(array), (_texts(value) for _, value in found.near(label, _UNITS))
         unit = next((each * (count // len(each)) for each in units if len(each) in (1, count)), [])
-        names, load = _names(found, label, count, [each for each, _ in signals]), partial(_same, array)
+        names = _names(found, label, count, [each for each, _ in signals])
+        load = partial(_same, _calibrated(name, found, label, array, unit))
         channels += array_channels(name, _heading(label), load, _rate(found, label), fs, clock, names, unit)
         limits.check_channels(name, len(channels))
     return channels
@@ -245,6 +287,9 @@ def open_variables(name: str, format: str, found: Variables, fs: float | None, l
     ]
     # Much shorter arrays are settings or marks, such as the places of beats.
     longest = max(array.shape[1] for _, array in arrays)
+    short = min(_LONGEST_SETTING, longest // 10)
+    lists = {label: _start(array) for label, array in arrays if len(array) == 1 and array.shape[1] <= short}
+    found = Variables([each for each in arrays if each[0] not in lists], found.settings | lists)
     arrays = [
         (label, array)
         for label, array in arrays

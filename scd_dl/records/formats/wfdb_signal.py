@@ -170,4 +170,5 @@ def open_signal(name: str, header: Header, index: int, file: SignalFile) -> Wave
         return values[start % signal.per_frame :][: stop - start]
 
     fs = header.fs and header.fs * signal.per_frame
-    return Waveform(fs, frames * signal.per_frame, samples, header.frames * signal.per_frame)
+    length, claimed, spare = (each * signal.per_frame for each in (frames, header.frames, held - frames))
+    return Waveform(fs, length, samples, claimed, spare)

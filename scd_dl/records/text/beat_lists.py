@@ -2,6 +2,7 @@
 
 import logging
 import re
+from itertools import chain, takewhile
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,8 @@ from scd_dl.records.leads import fold, named_as_other
 from scd_dl.records.source import Source
 from scd_dl.records.text.columns import read_table
 from scd_dl.records.text.headings import names_beats, seconds_per
-from scd_dl.records.text.layout import Layout, is_comment
+from scd_dl.records.text.interval_cells import holds_intervals, read_cells
+from scd_dl.records.text.layout import Layout, is_comment, is_missing
 from scd_dl.records.text.table import read_document, start_of
 
 log = logging.getLogger(__name__)
@@ -66,12 +68,52 @@ def _label_column(layout: Layout) -> int | None:
     return None
 
 
+def _further_columns(layout: Layout, column: int) -> list[int]:
+    """The columns, such as `rr2` and `rr3`, that hold the later intervals of a row."""
+    stems = {i: re.sub(r"\d", "", heading.name) for i, heading in layout.headings.items()}
+    alike = [i for i, stem in stems.items() if i > column and stem and stem == stems[column]]
+    filled = {i: np.count_nonzero(layout.first_values(i)) for i in (column, *alike)}
+    if any(filled[i] < filled[column] for i in alike):
+        return alike
+    if alike:
+        log.warning(
+            f"{layout.table.name}: has {len(filled)} full columns of intervals; only the first is read"
+        )
+    return []
+
+
+def _interval_rows(
+    layout: Layout, column: int, time: int | None
+) -> tuple[list[list[float]], np.ndarray | None]:
+    """The intervals of each row of a table, and the rows' times."""
+    columns, width = [column, *_further_columns(layout, column)], layout.width
+    runs_on, texts = columns[-1] == width - 1, {"": 0}
+
+    def numbered(cells: list[str]) -> list[str]:
+        # A comma can be understood only once the whole column is known, so until then a number stands in.
+        text = " ".join(cell for i in columns for cell in cells[i : i + 1] if not is_missing(cell))
+        if runs_on and len(cells) > width:
+            cells, more = cells[:width], takewhile(holds_intervals, cells[width:])
+            text = layout.table.separator.join([text, *more])
+        if text in texts or holds_intervals(text):
+            text = str(texts.setdefault(text, len(texts)) or "")
+        return [*cells[:column], text, *cells[column + 1 :]]
+
+    read = read_table(layout, [column], time, numbered)
+    cells = np.array([*texts], object)[np.nan_to_num(read.values[:]).astype(int)].tolist()
+    rows = read_cells(layout.table.name, cells, seconds_per(layout.unit(column)))
+    return rows, None if read.times is None else read.times[:]
+
+
 def _intervals(layout: Layout, column: int, time: int | None, opening: bool = False) -> Source:
     """`opening` says that each time is that of the beat that opens its interval, and not of the next."""
-    name, read = layout.table.name, read_table(layout, [column], time)
-    intervals, times = read.values[:], None if read.times is None else read.times[:]
-    if opening and times is not None:
-        times = times + np.nan_to_num(intervals)
+    name, (rows, times) = layout.table.name, _interval_rows(layout, column, time)
+    # Where a row may hold several intervals, an empty place in it is no lost beat.
+    several = any(len(row) > 1 for row in rows)
+    rows = [list(filter(None, row)) if several else row or [0.0] for row in rows]
+    intervals = np.fromiter(chain.from_iterable(rows), np.float64)
+    if times is not None:
+        times = np.repeat(times, list(map(len, rows))) + opening * intervals
     unit_s, time_unit_s = seconds_per(layout.unit(column)), layout.time_unit_s(time)
     return beat_source(name, "RR intervals", "RR", beat_times(name, intervals, unit_s, times, time_unit_s))
 

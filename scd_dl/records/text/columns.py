@@ -6,7 +6,7 @@ of each fault.
 
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +24,8 @@ log = logging.getLogger(__name__)
 
 _CHARS_A_BLOCK = 1 << 20
 _FOOTER_ROWS = 20
+
+Rewrite = Callable[[list[str]], list[str]] | None
 
 
 @dataclass(frozen=True)
@@ -72,8 +74,8 @@ class _Parser:
         headers: The rows of each header that is repeated within the table, by the row that follows it.
     """
 
-    def __init__(self, layout: Layout, wanted: list[int]) -> None:
-        self.layout, self.wanted = layout, wanted
+    def __init__(self, layout: Layout, wanted: list[int], rewrite: Rewrite = None) -> None:
+        self.layout, self.wanted, self.rewrite = layout, wanted, rewrite
         self.marks = {i: layout.mark(i) for i in wanted}
         self.clocks = {i: Clock() for i in wanted if layout.is_clock(i)}
         self.shape = Shape(layout.table.separator, layout.width, wanted, list(self.clocks))
@@ -83,7 +85,7 @@ class _Parser:
 
     def blocks(self) -> Iterator[_Block]:
         for line, count, text in self.layout.table.texts(self.layout.first_line, _CHARS_A_BLOCK):
-            if (values := self._plain(text, count)) is None:
+            if self.rewrite or (values := self._plain(text, count)) is None:
                 block = self._by_cell(text, line)
             else:
                 words = np.zeros(count, bool)
@@ -141,6 +143,7 @@ class _Parser:
                 continue
             if not cells or is_comment(cells) or cells in repeated:
                 continue
+            cells = self.rewrite(cells) if self.rewrite else cells
             if len(cells) > layout.width and any(map(is_number, cells[layout.width :])):
                 raise ScdError(
                     f"{table.name}: line {line} has more cells than the rows around it; "
@@ -210,10 +213,13 @@ class Columns:
     headers: dict[int, list[list[str]]]
 
 
-def read_table(layout: Layout, columns: list[int], time: int | None) -> Columns:
-    """Return the values of one column, or of several that hold a packet of consecutive samples a row."""
+def read_table(layout: Layout, columns: list[int], time: int | None, rewrite: Rewrite = None) -> Columns:
+    """Return the values of one column, or of several that hold a packet of consecutive samples a row.
+
+    If `rewrite` is given, it is handed the cells of each row, and what it returns is read in their place.
+    """
     name, size = layout.table.name, len(columns)
-    parser = _Parser(layout, columns if time is None else [*columns, time])
+    parser = _Parser(layout, columns if time is None else [*columns, time], rewrite)
     values, times, empty, untimed = Spool(), Spool(), 0, 0
     once_a_packet = time is not None and (size > 1 or 2 * len(layout.cells(time)) <= len(layout.body))
     for block in _body(parser):

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from itertools import takewhile
 from pathlib import Path
 
+from scd_dl.errors import require
 from scd_dl.records import limits
 from scd_dl.records.text.headings import interval_rate, stated_rate
 from scd_dl.records.text.numbers import to_number
@@ -120,15 +121,36 @@ _PlugIn = Callable[[list[str]], Dialect | None]
 PLUG_INS: list[_PlugIn] = [_opensignals, _labchart, _acqknowledge, _openbci, _empatica]
 
 
+def _sidecars(path: Path) -> list[Path]:
+    """The JSON files that describe a table, by BIDS's principle of inheritance. Later ones overrule."""
+    *entities, suffix = parts = path.stem.split("_")
+    found = [path.with_suffix(".json")]
+    # The deepest table is in sub-01/ses-1/func, below the top of its data set.
+    for folder in path.parents[:4] if path.name.startswith("sub-") else ():
+        named = {each: each.stem.split("_") for each in sorted(folder.glob("*.json"))}
+        fitting = [each for each, (*own, last) in named.items() if last == suffix and {*own} <= {*entities}]
+        found = sorted(fitting, key=lambda each: len(named[each])) + found
+        if (folder / "dataset_description.json").exists() or folder / parts[0] in path.parents:
+            break
+    return [each for each in found if each.is_file()]
+
+
 def _bids(name: str) -> Dialect | None:
-    """BIDS describes a table that has no headings in a JSON file beside it."""
-    beside = Path(name.removesuffix(".gz")).expanduser().with_suffix(".json")
+    """BIDS describes a table that has no headings in JSON files beside it and above it."""
+    path, fields = Path(name.removesuffix(".gz")).expanduser(), {}
+    for sidecar in _sidecars(path.parent.resolve() / path.name):
+        try:
+            fields.update(json.loads(first_bytes(sidecar, limits.MAX_HEADER_BYTES)))
+        except (OSError, *_MALFORMED):
+            # It might have overruled the rate that another gives.
+            require(
+                not path.name.startswith("sub-"), f"{name}: its sidecar {sidecar.name} cannot be read as JSON"
+            )
     try:
-        fields = json.loads(first_bytes(beside, limits.MAX_HEADER_BYTES))
         names = tuple(map(str, fields["Columns"]))
         units = tuple(str(fields.get(each, {}).get("Units", "")) for each in names)
         return Dialect(0, names, units, fs=float(fields["SamplingFrequency"]))
-    except (OSError, *_MALFORMED):
+    except _MALFORMED:
         return None
 
 
@@ -139,4 +161,4 @@ def find_dialect(name: str, lines: list[str]) -> Dialect:
     for plug_in in PLUG_INS:
         if dialect := plug_in(lines[blank:]):
             return replace(dialect, header_lines=dialect.header_lines + blank)
-    return (re.match(r"[-+.\d]|n/a", lines[blank]) and _bids(name)) or Dialect()
+    return (re.match(r"""(?i)[\s"]*([-+.\d]|n/a|nan)""", lines[blank]) and _bids(name)) or Dialect()

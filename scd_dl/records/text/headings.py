@@ -20,7 +20,7 @@ _SECONDS = {
 _OTHER_UNITS = re.compile(r"(hh?:)?mm:ss\S*.*|nu|adu|a\.?u\.?|raw|counts?|lsb|samples?|no_units")
 _ROLES = {
     "rr": re.compile(
-        r"\b(rri?s?|r r|r ?to ?r|ibis?|ppi|nni?|inter ?beat|beat to beat|(rr|nn|pp |beat )intervals?)\b|"
+        r"\b(rri?s?\d?|r r|r ?to ?r|ibis?|ppi|nni?|inter ?beat|beat to beat|(rr|nn|pp |beat )intervals?)\b|"
         r"^intervals?$"
     ),
     "time": re.compile(

@@ -25,6 +25,7 @@ from scd_dl.records.text.headings import (
     stated_unit,
     without_title,
 )
+from scd_dl.records.text.interval_cells import interval_columns, with_single_intervals
 from scd_dl.records.text.numbers import decimal_mark, is_number, to_number
 from scd_dl.records.text.stamps import Clock, is_stamp
 from scd_dl.records.text.table import SPACE, Row, Table, open_table
@@ -144,8 +145,10 @@ def _cell_merit(cell: str) -> float:
 
 
 def _merit(head: list[Row]) -> float:
-    cells = [cell for row in _lower_half(head)[-60:] for cell in row[:64] if cell]
-    return sum(map(_cell_merit, cells)) / len(cells) if cells else -1
+    single = with_single_intervals(head, 2)
+    cells = [cell for row in _lower_half(single)[-60:] for cell in row[:64] if cell]
+    # What parts the intervals within a cell may part the rows as cleanly, but not the headings.
+    return sum(map(_cell_merit, cells)) / len(cells) + 0.01 * (single != head) if cells else -1
 
 
 def _value_columns(rows: list[list[str]], width: int) -> list[int]:
@@ -213,8 +216,8 @@ def _headings(
             found = dict(zip(listed, map(parse_heading, stated, own), strict=True))
             return {i: found.get(i, parse_heading("")) for i in columns}
     numbered = [row[0] for row in body] == [str(i + 1) for i in range(len(body))]
-    if len(names) == width - 1 > 0 and len(columns) == width and (separator == SPACE or numbered):
-        names = ["", *names]  # R leaves out the heading of its row numbers.
+    if len(names) == width - 1 > 0 and {*range(1, width)} <= {*columns} and (separator == SPACE or numbered):
+        names = ["", *names]  # R leaves out the heading of its row numbers, and a date may precede its time.
     named = [i for i in columns if i < len(names) and names[i]]
     too_few = len(named) < len(columns) - 1 or (named == columns[:1] and len(columns) > 1)
     if too_few or (separator == SPACE and len(names) > width):
@@ -224,6 +227,7 @@ def _headings(
     names, units = names + [""] * width, units + [""] * width
     # A named column may be empty at first, while its lead is off.
     late = [i for i in range(len(names) - width) if parse_heading(names[i]).role == "ecg"]
+    late += interval_columns(names) if {*interval_columns(names)} & {*columns} else []
     # A stamp that comes once a packet may be missing from all the rows that were looked at.
     stamped = [i for i, cell in enumerate(body[0][:width]) if is_value(cell)]
     late += [i for i in stamped if parse_heading(names[i]).role == "time"]
@@ -264,7 +268,7 @@ def _dialect_headings(
 
 def _lay_out(table: Table) -> Layout:
     dialect = find_dialect(table.name, list(table.lines))
-    head = [row for row in table.head if row[0] > dialect.header_lines]
+    head = [row for row in with_single_intervals(table.head) if row[0] > dialect.header_lines]
     lower = _lower_half(head)
     width = int(np.median([len(row) for row in lower]) + 0.5) if lower else 0
     limits.check_channels(table.name, width)
@@ -275,6 +279,11 @@ def _lay_out(table: Table) -> Layout:
         raise ScdError(f"{table.name}: is not a recording: no rows of numbers were found near its start")
     start += len(table.head) - len(head)
     preamble = [cells for _, cells in table.head[:start]]
+    if table.separator == SPACE:  # Headings of several words are parted by wider padding.
+        padded = (re.split(r"\s{2,}|\t", table.lines[line - 1].strip()) for line, _ in table.head[:start])
+        preamble = [
+            wide if len(wide) == width > 1 else row for wide, row in zip(padded, preamble, strict=True)
+        ]
     if dialect.names:
         headings = _dialect_headings(table, dialect, columns, body)
     else:

@@ -13,6 +13,7 @@ from scd_dl.records.formats.variables import Variables, open_variables
 from scd_dl.records.leads import fold
 from scd_dl.records.source import Source
 from scd_dl.records.text.headings import parse_heading, stated_rate, stated_unit
+from scd_dl.records.text.interval_cells import interval_columns
 from scd_dl.records.text.layout import is_missing
 from scd_dl.records.text.numbers import is_number, to_number
 from scd_dl.records.text.stamps import Clock
@@ -61,19 +62,27 @@ def _length(line: str) -> int:
     return len(cells) if sum(map(is_number, cells[:40])) > 0.7 * len(cells[:40]) else 0
 
 
+def _report(name: str, lines: list[int]) -> None:
+    if lines:
+        log.warning(f"{name}: lines unlike the rest are left out: {len(lines)}, from line {lines[0]} on")
+
+
 def _rows(name: str, lines: list[str]) -> Variables:
-    found, above = Variables(), []
+    found, above, left_out = Variables(), [], []
     rows: list[tuple[str, np.ndarray]] = []
     for number, line in enumerate(lines, 1):
         if _length(line) >= _FEWEST_ALONG:
             rows.append(_values(name, line, number))
         elif line.strip() and not rows:
             above.append([line.strip()])
+        elif line.strip(",; \t"):
+            left_out.append(number)
     require(
         len(rows) <= _MOST_ROWS,
         f"{name}: has {len(rows)} long rows, as a table of separate beats or excerpts has; "
         "save one recording, with one sample a row",
     )
+    _report(name, left_out)
     if len(rows) > 1 and np.array_equal(rows[0][1], np.arange(len(rows[0][1]))):
         # pandas numbers the columns, and the rows too if each is one longer than that.
         rows = [(label, values[len(values) > len(rows[0][1]) :]) for label, values in rows[1:]]
@@ -129,12 +138,17 @@ def _is_pairs(line: str) -> bool:
     return not _PAIR.sub("", line[:1000].strip())
 
 
-def _pairs(lines: list[str]) -> Variables:
+def _pairs(name: str, lines: list[str]) -> Variables:
     """Rows such as `PPG:512,ECG:498`, which is how sketches label what they send to Arduino's plotter."""
     found, series = Variables(), dict[str, list[float]]()
-    for line in filter(_is_pairs, lines):
-        for label, number in _PAIR.findall(line.strip()):
-            series.setdefault(label.strip(), []).append(float(number))
+    left_out = []
+    for at, line in enumerate(lines, 1):
+        if _is_pairs(line):
+            for label, number in _PAIR.findall(line.strip()):
+                series.setdefault(label.strip(), []).append(float(number))
+        elif series:
+            left_out.append(at)
+    _report(name, left_out)
     for label, values in series.items():
         found.add(label, values)
     return found
@@ -146,6 +160,8 @@ def open_wide(name: str, path: Path, fs: float | None, lead: Lead) -> Source | N
     lines = [line for line in start.splitlines() if line.strip() and line.lstrip()[0] not in "#%"]
     in_cells = any(_LIST_IN_A_CELL.search(line[:4000]) and not _is_bare(line) for line in lines[:20])
     longest = max(lines[:_MOST_ROWS], key=len, default="")
+    if len(lines) > 2 and len(longest) < 4 * _LONGEST_PACKET and any(map(_heads_a_log, lines[:20])):
+        return None
     paired = len(lines) > _FEWEST_ALONG and all(map(_is_pairs, lines[-_FEWEST_ALONG:-1]))
     if not in_cells and not paired:
         if _length(longest) < _FEWEST_ALONG:
@@ -156,8 +172,13 @@ def open_wide(name: str, path: Path, fs: float | None, lead: Lead) -> Source | N
         if along <= limits.MAX_CHANNELS and (rows > _MOST_ROWS or along < 4 * rows):
             return None
     lines = read_document(name, path).splitlines()
-    found = _pairs(lines) if paired else (_lists_in_cells if in_cells else _rows)(name, lines)
+    found = (_pairs if paired else _lists_in_cells if in_cells else _rows)(name, lines)
     return open_variables(name, "text", found, fs, lead)
+
+
+def _heads_a_log(line: str) -> bool:
+    """Whether a line heads intervals among other columns, which are read with their times as a table."""
+    return len(cells := re.split("[,;\t]", line)) > 1 and bool(interval_columns(cells))
 
 
 def _is_bare(line: str) -> bool:
