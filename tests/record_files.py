@@ -83,14 +83,14 @@ def write_edf(path, values, fs=128, plus=True):
     return path
 
 
-def write_ishne(path, leads, fs=200, stated=None):
-    """Leads II and V5, at 2.5 µV a step."""
+def write_ishne(path, leads, fs=200, stated=None, codes=(6, 15)):
+    """Two leads, by default II and V5, at 2.5 µV a step."""
     digital = np.nan_to_num(np.column_stack(leads) * 400, nan=-32768).round().astype("<i2")
     header = bytearray(b"ISHNE1.0".ljust(530, b"\0"))
     struct.pack_into("<4i", header, 10, 8, stated or len(digital), 522, 530)
     struct.pack_into("<40s", header, 68, NAME.encode())
     struct.pack_into("<3h", header, 132, 1, 2, int(BORN))
-    struct.pack_into("<3h", header, 156, 2, 6, 15)
+    struct.pack_into("<3h", header, 156, 2, *codes)
     struct.pack_into("<2h", header, 206, 2500, 2500)
     struct.pack_into("<h", header, 272, fs)
     path.write_bytes(header + digital.tobytes())

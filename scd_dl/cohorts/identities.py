@@ -30,10 +30,11 @@ _VFDB = {
     "429": 41, "602": 43, "607": 37, "609": 36, "611": 44, "612": 47, "614": 46, "615": 50,
 }  # fmt: skip
 # Records of one person, as the databases' descriptions list them. The pair in mvtdb shares a series of beats.
+# The first gives the person's name. It is one that qtdb has too, so that cohorts keep their subjects' names.
 _ONE_PERSON = {
     "mitdb": ["201 202"],
     "edb": [
-        "e0118 e0119 e0120 e0121 e0122", "e0123 e0124 e0125 e0126", "e0129 e0133", "e0136 e0139",
+        "e0121 e0118 e0119 e0120 e0122", "e0124 e0123 e0125 e0126", "e0129 e0133", "e0136 e0139",
         "e0147 e0148", "e0154 e0155", "e0162 e0163",
     ],
     "mvtdb": ["8022 8023"],

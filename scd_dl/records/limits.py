@@ -18,6 +18,8 @@ MAX_DOCUMENT_BYTES = 128 << 20
 MAX_SAMPLES_A_READ = 1 << 30
 # Gaps may add up to this however little a file holds; more is taken for a mistyped time.
 MAX_SPARSE_GAP_SAMPLES = 1 << 25
+# A longer column of times is worked through in pieces.
+ROWS_A_PIECE = 1 << 19
 
 
 def check_rate(name: str, fs: float) -> None:

@@ -4,12 +4,12 @@ import logging
 
 import numpy as np
 
+from scd_dl.records import limits
 from scd_dl.records.channels import Samples
 from scd_dl.records.spool import Spool
 
 log = logging.getLogger(__name__)
 
-_ROWS_A_PIECE = 1 << 19
 _MOST_SETBACKS = 10
 # A step back lasts if the clock stays behind for this many samples, or beats.
 _LASTING_SAMPLES, _LASTING_BEATS = 1000, 20
@@ -18,8 +18,8 @@ _LASTING_SAMPLES, _LASTING_BEATS = 1000, 20
 def _survey(times: np.ndarray | Spool) -> tuple[list[tuple[float, int]], float, float]:
     """The size and row of the deepest steps back, the longest step forward, and the range of the times."""
     falls, rise, low, high = list[tuple[float, int]](), 0.0, np.inf, -np.inf
-    for at in range(0, len(times) - 1, _ROWS_A_PIECE):
-        steps = np.diff(piece := times[at : at + _ROWS_A_PIECE + 1])
+    for at in range(0, len(times) - 1, limits.ROWS_A_PIECE):
+        steps = np.diff(piece := times[at : at + limits.ROWS_A_PIECE + 1])
         back = np.flatnonzero(steps < 0)
         falls += [(-steps[i], at + i + 1) for i in back[np.argsort(steps[back])[:_MOST_SETBACKS]]]
         rise, low, high = max(rise, steps.max()), min(low, piece.min()), max(high, piece.max())
@@ -47,7 +47,7 @@ def without_setbacks(
         beats: Whether those are RR intervals in the unit of the stamps, and not evenly spaced samples.
     """
     count, (falls, rise, extent) = len(times), _survey(times)
-    if not falls or not (beats or (step := _usual_step(times[:_ROWS_A_PIECE])) > 0):
+    if not falls or not (beats or (step := _usual_step(times[: limits.ROWS_A_PIECE])) > 0):
         return times
     elapsed = np.cumsum(values(0, count)) if beats else None
     length = step * (count - 1) if elapsed is None else elapsed[-1] - elapsed[0]
@@ -82,7 +82,7 @@ def without_setbacks(
     place = f"{'interval' if beats else 'sample'} {min(setbacks) + 1}"
     log.warning(f"{name}: its clock is set back{amount} from {place} on; the rows keep the file's order")
     mended = Spool()
-    for at in range(0, count, _ROWS_A_PIECE):
-        rows = np.arange(at, min(at + _ROWS_A_PIECE, count))
+    for at in range(0, count, limits.ROWS_A_PIECE):
+        rows = np.arange(at, min(at + limits.ROWS_A_PIECE, count))
         mended.append(times[at : at + len(rows)] + sum(by * (rows >= row) for row, by in setbacks.items()))
     return mended

@@ -23,7 +23,6 @@ _CLOCK_TOLERANCE = 0.01
 _DELIVERY_DELAY_S = 0.5
 # Packets that arrive late make the stamps step back. A longer way back than this is a fault of order.
 _LONGEST_SETBACK_S, _LONGEST_SETBACK_ROWS = 1.0, 250
-_ROWS_A_PIECE = 1 << 19
 
 
 @dataclass(frozen=True)
@@ -202,7 +201,7 @@ def _join(pieces: list[_Runs]) -> _Runs:
 
 
 def _pieces(values: np.ndarray | Spool) -> Iterator[tuple[int, np.ndarray]]:
-    return ((at, values[at : at + _ROWS_A_PIECE]) for at in range(0, len(values), _ROWS_A_PIECE))
+    return ((at, values[at : at + limits.ROWS_A_PIECE]) for at in range(0, len(values), limits.ROWS_A_PIECE))
 
 
 def spread_stamps(name: str, times: np.ndarray | Spool) -> Spool:
@@ -216,8 +215,8 @@ def spread_stamps(name: str, times: np.ndarray | Spool) -> Spool:
     # Within the usual jitter the rows lie evenly between two stamps; a lost packet leaves a gap.
     lost = steps - step > max(0.5 * step, 2 * (step - steps.min(where=steps >= 0, initial=step)))
     own = np.append(np.where(lost | (steps < 0), step, steps), step)
-    for at in range(0, len(times), _ROWS_A_PIECE):
-        rows = np.arange(at, min(at + _ROWS_A_PIECE, len(times)))
+    for at in range(0, len(times), limits.ROWS_A_PIECE):
+        rows = np.arange(at, min(at + limits.ROWS_A_PIECE, len(times)))
         packet = (np.searchsorted(stamped, rows, "right") - 1).clip(0)
         spread.append(stamps[packet] + (rows - stamped[packet]) * own[packet])
     return spread
@@ -279,7 +278,7 @@ def read_timeline(name: str, times: np.ndarray | Spool, unit_s: float | None, fs
     """
     count, origin = len(times), times[:1][0]
     require(abs(origin) < 1e30, f"{name}: its time column has values that are not times")
-    edges = np.linspace(0, count, -(-count // _ROWS_A_PIECE) + 1).astype(np.int64).tolist()
+    edges = np.linspace(0, count, -(-count // limits.ROWS_A_PIECE) + 1).astype(np.int64).tolist()
     for edge in edges[1:-1]:  # A step back may fall between two pieces.
         _runs(name, times[max(edge - 5000, 0) : edge + 5000] - origin, unit_s, max(edge - 5000, 0))
     runs = _join([_runs(name, times[start:stop] - origin, unit_s, start) for start, stop in pairwise(edges)])
@@ -297,7 +296,7 @@ def read_timeline(name: str, times: np.ndarray | Spool, unit_s: float | None, fs
 
     def lag(start: int, length: int) -> float:
         # A median, so that one late stamp does not move the samples after it.
-        skipped = max(length - _ROWS_A_PIECE, 0) // 2
+        skipped = max(length - limits.ROWS_A_PIECE, 0) // 2
         start, stop = start + skipped, start + length - skipped
         return float(np.median((times[start:stop] - origin) / step - np.arange(start, stop)))
 

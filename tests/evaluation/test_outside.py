@@ -174,6 +174,13 @@ def test_unseen_leaves_out_training_people_and_distant_outcomes_are_judged_per_p
     assert found["judged_per"] == "subject" and found["alarms"]["patients"] == 0
 
 
+def test_a_person_with_no_usable_window_is_named(ward, tmp_path, no_report, caplog):
+    np.save(ward.with_name("off.npy"), np.zeros(180 * 128))
+    more = write(ward.with_name("more.csv"), [*ward.read_text().split(), "off.npy,e,ill,,south,128"])
+    evaluate(FUSION, more, tmp_path, Selection(control_minutes=1))
+    assert "left out, with no usable window: e" in caplog.text
+
+
 def test_training_people_are_known_by_their_samples_under_any_name(tmp_path):
     summary = planted(tmp_path, [("scd", 110, 10), ("ill", 60, 10)]).make_data().summary()
     (tmp_path / "0-1.npy").rename(tmp_path / "renamed.npy")

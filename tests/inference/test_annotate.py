@@ -159,7 +159,7 @@ def test_an_arrest_is_reported_in_seconds_and_named_by_any_model(model, kind):
     assert "signal_lost" not in [event["event"] for event in events]
     assert events == events_of(model, signal, pieces=150)
     statuses = [event["status"] for event in events if event["event"] == "window"]
-    assert statuses == list(model.score(signal, 250).status) == ["ok", *[f"unusable: {RHYTHM[kind]}"] * 2]
+    assert statuses == list(model.score(signal, 250).status) == ["ok", *[f"unusable: {RHYTHM[kind]}"] * 3]
 
 
 @pytest.mark.parametrize("fault", ["constant", "invalid", "rail", "saturation", "hum", "noise"])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from record_files import breath, ecg, pulse, refusal, same, write, write_edf, write_record
+from record_files import breath, ecg, pulse, refusal, same, write, write_edf, write_ishne, write_record
 
 from scd_dl.records import open_recording, read
 from scd_dl.records.leads import named_as_ecg, named_as_other
@@ -124,6 +124,28 @@ def test_names_of_other_things(name):
 def test_heart_is_taken_from_among_the_scalp(tmp_path):
     source = open_recording(write_record(tmp_path / "a", {"Fp1": -ecg(), "X1": ecg(seed=1), "Heart": ecg()}))
     assert source.lead == "Heart"
+
+
+@pytest.mark.parametrize("name", ["ECG Impedance", "ecg_imp", "ECG contact", "ECG coupling"])
+def test_a_channel_about_the_lead_is_not_the_lead(tmp_path, name):
+    columns = {name: 5 + breath(2560), "ECG": ecg(2560)}
+    lines = [",".join(map(str, row)) for row in zip(*columns.values(), strict=True)]
+    table = write(tmp_path / "a.csv", [",".join(columns), *lines])
+    for path in (table, write_record(tmp_path / "a", columns, units=["NU", "mV"])):
+        source = open_recording(path, 128)
+        assert (source.lead, source.ecg_leads) == ("ECG", (1,))
+
+
+def test_x_y_and_z_are_leads_in_a_holter_and_axes_in_a_logger(tmp_path, caplog):
+    # X has no plain beats, so only its name can make it the lead.
+    leads = {"X": breath(), "Y": ecg(), "Z": ecg(seed=1)}
+    record = open_recording(write_record(tmp_path / "a", leads, units=["NU"] * 3))
+    holter = open_recording(write_ishne(tmp_path / "a.ecg", [breath(), ecg()], codes=(2, 3)))
+    assert (record.lead, record.ecg_leads, holter.lead, holter.ecg_leads) == ("X", (0, 1, 2), "X", (0, 1))
+    assert not caplog.messages
+    lines = [",".join(map(str, row)) for row in zip(*leads.values(), ecg(seed=2), strict=True)]
+    logger = open_recording(write(tmp_path / "a.csv", ["X,Y,Z,ECG", *lines]), 128)
+    assert (logger.lead, logger.ecg_leads) == ("ECG", (3,))
 
 
 def test_plain_files_open_without_the_heavy_libraries(tmp_path):

@@ -252,6 +252,13 @@ def test_resting_ecg_as_xml(tmp_path, form):
     assert "entities" in refusal(write(tmp_path / "a.xml", ['<!DOCTYPE a [<!ENTITY b "c">]>', text]))
 
 
+def test_further_strips_of_an_xml_file_are_reported(tmp_path, caplog):
+    strip = HL7[HL7.index("<sequenceSet>") : HL7.index("</AnnotatedECG>")].format(digits="1 2 3")
+    series = f"<series><component>{strip}</component></series>"
+    read(write(tmp_path / "a.xml", [f"<AnnotatedECG>{series * 2}</AnnotatedECG>"]))
+    assert "2 strips, of which only the first is read" in caplog.text
+
+
 @pytest.fixture
 def scratch(tmp_path, monkeypatch):
     (folder := tmp_path / "scratch").mkdir()

@@ -1,4 +1,4 @@
-"""EDF, BDF, ISHNE, MATLAB and NumPy files, and folders of them."""
+"""EDF, BDF, ISHNE, MATLAB and NumPy files."""
 
 import tracemalloc
 
@@ -14,13 +14,12 @@ from record_files import (
     refusal,
     same,
     write,
-    write_beats,
     write_edf,
     write_ishne,
     write_record,
 )
 
-from scd_dl.records import find_recordings, open_recording, read
+from scd_dl.records import open_recording, read
 from scd_dl.records.formats import edf
 
 ECG = ecg(640)
@@ -144,6 +143,15 @@ def test_damaged_ishne(tmp_path, caplog):
     assert "32767 leads" in output and NAME not in output and BORN not in output
 
 
+def test_samples_beyond_the_length_in_a_header_are_reported(tmp_path, caplog):
+    patch(edf_file := write_edf(tmp_path / "a.edf", ECG, plus=False), 236, b"3       ")
+    header = write_record(tmp_path / "a", {"II": ECG})
+    header.write_text(header.read_text().replace("128 640", "128 384"))
+    for path in (edf_file, header, write_ishne(tmp_path / "a.ecg", [ECG, ECG], 128, stated=384)):
+        same(read(path).signal, ECG[:384])
+        assert f"{path}: holds 2.0 s more than the 3.0 s" in caplog.text
+
+
 @pytest.mark.parametrize("options", [{"format": "4"}, {}, {"do_compression": True}])
 def test_matlab_matrix_needs_a_rate(tmp_path, options):
     scipy.io.savemat(path := tmp_path / "a.mat", {"val": np.stack([ECG, -ECG])}, **options)
@@ -165,6 +173,36 @@ def test_matlab_layouts(tmp_path, variables):
     source = open_recording(tmp_path / "a.mat")
     assert source.fs == 128 and NAME not in repr(source)
     same(source.load().signal, ECG)
+
+
+STEPS = np.round(np.column_stack([ECG * 200 + 1024, -ECG * 400 - 5])).astype(np.int16)
+LEADS = [("ECG1", 200, 1024, "mV"), ("ECG2", 400, -5, "mV")]
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        {"freq": 128, "desc": ["ECG1", "ECG2"], "gain": [200, 400], "adczero": [1024, -5], "units": "mV"},
+        {"Fs": [128, 128], "label": ["ECG1", "ECG2"], "adc_gain": [200, 400], "baseline": [1024, -5]},
+        {
+            "fs": 128,
+            "info": np.array(LEADS, [(key, object) for key in ("name", "gain", "baseline", "units")]),
+        },
+    ],
+)
+def test_matlab_header_gives_rate_names_and_gain(tmp_path, header):
+    scipy.io.savemat(path := tmp_path / "a.mat", {"signal": STEPS, "header": header})
+    recording = read(path)
+    assert (recording.fs, recording.lead) == (128, "ECG1")
+    same(recording.signal, ECG)
+    same(read(path, lead="ECG2").signal, -ECG)
+
+
+@pytest.mark.parametrize(("signal", "gain"), [(ECG, 200), (STEPS[:, 0], 0.005)], ids=["applied", "a factor"])
+def test_a_gain_that_is_not_steps_in_a_unit_is_not_applied(tmp_path, signal, gain, caplog):
+    scipy.io.savemat(tmp_path / "a.mat", {"ecg": signal, "header": {"fs": 128, "gain": gain}})
+    same(read(tmp_path / "a.mat").signal, signal)
+    assert ("not applied" in caplog.text) == (gain < 1)
 
 
 @given(
@@ -229,19 +267,3 @@ def test_files_that_are_no_recording(tmp_path):
         assert cause in refusal(tmp_path / file)
     assert "no such file" in refusal(tmp_path / "gone.edf")
     assert "not a file" in refusal(tmp_path)
-
-
-def test_find_recordings(tmp_path):
-    (deep := tmp_path / "sub [1]").mkdir()
-    expected = [
-        write(tmp_path / "a.csv", ECG),
-        write_record(tmp_path / "a", {"II": ECG}),
-        write(tmp_path / "broken.hea", ["?"]),
-        write_edf(deep / "b.EDF", ECG),
-        write_ishne(deep / "c.ecg", [ECG, ECG]),
-    ]
-    write_beats(tmp_path / "a.ecg", [5])
-    for other in ("README.txt", "._a.csv", "broken.dat", "notes.md"):
-        write(tmp_path / other, ["1"])
-    write(tmp_path / "people.csv", ["record,subject,group"])
-    assert find_recordings(tmp_path) == expected

@@ -208,6 +208,51 @@ def test_bids_table_is_described_beside_it(tmp_path):
     assert "cardiac (not plainly ECG)" in refusal(path)
 
 
+def test_bids_sidecars_are_inherited_and_the_nearest_overrules(tmp_path):
+    (deep := tmp_path / "set/sub-01/func").mkdir(parents=True)
+    sidecars = {
+        "physio.json": {"ecg": {"Units": "V"}, "Columns": "outside the data set"},
+        "set/dataset_description.json": {},
+        "set/task-rest_physio.json": {"SamplingFrequency": 50, "Columns": ["cardiac", "ecg"]},
+        "set/sub-01/sub-01_physio.json": {"SamplingFrequency": FS},
+        "set/sub-01/sub-01_task-run_physio.json": {"SamplingFrequency": 1000},
+    }
+    for name, fields in sidecars.items():
+        (tmp_path / name).write_text(json.dumps(fields))
+    path = write(deep / "sub-01_task-rest_physio.tsv", [f"{a:16.7e}{b:16.7e}" for a, b in np.c_[PULSE, ECG]])
+    assert read(path).fs == FS
+    same(read(path).signal, ECG)
+    write(tmp_path / "set/sub-01/sub-01_physio.json", ["{"])
+    assert "sub-01_physio.json cannot be read" in refusal(path)
+
+
+def test_padded_columns_may_have_headings_of_several_words(tmp_path):
+    lines = [f"{t:14.3f}{a:14.3f}{b:14d}" for t, a, b in zip(T, PULSE, UV, strict=True)]
+    same(
+        read(write(tmp_path / "a.txt", ["  Elapsed time  Finger pulse    Lead II (uV)", *lines])).signal, ECG
+    )
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        (
+            [*rows([f"ECG:{v}" for v in UV[:600]]), "EC?:1x", *rows([f"ECG:{v}" for v in UV[600:]])],
+            "line 601",
+        ),
+        ([",".join(map(str, UV)), "12,13,14"], "line 2"),
+        (
+            ["beat,r_peaks", *(f"{i},{'' if i == 9 else 0.8 * i + i % 3 / 50}" for i in range(40))],
+            "1 beat times",
+        ),
+    ],
+    ids=["pairs", "along the line", "beat times"],
+)
+def test_what_is_left_out_of_a_file_is_reported(tmp_path, lines, message, caplog):
+    read(write(tmp_path / "a.txt", lines), FS)
+    assert message in caplog.text and "left out" in caplog.text
+
+
 def test_labchart_keeps_the_pause_between_blocks(tmp_path):
     lines = [*labchart("ECG", "2 mV"), *rows(T, ECG, by="\t"), *labchart("ECG", "2 mV", 43831.5 + 8 / 86400)]
     same(read(write(tmp_path / "a.txt", lines + rows(T, ECG, by="\t"))).signal, [*ECG, *[np.nan] * 400, *ECG])

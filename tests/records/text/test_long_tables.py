@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from record_files import ecg, refusal, same, write
 
-from scd_dl.records import open_recording, read, spool, timeline
+from scd_dl.records import limits, open_recording, read, spool
 from scd_dl.records.text import columns, plain
 from scd_dl.records.text.stamps import Clock
 
@@ -61,7 +61,7 @@ def test_stamps_read_together_equal_stamps_read_singly(form):
 def test_memory_does_not_grow_with_a_table(tmp_path, monkeypatch):
     for module, limit in (
         (spool, "_MOST_IN_MEMORY"),
-        (timeline, "_ROWS_A_PIECE"),
+        (limits, "ROWS_A_PIECE"),
         (columns, "_CHARS_A_BLOCK"),
     ):
         monkeypatch.setattr(module, limit, 1 << 14)
