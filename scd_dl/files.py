@@ -84,10 +84,9 @@ def sweep(path: Path) -> None:
 
 def write_file(path: Path, content: str | bytes) -> None:
     """Write text (as UTF-8) or bytes atomically."""
+    data = content.encode(errors="backslashreplace") if isinstance(content, str) else content
     with atomic(path) as partial:
-        partial.write_bytes(
-            content.encode(errors="backslashreplace") if isinstance(content, str) else content
-        )
+        partial.write_bytes(data)
 
 
 def write_json(path: Path, value: Any) -> None:

@@ -113,7 +113,6 @@ def draw_split(groups: pd.Series, val: float, test: float, seed: int, blocks: Bl
 
 def keep_split(saved: Mapping[str, list[str]], subjects: Iterable[str], blocks: Blocks) -> Split:
     """Return a model's split for any cohort, in which the test subjects are those whom it has never seen."""
-    seen = with_block_mates(
-        [name for each in (*saved["train"], *saved["val"]) for name in names_of(each)], blocks
-    )
+    known = [name for each in (*saved["train"], *saved["val"]) for name in names_of(each)]
+    seen = with_block_mates(known, blocks)
     return Split(saved["train"], saved["val"], sorted(set(subjects).difference(seen)))

@@ -46,7 +46,11 @@ def _files(folder: Path) -> Iterator[Path]:
 
 
 def _parts(path: Path) -> set[Path]:
-    """The other files of a recording: those of a WFDB record, or the description of a matrix."""
+    """The other files of a recording: those of a WFDB record, or what describes a table or matrix."""
+    if path.name.startswith("sub-") and ".tsv" in path.suffixes:
+        from scd_dl.records.text.devices import bids_sidecars
+
+        return set(bids_sidecars(path.with_name(path.name.removesuffix(".gz"))))
     if path.suffix.lower() != ".hea":
         return {path.with_suffix(".info")} if path.suffix == ".mat" else set()
     parts = {path.with_suffix(".dat")}

@@ -121,7 +121,7 @@ _PlugIn = Callable[[list[str]], Dialect | None]
 PLUG_INS: list[_PlugIn] = [_opensignals, _labchart, _acqknowledge, _openbci, _empatica]
 
 
-def _sidecars(path: Path) -> list[Path]:
+def bids_sidecars(path: Path) -> list[Path]:
     """The JSON files that describe a table, by BIDS's principle of inheritance. Later ones overrule."""
     *entities, suffix = parts = path.stem.split("_")
     found = [path.with_suffix(".json")]
@@ -138,14 +138,12 @@ def _sidecars(path: Path) -> list[Path]:
 def _bids(name: str) -> Dialect | None:
     """BIDS describes a table that has no headings in JSON files beside it and above it."""
     path, fields = Path(name.removesuffix(".gz")).expanduser(), {}
-    for sidecar in _sidecars(path.parent.resolve() / path.name):
+    for sidecar in bids_sidecars(path.parent.resolve() / path.name):
         try:
             fields.update(json.loads(first_bytes(sidecar, limits.MAX_HEADER_BYTES)))
         except (OSError, *_MALFORMED):
             # It might have overruled the rate that another gives.
-            require(
-                not path.name.startswith("sub-"), f"{name}: its sidecar {sidecar.name} cannot be read as JSON"
-            )
+            require(not path.name.startswith("sub-"), f"{name}: {sidecar.name} cannot be read as JSON")
     try:
         names = tuple(map(str, fields["Columns"]))
         units = tuple(str(fields.get(each, {}).get("Units", "")) for each in names)

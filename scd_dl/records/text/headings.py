@@ -136,7 +136,7 @@ def without_title(cell: str) -> str:
 
 def is_units_row(cells: list[str]) -> bool:
     """Return whether a row gives the units of the columns."""
-    filled = [cell.strip("()[] ") for cell in cells if cell]
+    filled = [unit for cell in cells if (unit := cell.strip("()[] -"))]
     voltages = any(millivolts_per(cell) and fold(cell) != "v" for cell in filled)
     named = any(parse_heading(cell).role in ("time", "rr", "ecg") and not _is_unit(cell) for cell in filled)
     return bool(filled) and (all(map(_is_unit, filled)) or (voltages and not named and not is_setting(cells)))

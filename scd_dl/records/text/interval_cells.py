@@ -10,7 +10,7 @@ from scd_dl.records.text.headings import parse_heading
 from scd_dl.records.text.numbers import is_number, to_number
 from scd_dl.records.text.table import Row
 
-_LIST = re.compile(r"""[\d.,;|\s"'\[\](){}]*""")
+_LIST = re.compile(r"""(?:[\d.,;|\s"'\[\](){}]|(?<=\d)\s?m?s\b)*""")
 # No interval in milliseconds has under three digits, so a blank after fewer groups them.
 _INTERVAL = re.compile(r"[1-9]\d?[\s']\d{3}(?!\d)(?:[.,]\d+)?|[\d.]+(?:,[\d.]+)*")
 _WITHIN_A_NUMBER = re.compile(r"(?<![\d.])\d\d?,\d{3}|,(?:0\d|[1-9]\d?(?![\d.]))")

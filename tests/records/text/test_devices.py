@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from record_files import BORN, NAME, breath, ecg, pulse, refusal, same, write
 
-from scd_dl.records import open_recording, read
+from scd_dl.records import find_recordings, open_recording, read
 
 FS, N = 200, 1200
 ECG, PULSE, BREATH = ecg(N, FS), pulse(N, FS), breath(N, FS)
@@ -208,7 +208,7 @@ def test_bids_table_is_described_beside_it(tmp_path):
     assert "cardiac (not plainly ECG)" in refusal(path)
 
 
-def test_bids_sidecars_are_inherited_and_the_nearest_overrules(tmp_path):
+def test_bids_sidecars_are_inherited_and_the_nearest_overrules(tmp_path, caplog):
     (deep := tmp_path / "set/sub-01/func").mkdir(parents=True)
     sidecars = {
         "physio.json": {"ecg": {"Units": "V"}, "Columns": "outside the data set"},
@@ -222,6 +222,7 @@ def test_bids_sidecars_are_inherited_and_the_nearest_overrules(tmp_path):
     path = write(deep / "sub-01_task-rest_physio.tsv", [f"{a:16.7e}{b:16.7e}" for a, b in np.c_[PULSE, ECG]])
     assert read(path).fs == FS
     same(read(path).signal, ECG)
+    assert find_recordings(tmp_path / "set") == [path] and "task-rest_physio.json" not in caplog.text
     write(tmp_path / "set/sub-01/sub-01_physio.json", ["{"])
     assert "sub-01_physio.json cannot be read" in refusal(path)
 

@@ -42,6 +42,8 @@ LOGS = {
         lambda t, rr: f"{t};{joined([v / 1e3 for v in rr], ' ')}".replace(".", ","),
     ),
     "columns": ("time,HR,rr1,rr2,rr3", lambda t, rr: f"{t},75,{joined([*rr, '', '', ''][:3], ',')}"),
+    "units in cells": ("time,RR,error [ms]", lambda t, rr: f"{t},{' '.join(f'{v} ms' for v in rr)},10"),
+    "row of units": ("time,HR,RR,lost\ns,-,ms,-", lambda t, rr: f"{t},75,{joined(rr, ' ')},0"),
     "no times": ("RR", lambda t, rr: joined(rr, " ")),
 }
 
