@@ -13,7 +13,7 @@ from scd_dl.data.pretrained import PretrainedEncoder, load_encoder
 from scd_dl.errors import require
 from scd_dl.inference.annotator import Annotator, Labelled
 from scd_dl.inference.signals import as_source
-from scd_dl.inference.tails import label_tail
+from scd_dl.inference.tails import has_tail, label_tail
 from scd_dl.models.encoder import PAST_S
 from scd_dl.records import Source
 from scd_dl.signal.arrest import ArrestDetector
@@ -129,7 +129,7 @@ def join_windows(
 ) -> Annotations:
     """Return a recording's annotations from those of its consecutive windows, and label the seconds left."""
     windows, done_s = list(labels), sum(len(seconds.dead) for _, seconds in labels)
-    if source.duration_s >= done_s + 1:
+    if has_tail(source, done_s):
         windows.append(label_tail(source, done_s, min(done_s, PAST_S), encoder))
     detector, parts, start_s, last_s = ArrestDetector(), [], 0, -1.0
     for beats, seconds in windows:

@@ -34,7 +34,7 @@ from scd_dl.inference.annotations import Annotations, Reached, annotate, join_wi
 from scd_dl.inference.arrests import RhythmNamer
 from scd_dl.inference.building import build, make_task, planned_epochs
 from scd_dl.inference.signals import as_source, check_beats, check_rate, check_samples, warn_of_wrong_rate
-from scd_dl.inference.tails import judge_tail, report_tail
+from scd_dl.inference.tails import has_tail, judge_tail, report_tail
 from scd_dl.nn.pooling import class_probabilities, pool_rows
 from scd_dl.records import Recording, Source
 from scd_dl.signal.labelling import Seconds
@@ -210,7 +210,7 @@ class Model:
                 if progress:
                     progress(end_s)
                 yield row, window
-        if tail := judge_tail(source, end_s, namer, self.inputs, self.pretrained):
+        if tail := has_tail(source, end_s) and judge_tail(source, end_s, namer, self.inputs, self.pretrained):
             statuses[tail["status"]] += 1
             yield {"record": source.name, **tail}, None
         else:

@@ -14,7 +14,7 @@ from scd_dl.inference.annotator import Annotator, Labelled
 from scd_dl.inference.arrests import ARREST_STATUSES, READABLE
 from scd_dl.inference.model import Model, load
 from scd_dl.inference.signals import check_beats, check_rate, check_samples
-from scd_dl.inference.tails import judge_tail, report_tail
+from scd_dl.inference.tails import has_tail, judge_tail, report_tail
 from scd_dl.records import Source
 
 Event = dict[str, Any]
@@ -129,10 +129,11 @@ class Monitor:
         held = np.concatenate([self._last_window, *self._pending])
         first = self._received - len(held)
         source = Source("", "stream", self.fs, self._received, lambda a, b: held[a - first : b - first])
-        if row := judge_tail(source, self._start_s, self._namer, inputs, self._annotator.encoder):
+        start_s, encoder = self._start_s, self._annotator.encoder
+        if row := has_tail(source, start_s) and judge_tail(source, start_s, self._namer, inputs, encoder):
             self._start_s = row["end_s"]
             return [*events, _window_event(row)]
-        report_tail("stream", source.duration_s - self._start_s, inputs.window_s)
+        report_tail("stream", source.duration_s - start_s, inputs.window_s)
         return events
 
     def _arrest_events(self, annotator: Annotator, parts: list[Labelled]) -> list[Event]:

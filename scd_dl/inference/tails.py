@@ -17,6 +17,11 @@ from scd_dl.signal.labelling import Beats, Seconds
 log = logging.getLogger(__name__)
 
 
+def has_tail(source: Source, start_s: int) -> bool:
+    """Return whether a waveform goes on after `start_s` for a second, the least that can be labelled."""
+    return bool(source.fs) and source.duration_s >= start_s + 1
+
+
 def label_tail(
     source: Source, start_s: int, past_s: int, encoder: PretrainedEncoder
 ) -> tuple[Beats, Seconds]:
@@ -33,14 +38,12 @@ def judge_tail(
     """Return a row with no risk for the rest of a recording if it holds an arrest, and otherwise None.
 
     Args:
-        source: The recording. At most one window before `start_s` is read, as a stream keeps no more.
+        source: One that `has_tail`. At most one window before `start_s` is read, as a stream keeps no more.
         start_s: The end of its last whole window.
         namer: What has followed the windows up to there.
         inputs: The settings of the model that scored them.
         encoder: What labels the rhythm.
     """
-    if not source.fs or source.duration_s < start_s + 1:
-        return None
     _, seconds = label_tail(source, start_s, min(start_s, inputs.window_s, PAST_S), encoder)
     if not (status := namer.name_tail(seconds)):
         return None
