@@ -30,7 +30,7 @@ _VFDB = {
     "429": 41, "602": 43, "607": 37, "609": 36, "611": 44, "612": 47, "614": 46, "615": 50,
 }  # fmt: skip
 # Records of one person, as the databases' descriptions list them. The pair in mvtdb shares a series of beats.
-# The first gives the person's name. It is one that qtdb has too, so that cohorts keep their subjects' names.
+# The first gives the person's name. Where qtdb has one of them, it is that, so that cohorts keep their names.
 _ONE_PERSON = {
     "mitdb": ["201 202"],
     "edb": [

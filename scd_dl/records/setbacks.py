@@ -26,9 +26,12 @@ def _survey(times: np.ndarray | Spool) -> tuple[list[tuple[float, int]], float, 
     return sorted(falls, reverse=True)[:_MOST_SETBACKS], rise, high - low
 
 
-def _usual_step(times: np.ndarray) -> float:
-    reach = min(max(len(times) // 4, 1), _LASTING_SAMPLES)
-    return float(np.median(times[reach:] - times[:-reach]) / reach)
+def usual_step(times: np.ndarray) -> tuple[float, float]:
+    """Return the step of times (N,) that jitter, and how far a span of many rows falls short at most."""
+    reach = min(max(len(times) // 4, 1), 1000)
+    spans = times[reach:] - times[:-reach]
+    step = np.median(spans) / reach
+    return step, reach * step - spans.min()
 
 
 def without_setbacks(
@@ -47,7 +50,7 @@ def without_setbacks(
         beats: Whether those are RR intervals in the unit of the stamps, and not evenly spaced samples.
     """
     count, (falls, rise, extent) = len(times), _survey(times)
-    if not falls or not (beats or (step := _usual_step(times[: limits.ROWS_A_PIECE])) > 0):
+    if not falls or not (beats or (step := usual_step(times[: limits.ROWS_A_PIECE])[0]) > 0):
         return times
     elapsed = np.cumsum(values(0, count)) if beats else None
     length = step * (count - 1) if elapsed is None else elapsed[-1] - elapsed[0]

@@ -11,7 +11,7 @@ import numpy as np
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
 from scd_dl.records.channels import Samples, Waveform, joined, shifted
-from scd_dl.records.setbacks import without_setbacks
+from scd_dl.records.setbacks import usual_step, without_setbacks
 from scd_dl.records.spool import Spool
 
 log = logging.getLogger(__name__)
@@ -100,9 +100,7 @@ def _fit(times: np.ndarray, starts: np.ndarray) -> _Runs:
 
 def _jittered_run_starts(name: str, times: np.ndarray, unit_s: float | None, first_row: int) -> np.ndarray:
     """Where runs start among times that step back now and then. The rows keep their order."""
-    reach = min(max(len(times) // 4, 1), 1000)
-    spans = times[reach:] - times[:-reach]
-    step = np.median(spans) / reach
+    step, shortfall = usual_step(times)
     allowed = _LONGEST_SETBACK_S / unit_s if unit_s else _LONGEST_SETBACK_ROWS * step
     if not unit_s and step > 1e-30:
         with suppress(ScdError):
@@ -114,7 +112,7 @@ def _jittered_run_starts(name: str, times: np.ndarray, unit_s: float | None, fir
             "split the file there, or remove the time column and give --fs"
         )
     # A gap only ever lengthens a span, so the short ones measure the jitter alone.
-    jitter = max(setbacks.max() + step, reach * step - spans.min())
+    jitter = max(setbacks.max() + step, shortfall)
     return np.append(0, np.flatnonzero(np.diff(times) - step > 2 * jitter) + 1)
 
 

@@ -227,7 +227,8 @@ def _headings(
     names, units = names + [""] * width, units + [""] * width
     # A named column may be empty at first, while its lead is off.
     late = [i for i in range(len(names) - width) if parse_heading(names[i]).role == "ecg"]
-    late += interval_columns(names) if {*interval_columns(names)} & {*columns} else []
+    if {*(intervals := interval_columns(names))} & {*columns}:  # So may `rr2`, until a row has two beats.
+        late += intervals
     # A stamp that comes once a packet may be missing from all the rows that were looked at.
     stamped = [i for i, cell in enumerate(body[0][:width]) if is_value(cell)]
     late += [i for i in stamped if parse_heading(names[i]).role == "time"]

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from record_files import ecg, refusal, same, write
 
@@ -24,10 +24,10 @@ def table(folder, times, heading="time [s]", values=ECG):
 def test_a_clock_that_is_set_back_loses_no_sample(tmp_path_factory, at, back_s, jitter_s):
     times = 5000 + ROWS / 250 - back_s * (at <= ROWS) + np.random.default_rng(at).uniform(0, jitter_s, 6000)
     # A clock that goes back to where it began has started again, which is refused.
-    if abs(at / 250 - back_s) > 0.1:
-        recording = read(table(tmp_path_factory.mktemp("clock"), times))
-        assert recording.fs == 250
-        same(recording.signal, ECG)
+    assume(abs(at / 250 - back_s) > 0.1)
+    recording = read(table(tmp_path_factory.mktemp("clock"), times))
+    assert recording.fs == 250
+    same(recording.signal, ECG)
 
 
 def test_the_step_is_reported_and_a_gap_after_it_is_kept(tmp_path, caplog):
