@@ -1,4 +1,6 @@
-"""The error raised for anything that a user can put right."""
+"""The error raised for anything that a user can put right, and lists for messages."""
+
+from collections.abc import Mapping, Sequence
 
 
 class ScdError(ValueError):
@@ -9,3 +11,18 @@ def require(condition: object, message: str) -> None:
     """Raise `ScdError` unless `condition` holds."""
     if not condition:
         raise ScdError(message)
+
+
+def listed(items: Sequence[str], separator: str = ", ", most: int = 40) -> str:
+    """Return items for a message, with a count in place of those that would make it too long.
+
+    Examples:
+        >>> listed(["a", "b", "c"], most=2)
+        'a, b, and 1 more'
+    """
+    return separator.join([*items[:most], *[f"and {len(items) - most:,} more"] * (len(items) > most)])
+
+
+def counted(counts: Mapping[str, int]) -> str:
+    """Return counts for a message, such as `3 scd, 4 healthy`."""
+    return ", ".join(f"{n} {what}" for what, n in counts.items()) or "none"

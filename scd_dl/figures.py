@@ -1,7 +1,7 @@
 """Drawing helpers shared by TensorBoard, reports and plots. They need no display."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,28 @@ def confusion_figure(counts: np.ndarray, classes: Sequence[str]) -> Figure:
     axis.set_xticks(range(len(classes)), classes, rotation=45 if len(classes) > 2 else 0)
     axis.set_yticks(range(len(classes)), classes)
     axis.set(xlabel="predicted", ylabel="true")
+    return figure
+
+
+def target_curves(targets: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> Figure:
+    """The ROC, precision-recall and calibration curve of each target's labels and probabilities."""
+    from sklearn.calibration import calibration_curve
+    from sklearn.metrics import precision_recall_curve, roc_curve
+
+    figure, [[roc, precision, calibration]] = panels(1, 3, (3.8, 3.6))
+    for name, (label, chance) in targets.items():
+        if 0 < label.sum() < len(label):
+            roc.plot(*roc_curve(label, chance)[:2], label=plain(name))
+            precision.step(*precision_recall_curve(label, chance)[1::-1], where="post")
+            bins = int(np.clip(len(label) // 30, 2, 10))
+            calibration.plot(*calibration_curve(label, chance, n_bins=bins, strategy="quantile")[::-1], ".-")
+    for axis in (roc, calibration):
+        axis.plot([0, 1], [0, 1], c="grey", ls=":")
+    roc.set(xlabel="1 - specificity", ylabel="sensitivity")
+    precision.set(xlabel="sensitivity", ylabel="precision", ylim=(0, 1.05))
+    calibration.set(xlabel="probability", ylabel="share that is positive")
+    if len(roc.lines) > 1:
+        roc.legend(frameon=False, loc="lower right")
     return figure
 
 

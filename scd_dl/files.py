@@ -6,7 +6,7 @@ import json
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -50,6 +50,15 @@ def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:24]
 
 
+def stamp(path: str | Path) -> str:
+    """What changes whenever a file is written or replaced, found without reading it; "" if it is absent."""
+    try:
+        found = os.stat(path)  # noqa: PTH116 (making a Path would take longer than this)
+    except (OSError, ValueError):
+        return ""
+    return f"{found.st_size} {found.st_mtime_ns} {found.st_ctime_ns}"
+
+
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a temporary name beside `path`; what is made there then takes its place in one step."""
@@ -67,6 +76,19 @@ def atomic(path: Path) -> Iterator[Path]:
         raise ScdError(f"{path}: cannot be written: {error.strerror or error}") from error
     finally:
         _remove(partial)
+
+
+def made_once(folder: Path, make: Callable[[Path], None]) -> Path:
+    """Return `folder`, after `make` has filled it if it was absent. Several processes may ask at once."""
+    from filelock import FileLock
+
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(folder.with_suffix(".lock")):
+        if not folder.exists():
+            with atomic(folder) as partial:
+                partial.mkdir()
+                make(partial)
+    return folder
 
 
 def _remove(path: Path) -> None:

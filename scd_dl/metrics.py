@@ -4,8 +4,18 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
+
+TRUTH, CHANCE = "y_", "p_"
+"""Before a target's name, they give the columns of its true values and of its probabilities."""
+
+
+def known(table: pd.DataFrame, target: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the true values and the probabilities of a target, in the rows where it is known."""
+    truth, chance = table[TRUTH + target].to_numpy(), table[CHANCE + target].to_numpy()
+    return truth[~np.isnan(truth)].astype(int), chance[~np.isnan(truth)]
 
 
 def auroc(scores: np.ndarray, labels: np.ndarray) -> float:

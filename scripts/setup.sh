@@ -30,7 +30,7 @@ constraints="$root/constraints.txt"
 if "$venv/bin/python" -c 'from importlib.metadata import version; version("torch")' 2>/dev/null; then
     # That build may have been chosen for a GPU, so it stays whatever its version.
     constraints="$venv/constraints.txt"
-    grep -Ev '^(torch|torchaudio)==' "$root/constraints.txt" >"$constraints"
+    grep -Ev '^(torch|torchaudio|torchvision)==' "$root/constraints.txt" >"$constraints"
     echo "Installing into $venv." >&2
 else
     echo "Installing into $venv; the first time, PyTorch makes this a few minutes and about 6 GB." >&2

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch.utils.data import DataLoader
@@ -50,3 +51,8 @@ def batches(
     rank, size = (trainer.global_rank, trainer.world_size) if shared and trainer else (0, 1)
     provenance = self._provenance(windows) if shuffle else None
     return Batches(windows, self.inputs.shape, batch_size or self.batch_size, seed, rank, size, provenance)
+
+
+def mapped_rows(path: str, shape: tuple[int, ...]) -> np.ndarray:
+    """The rows (R, *shape) of a cache entry, memory-mapped."""
+    return np.asarray(np.memmap(path, np.float32, "r")).reshape(-1, *shape)

@@ -71,6 +71,7 @@ DIVIDED = {f"scd_dl.{name}" for name in HEIRS} - {"scd_dl.data.inputs"}
 # A name that changed, or that left a module which is still there.
 RENAMED = {
     "data.batches.Batches": "_compat.data.Batches",
+    "data.cache.mapped_rows": "_compat.data.mapped_rows",
     "data.datamodule.NAMED_COHORTS": "cohorts.opening.NAMED_COHORTS",
     "data.parallel.FORKS": "_compat.data.FORKS",
     "data.encoding.Encoded": "data.preprocessing.Preprocessed",
@@ -98,6 +99,7 @@ SUCCESSORS = {
     "Shape": "Sequence[int]",
     "StagedTask": "scd_dl.tasks.MultiStageTask",
     "Task": "scd_dl.tasks.BaseTask, or MultiStageTask for stages, or OneShotTask for a fit in one go",
+    "mapped_rows": "scd_dl.data.cache.read_rows",
 }
 RELEASED_TASKS = """EncoderTask EndToEndClassifier FusionClassifier HadamardClassifier HRVClassifier
     RhythmClassifier SparseDictionaries StackedAutoencoder TransferClassifier TrendClassifier"""

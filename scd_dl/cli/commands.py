@@ -33,12 +33,17 @@ def _experiment(config: str, flags: Sequence[str] = ()) -> "Experiment":
     return Experiment.load(config, flags)
 
 
-def _open(path: str | Path, args: Namespace) -> "Source":
+def _open(path: str | Path, args: Namespace, one_lead: bool = True) -> "Source":
     from scd_dl.inference.signals import warn_of_wrong_rate
     from scd_dl.records import open_recording
 
     source = open_recording(path, args.fs, args.lead, args.annotator)
-    if args.lead is None and source.lead and (len(source.channels) > 1 or source.beats_s is not None):
+    if (
+        one_lead
+        and args.lead is None
+        and source.lead
+        and (len(source.channels) > 1 or source.beats_s is not None)
+    ):
         log.info("%s: using %s%s", source.name, "lead " if source.beats_s is None else "", source.lead)
     if args.fs is not None:
         warn_of_wrong_rate(source)
@@ -59,8 +64,11 @@ def _find(args: Namespace) -> tuple[list[str | Path], list[str]]:
 
 def _tidy(scores: "pd.DataFrame") -> "pd.DataFrame":
     """Counts are printed as whole numbers, although the NaN of an unusable window makes them floats."""
-    counts = [name for name in scores.columns[5:] if (scores[name].dropna() % 1 == 0).all()]
-    return scores.round({"risk": 6, "end_s": 3}).astype(dict.fromkeys(counts, "Int64"))
+    status = list(scores).index("status")
+    counts = [name for name in scores.columns[status + 1 :] if (scores[name].dropna() % 1 == 0).all()]
+    return scores.round(dict.fromkeys(scores.columns[3:status], 6) | {"end_s": 3}).astype(
+        dict.fromkeys(counts, "Int64")
+    )
 
 
 def score(args: Namespace) -> int:
@@ -87,7 +95,7 @@ def score(args: Namespace) -> int:
     sys.stdout.write(to_csv(pd.DataFrame(columns=model.columns)))
     for number, path in enumerate(paths, 1):
         try:
-            source = _open(path, args)
+            source = _open(path, args, model.leads in ([], ["any"]))
             with progress.through(source, number) as reached:
                 scores = score_one(source, workers=args.workers, progress=reached)
         except ScdError as error:
@@ -181,7 +189,9 @@ def export(args: Namespace) -> None:
 def inspect(args: Namespace) -> None:
     from scd_dl.cli.inspection import describe_cohort, describe_recording, is_cohort
 
-    experiment = _experiment(args.config) if args.config else None
+    require(args.config or not args.targets, "--data.targets needs --config resnet")
+    flags = [f"--data.targets={args.targets}"] * bool(args.targets)
+    experiment = _experiment(args.config, flags) if args.config else None
     if is_cohort(args.path):
         print(describe_cohort(args.path, experiment, args.base_url))
     else:
@@ -230,7 +240,18 @@ def evaluate(args: Namespace) -> None:
 
 def _print_metrics(results: dict, out: Path) -> None:
     from scd_dl.evaluation.metrics import show
+    from scd_dl.tables import to_markdown
 
+    if "targets" in results:
+        rows = results["targets"] | ({"mean": results["mean"]} if len(results["targets"]) > 1 else {})
+        table = [
+            {"target": name, "positive": row.get("positive"), "negative": row.get("negative")}
+            | {metric: show(row[metric]) for metric in ("auroc", "auprc", "calibration_error")}
+            for name, row in rows.items()
+        ]
+        print(f"{_heading(results)}\n{to_markdown(table)}")
+        print(f"unusable windows: {results['unusable']:.1%}\nreport: {out / 'report.html'}")
+        return
     print(f"{_heading(results)}\n{'':18}{'per window':26}per subject")
     for name, value in results["window"].items():
         print(f"{name:18}{show(value):26}{show(results['subject'][name])}")
@@ -289,8 +310,8 @@ def download(args: Namespace) -> None:
         print(describe_catalogue(databases))
         return
     require(databases, "name a database to download; `scd-dl download --list` shows them")
-    # Beat times and noise are small, and every part of them is needed.
-    whole = [d.name for d in databases if args.full or not d.waveforms or d.name == NOISE]
+    # Every part of beat times, noise and resting ECGs is needed.
+    whole = [d.name for d in databases if args.full or not d.waveforms or d.targets or d.name == NOISE]
     for name in whole:
         print(download_database(name, args.base_url))
     if spans := [database.name for database in databases if database.name not in whole]:

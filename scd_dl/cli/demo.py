@@ -24,7 +24,8 @@ def run_demo(config: str, cohort: str, out: Path, overrides: list[str]) -> None:
         print(f"\n2/4 Testing on {len(data.split.test)} held-out subjects", flush=True)
         [scores] = cli.trainer.test(cli.model, data, verbose=False)
     for name, value in scores.items():
-        print(f"    {name.removeprefix('test/'):12} {value:.3g}")
+        if name.startswith("test/"):
+            print(f"    {name.removeprefix('test/'):12} {value:.3g}")
 
     exported = export(run.checkpoint, run.folder / "export")
     print(f"\n3/4 Exported to {exported}", flush=True)

@@ -15,7 +15,7 @@ from scd_dl.cohorts.cohort import NO_LABEL, MissingOnsets
 from scd_dl.cohorts.opening import split_name
 from scd_dl.data import Inputs
 from scd_dl.data.preprocessing import OK, count_windows, preprocess_windows
-from scd_dl.errors import ScdError
+from scd_dl.errors import ScdError, counted, listed
 from scd_dl.inference.annotations import SHORTEST_S, Annotations, annotate
 from scd_dl.records import Source
 from scd_dl.records.text.table import decode
@@ -54,12 +54,8 @@ def is_cohort(path: str) -> bool:
     return any(len({"record", "subject", "group"} & set(re.findall(r"\w+", line))) > 1 for line in lines)
 
 
-def _counts(counts: Counter | dict) -> str:
-    return ", ".join(f"{n} {what}" for what, n in counts.items()) or "none"
-
-
 def _lines(facts: Mapping[str, object]) -> str:
-    return "\n".join(f"{name + ':':18}{value}" for name, value in facts.items())
+    return "\n".join(f"{name + ':':17} {value}" for name, value in facts.items())
 
 
 def describe_recording(source: Source, experiment: "Experiment | None") -> str:
@@ -73,7 +69,7 @@ def describe_recording(source: Source, experiment: "Experiment | None") -> str:
     facts["duration"] = f"{source.duration_s:.1f} s ({timedelta(seconds=round(source.duration_s))})"
     if source.onset_s is not None:
         facts["onset"] = f"{source.onset_s:g} s"
-    starts_s = range(0, count_windows(source, inputs.window_s) * inputs.window_s, inputs.window_s)
+    starts_s = [k * inputs.window_s for k in range(count_windows(source, inputs.window_s))]
     statuses, filled, beats = Counter[str](), 0, []
     for window in preprocess_windows(source, starts_s, inputs, None):
         statuses[window.status] += 1
@@ -82,7 +78,7 @@ def describe_recording(source: Source, experiment: "Experiment | None") -> str:
     facts["usable windows"] = f"{statuses.pop(OK, 0)} of {len(starts_s)}, of {inputs.window_s} s each"
     if tail_s := round(source.duration_s - len(starts_s) * inputs.window_s, 1):
         facts["left over"] = f"the last {tail_s:g} s, which fill no window"
-    facts |= {"excluded": _counts(statuses), "filled samples": filled}
+    facts |= {"excluded": counted(statuses), "filled samples": filled}
     if beats:
         median = np.median(beats)
         facts["heart rate"] = f"{median:.0f} a minute (median), {min(beats):.0f} to {max(beats):.0f}"
@@ -124,19 +120,26 @@ def describe_cohort(name: str, experiment: "Experiment | None", base_url: str | 
         data = CohortData(_BeatCount(), name)
     data.base_url = base_url or data.base_url
     _read_or_propose(data)
-    summary, table = data.summary(), data.table[(data.table.label >= 0) | (data.table.group == NO_LABEL)]
-    rows = []
+    summary, table, rows = data.summary(), data.table, []
+    table = table if data.targets else table[(table.label >= 0) | (table.group == NO_LABEL)]
+    of_entry = table.groupby("entry").status.agg(list).to_dict()
     for entry in data.cohort.entries:
         statuses = Counter(
             status.split(": ")[1] if status.startswith("unusable") else status.split(":")[0]
-            for status in table.status[table.entry == entry.row]
+            for status in of_entry.get(entry.row, ())
         )
         onset = "" if entry.onset_s is None else f"{entry.onset_s:g}"
         onset = f"{entry.outcome_days:g} days" if entry.outcome_days else onset
-        rows.append((entry.record, entry.subject, entry.group, onset, statuses.pop(OK, 0), _counts(statuses)))
+        rows.append((entry.record, entry.subject, entry.group, onset, statuses.pop(OK, 0), counted(statuses)))
     listing = pd.DataFrame(rows, columns=["record", "subject", "group", "onset_s", "windows", "excluded"])
-    facts = {key: _counts(summary[key]) for key in ("subjects", "windows", "excluded")}
-    facts["no usable window"] = ", ".join(summary["subjects_without_windows"]) or "none"
+    if data.targets:
+        truths = pd.DataFrame(
+            [entry.targets for entry in data.cohort.entries], columns=data.targets, dtype="Int64"
+        )
+        listing = pd.concat([listing.drop(columns=["group", "onset_s"]), truths], axis=1)
+    facts = {key: counted(summary[key]) for key in ("subjects", "windows", "excluded")}
+    facts |= {f"target {name}": counted(counts) for name, counts in summary.get("targets", {}).items()}
+    facts["no usable window"] = listed(summary["subjects_without_windows"]) or "none"
     facts["fingerprint"] = summary["fingerprint"]
     note = f"\n{SIMULATED_NOTE}" if summary["simulated"] else ""
     return f"{listing.to_string(index=False)}\n\n{_lines(facts)}{note}"

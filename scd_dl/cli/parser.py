@@ -114,6 +114,7 @@ def make_parser() -> ArgumentParser:
     sub = command("inspect", "print what a recording or a cohort holds, and what would be excluded")
     sub.add_argument("path", help=f"a recording, {_COHORT}")
     sub.add_argument("--config", help="judge the windows as this config would")
+    sub.add_argument("--targets", "--data.targets", metavar="[A,B]", help="the cohort's columns of labels")
     sub.add_argument("--base-url", help=_BASE_URL)
     _reading(sub)
 
@@ -136,7 +137,7 @@ def make_parser() -> ArgumentParser:
     sub = command("crossval", "cross-validate a config and write a report", overrides=True)
     sub.add_argument("--config", action="append", required=True, help=_CONFIG)
     _evaluating(sub)
-    protocols = "kfold (default), loso, source, 55/45; or, leaking: random, random-beats"
+    protocols = "kfold (default), loso, source, split, 55/45; or, leaking: random, random-beats"
     sub.add_argument("--protocol", default="kfold", help=protocols)
     sub.add_argument("--folds", type=int, default=5, help="default: 5")
     sub.add_argument("--repeats", type=int, help="default: 10 for 55/45, else 1")

@@ -6,7 +6,6 @@ import logging
 import os
 from argparse import ArgumentParser
 from collections.abc import Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +21,11 @@ from scd_dl.data import CohortData, Inputs
 from scd_dl.data.pretrained import open_card
 from scd_dl.errors import ScdError, require
 from scd_dl.files import as_path, digest
+from scd_dl.models.backbones import TIMM, find_backbone
 from scd_dl.registry import TASKS, choose, lookup
 from scd_dl.storage import CARD_KEY
 from scd_dl.storage.checkpoint import to_automatic_optimization
+from scd_dl.tasks import ResNetClassifier
 from scd_dl.tasks.card import LIMITS
 from scd_dl.training.checkpoints import SafeCheckpointIO, read_checkpoint
 from scd_dl.training.config import DATA_MODULES, ConfigCLI, as_list, epoch_limit, resolve_configs
@@ -53,7 +54,12 @@ def _as_config(path: str) -> str:
         card = open_card(checkpoint)
         require("class_path" not in json.dumps(card), "refused: its settings name code to import")
         config = {"seed_everything": card["training"]["seed"]}
-        config["model"] = _spec(choose(TASKS, card["method"], "task"), card["model"])
+        method = choose(TASKS, card["method"], "task")
+        if issubclass(method, ResNetClassifier):
+            require("init" not in card["model"], "refused: its settings name another file")
+            if (backbone := card["model"]["backbone"]) and not backbone.startswith(TIMM):
+                find_backbone(backbone)  # Were it absent, the config would have it imported.
+        config["model"] = _spec(method, card["model"])
         config["trainer"] = {k: v for k, v in card["training"].get("trainer", {}).items() if k in LIMITS}
         if "data_module" in card:
             module = choose(DATA_MODULES, card["data_module"], "data module")
@@ -147,7 +153,7 @@ class TrainerCLI(ConfigCLI):
         name = (self.name or type(self.model).__name__) + ("" if fitting else f"-{self.subcommand}")
         if fitting:
             entries = getattr(getattr(self.datamodule, "cohort", None), "entries", ())
-            self.run = Run.claim(root, name, digest([config, [asdict(entry) for entry in entries]]))
+            self.run = Run.claim(root, name, digest([config, [vars(entry) for entry in entries]]))
         else:
             self.run = Run.new(root, name)
         if fitting and self.run.checkpoint.is_file():

@@ -1,87 +1,31 @@
-"""Cohorts: which recordings belong to whom, and when each arrest began."""
+"""Cohorts: which recordings belong to whom, and the checks of them as a whole."""
 
 import difflib
-import hashlib
 import logging
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from scd_dl.cohorts.identities import conventions
-from scd_dl.errors import ScdError, require
+from scd_dl.cohorts.entry import EVENT, NO_LABEL, Entry
+from scd_dl.cohorts.rows import Problems, read_entries
+from scd_dl.cohorts.survey import Facts, Survey, fingerprint, survey_each
+from scd_dl.errors import ScdError, listed, require
 from scd_dl.files import cache_root
-from scd_dl.records import Source, open_recording
 from scd_dl.records.faults import reading
 from scd_dl.records.leads import fold
-from scd_dl.records.reader import locate
-from scd_dl.records.remote.physionet import list_records, open_remote
-from scd_dl.records.text.cohort_file import REQUIRED, read_cohort_rows
-from scd_dl.records.text.numbers import clock_seconds, decimal_mark, to_number
+from scd_dl.records.remote.physionet import list_records
+
+__all__ = [
+    "EVENT", "GROUPS", "NO_LABEL", "Cohort", "Entry", "MissingOnsets", "check_cohort", "fingerprint",
+    "merge_people", "physionet_cohort", "read_cohort", "subject_problems",
+]  # fmt: skip
 
 log = logging.getLogger(__name__)
 
-EVENT, NO_LABEL = "scd", "unlabelled"
 GROUPS = (EVENT, "healthy", "chf", "cad", "control")
 """The groups that the audit knows by name. A cohort may have any others."""
-_NUMBER_COLUMNS = ("onset_s", "fs", "outcome_days")
 _DISTANT_S = 7 * 86400
-_FINGERPRINT_SAMPLES = 4096
-
-
-@dataclass(frozen=True)
-class Entry:
-    """One recording of a cohort.
-
-    Attributes:
-        record: The recording as the cohort file names it.
-        path: Its absolute path, or its URL.
-        subject: The person; splits never part one person's recordings.
-        group: `scd` if an event follows the recording, `unlabelled` if that is not known, or else any name.
-        onset_s: Onset of ventricular fibrillation from the start of the file; None outside group `scd`.
-        annotator: The beat annotations to use in place of the waveform.
-        source: The database that it is from.
-        fs: The sampling rate, for a file that gives none.
-        lead: The lead to read; None for the first ECG lead.
-        row: Its line in the cohort file.
-        cache_dir: Where downloads are kept, if `path` is a URL.
-        event: Tells apart the events of a patient who had several.
-        block: Subjects of one block are never parted, and intervals resample them together.
-        outcome_days: Days to an event that came long after the recording, in place of `onset_s`.
-        clear_s: Windows end at least this long before the onset, whatever the selection says.
-        end_s: A recording without an onset is cut off here as if it had one.
-        person: The person's name in the public databases, if the record is known from one.
-        fingerprint: A hash of some of the samples, which survives copying; empty for a downloaded waveform.
-    """
-
-    record: str
-    path: str
-    subject: str
-    group: str
-    onset_s: float | None = None
-    annotator: str | None = None
-    source: str = ""
-    fs: float | None = None
-    lead: str | None = None
-    row: int = 0
-    cache_dir: str | None = None
-    event: str = ""
-    block: str = ""
-    outcome_days: float | None = None
-    clear_s: float = 0.0
-    end_s: float | None = None
-    person: str = ""
-    fingerprint: str = ""
-
-    def open(self, lead: str | int | None = None) -> Source:
-        """Open the recording at `lead`, or else at the entry's own lead."""
-        lead = self.lead if lead is None else lead
-        if self.cache_dir is not None:
-            return open_remote(self.path, self.cache_dir, lead, self.annotator)
-        return open_recording(self.path, self.fs, lead, self.annotator)
+_PROBLEMS_SHOWN = 200
 
 
 class MissingOnsets(ScdError):
@@ -101,82 +45,15 @@ class Cohort:
     simulated: bool
 
 
-def _positive(column: str, cell: str, mark: str | None) -> float | None:
-    if not cell:
-        return None
-    if column == "onset_s" and ":" in cell:
-        require(cell.count(":") > 1, f"onset_s {cell!r} could be hours or minutes; write H:MM:SS")
-        value = clock_seconds(cell)
-    else:
-        value = to_number(cell, mark or ".")
-        require(
-            mark or value == to_number(cell, ","),
-            f"{column} {cell!r} could hold a decimal mark or a thousands mark; write it ungrouped, "
-            "and not with three decimals",
-        )
-    if value is None or not 0 < value < math.inf:
-        form = "seconds or H:MM:SS after the start" if column == "onset_s" else "a positive number"
-        raise ScdError(f"{column} {cell!r} is not {form}")
-    return value
-
-
-def _entry(line: int, row: dict[str, str], folder: Path, mark: str | None) -> tuple[Entry, list[str]]:
-    """The row as an entry, and what is wrong with its cells."""
-    faults = [f"{column} is empty" for column in REQUIRED if not row[column]]
-    group = fold(row["group"]).replace("unlabeled", NO_LABEL)
-    fields: dict[str, Any] = {}
-    for column in _NUMBER_COLUMNS:
-        try:
-            fields[column] = _positive(column, row[column], mark)
-        except ScdError as error:
-            faults.append(str(error))
-    for column, what in (("onset_s", "an onset"), ("outcome_days", "outcome_days")):
-        if row[column] and group not in (EVENT, ""):
-            faults.append(f"has {what}, but group {group} is for recordings that no arrest follows; use scd")
-    if row["onset_s"] and row["outcome_days"]:
-        faults.append("has both onset_s and outcome_days; give one")
-    path = str(folder / row["record"].replace("\\", "/"))
-    fields |= conventions(path, row["source"])
-    fields |= {key: row[column] for key, column in (("event", "event_id"), ("block", "block")) if row[column]}
-    entry = Entry(
-        record=row["record"],
-        path=path,
-        subject=row["subject"],
-        group=group,
-        annotator=row["annotator"] or None,
-        source=row["source"],
-        lead=row["lead"] or None,
-        row=line,
-        **fields,
-    )
-    return entry, faults
-
-
-def fingerprint(entry: Entry, source: Source) -> str:
-    """Return a hash of an opened recording that survives copying, or "" if the recording is flat."""
-    if source.beats_s is not None:
-        values = source.beats_s
-    else:
-        if source.ecg_leads and source.lead_index != source.ecg_leads[0]:
-            source = entry.open(source.ecg_leads[0])
-        span = min(_FINGERPRINT_SAMPLES, source.n_samples)
-        starts = sorted({(source.n_samples - span) * k // 2 for k in range(3)})
-        values = np.concatenate([source.samples(start, start + span) for start in starts])
-    values = np.nan_to_num(values)
-    if not len(values) or values.min() == values.max():  # Two flat lines are alike without being copies.
-        return ""
-    # Single precision forgives the last digits, which change with the format and the unit.
-    return hashlib.sha256((np.clip(values, -1e30, 1e30).astype(np.float32) + 0).tobytes()).hexdigest()
-
-
 def subject_problems(entries: list[Entry], place: Callable[[Entry], str]) -> Iterator[tuple[int, str]]:
     """Yield the row and the fault of each entry that contradicts an earlier one, which `place` names.
 
     A patient may have recordings before an event, recordings of one other group, and unlabelled ones.
     """
-    earlier: dict[str, list[Entry]] = {}
+    earlier: dict[str, dict[tuple[str, ...], Entry]] = {}
     for entry in (entry for entry in entries if entry.subject and entry.group):
-        others, who = earlier.setdefault(fold(entry.subject), []), f"subject {entry.subject}"
+        kinds, who = earlier.setdefault(fold(entry.subject), {}), f"subject {entry.subject}"
+        others = list(kinds.values())
         if others and others[0].subject != entry.subject:
             yield entry.row, f"{who} is spelled {others[0].subject} in {place(others[0])}"
         for other in others:
@@ -184,9 +61,18 @@ def subject_problems(entries: list[Entry], place: Callable[[Entry], str]) -> Ite
             if len(groups) > 1 and (EVENT not in groups or "healthy" in groups):
                 yield entry.row, f"{who} is {entry.group} here but {other.group} in {place(other)}"
                 break
-        if other_block := next((o for o in others if entry.block and o.block not in ("", entry.block)), None):
-            yield entry.row, f"{who} is in block {entry.block} here but in another in {place(other_block)}"
-        others.append(entry)
+        for column in ("block", "split"):
+            own = getattr(entry, column)
+            if found := next((o for o in others if own and getattr(o, column) not in ("", own)), None):
+                yield entry.row, f"{who} is in {column} {own} here but in another in {place(found)}"
+        kinds.setdefault((entry.group, entry.block, entry.split), entry)
+    blocks: dict[str, Entry] = {}
+    for entry in (entry for entry in entries if entry.block and entry.split):
+        if (first := blocks.setdefault(entry.block, entry)).split != entry.split:
+            yield (
+                entry.row,
+                f"block {entry.block} is in split {entry.split} here but in another in {place(first)}",
+            )
 
 
 def merge_people(entries: list[Entry]) -> list[Entry]:
@@ -194,54 +80,122 @@ def merge_people(entries: list[Entry]) -> list[Entry]:
 
     Two subjects are one person if they share a recording, or if the public databases say so.
     """
-    names: dict[str, set[str]] = {}
+    links: dict[str, str] = {}
+
+    def root(key: str) -> str:
+        while (parent := links.get(key, key)) != key:
+            links[key] = links.get(parent, parent)  # Shortens the way for the next search.
+            key = parent
+        return key
+
     for entry in entries:
-        keys = {entry.subject, entry.person, entry.fingerprint} - {""}
-        linked = keys.union(*(names.get(key, ()) for key in keys))
-        names |= dict.fromkeys(linked, linked)
+        for key in filter(None, (entry.person, entry.fingerprint)):
+            first = root(key)
+            links[root(entry.subject)] = first
     chosen: dict[str, str] = {}
+    merged = []
     for entry in sorted(entries, key=lambda entry: entry.subject != entry.person):
-        name = chosen.setdefault(min(names[entry.subject]), entry.subject)
-        if name != entry.subject:
-            log.info("%s: subject %s is the same person as %s", entry.record, entry.subject, name)
-    entries = [replace(entry, subject=chosen[min(names[entry.subject])]) for entry in entries]
+        if (name := chosen.setdefault(root(entry.subject), entry.subject)) != entry.subject:
+            merged.append(f"{entry.record}: subject {entry.subject} is the same person as {name}")
+    if merged:
+        log.info("%s", listed(merged, "\n", 20))
+        entries = [replace(entry, subject=chosen[root(entry.subject)]) for entry in entries]
     blocks = {entry.subject: entry.block for entry in entries if entry.block}
-    return [replace(entry, block=entry.block or blocks.get(entry.subject, "")) for entry in entries]
+    return [e if e.block or e.subject not in blocks else replace(e, block=blocks[e.subject]) for e in entries]
 
 
-def _open_entry(
-    entry: Entry, seen: dict[str, list[tuple[Entry, str]]], onset_given: bool
-) -> tuple[Entry, list[str]]:
-    """The entry with its onset resolved, and what is wrong with its file. `seen` holds earlier entries."""
-    try:
-        source = entry.open()
-        entry = replace(entry, fingerprint=fingerprint(entry, source))
-        keys = list(filter(None, [str(locate(entry.path).resolve()), entry.fingerprint]))
-    except ScdError as error:
-        return entry, [str(error).replace(entry.path, entry.record, 1)]
-    name, faults = entry.record, []
-    for other, lead in (earlier for key in keys for earlier in seen.get(key, [])):
-        if other.subject != entry.subject or lead == f"{source.lead_index} {source.lead}":
+def _repeats(surveyed: list[tuple[Entry, Facts]]) -> Iterator[tuple[int, str]]:
+    """Yield the row and the fault of each recording that is listed again.
+
+    In a cohort with targets, two subjects who share a recording are merged instead, as a hospital's archive
+    usually holds a few.
+    """
+    owners: dict[str, Entry] = {}
+    listings: dict[tuple[object, ...], Entry] = {}
+    for entry, facts in surveyed:
+        keys = list(filter(None, [facts.file, facts.fingerprint]))
+        others = [listings.setdefault((key, entry.subject, facts.lead, entry.excerpt), entry) for key in keys]
+        firsts = [] if entry.targets else [owners.setdefault(key, entry) for key in keys]
+        others += [first for first in firsts if first.subject != entry.subject]
+        if other := next((each for each in others if each is not entry), None):
             whose = "" if other.subject == entry.subject else f", under subject {other.subject}"
-            faults.append(f"{name} is the same recording as {other.record} in row {other.row}{whose}")
-            break
-    for key in keys:
-        seen.setdefault(key, []).append((entry, f"{source.lead_index} {source.lead}"))
-    if entry.group == EVENT and not onset_given:
-        entry = replace(entry, onset_s=source.onset_s)
-        if entry.onset_s is None:
-            faults.append(
+            yield (
+                entry.row,
+                f"{entry.record} is the same recording as {other.record} in row {other.row}{whose}",
+            )
+
+
+def _with_facts(entry: Entry, facts: Facts, onset_given: bool) -> tuple[Entry, str]:
+    """The entry with its fingerprint and its onset, and what is wrong with its file."""
+    name, fault = entry.record, facts.fault.replace(entry.path, entry.record, 1)
+    if fault:
+        return (replace(entry, fault=fault), "") if entry.targets and facts.damaged else (entry, fault)
+    onset_s = entry.onset_s
+    if entry.targets or (entry.group == EVENT and not onset_given):
+        onset_s = onset_s or facts.onset_s
+        if onset_s is None and not entry.targets:
+            fault = (
                 f"no onset: onset_s is empty and {name} has no #vfon comment; `scd-dl inspect` proposes one"
             )
-    elif (entry.onset_s or 0) > source.duration_s + _DISTANT_S:
+    elif (onset_s or 0) > facts.duration_s + _DISTANT_S:
         log.warning(f"{name}: ends over a week before its onset; for such an outcome give outcome_days")
-    elif entry.group not in (EVENT, NO_LABEL) and source.onset_s is not None:
+    elif entry.group not in (EVENT, NO_LABEL) and facts.onset_s is not None:
         log.warning(f"{name}: is in group {entry.group}, yet its header gives an onset of fibrillation")
-    return entry, faults
+    if entry.excerpt[0] >= facts.duration_s > 0:
+        fault = f"start_s {entry.excerpt[0]:g} lies past the end of {name}, at {facts.duration_s:g} s"
+    return replace(entry, fingerprint=facts.fingerprint, onset_s=onset_s, duration_s=facts.duration_s), fault
 
 
-def read_cohort(path: str | Path, min_subjects: int = 0) -> Cohort:
-    """Return the cohort of a cohort file, after opening every recording and checking the whole.
+def check_cohort(
+    name: str,
+    entries: list[Entry],
+    survey: Survey,
+    min_subjects: int = 0,
+    problems: Problems | None = None,
+    timed: Collection[int] = (),
+) -> Cohort:
+    """Return the cohort of these entries, after opening every recording and checking the whole.
+
+    Args:
+        name: What errors call it.
+        entries: Its rows.
+        survey: Opens the recordings.
+        min_subjects: Refuse a cohort with fewer subjects.
+        problems: Those that are known already.
+        timed: The rows that say when their event came.
+    """
+    problems, named = list(problems or ()), [entry for entry in entries if entry.record]
+    surveyed, entries = list(zip(named, survey(named), strict=True)), []
+    for entry, facts in surveyed:
+        entry, fault = _with_facts(entry, facts, entry.row in timed)
+        entries.append(entry)
+        problems += [(entry.row, fault)] * bool(fault)
+    problems += _repeats(surveyed)
+    if not problems:
+        entries = merge_people(entries)
+    problems += subject_problems(entries, lambda entry: f"row {entry.row}")
+    for group in sorted({entry.group for entry in entries} - {*GROUPS, NO_LABEL}):
+        if close := difflib.get_close_matches(group, [*GROUPS, NO_LABEL], 1, 0.65):
+            log.warning(f"{name}: group {group!r} is taken as a group of controls; did you mean {close[0]}?")
+
+    if problems:
+        problems += [(entry.row, entry.fault) for entry in entries if entry.fault]
+    lines = [f"row {line}: {fault}" for line, fault in sorted(problems, key=lambda problem: problem[0])]
+    if (subjects := len({entry.subject for entry in entries} - {""})) < min_subjects:
+        lines.append(f"too few subjects for the folds: {subjects}, where at least {min_subjects} are needed")
+    heading = f"{name}: {len(lines)} problem{'s' * (len(lines) > 1)}:\n  "
+    message = heading + listed(lines, "\n  ", _PROBLEMS_SHOWN)
+    if untimed := {line for line, fault in problems if fault.startswith("no onset")}:
+        raise MissingOnsets(message, [entry for entry in entries if entry.row in untimed])
+    require(not lines, message)
+    sources = {entry.source for entry in entries}
+    return Cohort(name, tuple(entries), any(fold(source).startswith("simulated") for source in sources))
+
+
+def read_cohort(
+    path: str | Path, min_subjects: int = 0, targets: Sequence[str] = (), survey: Survey = survey_each
+) -> Cohort:
+    """Return the cohort of a cohort file. With `targets`, those columns are its labels in place of `group`.
 
     Raises:
         ScdError: Listing every problem by row, and saying so if there are fewer than `min_subjects` subjects.
@@ -253,32 +207,8 @@ def read_cohort(path: str | Path, min_subjects: int = 0) -> Cohort:
             f"{name}: no such cohort file; give a CSV file, `physionet`, `simulated`, "
             "or databases that `scd-dl download --list` shows, joined by +",
         )
-        rows, separator, problems = read_cohort_rows(name, file)
-    mark = decimal_mark((row[column] for row in rows.values() for column in _NUMBER_COLUMNS), separator)
-    entries: list[Entry] = []
-    seen: dict[str, list[tuple[Entry, str]]] = {}
-    for line, row in rows.items():
-        entry, faults = _entry(line, row, file.parent, mark)
-        if entry.record:
-            entry, more = _open_entry(entry, seen, onset_given=bool(row["onset_s"] or row["outcome_days"]))
-            faults += more
-        entries.append(entry)
-        problems += [(line, fault) for fault in faults]
-    if not problems:
-        entries = merge_people(entries)
-    problems += subject_problems(entries, lambda entry: f"row {entry.row}")
-    for group in sorted({entry.group for entry in entries} - {*GROUPS, NO_LABEL}):
-        if close := difflib.get_close_matches(group, [*GROUPS, NO_LABEL], 1, 0.65):
-            log.warning(f"{name}: group {group!r} is taken as a group of controls; did you mean {close[0]}?")
-
-    lines = [f"row {line}: {fault}" for line, fault in sorted(problems, key=lambda problem: problem[0])]
-    if (subjects := len({entry.subject for entry in entries} - {""})) < min_subjects:
-        lines.append(f"too few subjects for the folds: {subjects}, where at least {min_subjects} are needed")
-    message = "\n  ".join([f"{name}: {len(lines)} problem{'s' * (len(lines) > 1)}:", *lines])
-    if untimed := {line for line, fault in problems if fault.startswith("no onset")}:
-        raise MissingOnsets(message, [entry for entry in entries if entry.row in untimed])
-    require(not lines, message)
-    return Cohort(name, tuple(entries), any(fold(entry.source).startswith("simulated") for entry in entries))
+        entries, problems, timed = read_entries(name, file, targets)
+    return check_cohort(name, entries, survey, min_subjects, problems, timed)
 
 
 def physionet_cohort(

@@ -11,9 +11,10 @@ from typing import Any
 
 from tqdm import tqdm
 
-from scd_dl.cohorts.cohort import EVENT, NO_LABEL, Entry, fingerprint
+from scd_dl.cohorts.cohort import EVENT, NO_LABEL, Entry
 from scd_dl.cohorts.identities import ALARM_ONSET_S, conventions
-from scd_dl.errors import ScdError, require
+from scd_dl.cohorts.survey import Survey, survey_each
+from scd_dl.errors import ScdError, listed, require
 from scd_dl.files import cache_root
 from scd_dl.records.faults import reading
 from scd_dl.records.formats.wfdb_record import open_annotations
@@ -25,7 +26,6 @@ log = logging.getLogger(__name__)
 Label = dict[str, Any]
 """The fields of `Entry` in which a record differs from its database's defaults."""
 
-_MUSIC_TABLE = "subject-info.csv"
 _MUSIC_DAYS = "Follow-up period from enrollment (days)"
 _MUSIC_COLUMNS = ("Patient ID", _MUSIC_DAYS, "Exit of the study", "Cause of death")
 _MUSIC_DEATHS = {"1": "other-death", "3": EVENT, "6": "pump-failure", "7": "pump-failure"}
@@ -98,7 +98,7 @@ _RULES = {"sddb": _sddb, "cudb": _cudb, "mitdb": _mitdb, "mvtdb": _mvtdb, "chall
 
 def _labeller(name: str, holding: Holding) -> Callable[[str], Label]:
     if name == "music":
-        outcomes = music_outcomes(holding.path(_MUSIC_TABLE))
+        outcomes = music_outcomes(holding.path(*find_database(name).tables))
         return lambda record: outcomes.get(Path(record).name, {"group": NO_LABEL})
     return partial(_RULES[name], holding) if name in _RULES else lambda record: {}
 
@@ -125,6 +125,7 @@ def database_entries(
     cache_dir: str | Path | None = None,
     beats: bool = False,
     folder: Path | None = None,
+    survey: Survey = survey_each,
 ) -> list[Entry]:
     """Return an entry for each record of a database of the catalogue. No waveform is downloaded here.
 
@@ -134,8 +135,10 @@ def database_entries(
         cache_dir: Where downloads are kept.
         beats: Open beat annotations in place of waveforms, where the database has them.
         folder: A local copy of this database, to be read in place of `base_url`.
+        survey: Opens the recordings.
     """
     database = find_database(name)
+    require(not database.targets, f"{name}: has targets and no groups, so it needs --config resnet")
     require(name != NOISE, f"{name}: holds noise and no people, so it cannot be part of a cohort")
     require(beats or database.waveforms, f"{name}: holds beat times only, and this method needs a waveform")
     holding = open_database(name, base_url, cache_dir, folder)
@@ -155,7 +158,10 @@ def database_entries(
                 cache_dir=str(cache_root(cache_dir).absolute()) if holding.mirror else None,
                 **facts,
             )
-            if holding.mirror is None or not database.waveforms:  # Beat times are always read whole.
-                entry = replace(entry, fingerprint=fingerprint(entry, entry.open()))
             entries.append(entry)
-    return entries
+    if holding.mirror and database.waveforms:  # Beat times are always read whole.
+        return entries
+    surveyed = survey(entries)
+    faults = [found.fault for found in surveyed if found.fault]
+    require(not faults, listed(faults, "\n  "))
+    return [replace(e, fingerprint=found.fingerprint) for e, found in zip(entries, surveyed, strict=True)]

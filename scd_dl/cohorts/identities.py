@@ -1,7 +1,6 @@
 """What the name of a public record says about its person, wherever a cohort lists it."""
 
 import re
-from pathlib import PurePosixPath
 from typing import Any
 
 BLOCK_RECORDS = 25
@@ -23,6 +22,7 @@ _RECORDS = {
     "challenge-2015": r"([abftv]\d{3}[ls])",
     "music": r"(P\d{4})(?:_H)?",
 }
+_DATABASE = re.compile(rf"({'|'.join(_RECORDS)}|vfdb|qtdb|nstdb)\b")
 _EXCERPTED_IN_QTDB = ("sddb", "nsrdb", "mitdb", "svdb", "edb")
 # The sddb patient of each vfdb record, found by matching beat times. The other records had no match.
 _VFDB = {
@@ -90,12 +90,11 @@ def conventions(path: str, source: str) -> dict[str, Any]:
         >>> conventions("/data/a103l.hea", "challenge-2015")["block"]
         'challenge-2015 100-124'
     """
-    file = PurePosixPath(path.replace("\\", "/"))
-    record = file.name.partition(".")[0]
-    for place in (source.lower(), *(folder.name.lower() for folder in file.parents[:3])):
-        for database in (*_RECORDS, "vfdb", "qtdb", "nstdb"):
-            if re.match(rf"{database}\b", place) and (person := public_person(database, record)):
-                return {"person": person, **_study_design(database, record)}
+    *folders, file = [part for part in path.replace("\\", "/").split("/") if part not in ("", ".")] or [""]
+    record = file.partition(".")[0]
+    for place in map(str.lower, (source, *folders[:-4:-1])):
+        if (database := _DATABASE.match(place)) and (person := public_person(database[0], record)):
+            return {"person": person, **_study_design(database[0], record)}
     return {}
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from scd_dl.cohorts.cohort import Entry
 from scd_dl.cohorts.identities import home_database, names_of
+from scd_dl.errors import listed
 from scd_dl.files import digest
 
 # The cards of format 1 list no members. The shipped `fusion` model is known by its cohort's fingerprint.
@@ -47,10 +48,11 @@ def _training_cohorts(card: dict[str, Any]) -> Iterator[dict[str, Any]]:
     for holder in (card, card.get("encoder")):
         if isinstance(holder, dict) and isinstance(holder.get("cohort"), dict):
             yield holder["cohort"]
+    yield from card.get("pretraining", ())
 
 
 def training_overlap(card: dict[str, Any], entries: Iterable[Entry], name: str = "") -> Overlap:
-    """Return who among `entries` was in the cohort of a model, or in that of its pretrained encoder.
+    """Return who among `entries` was in the cohort of a model, or in one that it was pretrained on.
 
     People are matched by their recordings' samples and by their identity in a public database. Where a
     card lists no members, everybody from one of its sources counts, or else everybody in a cohort of the
@@ -68,3 +70,13 @@ def training_overlap(card: dict[str, Any], entries: Iterable[Entry], name: str =
             if _marks(entry) & members if members else shared or same_name:
                 subjects.add(entry.subject)
     return Overlap(sorted(subjects), sorted(sources), checked)
+
+
+def pretraining_warning(card: dict[str, Any], held_out: Iterable[Entry]) -> str:
+    """Return what to say if the model that a fit starts from may have been trained on these people."""
+    if not (seen := training_overlap(card, held_out).subjects):
+        return ""
+    return (
+        f"{len(seen)} held-out people ({listed(seen, most=3)}) were in the cohort of the `init` model, "
+        "so the results on them may flatter."
+    )

@@ -1,6 +1,7 @@
 """The name of a cohort: databases, cohort files and `physionet`, alone or joined by `+`."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,15 +10,19 @@ from scd_dl.cohorts.cohort import (
     NO_LABEL,
     Cohort,
     Entry,
+    check_cohort,
     merge_people,
     physionet_cohort,
     read_cohort,
     subject_problems,
 )
 from scd_dl.cohorts.databases import database_entries
+from scd_dl.cohorts.resting import resting_entries
+from scd_dl.cohorts.survey import Survey, survey_each
 from scd_dl.errors import require
 from scd_dl.records.remote.catalogue import CATALOGUE
 from scd_dl.simulation.people import Simulation, simulate_cohort
+from scd_dl.simulation.resting import FINDINGS, simulate_resting_cohort
 
 log = logging.getLogger(__name__)
 
@@ -83,6 +88,12 @@ def absolute_name(cohort: str | Path) -> str:
     )
 
 
+def usual_targets(cohort: str | Path) -> list[str]:
+    """Return the targets of `simulated` resting ECGs or of a database of the catalogue; else none."""
+    name = split_name(cohort)[0].name
+    return list(FINDINGS if name == "simulated" else CATALOGUE[name].targets if name in CATALOGUE else ())
+
+
 def _without_repeats(entries: list[Entry]) -> list[Entry]:
     """The first of each recording that is listed twice. Different excerpts of a person all stay."""
     seen: set[tuple[object, ...]] = set()
@@ -90,7 +101,9 @@ def _without_repeats(entries: list[Entry]) -> list[Entry]:
     for entry in entries:
         file = Path(entry.record)
         places = [entry.path, entry.fingerprint, entry.person and (file.parent.name, file.stem)]
-        keys = {(place, entry.subject, entry.annotator, entry.lead) for place in places if place}
+        keys = {
+            (place, entry.subject, entry.annotator, entry.lead, entry.excerpt) for place in places if place
+        }
         if not keys & seen:
             kept.append(entry)
         seen |= keys
@@ -102,6 +115,7 @@ def _without_repeats(entries: list[Entry]) -> list[Entry]:
 def _without_labels(cohort: Cohort) -> Cohort:
     """The cohort with no groups and no onsets. A recording still ends where its event begins."""
     blank: dict[str, Any] = {"group": NO_LABEL, "onset_s": None, "outcome_days": None, "event": ""}
+    blank["targets"] = (None,) * len(cohort.entries[0].targets)
     entries = (replace(e, end_s=e.end_s if e.onset_s is None else e.onset_s, **blank) for e in cohort.entries)
     return replace(cohort, entries=tuple(entries))
 
@@ -113,6 +127,8 @@ def open_cohort(
     beats: bool = False,
     min_subjects: int = 0,
     simulation: Simulation | None = None,
+    targets: Sequence[str] = (),
+    survey: Survey = survey_each,
 ) -> Cohort:
     """Return the cohort that a name stands for, with one identity for each person in it.
 
@@ -125,6 +141,8 @@ def open_cohort(
         beats: Open the databases' beat annotations in place of their waveforms.
         min_subjects: Refuse a cohort with fewer subjects.
         simulation: What `simulated` stands for.
+        targets: The columns to read as labels, in place of `group`.
+        survey: Opens the recordings, to check them.
 
     Raises:
         ScdError: If a part cannot be read, or the parts contradict each other.
@@ -134,13 +152,20 @@ def open_cohort(
 
     def read(part: Part) -> Cohort:
         if part.name == "physionet":
+            require(not targets, "physionet: has groups and no targets; leave out --data.targets")
             return physionet_cohort(base_url, cache_dir, beats)
+        if part.name == "simulated" and targets:
+            return read_cohort(simulate_resting_cohort(cache_dir=cache_dir), fewest, targets, survey)
         if part.name == "simulated":
-            return read_cohort(simulate_cohort(simulation or Simulation(), cache_dir), fewest)
+            return read_cohort(simulate_cohort(simulation or Simulation(), cache_dir), fewest, (), survey)
         if not part.name:
-            return read_cohort(part.path or "", fewest)
+            return read_cohort(part.path or "", fewest, targets, survey)
         folder = part.path and part.path.absolute()
-        entries = database_entries(part.name, base_url, cache_dir, beats, folder)
+        if targets:
+            return check_cohort(
+                part.name, resting_entries(part.name, targets, base_url, cache_dir, folder), survey
+            )
+        entries = database_entries(part.name, base_url, cache_dir, beats, folder, survey)
         return Cohort(part.name, tuple(entries), simulated=False)
 
     # Of a recording that is listed twice the first is kept, so labelled parts go first.

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from scd_dl.cohorts.entry import Entry
 from scd_dl.cohorts.identities import names_of
 from scd_dl.errors import require
 
@@ -109,6 +110,28 @@ def check_fractions(*shares: float) -> None:
 def draw_split(groups: pd.Series, val: float, test: float, seed: int, blocks: Blocks) -> Split:
     """Return a split that holds out the share `test` of each group, and then `val` of the rest."""
     return split_around(groups, hold_out(groups, test, [seed, 0], blocks), val, [seed, 1], blocks)
+
+
+def given_parts(entries: Iterable[Entry]) -> dict[str, str]:
+    """Return the part of each subject for whom, or for whose block, the cohort names one."""
+    entries = list(entries)
+    blocks = {entry.block: entry.split for entry in entries if entry.block and entry.split}
+    return {e.subject: e.split or blocks[e.block] for e in entries if e.split or e.block in blocks}
+
+
+def cohort_split(
+    groups: pd.Series, given: Mapping[str, str], val: float, test: float, seed: int, blocks: Blocks
+) -> Split:
+    """Return the split that a cohort gives, with one drawn for whomever it leaves out.
+
+    If that has nobody to validate on, the share `val` of the training subjects is held out.
+    """
+    part = pd.Series(given, dtype=object).reindex(groups.index)
+    drawn = draw_split(groups[part.isna()], val, test, seed, blocks)
+    split = Split(*(sorted([*own, *part.index[part == name]]) for name, own in vars(drawn).items()))
+    if given and not split.val:
+        return split_around(groups, split.test, val, [seed, 1], blocks)
+    return split
 
 
 def keep_split(saved: Mapping[str, list[str]], subjects: Iterable[str], blocks: Blocks) -> Split:

@@ -6,6 +6,7 @@ from scd_dl.data.inputs.base import Inputs
 from scd_dl.data.inputs.beats import BeatInputs
 from scd_dl.data.inputs.fusion import FusionInputs
 from scd_dl.data.inputs.hrv import HRVInputs
+from scd_dl.data.inputs.resnet import LeadInputs
 from scd_dl.data.inputs.rhythm import RhythmInputs
 from scd_dl.data.inputs.sae import ImageInputs
 from scd_dl.data.inputs.transfer import TransferInputs
@@ -27,6 +28,7 @@ __all__ = [
     "HRVInputs",
     "ImageInputs",
     "Inputs",
+    "LeadInputs",
     "RhythmInputs",
     "Selection",
     "StripData",

@@ -1,4 +1,4 @@
-"""Batches of whole windows, and the Dataset and sampler that read them from the memory-mapped cache."""
+"""Batches of whole windows, and the Dataset and sampler that read them from the cache."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,8 +12,9 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from scd_dl._compat import old_names
-from scd_dl.data.cache import mapped_rows
+from scd_dl.data.cache import read_rows, rows_dtype
 from scd_dl.errors import require
+from scd_dl.metrics import TRUTH
 from scd_dl.nn.pooling import cross_entropy
 
 __getattr__ = old_names(__name__)
@@ -28,7 +29,7 @@ class Batch:
     Attributes:
         x: (R, *shape) the rows: images, beats or feature vectors.
         window: (R,) the window of each row, from 0 to W - 1.
-        target: (W,) the class of each window.
+        target: (W,) the class of each window; or (W, targets) of 1, 0 and NaN, if the cohort has targets.
         id: (W,) each window's index in `CohortData.windows`.
         class_weights: (classes,) weights that give every class of the dataset the same say, or None.
         about: Arrays (W,) that stay on the host, such as each window's `subject`, `group` and `source`.
@@ -62,7 +63,7 @@ class Batch:
 
     @property
     def y(self) -> Tensor:
-        """(R,) the class of each row."""
+        """The class (R,) or the targets (R, targets) of each row."""
         return self.target[self.window]
 
     @property
@@ -128,7 +129,8 @@ def as_batch(batch: Any) -> Batch:
     if len(parts) == 4:
         return Batch(*parts)
     window = torch.arange(len(parts[0]), device=parts[0].device)
-    return Batch(parts[0], window, parts[1].long() if parts[1:] else 0 * window, window)
+    target = 0 * window if len(parts) == 1 else parts[1].long() if parts[1].ndim == 1 else parts[1]
+    return Batch(parts[0], window, target, window)
 
 
 class Windows(Dataset):
@@ -142,13 +144,16 @@ class Windows(Dataset):
 
     def __init__(self, windows: pd.DataFrame, shape: tuple[int, ...], provenance: dict | None = None) -> None:
         self.shape, self.provenance = shape, provenance
-        self.file, self.files = pd.factorize(windows.file)
+        self.file, files = pd.factorize(windows.file)
+        self.files = list(files)
         self.offset, self.count = windows.offset.to_numpy(), windows["count"].to_numpy()
         self.target, self.id = windows.target.to_numpy(), windows.index.to_numpy()
         self.about = {name: windows[name].to_numpy() for name in _ABOUT if name in windows}
         labelled = self.target >= 0
         counts = np.bincount(self.target[labelled].astype(int), self.count[labelled], 1)
         self.class_weights = torch.tensor(counts.mean() / np.maximum(counts, 1), dtype=torch.float32)
+        if truths := [name for name in windows if name.startswith(TRUTH)]:
+            self.target = windows[truths].to_numpy(np.float32)
 
     def __len__(self) -> int:
         return len(self.id)
@@ -157,17 +162,17 @@ class Windows(Dataset):
         chosen = np.atleast_1d(index)
         count = self.count[chosen]
         window = np.repeat(np.arange(len(chosen)), count)
-        row = np.arange(len(window)) + (self.offset[chosen] - (np.cumsum(count) - count))[window]
-        file = self.file[chosen][window]
-        x = np.empty((len(window), *self.shape), np.float32)
-        edges = [0, *(np.flatnonzero(np.diff(file)) + 1), len(file)]
-        for start, stop in pairwise(edges):
-            # mode="clip" only spares NumPy a buffered copy; the rows are in range.
-            rows = mapped_rows(self.files[file[start]], self.shape)
-            rows.take(row[start:stop], axis=0, out=x[start:stop], mode="clip")
+        file, offset, edges = self.file[chosen], self.offset[chosen], np.append(0, np.cumsum(count))
+        x = np.empty((len(window), *self.shape), rows_dtype(self.files[file[0]]))
+        # Windows that follow each other in a file are read together.
+        apart = (file[1:] != file[:-1]) | (offset[1:] != offset[:-1] + count[:-1])
+        for first, stop in pairwise([0, *(np.flatnonzero(apart) + 1).tolist(), len(chosen)]):
+            read_rows(self.files[file[first]], offset[first], x[edges[first] : edges[stop]])
         target, ids = torch.from_numpy(self.target[chosen]), torch.from_numpy(self.id[chosen])
         about = {name: values[chosen] for name, values in self.about.items()}
-        return Batch(torch.from_numpy(x), torch.from_numpy(window), target, ids, self.class_weights, about)
+        return Batch(
+            torch.from_numpy(x).float(), torch.from_numpy(window), target, ids, self.class_weights, about
+        )
 
 
 class WindowSampler(DistributedSampler):

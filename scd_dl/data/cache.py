@@ -1,17 +1,20 @@
-"""Prepared windows on disk: the rows of one recording as raw float32, and an index beside them."""
+"""Prepared windows on disk: the rows of one recording as raw floats, and an index beside them."""
 
 import json
 import zlib
 from collections.abc import Iterable
-from functools import lru_cache
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from scd_dl._compat import old_names
 from scd_dl.data.preprocessing import Preprocessed
 from scd_dl.errors import ScdError
 from scd_dl.files import atomic, digest, write_json
+
+__getattr__ = old_names(__name__)
 
 # Part of every key. The method's code is too, so raise this only when the files' layout changes.
 CACHE_VERSION = 2
@@ -43,11 +46,19 @@ def fetch(path: Path) -> list[dict[str, Any]] | None:
         return None
 
 
-# Each map holds a file descriptor, so a large cohort cannot keep them all.
-@lru_cache(maxsize=128)
-def mapped_rows(path: str, shape: tuple[int, ...]) -> np.ndarray:
-    """The rows (R, *shape) of an entry, memory-mapped."""
-    try:
-        return np.asarray(np.memmap(path, np.float32, "r")).reshape(-1, *shape)
-    except (OSError, ValueError) as error:
-        raise ScdError(f"{path}: this cache entry changed during the run; run again to rebuild it") from error
+def rows_suffix(dtype: type) -> str:
+    """The suffix of a file of rows, which tells their precision."""
+    return f".f{8 * np.dtype(dtype).itemsize}"
+
+
+def rows_dtype(path: str) -> np.dtype:
+    return np.dtype(np.float16 if path.endswith(rows_suffix(np.float16)) else np.float32)
+
+
+def read_rows(path: str, first: int, out: np.ndarray) -> None:
+    """Fill `out` (R, *shape) with the rows from `first` on. A memory map would keep them resident."""
+    with suppress(FileNotFoundError), open(path, "rb") as file:  # noqa: PTH123 (once a window)
+        file.seek(first * out[0].nbytes)
+        if file.readinto(out.data) == out.nbytes:
+            return
+    raise ScdError(f"{path}: this cache entry changed during the run; run again to rebuild it")

@@ -13,19 +13,22 @@ from torch.utils.data import DataLoader
 
 from scd_dl._compat import OldMember, old_names
 from scd_dl.cohorts import splits
-from scd_dl.cohorts.cohort import NO_LABEL, Cohort
+from scd_dl.cohorts.cohort import NO_LABEL, Cohort, Entry
 from scd_dl.cohorts.members import membership
-from scd_dl.cohorts.opening import absolute_name, open_cohort, short_name
+from scd_dl.cohorts.opening import absolute_name, open_cohort, short_name, usual_targets
 from scd_dl.cohorts.selection import Selection
 from scd_dl.cohorts.splits import Split, subject_blocks, subject_groups
 from scd_dl.data.batches import Windows, WindowSampler
 from scd_dl.data.inputs.base import Inputs
+from scd_dl.data.inputs.resnet import LeadInputs
 from scd_dl.data.loaders import make_loader, ranks
-from scd_dl.data.prepare import Recipe, prepare
+from scd_dl.data.prepare import Recipe, prepare, survey
 from scd_dl.data.preprocessing import OK
 from scd_dl.data.pretrained import open_card
-from scd_dl.errors import require
+from scd_dl.data.targets import check_learnable, count_targets, prepare_targets
+from scd_dl.errors import counted, listed, require
 from scd_dl.files import cache_root, digest
+from scd_dl.signal import FS
 from scd_dl.simulation.people import Simulation
 from scd_dl.storage import read_checkpoint
 
@@ -51,6 +54,8 @@ class CohortData(LightningDataModule):
         cache_dir: Where downloads and prepared windows are kept; by default $SCD_DL_CACHE or ~/.cache/scd_dl.
         base_url: A mirror of PhysioNet's files, or a folder with local copies of the databases.
         num_workers: Processes that read batches from the cache while the model trains.
+        targets: Columns of the cohort to learn, in place of its groups. With `LeadInputs`, `simulated` and
+            the databases of resting ECGs have their own by default.
 
     Examples:
         >>> from scd_dl.data import BeatInputs
@@ -75,6 +80,7 @@ class CohortData(LightningDataModule):
         cache_dir: str | None = None,
         base_url: str | None = None,
         num_workers: int = 0,
+        targets: list[str] | None = None,
     ) -> None:
         super().__init__()
         require(batch_size > 0, "batch_size must be positive")
@@ -84,6 +90,14 @@ class CohortData(LightningDataModule):
         self.batch_size, self.val_fraction, self.test_fraction = batch_size, val_fraction, test_fraction
         self.seed, self.workers, self.cache_dir, self.base_url = seed, workers, cache_dir, base_url
         self.num_workers, self.min_subjects = num_workers, 0
+        on_leads = isinstance(inputs, LeadInputs)
+        self.targets = list(usual_targets(cohort) if on_leads and targets is None else targets or ())
+        require(len(set(self.targets)) == len(self.targets), f"targets names a column twice: {self.targets}")
+        require(on_leads or not self.targets, "this method learns groups; targets need --config resnet")
+        require(
+            not (on_leads and views), "LeadInputs has no views, as its batches are changed on their device"
+        )
+        require(self.targets or inputs.window_s % 1 == 0, "without targets, window_s must be a whole number")
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *_: Any, **changes: Any) -> Self:
@@ -103,15 +117,28 @@ class CohortData(LightningDataModule):
 
     @property
     def classes(self) -> list[str]:
-        return self.selection.classes
+        return self.targets or self.selection.classes
+
+    @property
+    def multilabel(self) -> bool:
+        """Whether `classes` are targets, of which any number may hold."""
+        return bool(self.targets)
+
+    @property
+    def input_fs(self) -> float:
+        return getattr(self.inputs, "fs", FS)
 
     @cached_property
     def cohort(self) -> Cohort:
         chosen = self.selection
         reach_min = max(chosen.horizon_min, chosen.context_min, *(chosen.baseline_min or ()))
         plan = Simulation() if reach_min <= 30 else Simulation(minutes=100, chf=5)
-        beats = not self.inputs.needs_waveform
-        return open_cohort(self.cohort_name, self.base_url, self.cache_dir, beats, self.min_subjects, plan)
+        beats, check = (
+            not self.inputs.needs_waveform,
+            partial(survey, recipe=self.recipe, workers=self.workers),
+        )
+        place = self.base_url, self.cache_dir
+        return open_cohort(self.cohort_name, *place, beats, self.min_subjects, plan, self.targets, check)
 
     @cached_property
     def recipe(self) -> Recipe:
@@ -119,10 +146,16 @@ class CohortData(LightningDataModule):
         return Recipe(self.inputs, self.selection, self.views, cache_root(self.cache_dir) / "windows")
 
     @cached_property
+    def entries(self) -> list[Entry]:
+        """The recordings that the selection keeps."""
+        return self.selection.entries(self.cohort.entries, self.cohort_name)
+
+    @cached_property
     def table(self) -> pd.DataFrame:
         """Every selected window, usable or not, prepared on first use."""
-        entries = self.selection.entries(self.cohort.entries, self.cohort_name)
-        table = prepare(entries, self.recipe, self.workers)
+        if self.targets:
+            return prepare_targets(self.entries, self.targets, self.recipe, self.workers)
+        table = prepare(self.entries, self.recipe, self.workers)
         wanted = f"a wanted window of {self.inputs.window_s} s"
         require(len(table), f"{self.cohort_name}: no recording holds {wanted}")
         return table
@@ -135,7 +168,13 @@ class CohortData(LightningDataModule):
     @cached_property
     def split(self) -> Split:
         groups, blocks = subject_groups(self.windows), subject_blocks(self.windows)
-        return splits.draw_split(groups, self.val_fraction, self.test_fraction, self.seed, blocks)
+        fractions = self.val_fraction, self.test_fraction
+        return splits.cohort_split(groups, self.given_parts, *fractions, self.seed, blocks)
+
+    @cached_property
+    def given_parts(self) -> dict[str, str]:
+        """The part of each subject whom the cohort's column `split` places."""
+        return splits.given_parts(self.cohort.entries)
 
     def with_windows(self, windows: pd.DataFrame) -> "CohortData":
         """A copy that serves other windows, such as these ones relabelled, and has yet to be split."""
@@ -146,21 +185,31 @@ class CohortData(LightningDataModule):
 
     def summary(self) -> dict[str, Any]:
         """What the cohort gave, what was left out and why. It holds no path of this machine."""
+        return dict(self._summary)
+
+    @cached_property
+    def _summary(self) -> dict[str, Any]:
         table = self.table[(self.table.view == 0) & (self.table.label >= 0)]
         used = table[table.status == OK]
-        chosen = self.selection.entries(self.cohort.entries, self.cohort_name)
-        labelled = {e.subject for e in self.cohort.entries if e.group != NO_LABEL}
-        return {
+        labelled = {e.subject for e in self.cohort.entries if e.group != NO_LABEL}.union(
+            table.subject.tolist()
+        )
+        contents = zip(*(table[name].tolist() for name in ("subject", "group", "content")), strict=True)
+        summary = {
             "name": short_name(self.cohort_name),
             "simulated": self.cohort.simulated,
-            "fingerprint": digest(sorted(set(zip(table.subject, table.group, table.content, strict=True)))),
+            "fingerprint": digest(sorted(set(contents))),
             "subjects": subject_groups(used).value_counts().to_dict(),
             "windows": {"pre-onset": int(used.label.sum()), "control": int((used.label == 0).sum())},
             "excluded": table.status[table.status != OK].value_counts().to_dict(),
-            "subjects_without_windows": sorted(labelled - set(used.subject)),
+            "subjects_without_windows": sorted(labelled - set(used.subject.tolist())),
             "filled_samples": int(used.filled.sum()),
-            **membership(chosen),
+            **membership(entry for entry in self.entries if self.given_parts.get(entry.subject) != "test"),
         }
+        if not self.targets:
+            return summary
+        counts = {"subjects": {"labelled": used.subject.nunique()}, "windows": {"labelled": len(used)}}
+        return summary | counts | {"targets": count_targets(used, self.targets)}
 
     def report(self) -> None:
         """Log the summary."""
@@ -168,10 +217,11 @@ class CohortData(LightningDataModule):
         if summary["simulated"]:
             log.warning(SIMULATED_NOTE)
         for key in ("subjects", "windows", "excluded"):
-            counts = ", ".join(f"{n} {what}" for what, n in summary[key].items()) or "none"
-            log.info("%s: %s: %s", summary["name"], key, counts)
+            log.info("%s: %s: %s", summary["name"], key, counted(summary[key]))
+        for name, counts in summary.get("targets", {}).items():
+            log.info("%s: recordings by %s: %s", summary["name"], name, counted(counts))
         if unused := summary["subjects_without_windows"]:
-            log.info("%s: left out, with no usable window: %s", summary["name"], ", ".join(unused))
+            log.info("%s: left out, with no usable window: %s", summary["name"], listed(unused))
 
     def settings(self) -> dict[str, Any]:
         """The arguments that decide the windows and the split, as JSON. Paths are absolute."""
@@ -179,6 +229,7 @@ class CohortData(LightningDataModule):
             "cohort": absolute_name(self.cohort_name),
             "selection": json.loads(json.dumps(asdict(self.selection))),
             **{k: getattr(self, k) for k in ("views", "batch_size", "val_fraction", "test_fraction", "seed")},
+            **({"targets": self.targets} if isinstance(self.inputs, LeadInputs) else {}),
         }
 
     def provenance(self) -> dict[str, Any]:
@@ -231,7 +282,8 @@ class CohortData(LightningDataModule):
 
     def train_dataloader(self) -> DataLoader:
         windows = self.part("train")
-        for target, name in enumerate(self.classes):
+        check_learnable(windows, self.targets, self.cohort_name)
+        for target, name in enumerate([] if self.targets else self.classes):
             require(
                 (windows.target == target).any(),
                 f"{self.cohort_name}: the training subjects have no usable window of class {name!r}; "
@@ -258,5 +310,7 @@ class CohortData(LightningDataModule):
         return asdict(self.split)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        subjects = subject_groups(self.windows).index
+        subjects = [
+            s for s in subject_groups(self.windows).index if self.given_parts.get(s, "test") == "test"
+        ]
         self.split = splits.keep_split(state_dict, subjects, subject_blocks(self.windows))

@@ -1,21 +1,22 @@
 """From a cohort to a table of windows whose rows lie in the cache."""
 
 import hashlib
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict, dataclass
 from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from scd_dl._compat import old_names
 from scd_dl.cohorts.cohort import EVENT, NO_LABEL, Entry
 from scd_dl.cohorts.selection import UNLABELLED, Selection
+from scd_dl.cohorts.survey import Facts, facts_of
 from scd_dl.data import cache
 from scd_dl.data.inputs.base import Inputs
-from scd_dl.data.parallel import in_order
+from scd_dl.data.ledger import Note, noting, remembered
 from scd_dl.data.preprocessing import OK, Preprocessed, Preprocessor, count_windows, read_windows
 from scd_dl.data.source_hash import code_digest
 from scd_dl.errors import ScdError
@@ -45,6 +46,11 @@ class Recipe:
         """A digest of the code that turns samples into rows."""
         return code_digest(type(self.inputs))
 
+    def notes(self, *settings: object) -> Path:
+        """Return the ledger's folder for a job that depends on the inputs and on these settings."""
+        identity = [cache.CACHE_VERSION, self.code, self.inputs.to_json(), self.inputs.shape, settings]
+        return self.folder.with_name("notes") / digest(identity)
+
 
 def with_history(starts_s: list[float], inputs: Inputs) -> list[float]:
     """Return these starts in order, with those of the earlier windows that the method looks back on."""
@@ -58,7 +64,7 @@ def cache_windows(source: Source, starts_s: list[float], recipe: Recipe, view: i
 
     A view above 0 is an augmented copy.
     """
-    inputs, window_s = recipe.inputs, recipe.inputs.window_s
+    inputs, window_s, source = recipe.inputs, recipe.inputs.window_s, recipe.inputs.open_leads(source)
     wanted, needed = {round(s, 6) for s in starts_s}, with_history(starts_s, inputs)
     content = hashlib.sha256(repr((float(source.fs), view)).encode())
     for raw in read_windows(source, needed, window_s):
@@ -77,7 +83,7 @@ def cache_windows(source: Source, starts_s: list[float], recipe: Recipe, view: i
             if start_s in wanted:
                 yield window
 
-    path = recipe.folder / f"{key}.f32"
+    path = recipe.folder / (key + cache.rows_suffix(inputs.row_dtype))
     table = pd.DataFrame(cache.fetch(path) or cache.store(path, preprocessed()))
     offset = table["count"].cumsum() - table["count"]
     stored = {"file": str(path), "offset": offset, "content": content.hexdigest()[:16]}
@@ -88,14 +94,16 @@ def _stretch(
     entry: Entry, source: Source, inputs: Inputs, chosen: Selection, measure: Measure
 ) -> pd.DataFrame | None:
     """Return the first random stretch that is mostly usable, since tapes run on after the leads come off."""
-    window_s, tried = inputs.window_s, []
+    window_s, tried, (start_s, end_s) = inputs.window_s, [], entry.excerpt
     total = count_windows(source, window_s)
     if entry.end_s is not None:
-        total = min(total, int((entry.end_s - chosen.lead_s) // window_s))
+        end_s = min(end_s, entry.end_s - chosen.lead_s)
+    if start_s or end_s < math.inf:
+        total = min(total, int((min(end_s, source.duration_s + 1e-6) - start_s) // window_s))
     if total <= 0:
         return None
     for stretch in chosen.control_stretches(entry.subject, total, window_s, inputs.history):
-        tried.append(measure([float(k * window_s) for k in stretch]))
+        tried.append(measure([float(start_s + k * window_s) for k in stretch]))
         if (tried[-1].status == OK).mean() >= _GOOD_STRETCH:
             break
     return max(tried, key=lambda table: (table.status == OK).sum())
@@ -110,7 +118,8 @@ def select_windows(
         slack_s = 0 if source.beats_s is None else 0.1 * inputs.window_s
         duration_s = source.duration_s + slack_s
         targets = selection.before_onset(entry.onset_s, duration_s, inputs.window_s, entry.clear_s)
-        if not targets:
+        first_s, last_s = entry.excerpt[0], entry.excerpt[1] - inputs.window_s
+        if not (targets := {start_s: t for start_s, t in targets.items() if first_s <= start_s <= last_s}):
             return None
         timed = measure(list(targets)).assign(target=list(targets.values()))
         return timed.assign(minutes_to_onset=((entry.onset_s - timed.start_s) / 60).round(6))
@@ -147,13 +156,39 @@ def prepare_entry(entry: Entry, recipe: Recipe) -> pd.DataFrame | None:
     return with_origin(pd.concat(tables), entry)
 
 
+def _prepare_noted(entries: list[Entry], recipe: Recipe) -> list[Note]:
+    [entry] = entries
+    with noting(entry) as note:
+        table = prepare_entry(entry, recipe)
+    if table is not None:
+        note.result, files = table.to_dict("list"), set(map(Path, table.file))
+        note.depend_on(*files, *(file.with_suffix(".json") for file in files))
+    return [note]
+
+
 def prepare(entries: list[Entry], recipe: Recipe, workers: int | None = None) -> pd.DataFrame:
     """Return a row for each wanted window and view, usable or not. The table may be empty."""
-    cache.mapped_rows.cache_clear()  # An entry that is rebuilt below may still be mapped from an earlier run.
-    _ = recipe.code  # Worked out once, here, and handed to the workers.
-    results = in_order(partial(prepare_entry, recipe=recipe), entries, workers)
-    progress = tqdm(results, "Preparing", len(entries), leave=False, unit="record", delay=1, disable=None)
-    return join_windows([table for table in progress if table is not None], recipe.inputs.window_s)
+    folder, job = recipe.notes(asdict(recipe.selection), recipe.views), partial(_prepare_noted, recipe=recipe)
+    results = remembered(job, entries, lambda entry: entry, folder, workers, "Preparing")
+    return join_windows([pd.DataFrame(columns) for columns in results if columns], recipe.inputs.window_s)
+
+
+def _survey_lot(entries: list[Entry], inputs: Inputs) -> list[Note]:
+    notes = []
+    for entry in entries:
+        with noting(entry) as note:
+            note.result = facts_of(entry, inputs.open_leads)
+        note.lasting = not note.result.fault
+        notes.append(note)
+    return notes
+
+
+def survey(entries: Sequence[Entry], recipe: Recipe, workers: int | None = None) -> list[Facts]:
+    """A `Survey` that looks for the inputs' leads, uses several cores, and opens no file a second time."""
+    job, folder = partial(_survey_lot, inputs=recipe.inputs), recipe.notes("survey")
+    at_once = min(256, 1 + len(entries) // 100)
+    found = remembered(job, entries, lambda entry: entry.reading, folder, workers, "Checking", at_once)
+    return [Facts(*facts) for facts in found]
 
 
 def join_windows(tables: list[pd.DataFrame], window_s: int) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from scd_dl.data.labelling import read_with_encoder
 from scd_dl.data.parallel import in_order, in_threads
 from scd_dl.data.pretrained import PretrainedEncoder
 from scd_dl.records import Source
-from scd_dl.signal import Unusable, Window, beat_window, clean_window
+from scd_dl.signal import Unusable, Window, beat_window
 from scd_dl.signal.labelling import Beats, Seconds
 
 OK = "ok"
@@ -37,6 +37,19 @@ def count_windows(source: Source, window_s: float) -> int:
     return count if first_sample(count * window_s, source.fs) <= source.n_samples else count - 1
 
 
+def window_starts(
+    source: Source, inputs: Inputs, start_s: float = 0, end_s: float = math.inf
+) -> tuple[list[float], float]:
+    """The starts of the whole windows in a span of a waveform, and their length.
+
+    A span that is shorter than a window gives one window of its own length, if the inputs allow that.
+    """
+    length_s = min(end_s, source.duration_s) - start_s
+    if count := max(0, int((length_s + 1e-6) // inputs.window_s)):
+        return [round(start_s + k * inputs.window_s, 6) for k in range(count)], inputs.window_s
+    return ([start_s], length_s) if length_s >= inputs.shortest_s else ([], inputs.window_s)
+
+
 def read_windows(source: Source, starts_s: Sequence[float], window_s: float) -> Iterator[np.ndarray]:
     """The samples of each window, or its beats timed from its start. Neighbours are read together."""
     if source.beats_s is not None:
@@ -50,7 +63,7 @@ def read_windows(source: Source, starts_s: Sequence[float], window_s: float) -> 
         begin = spans[first][0]
         if i + 1 == len(spans) or abs(spans[i + 1][0] - stop) > 1 or stop - begin >= _SAMPLES_A_READ:
             block = source.samples(begin, min(stop, source.n_samples))
-            yield from (block[a - begin : b - begin] for a, b in spans[first : i + 1])
+            yield from (block[..., a - begin : b - begin] for a, b in spans[first : i + 1])
             first = i + 1
 
 
@@ -59,7 +72,7 @@ class Preprocessed:
     """One window as a method sees it.
 
     Attributes:
-        rows: (R, *shape) float32; R is 0 if the window is unusable.
+        rows: (R, *shape) of the inputs' `row_dtype`; R is 0 if the window is unusable.
         status: `ok` or `unusable: <reason>`.
         filled: Invalid samples that were filled in.
         measurements: The plain measurements of a usable window, if the method makes any.
@@ -101,8 +114,9 @@ class Preprocessor:
         if not self.fs:
             return [self._preprocess(partial(beat_window, raw, duration_s), raw) for raw in raws]
         if self.pretrained is None:
-            clean = partial(clean_window, fs=self.fs, duration_s=duration_s, band_hz=inputs.band_hz)
-            return [self._preprocess(partial(clean, raw), raw) for raw in raws]
+            return [
+                self._preprocess(partial(inputs.clean_samples, raw, self.fs, duration_s), raw) for raw in raws
+            ]
         readings = read_with_encoder(raws, self.fs, duration_s, self.pretrained)
         return [
             self._preprocess(partial(reading.window, inputs.band_hz), raw, (reading.beats, reading.seconds))
@@ -116,11 +130,11 @@ class Preprocessor:
         try:
             window = clean()
             described = inputs.describe(window)
-            rows = inputs.relate(described, self.past).astype(np.float32)
+            rows = inputs.relate(described, self.past).astype(inputs.row_dtype)
             if not np.isfinite(rows).all():
                 raise Unusable("features are not finite")
         except Unusable as reason:
-            no_rows = np.empty((0, *inputs.shape), np.float32)
+            no_rows = np.empty((0, *inputs.shape), inputs.row_dtype)
             return Preprocessed(no_rows, f"unusable: {reason}", labels=labels)
         finally:
             self.past.append(described)
@@ -145,7 +159,7 @@ def preprocess_windows(
     """Yield what one `Preprocessor` makes of these windows in turn, with stretches shared among `workers`."""
     # Each stretch first repeats the windows that it looks back on, so it has to be much longer than they are.
     step = max(_WINDOWS_A_JOB, 16 * inputs.history)
-    firsts = range(0, len(starts_s), step)
+    firsts, source = range(0, len(starts_s), step), inputs.open_leads(source)
 
     def stretch(first: int) -> tuple[list[np.ndarray], int]:
         lead_in = min(first, inputs.history)

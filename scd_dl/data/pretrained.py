@@ -52,7 +52,7 @@ class PretrainedEncoder:
     def __init__(self, card: dict[str, Any], weights: dict[str, Tensor]) -> None:
         self.card, self.weights = card, weights
         self._network = self.network().frozen()
-        self.digest = _digest(weights)
+        self.digest = weights_digest(weights)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _known, (self.card, self.weights)
@@ -85,12 +85,12 @@ class PretrainedEncoder:
 
 def _known(card: dict[str, Any], weights: dict[str, Tensor]) -> PretrainedEncoder:
     """Models name their encoder by its digest, so every encoder that has been opened stays at hand."""
-    if (digest := _digest(weights)) not in _BY_DIGEST:
+    if (digest := weights_digest(weights)) not in _BY_DIGEST:
         _BY_DIGEST[digest] = PretrainedEncoder(card, weights)
     return _BY_DIGEST[digest]
 
 
-def _digest(weights: dict[str, Tensor]) -> str:
+def weights_digest(weights: dict[str, Tensor]) -> str:
     content = b"".join(weights[name].float().contiguous().numpy().tobytes() for name in sorted(weights))
     return f"sha256:{hashlib.sha256(content).hexdigest()[:24]}"
 

@@ -151,3 +151,34 @@ def narrow_and_disturb(samples: np.ndarray, fs: float, rng: np.random.Generator)
     if rng.random() < 0.5:
         x = with_dropout(x, fs, int(rng.integers(len(x))), rng.uniform(0.2, 2))
     return np.where(np.isfinite(samples), x, np.nan)
+
+
+class AugmentLeads(nn.Module):
+    """Crops a batch of leads at random, and changes their gain, their noise and which of them are there.
+
+    Args:
+        crop: The samples to keep.
+        noise_mv: The most white noise to add.
+        gain: The spread of the logarithm of a recording's gain. Each lead's own varies half as much again.
+        drop_leads: The chance that a lead becomes zeros, as a bad one does. One lead always stays.
+
+    Examples:
+        >>> AugmentLeads(250)(torch.randn(4, 12, 1000)).shape
+        torch.Size([4, 12, 250])
+    """
+
+    def __init__(self, crop: int, noise_mv: float = 0.0, gain: float = 0.0, drop_leads: float = 0.0) -> None:
+        super().__init__()
+        self.crop, self.noise_mv, self.gain, self.drop_leads = crop, noise_mv, gain, drop_leads
+
+    def forward(self, x: Tensor) -> Tensor:
+        count, leads, n = x.shape
+        starts = torch.randint(n - self.crop + 1, (count, 1, 1), device=x.device)
+        x = x.gather(2, (starts + torch.arange(self.crop, device=x.device)).expand(-1, leads, -1))
+        each, whole = x[..., :1], x[:, :1, :1]
+        luck = torch.rand_like(each)
+        kept = ((luck >= self.drop_leads) | (luck == luck.amax(1, keepdim=True))) & (x != 0).any(
+            2, keepdim=True
+        )
+        gain = (self.gain * (torch.randn_like(whole) + torch.randn_like(each) / 2)).exp()
+        return (x * gain + self.noise_mv * torch.rand_like(whole) * torch.randn_like(x)) * kept

@@ -7,8 +7,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from sklearn.metrics import roc_curve
 
-from scd_dl.data import CohortData
+from scd_dl.data import CohortData, LeadInputs
 from scd_dl.figures import CONTROL_COLOUR, RISK_COLOUR, inputs_figure, panels
+from scd_dl.inference.paper import SHOWN_S, paper_figure
 
 _SQUARE = (4.0, 3.4)
 
@@ -59,7 +60,11 @@ def example_figures(data: CohortData) -> list[Figure]:
         example = part.sample(1, random_state=0)
         [batch], [row] = data.loader(example), example.itertuples()
         kind = data.classes[row.target] if row.group == "scd" else row.group
-        figures.append(inputs_figure({kind: batch.x.numpy()}))
+        if isinstance(inputs := data.inputs, LeadInputs):
+            shown = batch.x[0, :, : round(SHOWN_S * inputs.fs)].numpy()
+            figures.append(paper_figure(shown, inputs.fs, inputs.leads, title=kind))
+        else:
+            figures.append(inputs_figure({kind: batch.x.numpy()}))
     return figures
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from scd_dl.cohorts.members import pretraining_warning
 from scd_dl.data import CohortData
 from scd_dl.data.preprocessing import OK
 from scd_dl.errors import require
@@ -14,6 +15,7 @@ from scd_dl.evaluation.metrics import summarise
 from scd_dl.evaluation.protocols import Protocol
 from scd_dl.evaluation.report import render_report
 from scd_dl.evaluation.sources import aligned, aligned_auroc, by_source, unusable
+from scd_dl.evaluation.targets import write_target_results
 from scd_dl.evaluation.workspace import RESULTS_VERSION, Workspace, versions
 from scd_dl.files import write_file, write_json
 from scd_dl.tables import to_csv
@@ -59,6 +61,8 @@ def write_results(
     findings: list[dict[str, Any]] | None = None,
 ) -> dict[str, Any]:
     """Write metrics.json, the CSVs and report.html, and return the metrics."""
+    if data.targets:
+        return write_target_results(folder, run, data, predictions)
     excluded = data.table[(data.table.view == 0) & (data.table.label >= 0) & (data.table.status != OK)]
     return write_tables(folder, run, predictions, excluded, findings, data)
 
@@ -127,6 +131,14 @@ def crossval(
                 "so that source is never left out or scored."
             ]
             log.warning("%s", *run["warnings"])
+    if data.given_parts and protocol.name != "split":
+        log.warning("these folds ignore the cohort's column split; --protocol split keeps to it")
+    if experiment.ancestor:
+        tested = {subject for fold in folds for subject in fold.test}
+        if warning := pretraining_warning(
+            experiment.ancestor, [e for e in data.entries if e.subject in tested]
+        ):
+            run["warnings"], run["protocol"]["leaks"] = [*run.get("warnings", ()), warning], True
     workspace = Workspace(out, run, overwrite, store, shared=job is not None)
     if job is not None:
         workspace.fold(experiment, units, folds[job], experiment.name)

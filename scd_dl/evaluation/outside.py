@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
@@ -13,6 +14,8 @@ from scd_dl.cohorts.cohort import NO_LABEL, Entry
 from scd_dl.cohorts.members import Overlap, training_overlap
 from scd_dl.cohorts.opening import open_cohort, short_name
 from scd_dl.cohorts.selection import Selection
+from scd_dl.cohorts.splits import given_parts
+from scd_dl.data import CohortData
 from scd_dl.data.parallel import in_order
 from scd_dl.data.prepare import join_windows, select_windows, with_origin
 from scd_dl.data.preprocessing import OK, count_windows
@@ -20,11 +23,14 @@ from scd_dl.data.recorder import find_noise, recorder_changes
 from scd_dl.errors import require
 from scd_dl.evaluation import recorders
 from scd_dl.evaluation.alarms import alarm_figures
-from scd_dl.evaluation.crossval import write_tables
-from scd_dl.evaluation.protocols import COLUMNS
+from scd_dl.evaluation.crossval import describe_cohort, write_tables
+from scd_dl.evaluation.protocols import COLUMNS, WHOSE
+from scd_dl.evaluation.targets import write_target_results
 from scd_dl.evaluation.workspace import RESULTS_VERSION, Workspace
 from scd_dl.files import digest
 from scd_dl.inference import Model, load
+from scd_dl.inference.targets import TargetModel
+from scd_dl.metrics import CHANCE, TRUTH
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +54,23 @@ def _score_entry(entry: Entry, model: Model, selection: Selection) -> pd.DataFra
     scan = partial(recorders.scan_windows, model, source)
     table = select_windows(entry, source, model.inputs, selection, scan)
     return None if table is None else with_origin(table.assign(view=0), entry)
+
+
+def _predict_targets(model: TargetModel, data: CohortData) -> pd.DataFrame:
+    windows = data.windows
+    require(
+        len(windows),
+        f"{data.cohort_name}: the model can judge none of its windows; `scd-dl inspect` says why",
+    )
+    batches = tqdm(data.loader(windows), "Scoring", leave=False, unit="batch", delay=1, disable=None)
+    chances = np.concatenate([model.probabilities(batch.x) for batch in batches])
+    require(np.isfinite(chances).all(), f"{model.name}: the model gave probabilities that are not finite")
+    table = windows.assign(repeat=0, fold=0)[
+        ["repeat", "fold", *WHOSE, *(TRUTH + name for name in data.targets)]
+    ]
+    return table.assign(
+        **{CHANCE + name: column for name, column in zip(data.targets, chances.T, strict=True)}
+    )
 
 
 def _warnings(overlap: Overlap, everybody: int, unseen: bool) -> list[str]:
@@ -102,14 +125,31 @@ def evaluate(
 
     Returns:
         The content of metrics.json. Beside the figures of `crossval` it holds `alarms`, `warnings`,
-        `training_overlap`, and `recorder` if that was asked for.
+        `training_overlap`, and `recorder` if that was asked for. A model with targets has no `alarms`.
     """
     if model is None or isinstance(model, str | Path):
         title, model = title or model_title(model), load(model)
     selection, name = selection or model_selection(model), short_name(cohort)
-    found = open_cohort(cohort, base_url, cache_dir, beats=not model.inputs.needs_waveform)
-    entries = [entry for entry in selection.entries(found.entries, name) if entry.group != NO_LABEL]
-    overlap = training_overlap(model.card, entries, name)
+    targets = model.targets if isinstance(model, TargetModel) else []
+    if recorder:
+        recorders.check_one_lead(model.inputs, targets, "--recorder")
+    place: dict[str, Any] = {"workers": workers, "cache_dir": cache_dir, "base_url": base_url}
+    data = CohortData(model.inputs, str(cohort), selection, targets=targets, **place)
+    found = (
+        data.cohort
+        if targets
+        else open_cohort(cohort, base_url, cache_dir, beats=not model.inputs.needs_waveform)
+    )
+    entries = [
+        entry for entry in selection.entries(found.entries, name) if targets or entry.group != NO_LABEL
+    ]
+    overlap, parts = training_overlap(model.card, entries, name), given_parts(entries)
+    if overlap.subjects and "test" in parts.values():
+        log.info(
+            "%s: the model was trained on this cohort, so only the test part of its split is scored", name
+        )
+        entries = [entry for entry in entries if parts.get(entry.subject) == "test"]
+        overlap = training_overlap(model.card, entries, name)
     warnings = _warnings(overlap, len({entry.subject for entry in entries}), unseen)
     if unseen:
         entries = [entry for entry in entries if entry.subject not in overlap.subjects]
@@ -119,9 +159,29 @@ def evaluate(
 
     method = model.card.get("method")
     config = {"method": method, "threshold": model.threshold, "selection": asdict(selection)}
-    listed = digest([[e.record, e.subject, e.group, e.onset_s, e.fingerprint] for e in entries])
+    listed = digest(
+        [[e.record, e.subject, e.group, e.onset_s, e.fingerprint, e.excerpt, e.targets] for e in entries]
+    )
     identity = {"model": digest(model.card), "config": config, "cohort": listed, "recorder": recorder}
     Workspace.check(out, identity, overwrite)
+
+    leaks = bool(overlap.subjects) and not unseen
+    description = "a finished model" + f" at its own threshold of {model.threshold:.3g}" * (not targets)
+    if unseen and overlap.subjects:
+        description += f", without the {len(overlap.subjects)} people whom it was trained on"
+    run: dict[str, Any] = {
+        "format_version": RESULTS_VERSION,
+        "name": title or model.card.get("method", "model"),
+        "protocol": {"name": "outside", "leaks": leaks, "description": description},
+        "config": config | {"trained_on": model.card["cohort"].get("name")},
+        "training_overlap": asdict(overlap),
+        "warnings": warnings,
+    }
+    if isinstance(model, TargetModel):
+        data.entries = entries
+        data.report()
+        predictions, run["cohort"] = _predict_targets(model, data), describe_cohort(data)
+        return write_target_results(Workspace(out, identity, overwrite).folder, run, data, predictions)
 
     scored = in_order(partial(_score_entry, model=model, selection=selection), entries, workers)
     progress = tqdm(scored, "Scoring", len(entries), leave=False, unit="record", delay=1, disable=None)
@@ -135,28 +195,16 @@ def evaluate(
     if unjudged := sorted({entry.subject for entry in entries} - set(used.subject)):
         log.warning("%s: left out, with no usable window: %s", name, ", ".join(unjudged))
 
-    leaks = bool(overlap.subjects) and not unseen
-    description = f"a finished model at its own threshold of {model.threshold:.3g}"
-    if unseen and overlap.subjects:
-        description += f", without the {len(overlap.subjects)} people whom it was trained on"
-    run: dict[str, Any] = {
-        "format_version": RESULTS_VERSION,
-        "name": title or model.card.get("method", "model"),
-        "protocol": {"name": "outside", "leaks": leaks, "description": description},
-        "cohort": {
-            "name": name,
-            "simulated": found.simulated,
-            "fingerprint": listed,
-            "subjects": used.groupby("subject").group.first().value_counts().to_dict(),
-            "windows": {"pre-onset": int(used.label.sum()), "control": int((used.label == 0).sum())},
-            "excluded": excluded.status.value_counts().to_dict(),
-            "subjects_without_windows": unjudged,
-        },
-        "config": config | {"trained_on": model.card["cohort"].get("name")},
-        "training_overlap": asdict(overlap),
-        "warnings": warnings,
-        "alarms": alarm_figures(predictions, table[table.status != OK], selection.horizon_min),
+    run["cohort"] = {
+        "name": name,
+        "simulated": found.simulated,
+        "fingerprint": listed,
+        "subjects": used.groupby("subject").group.first().value_counts().to_dict(),
+        "windows": {"pre-onset": int(used.label.sum()), "control": int((used.label == 0).sum())},
+        "excluded": excluded.status.value_counts().to_dict(),
+        "subjects_without_windows": unjudged,
     }
+    run["alarms"] = alarm_figures(predictions, table[table.status != OK], selection.horizon_min)
     findings = []
     if recorder:
         changes = recorder_changes(find_noise(base_url, cache_dir, (entry.path for entry in entries)))

@@ -18,8 +18,9 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from scd_dl.cohorts import splits
 from scd_dl.cohorts.cohort import EVENT, NO_LABEL
 from scd_dl.cohorts.splits import subject_blocks, subject_groups
-from scd_dl.data import CohortData
+from scd_dl.data import CohortData, LeadInputs
 from scd_dl.errors import require
+from scd_dl.metrics import CHANCE, TRUTH
 from scd_dl.storage import read_checkpoint
 from scd_dl.tasks import BaseTask
 from scd_dl.training.config import as_list, blaming_settings, epoch_limit
@@ -29,12 +30,15 @@ PROTOCOLS = {
     "kfold": "{folds}-fold by subject",
     "loso": "leave one subject out",
     "source": "each source left out in turn",
+    "split": "the cohort's own split",
     "55/45": "55 % of subjects for training and 45 % for testing",
     "random": "LEAKING: {folds}-fold with windows split at random, so subjects are on both sides",
     "random-beats": "LEAKING: {folds}-fold with beats split at random, each counted as a window",
 }
 _FIRST_COLUMNS = ["subject", "group", "record", "start_s", "minutes_to_onset", "label", "risk", "threshold"]
 COLUMNS = [*_FIRST_COLUMNS, "source", "end_s", "entry", "event", "block"]
+WHOSE = ["subject", "record", "start_s", "end_s", "source", "block", "entry"]
+"""The columns that say which window it is, in the predictions of a model with targets."""
 
 
 @dataclass(frozen=True)
@@ -46,12 +50,14 @@ class Fold:
         number: Its place in that repeat.
         test: The subjects who are kept out of training.
         source: If given, only their windows from this source are scored.
+        val: If given, the subjects who are kept for validation.
     """
 
     repeat: int
     number: int
     test: list[str]
     source: str | None = None
+    val: list[str] | None = None
 
 
 def source_folds(windows: pd.DataFrame, repeat: int = 0) -> list[Fold]:
@@ -120,6 +126,9 @@ class Protocol:
                 "have nobody to train on; the column `source` must name two for one class at least",
             )
             return folds
+        if self.name == "split":
+            require("test" in data.given_parts.values(), f"{data.cohort_name}: its column split has no test")
+            return [Fold(repeat, 0, data.split.test, val=data.split.val) for repeat in range(self.repeats)]
         groups, blocks, folds = subject_groups(data.windows), subject_blocks(data.windows), []
         for repeat in range(self.repeats):
             if self.name == "loso":
@@ -165,6 +174,8 @@ def fit_fold(experiment: Experiment, data: CohortData, fold: Fold) -> tuple[Base
     seed, name = [data.seed, fold.repeat, fold.number], f"repeat_{fold.repeat}_fold_{fold.number}"
     groups, blocks = subject_groups(data.windows), subject_blocks(data.windows)
     data.split = splits.split_around(groups, fold.test, val_fraction, seed, blocks)
+    if fold.val is not None:
+        data.split = splits.Split(list(groups.index.difference([*fold.val, *fold.test])), fold.val, fold.test)
     callbacks, logger = deepcopy(experiment.callbacks), given.get("logger")
     if logger is None:  # Some callbacks cannot do without one.
         logger = bool(callbacks)
@@ -196,11 +207,14 @@ def predict_windows(
 ) -> pd.DataFrame:
     """Return a row of predictions for each of `windows`, in order, from the result of `fit_fold`."""
     task, trainer = fitted
+    size = data.batch_size if isinstance(data.inputs, LeadInputs) else 256  # Each of those makes many crops.
     with quiet_lightning():
-        judged = pd.concat(trainer.predict(task, data.loader(windows, batch_size=256)))
+        judged = pd.concat(trainer.predict(task, data.loader(windows, batch_size=size)))
     table = windows.drop(columns=judged.columns, errors="ignore").join(judged)
     table = table.assign(subject=windows.person, repeat=fold.repeat, fold=fold.number)
-    return table[["repeat", "fold", *COLUMNS, "target", *judged.columns[:-2]]].reset_index(drop=True)
+    truths = [TRUTH + name for name in data.targets]
+    columns = [*WHOSE, *truths, *judged] if truths else [*COLUMNS, "target", *judged.columns[:-2]]
+    return table[["repeat", "fold", *columns]].reset_index(drop=True)
 
 
 def predict_fold(
@@ -212,11 +226,14 @@ def predict_fold(
     """
     windows = data.windows[(data.windows.view == 0) & (data.windows.group != NO_LABEL)]
     strangers = ~windows.subject.isin(subject_groups(windows).index) & (windows.group != EVENT)
-    windows = windows[windows.subject.isin(fold.test) | strangers]
+    windows = windows[windows.subject.isin(fold.test) | (strangers & (not data.targets))]
     if fold.source is not None:
         windows = windows[windows.source == fold.source]
     table = predict_windows(fitted or fit_fold(experiment, data, fold), data, windows, fold)
-    require(np.isfinite(table.risk).all(), f"{experiment.name}: the model gave risks that are not finite")
+    results = table[[CHANCE + name for name in data.targets] or ["risk"]]
+    require(
+        np.isfinite(results).all(axis=None), f"{experiment.name}: the model gave risks that are not finite"
+    )
     return table
 
 

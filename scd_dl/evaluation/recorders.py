@@ -8,16 +8,25 @@ from typing import Any
 import pandas as pd
 
 from scd_dl.cohorts.cohort import Entry
+from scd_dl.data import Inputs, LeadInputs
 from scd_dl.data.prepare import with_history
 from scd_dl.data.recorder import Change
+from scd_dl.errors import require
 from scd_dl.evaluation import metrics as m
 from scd_dl.evaluation.findings import Finding, verdict
 from scd_dl.inference import Model
 from scd_dl.records import Source
+from scd_dl.records.lead_sets import ANY_LEAD
 
 QUESTION = "Does the risk of the same minute change with the recorder?"
 WINDOWS_EACH = 4
 _SHIFT, _FLIPS = 0.1, 0.2
+
+
+def check_one_lead(inputs: Inputs, targets: object, what: str) -> None:
+    """Raise `ScdError` for a model whose recorder cannot be changed, or that has no risk to compare."""
+    one_lead = not isinstance(inputs, LeadInputs) or inputs.leads == [ANY_LEAD]
+    require(one_lead and not targets, f"{what} is for a model of a cohort's groups that reads any one lead")
 
 
 def scan_windows(model: Model, source: Source, starts_s: list[float]) -> pd.DataFrame:

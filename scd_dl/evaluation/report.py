@@ -11,13 +11,14 @@ from matplotlib.figure import Figure
 
 from scd_dl.data import CohortData
 from scd_dl.data.datamodule import SIMULATED_NOTE
+from scd_dl.errors import listed
 from scd_dl.evaluation import charts
 from scd_dl.evaluation.alarms import describe_alarms
 from scd_dl.evaluation.metrics import show
 from scd_dl.figures import confusion_figure, risk_scale, to_png
 
 
-def _source(figure: Figure) -> str:
+def image_source(figure: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(to_png(figure, dpi=140)).decode()
 
 
@@ -33,6 +34,16 @@ def cell(value: Any) -> str:
 def _filled_columns(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     filled = [key for key in rows[0] if any(row[key] is not None for row in rows)]
     return [{key: row[key] for key in filled} for row in rows]
+
+
+def render(template: str, results: dict[str, Any], **values: Any) -> str:
+    """Return a page about these results, with every value escaped."""
+    loader = PackageLoader("scd_dl.evaluation", ".")
+    environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
+    environment.filters |= {"cell": cell, "listed": listed}
+    config = yaml.safe_dump(results["config"], sort_keys=False, default_flow_style=None)
+    page = environment.get_template(template)
+    return page.render(r=results, config=config, simulated_note=SIMULATED_NOTE, **values)
 
 
 def render_report(
@@ -57,20 +68,16 @@ def render_report(
         confusion = confusion_figure(np.array(rows["confusion"]), rows["classes"])
         figures["Confusion matrix of single beats"] = confusion
     reasons = excluded.groupby(["subject", "status"]).size().reset_index(name="windows")
-    loader = PackageLoader("scd_dl.evaluation", ".")
-    environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
-    environment.filters["cell"] = cell
-    return environment.get_template("report.html.jinja").render(
-        r=results,
+    return render(
+        "report.html.jinja",
+        results,
         beats=beats,
         findings=findings,
-        simulated_note=SIMULATED_NOTE,
-        figures=[(caption, _source(figure)) for caption, figure in figures.items()],
-        examples=[_source(figure) for figure in charts.example_figures(data)] if data else [],
+        figures=[(caption, image_source(figure)) for caption, figure in figures.items()],
+        examples=[image_source(figure) for figure in charts.example_figures(data)] if data else [],
         alarms=describe_alarms(results["alarms"]) if "alarms" in results else "",
         sources=_filled_columns(results["by_source"]),
         top=top,
         traces=charts.risk_traces(predictions, top),
         excluded=reasons.to_dict("records"),
-        config=yaml.safe_dump(results["config"], sort_keys=False, default_flow_style=None),
     )

@@ -17,6 +17,7 @@ from scd_dl.data.source_hash import code_digest
 from scd_dl.errors import require
 from scd_dl.evaluation.protocols import Fold, Protocol, fit_fold, predict_fold, predict_windows
 from scd_dl.files import digest, write_file, write_json
+from scd_dl.metrics import TRUTH
 from scd_dl.training.experiment import Experiment
 
 log = logging.getLogger(__name__)
@@ -72,7 +73,11 @@ class Workspace:
 
     def _path(self, experiment: Experiment, data: CohortData, fold: Fold, extra: object = None) -> Path:
         # The windows' files are named after the code that made their rows, so that is in the key too.
-        code = [__version__, CACHE_VERSION, code_digest(experiment.method, type(data))]
+        code = [
+            __version__,
+            CACHE_VERSION,
+            code_digest(experiment.method, type(data), *experiment.own_backbone),
+        ]
         parts = [code, experiment.to_json(), _rows(data.windows), asdict(fold), extra]
         return self.store / f"{fold.repeat}-{fold.number}-{digest(parts)}.json"
 
@@ -131,6 +136,8 @@ def _rows(windows: pd.DataFrame) -> int:
     """A hash of what the windows are and whose, wherever the cache lies."""
     who = ["subject", "group", "source", "block", "event", "entry", "record"]
     table = windows[[*who, "start_s", "minutes_to_onset", "label", "target"]]
+    if truths := [name for name in windows if name.startswith(TRUTH)]:  # Their files hold many recordings.
+        return int(pd.util.hash_pandas_object(windows[[*table, *truths, "content"]]).sum())
     names = {file: Path(file).name for file in windows.file.unique()}
     return int(pd.util.hash_pandas_object(table.assign(file=windows.file.map(names))).sum())
 

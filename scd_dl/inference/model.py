@@ -17,6 +17,7 @@ from torch import nn
 
 from scd_dl._compat import OldMember
 from scd_dl.data.inputs.base import Inputs
+from scd_dl.data.inputs.resnet import LeadInputs
 from scd_dl.data.labelling import read_with_encoder
 from scd_dl.data.preprocessing import (
     OK,
@@ -55,6 +56,7 @@ log = logging.getLogger(__name__)
 
 COLUMNS = ["record", "start_s", "end_s", "risk", "status"]
 DEFAULT_MODEL, BEATS_MODEL = "transfer", "rhythm"
+NOT_FINITE = "unusable: the model gave no finite risk"
 _WINDOWS_A_BATCH = 64
 
 
@@ -84,6 +86,11 @@ class Model:
     def columns(self) -> list[str]:
         """The columns of `score`."""
         return [*COLUMNS, *self.inputs.measurements]
+
+    @property
+    def leads(self) -> list[str | int]:
+        """The leads that it reads; empty if it reads any one lead."""
+        return self.inputs.leads if isinstance(self.inputs, LeadInputs) else []
 
     @property
     def device(self) -> torch.device:
@@ -130,7 +137,8 @@ class Model:
         """Give each whole window of a recording a risk.
 
         Args:
-            signal: One lead (N,) in any unit, NaN where invalid; or a `Recording` or `Source`.
+            signal: One lead (N,) in any unit, NaN where invalid; or a `Recording` or `Source`. A model
+                with `leads` takes (leads, N) millivolts in that order, or what `read_leads` gives.
             fs: Its sampling rate, unless it carries one.
             record: The name to put in the table.
             workers: How many cores may share a long recording; None for all.
@@ -148,7 +156,7 @@ class Model:
             0        0     60     ok
             1       60    120     ok
         """
-        source = as_source(signal, fs, record)
+        source = as_source(signal, fs, record, self.leads)
         model = self.for_source(source)
         return model._table([row for row, _ in model._scan_all(source, workers, progress)])
 
@@ -216,11 +224,7 @@ class Model:
         else:
             self.check(source)
             report_tail(name, source.duration_s - end_s, window_s)
-        if OK not in statuses:
-            reasons = ", ".join(
-                f"{status.removeprefix('unusable: ')} ({n})" for status, n in statuses.items()
-            )
-            log.warning("%s: no window could be judged: %s", name, reasons)
+        warn_if_unjudged(name, statuses)
 
     def _scan(
         self, source: Source, starts_s: Sequence[float], workers: int | None, namer: RhythmNamer
@@ -232,7 +236,7 @@ class Model:
             windows = preprocess_windows(source, starts_s, self.inputs, workers, self._own_encoder)
         else:
             window_s = source.duration_s
-            whole = source.samples(0, source.n_samples)
+            whole = self.inputs.open_leads(source).samples(0, source.n_samples)
             windows = iter(self.preprocessor(source.fs).push_many([whole], window_s))
         for start_s, (window, risk) in zip(starts_s, self._with_risks(windows), strict=True):
             row = {"record": source.name, **self._row(window, risk, start_s, window_s)}
@@ -273,6 +277,7 @@ class Model:
             source.beats_s is None or not inputs.needs_waveform,
             f"{name}: holds beat times only, and this model needs a waveform",
         )
+        inputs.open_leads(source)
         shortest_s = inputs.shortest_s if source.fs else inputs.window_s
         require(
             count_windows(source, shortest_s),
@@ -298,17 +303,23 @@ class Model:
         rows, owner = (torch.from_numpy(a).to(self.device) for a in (np.concatenate(windows), owners))
         if self._task:
             return self._task.pool(rows.to(self._task.dtype), owner, len(windows))[0].tolist()
-        return pool_rows(class_probabilities(self.network(rows)), owner, len(windows))[0].tolist()
+        return pool_rows(class_probabilities(self.network(rows.float())), owner, len(windows))[0].tolist()
 
     def _row(
         self, window: Preprocessed, risk: float, start_s: float, duration_s: float | None
     ) -> dict[str, Any]:
         status = window.status
         if status == OK and not math.isfinite(risk):
-            status = "unusable: the model gave no finite risk"
+            status = NOT_FINITE
         row = {"start_s": start_s, "end_s": start_s + (duration_s or self.inputs.window_s)}
         measured = {name: window.measurements.get(name, math.nan) for name in self.inputs.measurements}
         return row | {"risk": risk, "status": status} | measured
+
+
+def warn_if_unjudged(name: str, statuses: Counter[str]) -> None:
+    if OK not in statuses:
+        reasons = ", ".join(f"{status.removeprefix('unusable: ')} ({n})" for status, n in statuses.items())
+        log.warning("%s: no window could be judged: %s", name, reasons)
 
 
 def _read_window(source: Source, start_s: float, window_s: float) -> np.ndarray:
@@ -344,6 +355,9 @@ def load(model: str | Path | None = None, device: str = "cpu") -> Model:
         raise ScdError(f"{path}: damaged model: its settings and weights do not fit together") from error
     if card["cohort"].get("simulated"):
         log.warning("%s: trained on SIMULATED data; its risks say nothing about patients", path)
-    loaded = Model(card, inputs, to_device(module, device).eval(), path.name)
+    from scd_dl.inference.targets import TargetModel  # It builds on this module.
+
+    kind = TargetModel if card["model"].get("multilabel") and isinstance(inputs, LeadInputs) else Model
+    loaded = kind(card, inputs, to_device(module, device).eval(), path.name)
     loaded._hands_on_beats = model is None
     return loaded

@@ -12,13 +12,23 @@ from scd_dl.data.preprocessing import read_windows
 from scd_dl.figures import CONTROL_COLOUR, RISK_COLOUR, plain, risk_scale
 from scd_dl.files import atomic
 from scd_dl.inference.model import Model
+from scd_dl.inference.report.leads import draw_sheets
 from scd_dl.records import Source
 from scd_dl.signal import FS, Window, fill_gaps, resample
 from scd_dl.signal.filters import runs
 
 
 def plot_scores(model: Model, source: Source, scores: pd.DataFrame, path: Path) -> None:
-    """Draw risk over time, then the riskiest window: its ECG and MODWPT image, or its RR intervals."""
+    """Draw risk over time, then the riskiest window: its ECG and MODWPT image, or its RR intervals.
+
+    For a model with `leads`, draw those on ECG paper, shaded by the evidence for the likeliest target.
+    """
+    if model.leads:
+        [sheet] = draw_sheets(model, source, scores, 1)
+        result = f"{sheet.name} {sheet.chance:.2g}" if sheet.name else scores.status.iloc[0]
+        sheet.figure.suptitle(plain(f"{_title(model, source)}: {result}"), y=1, va="bottom")
+        _save(sheet.figure, path, "tight")
+        return
     count = 1 if scores.risk.isna().all() else 3 if source.beats_s is None else 2
     figure = Figure((10, 0.4 + 2.4 * count), layout="constrained")
     axes = figure.subplots(count, squeeze=False)[:, 0]
@@ -29,8 +39,7 @@ def plot_scores(model: Model, source: Source, scores: pd.DataFrame, path: Path) 
     for i, (first, last) in enumerate(runs(scores.risk.isna().to_numpy())):
         axes[0].axvspan(edges[first], edges[last], color="0.88", lw=0, label=None if i else "unusable")
     top = risk_scale(model.threshold, scores.risk.max())
-    simulated = ", model trained on SIMULATED data" if model.card["cohort"].get("simulated") else ""
-    title = plain(f"{Path(source.name).name} (research use only{simulated})")
+    title = plain(_title(model, source))
     axes[0].set(xlabel=unit, ylabel="risk", xlim=edges[[0, -1]], ylim=(-0.04 * top, 1.04 * top), title=title)
     if count > 1:
         start_s, end_s, risk = scores.loc[scores.risk.idxmax()][["start_s", "end_s", "risk"]]
@@ -38,8 +47,17 @@ def plot_scores(model: Model, source: Source, scores: pd.DataFrame, path: Path) 
         axes[1].set_title(f"Riskiest window: {start_s:g} to {round(end_s, 1):g} s, risk {risk:.2g}")
         _draw_window(list(axes[1:]), source, start_s, end_s - start_s)
     axes[0].legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    _save(figure, path)
+
+
+def _title(model: Model, source: Source) -> str:
+    simulated = ", model trained on SIMULATED data" if model.card["cohort"].get("simulated") else ""
+    return f"{Path(source.name).name} (research use only{simulated})"
+
+
+def _save(figure: Figure, path: Path, bounds: str | None = None) -> None:
     with atomic(path) as partial:
-        figure.savefig(partial, format=path.suffix[1:].lower(), dpi=120)
+        figure.savefig(partial, format=path.suffix[1:].lower(), dpi=120, bbox_inches=bounds)
 
 
 def _draw_window(axes: list[Axes], source: Source, start_s: float, window_s: float) -> None:

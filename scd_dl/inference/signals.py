@@ -1,12 +1,16 @@
 """Checking the signals, rates and beat times that a caller passes in."""
 
 import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from scd_dl.errors import ScdError, require
 from scd_dl.records import Recording, Source, limits
+from scd_dl.records.channels import Channel, Waveform, waveform_source
 from scd_dl.signal.beats import rough_bpm
 
 log = logging.getLogger(__name__)
@@ -40,9 +44,35 @@ def check_beats(beats_s: Any, after_s: float = 0.0) -> np.ndarray:
     return beats
 
 
-def as_source(signal: Any, fs: float | None = None, name: str = "") -> Source:
+def _span(row: np.ndarray, start: int, stop: int) -> np.ndarray:
+    return row[start:stop]
+
+
+def _several(signal: Any, fs: float | None, name: str, leads: Sequence[str | int]) -> Source:
+    """A source of the rows of an array, which are `leads`, or of a recording from `read_leads`."""
+    if isinstance(signal, Recording):
+        name, leads, fs, signal = name or signal.name, signal.lead.split(", "), signal.fs, signal.signal
+    rows = np.atleast_2d(signal)
+    require(
+        rows.ndim == 2 and len(leads) in rows.shape and rows.dtype.kind in "fiu",
+        f"give the leads {', '.join(map(str, leads))} as real numbers of shape ({len(leads)}, N), "
+        f"not {rows.dtype} of shape {rows.shape}",
+    )
+    rows = rows if len(rows) == len(leads) else rows.T
+    waveforms = [partial(Waveform, fs, len(row), partial(_span, row)) for row in rows]
+    channels = [
+        Channel(str(lead), "mV", each, is_ecg=True) for lead, each in zip(leads, waveforms, strict=True)
+    ]
+    return replace(waveform_source(name or "signal", "array", channels, check_rate(fs), 0), name=name)
+
+
+def as_source(
+    signal: Any, fs: float | None = None, name: str = "", leads: Sequence[str | int] = ()
+) -> Source:
     if isinstance(signal, Source):
         return signal
+    if leads and getattr(signal, "beats_s", None) is None:
+        return _several(signal, fs, name, leads)
     if isinstance(signal, Recording):
         name = name or signal.name
         if signal.beats_s is not None:

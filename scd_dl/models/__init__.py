@@ -13,6 +13,7 @@ from scd_dl.models.endtoend import end_to_end_classifier
 from scd_dl.models.fusion import fusion_classifier
 from scd_dl.models.hrv import hrv_classifier
 from scd_dl.models.linear import weighted_sum
+from scd_dl.models.resnet import resnet_classifier
 from scd_dl.models.sae import stacked_autoencoder
 from scd_dl.models.sparse import sparse_dictionaries
 from scd_dl.models.transfer import transfer_classifier
@@ -28,4 +29,5 @@ NETWORKS: dict[str, Callable[..., nn.Module]] = {
     "TransferClassifier": transfer_classifier,
     "TrendClassifier": weighted_sum,
     "RhythmClassifier": weighted_sum,
+    "ResNetClassifier": resnet_classifier,
 }

@@ -33,3 +33,13 @@ def cross_entropy(logits: Tensor, y: Tensor, class_weights: Tensor | None = None
         absent = logits.shape[1] - len(class_weights)
         class_weights = functional.pad(class_weights, (0, absent)).to(logits.dtype)
     return functional.cross_entropy(logits, y, class_weights)
+
+
+def binary_cross_entropy(logits: Tensor, y: Tensor) -> Tensor:
+    """Return the mean loss of logits (R, targets) over those that are known: not NaN in `y`."""
+    logits = at_least_float32(logits)
+    known = (~y.isnan()).to(logits.dtype)
+    loss = functional.binary_cross_entropy_with_logits(
+        logits, y.nan_to_num().to(logits.dtype), known, reduction="sum"
+    )
+    return loss / known.sum().clamp(min=1)

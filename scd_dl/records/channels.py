@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from itertools import dropwhile
 
 import numpy as np
@@ -20,6 +20,7 @@ from scd_dl.records.leads import (
     millivolts_per,
     named_as_ecg,
     named_as_other,
+    standard_lead,
 )
 from scd_dl.records.look import Look, beat_together, look_at
 from scd_dl.records.source import Source
@@ -32,6 +33,10 @@ Samples = Callable[[int, int], np.ndarray]
 _RATE_TOLERANCE = 1e-3
 _NO_UNIT = "nu"  # As WFDB spells it.
 _LEADS, _NEVER_LEADS = (Look.ECG, Look.WIDE, Look.SHORT), (Look.COUNTER, Look.CONSTANT)
+
+
+class MissingLead(ScdError):
+    """A recording has no lead of the name or the position that was asked for."""
 
 
 @dataclass(frozen=True)
@@ -99,10 +104,12 @@ def _find(name: str, channels: Sequence[Channel], shown: tuple[str, ...], lead: 
         for names in ([each.name for each in channels], shown, [each.alias for each in channels]):
             if fold(lead) and fold(lead) in (folded := [fold(each) for each in names]):
                 return folded.index(fold(lead))
+        if (wanted := standard_lead(lead)) in (known := [standard_lead(c.name) for c in channels]) and wanted:
+            return known.index(wanted)
         if lead.strip().isdecimal() and len(lead) < 10:
             lead = int(lead)
     if isinstance(lead, str) or not 0 <= lead < len(channels):
-        raise ScdError(f"{name}: has no lead {lead!r}; its channels are {_listed(shown)}")
+        raise MissingLead(f"{name}: has no lead {lead!r}; its channels are {_listed(shown)}")
     return int(lead)
 
 
@@ -233,11 +240,26 @@ def waveform_source(
     channels = [replace(each, open=cache(each.open), is_ecg=each.is_ecg or orthogonal) for each in channels]
     with reading(name), np.errstate(all="ignore"):
         index, ecg = _Choice(name, channels, shown, fs).settle(lead)
+    return _open_lead(name, format, channels, shown, ecg, onset_s, fs, index)
+
+
+def _open_lead(
+    name: str,
+    format: str,
+    channels: Sequence[Channel],
+    shown: tuple[str, ...],
+    ecg: tuple[int, ...],
+    onset_s: float | None,
+    fs: float | None,
+    lead: str | int,
+) -> Source:
+    index = _find(name, channels, shown, lead)
     channel, label = channels[index], shown[index]
     if cannot_be_ecg(channel.name, channel.unit):
         raise ScdError(f"{name}: {label} is not an ECG lead; its channels are {_listed(shown)}")
 
-    waveform = channel.open()
+    with reading(name), np.errstate(all="ignore"):
+        waveform = channel.open()
     rate, n_samples = settle_rate(name, waveform.fs, fs), waveform.n_samples
     limits.check_duration(name, max(n_samples, waveform.claimed) / rate)
     require(n_samples > 0, f"{name}: holds no samples")
@@ -272,8 +294,11 @@ def waveform_source(
             values[infinite] = np.nan
         return values
 
-    source = Source(name, format, rate, n_samples, samples, label, index, shown, ecg, onset_s=onset_s)
-    return replace(source, calibrated=scale is not None and channel.has_gain)
+    calibrated = scale is not None and channel.has_gain
+    other = partial(_open_lead, name, format, channels, shown, ecg, onset_s, fs)
+    return Source(
+        name, format, rate, n_samples, samples, label, index, shown, ecg, None, onset_s, calibrated, other
+    )
 
 
 def beat_source(

@@ -27,6 +27,12 @@ _PULSE_OR_PRESSURE = re.compile(
     r"pleth\w*|ppg|bvp|puls\w*|spo|sao|osat|[ani]{0,2}bp|art|pap|cvp|icp|[lru]ap|press(ure)?|hr|rri?|ibi|"
     r"heartrate|rate|bpm|hrv"
 )
+STANDARD_LEADS = ("I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6")
+_STANDARD = {name.lower(): name for name in STANDARD_LEADS}
+_STANDARD |= {f"d{name.lower()}": name for name in STANDARD_LEADS[:3]} | {
+    f"c{k}": f"V{k}" for k in range(1, 7)
+}
+_AROUND_A_LEAD = re.compile(rf"^((mdc|e[ck]g|{_LEAD.pattern})[\W_]*)+|([\W_]*(e[ck]g|lead|ref))+$")
 # These overrule `ECG` in a name, as in `ECG_RESP` and `ECG status`.
 _NOT_ECG = re.compile(
     r"e[mo]g|eda|gsr|pzt|c?acc|edg|edr|resp\w*|rsp|breath\w*|atmung|\w*flow|snore|temp(erature)?|"
@@ -53,6 +59,18 @@ _TERMS = re.compile(
 def fold(text: str) -> str:
     """Return `text` without differences of case, width or outer space, and with the micro sign as `u`."""
     return unicodedata.normalize("NFKC", text).casefold().strip().replace("\N{GREEK SMALL LETTER MU}", "u")
+
+
+def standard_lead(name: str) -> str:
+    """Return which of the twelve standard leads a channel is, however it is spelled; or "".
+
+    Examples:
+        >>> [standard_lead(name) for name in ("AVR", "ECG Lead_II", "DIII", "v 1", "-aVR", "MLII", "V4R")]
+        ['aVR', 'II', 'III', 'V1', '', '', '']
+    """
+    bare = _AROUND_A_LEAD.sub("", fold(name))
+    inverted = re.search(r"(^|[ _])-avr", fold(name))  # As in Cabrera's order.
+    return "" if inverted else _STANDARD.get(re.sub(r"[ _.-]", "", bare), "")
 
 
 def millivolts_per(unit: str) -> float | None:

@@ -8,13 +8,13 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """One lead of ECG, or beat times alone.
+    """One lead of ECG, several from `read_leads`, or beat times alone.
 
     Attributes:
-        signal: (N,) millivolts, NaN where a sample is invalid. Empty if the file holds only beats.
+        signal: (N,) or (leads, N) millivolts, NaN where invalid. Empty if the file holds only beats.
         fs: Samples a second; 0 if the file holds only beats.
         name: The path as it was given.
-        lead: The name of the lead that was read.
+        lead: The name of the lead that was read, or of each, with commas between them.
         beats_s: (B,) increasing beat times, if the file holds beats in place of a waveform.
         onset_s: Onset of ventricular fibrillation, if the file states one.
     """
@@ -45,6 +45,7 @@ class Source:
         beats_s: (B,) increasing beat times, if the file holds beats in place of a waveform.
         onset_s: Onset of ventricular fibrillation, if the file states one.
         calibrated: Whether the file states a gain and a voltage, so that the samples really are millivolts.
+        open_lead: Gives another lead of the same file, by its name or position; None if there is no file.
     """
 
     name: str
@@ -59,6 +60,7 @@ class Source:
     beats_s: np.ndarray | None = None
     onset_s: float | None = None
     calibrated: bool = False
+    open_lead: Callable[[str | int], "Source"] | None = None
 
     @property
     def duration_s(self) -> float:

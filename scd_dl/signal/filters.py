@@ -45,33 +45,34 @@ def resampling_ratio(fs: float, new_fs: float) -> tuple[int, int]:
 
 
 def resample(x: np.ndarray, fs: float, new_fs: float, length: int | None = None) -> np.ndarray:
-    """Resample finite `x` (N,) with an anti-aliasing filter, to `length` samples if given.
+    """Resample finite `x` (..., N) with an anti-aliasing filter, to `length` samples if given.
 
     The filter bank grows with both terms of the ratio of the rates, so an awkward ratio is rounded to
     a fraction that keeps the bank near 16 MB. Below 2 kHz that stretches time by at most 0.05 %.
     """
-    length = round(len(x) * new_fs / fs) if length is None else length
+    n, others = x.shape[-1], [(0, 0)] * (x.ndim - 1)
+    length = round(n * new_fs / fs) if length is None else length
     down, up = resampling_ratio(fs, new_fs)
     if down == up:
-        return np.pad(x, (0, max(0, length - len(x))), mode="edge")[:length]
+        return np.pad(x, [*others, (0, max(0, length - n))], mode="edge")[..., :length]
     # Mirrored ends keep the filter from ringing against zeros. Whole periods keep the two grids aligned.
     periods = math.ceil(_ZERO_CROSSINGS / _ROLLOFF / min(down, up))
-    missing = max(0, math.ceil(length * down / up) - len(x))
-    mean = x.mean()
-    padded = np.pad(x - mean, (periods * down, periods * down + missing), mode="reflect")
+    missing = max(0, math.ceil(length * down / up) - n)
+    mean = x.mean(-1, keepdims=True)
+    padded = np.pad(x - mean, [*others, (periods * down, periods * down + missing)], mode="reflect")
     with torch.no_grad(), torch.autocast("cpu", enabled=False):
         result = _resampler(down, up)(torch.from_numpy(padded).float()).double().numpy()
-    return result[periods * up : periods * up + length] + mean
+    return result[..., periods * up : periods * up + length] + mean
 
 
 def band_limit(x: np.ndarray, fs: float, low_hz: float, high_hz: float) -> np.ndarray:
-    """Zero-phase band-pass of `x` (N,) that leaves nothing above `high_hz` or below half of `low_hz`.
+    """Zero-phase band-pass of `x` (..., N) that leaves nothing above `high_hz` or below half of `low_hz`.
 
     A recursive filter only attenuates, and a model that takes logarithms would see through it.
     """
     import scipy.fft
 
-    return scipy.fft.idct(scipy.fft.dct(x) * _band_gain(len(x), fs, low_hz, high_hz))
+    return scipy.fft.idct(scipy.fft.dct(x) * _band_gain(x.shape[-1], fs, low_hz, high_hz))
 
 
 @lru_cache(maxsize=8)

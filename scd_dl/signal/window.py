@@ -38,6 +38,7 @@ class Window:
         duration_s: Its length.
         beats_s: (B,) beat times from its start.
         signal: (duration_s * 128,) millivolts at 128 Hz with zero mean, or None if only beats are known.
+            That of `LeadInputs` is (leads, samples) at their own rate.
     """
 
     duration_s: float

@@ -5,9 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import wfdb
-from filelock import FileLock
 
-from scd_dl.files import atomic, cache_root, digest
+from scd_dl.files import cache_root, digest, made_once
 from scd_dl.simulation.shapes import place
 
 _VERSION = 1
@@ -154,17 +153,16 @@ def _write_subject(path: Path, group: str, number: int, plan: Simulation) -> Non
 def simulate_cohort(plan: Simulation | None = None, cache_dir: str | Path | None = None) -> Path:
     """Write the cohort into the cache, unless it is there, and return the path of its CSV."""
     plan = plan or Simulation()
-    folder = cache_root(cache_dir) / "simulated" / digest([_VERSION, asdict(plan)])
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(folder.with_suffix(".lock")):
-        if not folder.exists():
-            with atomic(folder) as partial:
-                partial.mkdir()
-                rows = ["record,subject,group,onset_s,annotator,source"]
-                for group, count in (("scd", plan.scd), ("healthy", plan.healthy), ("chf", plan.chf)):
-                    for number in range(count):
-                        name = f"simulated-{group}-{number:02d}"
-                        _write_subject(partial / name, group, number, plan)
-                        rows.append(f"{name},{name},{group},,,simulated")
-                (partial / "cohort.csv").write_text("\n".join(rows) + "\n")
-    return folder / "cohort.csv"
+
+    def make(folder: Path) -> None:
+        rows = ["record,subject,group,onset_s,annotator,source"]
+        for group, count in (("scd", plan.scd), ("healthy", plan.healthy), ("chf", plan.chf)):
+            for number in range(count):
+                name = f"simulated-{group}-{number:02d}"
+                _write_subject(folder / name, group, number, plan)
+                rows.append(f"{name},{name},{group},,,simulated")
+        (folder / "cohort.csv").write_text("\n".join(rows) + "\n")
+
+    return (
+        made_once(cache_root(cache_dir) / "simulated" / digest([_VERSION, asdict(plan)]), make) / "cohort.csv"
+    )

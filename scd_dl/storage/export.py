@@ -35,7 +35,9 @@ def find_model(name: str | Path) -> Path:
 
 def write_export(folder: Path, card: dict[str, Any], weights: dict[str, Tensor]) -> None:
     """Make `folder`, with the weights and the public part of the card."""
-    content = safetensors.torch.save({name: t.detach().cpu().contiguous() for name, t in weights.items()})
+    content = safetensors.torch.save(
+        {name: t.detach().cpu().contiguous().clone() for name, t in weights.items()}
+    )
     card = public_card(card) | {"weights_sha256": hashlib.sha256(content).hexdigest()}
     folder.mkdir()
     (folder / WEIGHTS).write_bytes(content)

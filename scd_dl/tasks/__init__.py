@@ -9,6 +9,7 @@ from scd_dl.tasks.endtoend import EndToEndClassifier
 from scd_dl.tasks.fusion import FusionClassifier
 from scd_dl.tasks.hrv import HRVClassifier
 from scd_dl.tasks.one_shot import OneShotTask
+from scd_dl.tasks.resnet import ResNetClassifier
 from scd_dl.tasks.rhythm import RhythmClassifier
 from scd_dl.tasks.sae import StackedAutoencoder
 from scd_dl.tasks.scheduled import ScheduledTask
@@ -27,6 +28,7 @@ __all__ = [
     "HadamardClassifier",
     "MultiStageTask",
     "OneShotTask",
+    "ResNetClassifier",
     "RhythmClassifier",
     "ScheduledTask",
     "SparseDictionaries",

@@ -39,6 +39,7 @@ class BaseTask(LightningModule):
         unlabelled_epochs: For how many of its first epochs it can learn from unlabelled recordings too.
         uses_validation: False if it decides nothing on validation subjects, so that folds need none.
         training_settings: The arguments that may differ from a checkpoint's, as its weights still fit.
+        multilabel: Whether it learns a cohort's targets, and not its groups.
         row_name: What the rows are called, which names the input of an ONNX graph.
     """
 
@@ -46,7 +47,7 @@ class BaseTask(LightningModule):
     threshold: Tensor
     total_epochs: Any = None
     stage_starts: Any = ()
-    unlabelled_epochs = 0
+    unlabelled_epochs, multilabel = 0, False
     loss_tag: Any = "train"
     weight_decay, holds_training_data, uses_validation = 0.0, False, True
     training_settings: ClassVar[tuple[str, ...]] = ("epochs", "lr", "weight_decay")

@@ -20,7 +20,9 @@ UNKNOWN_DATA: dict[str, Any] = {"inputs": {}, "cohort": {"name": "unknown"}, "da
 
 def provenance_of(card: dict[str, Any]) -> dict[str, Any]:
     """Return the part of a card that says what the model was trained on."""
-    return UNKNOWN_DATA | {key: card[key] for key in (*UNKNOWN_DATA, "data_module", "encoder") if key in card}
+    return UNKNOWN_DATA | {
+        key: card[key] for key in (*UNKNOWN_DATA, "data_module", "encoder", "pretraining") if key in card
+    }
 
 
 def settings_of(task: Any) -> dict[str, Any]:

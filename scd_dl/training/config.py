@@ -22,11 +22,14 @@ from scd_dl.data import CohortData, Inputs, StripData
 from scd_dl.devices import choose_accelerator
 from scd_dl.errors import ScdError, require
 from scd_dl.files import bundled
-from scd_dl.registry import IMPORT_HINT
+from scd_dl.models.backbones import find_backbone
+from scd_dl.registry import IMPORT_HINT, import_own
 from scd_dl.tasks import BaseTask
 from scd_dl.tasks.optimization import Optimization
 
 DATA_MODULES = {module.__name__: module for module in (CohortData, StripData)}
+FROM_DATA = ("input_shape", "classes", "input_fs", "multilabel")
+"""The arguments that a task is given by `CohortData`, if it takes them."""
 
 
 def packaged_configs() -> dict[str, Path]:
@@ -78,6 +81,16 @@ def _names_its_data(args: Sequence[str]) -> bool:
     return False
 
 
+def _import_backbone(backbone: Any) -> None:
+    """A config or a flag causes the import of a backbone, as it does of any class that it names."""
+    name = backbone.get("class_path") if isinstance(backbone, Mapping) else backbone
+    if isinstance(name, str) and re.fullmatch(r"\w+(\.\w+)+", name):
+        with suppress(ScdError):
+            find_backbone(name)
+            return
+        import_own(name.rpartition(".")[0])
+
+
 class ConfigCLI(LightningCLI):
     """LightningCLI with this package's defaults: one device, and a GPU only if it works."""
 
@@ -89,7 +102,7 @@ class ConfigCLI(LightningCLI):
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "LightningCLI's args parameter")
                 warnings.filterwarnings("ignore", "Total length of `DataLoader`")  # val_fraction is 0.
-                # The rows come ready-made from a memory map, so workers seldom help.
+                # The rows come ready-made from the cache, so workers seldom help.
                 warnings.filterwarnings("ignore", ".*does not have many workers")
                 super().__init__(
                     BaseTask,
@@ -125,7 +138,7 @@ class ConfigCLI(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_optimizer_args((Optimizer,))
         parser.add_lr_scheduler_args(LRSchedulerTypeTuple)
-        for name in () if self.subclass_mode_data else ("input_shape", "classes"):
+        for name in () if self.subclass_mode_data else FROM_DATA:
             parser.link_arguments(f"data.{name}", f"model.init_args.{name}", apply_on="instantiate")
 
     @property
@@ -140,6 +153,7 @@ class ConfigCLI(LightningCLI):
 
     def before_instantiate_classes(self) -> None:
         self.settings.trainer.accelerator = choose_accelerator(self.settings.trainer.accelerator)
+        _import_backbone(self.settings.get("model.init_args.backbone"))
         # Lightning's own way to apply these would ignore a scheduler that comes without an optimiser.
         given = (self.settings.get(key) for key in ("optimizer", "lr_scheduler"))
         self.optimization = Optimization(*(spec.as_dict() if spec else None for spec in given))

@@ -9,13 +9,17 @@ from lightning.pytorch import Callback, seed_everything
 
 from scd_dl.cohorts.opening import short_name
 from scd_dl.data import CohortData
+from scd_dl.data.pretrained import weights_digest
 from scd_dl.data.source_hash import code_digest
 from scd_dl.errors import require
 from scd_dl.files import digest
+from scd_dl.models.backbones import TIMM, find_backbone
+from scd_dl.storage import find_model, read_model
 from scd_dl.tasks.base import BaseTask
 from scd_dl.tasks.card import settings_of
 from scd_dl.tasks.optimization import Optimization
-from scd_dl.training.config import ConfigCLI, as_list, find_config, resolve_configs
+from scd_dl.tasks.resnet import ResNetClassifier
+from scd_dl.training.config import FROM_DATA, ConfigCLI, as_list, find_config, resolve_configs
 
 _VALIDATION = ("check_val_every_n_epoch", "val_check_interval", "limit_val_batches")
 
@@ -64,7 +68,8 @@ class Experiment:
         data = dict(vars(cli.config.data.get("init_args", cli.config.data)))
         data |= {"inputs": cli.datamodule.inputs, "selection": cli.datamodule.selection}
         task, trainer = cli.model, dict(vars(cli.config_init.trainer))
-        return cls(path.stem, type(task), settings_of(task), data, trainer, task.seed, task.optimization)
+        model = settings_of(task) | ({"init": task.init} if getattr(task, "ancestor", None) else {})
+        return cls(path.stem, type(task), model, data, trainer, task.seed, task.optimization)
 
     @property
     def callbacks(self) -> list[Callback]:
@@ -75,6 +80,18 @@ class Experiment:
     def validates(self) -> bool:
         """Whether a callback, a logger or a scheduler may wait for the scores of validation subjects."""
         return bool(self.callbacks or self.trainer.get("logger") or self.optimization.lr_scheduler)
+
+    @property
+    def ancestor(self) -> dict[str, Any]:
+        """The card of the model that a `ResNetClassifier` starts from; empty if there is none."""
+        starts = issubclass(self.method, ResNetClassifier) and self.model.get("init")
+        return read_model(find_model(self.model["init"]))[0] if starts else {}
+
+    @property
+    def own_backbone(self) -> list[type]:
+        """The class of a `ResNetClassifier`'s backbone, if it is the user's: results depend on its code."""
+        name = issubclass(self.method, ResNetClassifier) and self.model["backbone"]
+        return [find_backbone(name)] if name and not name.startswith(TIMM) else []
 
     def vary(
         self, inputs: dict[str, Any] | None = None, selection: dict[str, Any] | None = None, **model: Any
@@ -95,7 +112,8 @@ class Experiment:
 
     def make_task(self, data: CohortData, offset: int = 0) -> BaseTask:
         seed_everything((self.seed + offset) % 2**32, verbose=False)
-        task = self.method(input_shape=data.input_shape, classes=data.classes, **self.model)
+        taken = {name: getattr(data, name) for name in FROM_DATA if name in (*FROM_DATA[:2], *self.model)}
+        task = self.method(**self.model | taken)
         task.optimization = self.optimization
         return task
 
@@ -111,9 +129,13 @@ class Experiment:
             watching = [(type(c).__name__, code_digest(type(c)), _plain_settings(c)) for c in self.callbacks]
             checks = [self.trainer.get(key) for key in _VALIDATION]
             trainer["validation"] = digest([watching, checks])
+        model: dict[str, Any] = {k: list(v) if isinstance(v, tuple) else v for k, v in self.model.items()}
+        if self.ancestor:
+            weights = read_model(find_model(model["init"]))[1]
+            model["init"] = f"{Path(model['init']).name} {weights_digest(weights)}"
         return {
             "method": self.method.__name__,
-            "model": {k: list(v) if isinstance(v, tuple) else v for k, v in self.model.items()},
+            "model": model,
             "inputs": data.inputs.to_json(),
             "data": data.settings() | {"cohort": short_name(data.cohort_name)},
             "trainer": trainer,

@@ -11,8 +11,9 @@ import numpy as np
 from scd_dl.data.pretrained import PretrainedEncoder, load_encoder
 from scd_dl.data.transforms import rerecord
 from scd_dl.errors import require
+from scd_dl.records import Source
 from scd_dl.registry import lookup
-from scd_dl.signal import FS, Window
+from scd_dl.signal import FS, Window, clean_window
 
 NO_HISTORY = "too little usable history"
 
@@ -30,6 +31,7 @@ class Inputs:
     Attributes:
         needs_waveform: False if beat times are enough.
         measurements: The columns that `measure` adds to each row of `score`.
+        row_dtype: The precision that rows are rounded to, in the cache and in scoring alike.
     """
 
     window_s: int = 60
@@ -38,12 +40,18 @@ class Inputs:
 
     needs_waveform: ClassVar[bool] = True
     measurements: ClassVar[tuple[str, ...]] = ()
+    row_dtype: ClassVar[type[np.floating]] = np.float32
 
     def __post_init__(self) -> None:
         require(10 <= self.window_s <= 3600, f"window_s must be 10 to 3600, not {self.window_s}")
+        self._check_band(FS)
+
+    def _check_band(self, fs: float) -> None:
         if self.band_hz is not None:
             low, high = self.band_hz
-            require(0 <= low < high <= FS / 2, f"band_hz must rise within 0 to 64, not {self.band_hz}")
+            require(
+                0 <= low < high <= fs / 2, f"band_hz must rise within 0 to {fs / 2:g}, not {self.band_hz}"
+            )
             object.__setattr__(self, "band_hz", (float(low), float(high)))
 
     @property
@@ -65,6 +73,14 @@ class Inputs:
     def pretrained(self) -> PretrainedEncoder | None:
         """The encoder that `encoder` names, loaded on first use."""
         return None if self.encoder is None else load_encoder(self.encoder)
+
+    def open_leads(self, source: Source) -> Source:
+        """Return what windows are cut from: by default the one lead that the recording was opened at."""
+        return source
+
+    def clean_samples(self, raw: np.ndarray, fs: float, duration_s: float) -> Window:
+        """Return the window of these samples, unless an `encoder` makes it. May raise `Unusable`."""
+        return clean_window(raw, fs=fs, duration_s=duration_s, band_hz=self.band_hz)
 
     def augment(self, samples: np.ndarray, fs: float, rng: np.random.Generator) -> np.ndarray:
         """Return a window's samples as another recorder might have given them, for the training `views`."""

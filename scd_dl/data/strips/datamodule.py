@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader
 from scd_dl.cohorts.cohort import Cohort, Entry
 from scd_dl.cohorts.members import membership
 from scd_dl.cohorts.opening import absolute_name, open_cohort, short_name
-from scd_dl.cohorts.splits import Split, check_fractions, draw_split, keep_split
+from scd_dl.cohorts.splits import Split, check_fractions, cohort_split, given_parts, keep_split
 from scd_dl.data.loaders import make_loader, ranks
 from scd_dl.data.recorder import find_noise
 from scd_dl.data.strips import corpus
@@ -96,8 +96,8 @@ class StripData(LightningDataModule):
     @cached_property
     def split(self) -> Split:
         sources = pd.Series({entry.subject: entry.source for entry in self.entries}, dtype=str).sort_index()
-        h = self.hparams
-        return draw_split(sources, h["val_fraction"], h["test_fraction"], h["seed"], self.blocks)
+        h, given = self.hparams, given_parts(self.entries)
+        return cohort_split(sources, given, h["val_fraction"], h["test_fraction"], h["seed"], self.blocks)
 
     def _noise(self) -> np.ndarray | None:
         folder = self.hparams["noise"] or None

@@ -19,6 +19,7 @@ class Entry:
         model: The name of the model that scored it.
         summary: Its figures, or None if it could not be scored.
         error: Why it could not.
+        cells: In place of `summary`, the value to sort by and the text under each heading.
     """
 
     name: str
@@ -26,6 +27,7 @@ class Entry:
     model: str = ""
     summary: Summary | None = None
     error: str = ""
+    cells: dict[str, tuple[float | str, str]] | None = None
 
 
 _count = "{:,.0f}".format
@@ -52,9 +54,12 @@ def _cells(found: Summary) -> Iterator[tuple[float | str, str]]:
 
 def render_index(entries: Sequence[Entry]) -> str:
     """Return a page with one line of figures for each recording, and the reasons that any have none."""
+    own = next((entry.cells for entry in entries if entry.cells), None)
+    scored = [(entry, _cells(entry.summary)) for entry in entries if entry.summary]
     return render(
         "index.html.jinja",
-        headings=list(_COLUMNS),
-        scored=[(entry, _cells(entry.summary)) for entry in entries if entry.summary],
-        failed=[entry for entry in entries if not entry.summary],
+        headings=list(own or _COLUMNS),
+        of_leads=bool(own),
+        scored=[*scored, *((entry, entry.cells.values()) for entry in entries if entry.cells)],
+        failed=[entry for entry in entries if not (entry.summary or entry.cells)],
     )

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import takewhile
 from pathlib import Path
 from urllib.parse import quote
@@ -74,10 +75,22 @@ def write_report(
         ...     write_report(load(), source, f"{folder}/page.html").status.tolist()
         ['ok']
     """
-    path = check_page(path)
+    return _write_page(model, source, check_page(path), workers, progress)[0]
+
+
+def _write_page(
+    model: Model, source: Source, path: Path, workers: int | None, progress: Reached, index: str = ""
+) -> tuple[pd.DataFrame, Entry]:
+    """The table of `Model.score`, and the figures for an index."""
+    if model.leads:
+        from scd_dl.inference.report.leads import index_cells, render_lead_page  # It needs matplotlib.
+
+        rows = model.score(source, workers=workers, progress=progress)
+        write_file(path, render_lead_page(model, source, rows, index))
+        return rows, Entry("", model=model.name, cells=index_cells(model, rows))
     findings = examine(model, source, workers, progress)
-    write_file(path, explained_page(model, findings))
-    return findings.rows
+    write_file(path, explained_page(model, findings, index))
+    return findings.rows, Entry("", model=findings.model.name, summary=findings.summary)
 
 
 class ReportFolder:
@@ -102,14 +115,14 @@ class ReportFolder:
         self, model: Model, source: Source, workers: int | None = 1, progress: Reached = None
     ) -> pd.DataFrame:
         """Score a recording, write its page, and return the table that `Model.score` gives."""
-        name, findings = self._name(source.name), examine(model, source, workers, progress)
+        name, back = self._name(source.name), "../" + quote(os.fsencode(self.index.name))
         # The hash keeps apart names that differ only in their folder, their case or their punctuation.
         stem = re.sub(r"[^A-Za-z0-9]+", "-", Path(name).stem)[:60]
         page = self._folder / f"{stem}-{digest(name)[:10]}.html"
-        write_file(page, explained_page(model, findings, "../" + quote(os.fsencode(self.index.name))))
+        rows, entry = _write_page(model, source, page, workers, progress, back)
         link = quote(os.fsencode(f"{self._folder.name}/{page.name}"))
-        self._entries.append(Entry(name, link, findings.model.name, findings.summary))
-        return findings.rows
+        self._entries.append(replace(entry, name=name, link=link))
+        return rows
 
     def add_failure(self, recording: str | Path, error: Exception) -> None:
         """List a recording that could not be scored, with the reason."""

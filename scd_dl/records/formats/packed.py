@@ -19,6 +19,10 @@ PACKERS = {b"\x1f\x8b\x08": "gzip", b"BZh91AY&SY": "bz2", b"\xfd7zXZ\0": "lzma"}
 _BYTES_A_READ = 1 << 22
 
 
+class _Copy:
+    """Lives for as long as an unpacked file is needed."""
+
+
 def _remove(folder: str, owner: int) -> None:
     if os.getpid() == owner:  # A forked worker must leave the file to its parent.
         shutil.rmtree(folder, ignore_errors=True)
@@ -31,10 +35,7 @@ def open_packed(name: str, path: Path, packer: str, open_file: Callable[[Path], 
     """
     folder, size = tempfile.mkdtemp(prefix="scd-dl-"), 0
 
-    def samples(start: int, stop: int) -> np.ndarray:
-        return source.samples(start, stop)
-
-    remove = weakref.finalize(samples, _remove, folder, os.getpid())
+    remove = weakref.finalize(copy := _Copy(), _remove, folder, os.getpid())
     try:
         inner = Path(folder) / f"content{Path(path.stem).suffix}"
         with path.open("rb") as packed, import_module(packer).open(packed) as file, inner.open("wb") as out:
@@ -50,4 +51,15 @@ def open_packed(name: str, path: Path, packer: str, open_file: Callable[[Path], 
     except BaseException:
         remove()
         raise
-    return replace(source, samples=samples)
+    return _keeping(copy, source)
+
+
+def _keeping(copy: object, source: Source) -> Source:
+    """`source`, whose leads all keep `copy` from being collected."""
+
+    def samples(start: int, stop: int, _: object = copy) -> np.ndarray:
+        return source.samples(start, stop)
+
+    if (open_lead := source.open_lead) is None:
+        return source  # Beat times have all been read.
+    return replace(source, samples=samples, open_lead=lambda lead: _keeping(copy, open_lead(lead)))

@@ -28,7 +28,9 @@ class Database:
         version: The version that is read.
         licence: The licence of its files.
         slug: Its folder on PhysioNet, if that differs from `name`.
-        subfolder: The folder that holds the records, if they are not at the top.
+        subfolder: The folder that holds the records, if they are not at the top, or a pattern for several.
+        tables: Its files of labels.
+        targets: The labels of a database of resting ECGs, which has them in place of groups.
     """
 
     name: str
@@ -43,6 +45,8 @@ class Database:
     licence: str = "ODC-By 1.0"
     slug: str = ""
     subfolder: str = ""
+    tables: tuple[str, ...] = ()
+    targets: tuple[str, ...] = ()
 
     @property
     def folder(self) -> str:
@@ -152,6 +156,32 @@ _DATABASES = (
         licence="ODbL 1.0",
         slug="music-sudden-cardiac-death",
         subfolder="Holter_ECG",
+        tables=("subject-info.csv",),
+    ),
+    Database(
+        "ptb-xl",
+        "PTB-XL",
+        "21,799 twelve-lead ECGs of 18,869 patients, with the targets NORM, MI, STTC, CD and HYP; "
+        "fold 9 is for validation and fold 10 for testing",
+        "Wagner et al., PTB-XL, a large publicly available electrocardiography dataset, "
+        "Scientific Data 7:154, 2020",
+        annotator=None,
+        version="1.0.3",
+        licence="CC BY 4.0",
+        subfolder="records[15]00/*",
+        tables=("ptbxl_database.csv", "scp_statements.csv"),
+        targets=("NORM", "MI", "STTC", "CD", "HYP"),
+    ),
+    Database(
+        "brugada-huca",
+        "Brugada-HUCA",
+        "363 people with a twelve-lead ECG, and the target brugada for confirmed or atypical cases",
+        "Costa Cortez and Garcia Iglesias, Brugada-HUCA, PhysioNet, doi:10.13026/0m2w-dy83",
+        annotator=None,
+        licence="CC BY-SA 4.0",
+        subfolder="files/*",
+        tables=("metadata.csv",),
+        targets=("brugada",),
     ),
     Database(
         NOISE,

@@ -13,7 +13,7 @@ from pathlib import Path
 from filelock import FileLock
 
 from scd_dl.errors import ScdError, require
-from scd_dl.files import write_file
+from scd_dl.files import stamp, write_file
 from scd_dl.records.remote.download import RangeIgnoredError, fetch
 
 PIECE_BYTES = 1 << 16
@@ -33,6 +33,16 @@ def _unseal(path: Path) -> bytes | None:
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:
             return stored[32:]
     return None
+
+
+def _parse_sums(content: bytes) -> dict[str, str]:
+    return {file: value for value, file in _SUM_LINE.findall(content.decode("latin-1"))}
+
+
+@lru_cache(maxsize=16)
+def _kept_sums(path: Path, version: str) -> dict[str, str]:
+    """A large database lists tens of thousands of files, and each record that is opened looks there."""
+    return _parse_sums(_unseal(path) or b"")
 
 
 def _sha256(path: Path) -> str:
@@ -59,11 +69,12 @@ class Mirror:
     def sums(self) -> dict[str, str]:
         """The SHA-256 of each file, by name."""
         path = self.folder / ".sums"
-        content = _unseal(path) or b"".join(fetch(f"{self.url}/{_SUMS}"))
-        sums = {file: value for value, file in _SUM_LINE.findall(content.decode("latin-1"))}
+        if sums := _kept_sums(path, stamp(path)):
+            return sums
+        content = b"".join(fetch(f"{self.url}/{_SUMS}"))
+        sums = _parse_sums(content)
         require(sums, f"{self.url}/{_SUMS}: is not a list of checksums; check the address")
-        if _unseal(path) is None:
-            _seal(path, content)
+        _seal(path, content)
         return sums
 
     @contextmanager

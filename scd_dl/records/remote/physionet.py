@@ -3,6 +3,7 @@
 import os
 import re
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from functools import partial
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -79,7 +80,7 @@ class Holding:
 
 def _holding(database: Database, folder: Path, files: set[str], mirror: Mirror | None = None) -> Holding:
     headers = sorted(file.removesuffix(".hea") for file in files if file.endswith(".hea"))
-    inside = [name for name in headers if name.rpartition("/")[0] == database.subfolder]
+    inside = [name for name in headers if fnmatchcase(name.rpartition("/")[0], database.subfolder)]
     return Holding(folder, frozenset(files), tuple(inside or (n for n in headers if "/" not in n)), mirror)
 
 
@@ -96,7 +97,7 @@ def local_copy(database: Database, root: Path, itself: bool = False) -> Holding 
     places = [database.folder, database.slug or database.name, f"{database.name}/{database.version}"]
     for place in [*places, database.name, *[database.version, ""] * itself]:
         folder = root / place
-        paths = [*folder.glob("*"), *(folder / database.subfolder).glob("*")]
+        paths = [*folder.glob("*"), *folder.glob(f"{database.subfolder or '.'}/*")]
         holding = _holding(database, folder, {path.relative_to(folder).as_posix() for path in paths})
         if holding.records:
             return holding
@@ -177,7 +178,7 @@ def download_database(name: str, base_url: str | None = None, cache_dir: str | P
     records = set(holding.records)
     of_records = {file for file in holding.files if file.rpartition(".")[0] in records}
     wanted = {file for file in of_records if _RECORD_FILE.fullmatch(file.rpartition("/")[2])}
-    files = sorted(wanted | (holding.files & {"subject-info.csv"}))
+    files = sorted(wanted | (holding.files & set(find_database(name).tables)))
     with reading(str(holding.folder)):
         for file in tqdm(files, name, leave=False, unit="file", delay=0.5):
             holding.path(file)

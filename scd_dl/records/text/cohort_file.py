@@ -1,6 +1,7 @@
 """The rows and columns of a cohort file. What they mean is checked in `scd_dl.cohorts.cohort`."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from scd_dl.errors import require
@@ -10,7 +11,9 @@ from scd_dl.records.text.table import Row, Table, open_table
 
 FORMAT_VERSION = 1
 REQUIRED = ("record", "subject", "group")
-_DESIGN = ("event_id", "block", "outcome_days")
+TARGET = "target "
+"""Before a target's name, it gives the key of that cell in a row."""
+_DESIGN = ("event_id", "block", "outcome_days", "split", "start_s", "end_s")
 _COLUMNS = (*REQUIRED, "onset_s", "annotator", "source", "fs", "lead", *_DESIGN, "format_version")
 _ALIASES = {"onset": "onset_s", "fs_hz": "fs"}
 _EMPTY = {"na", "n/a", "#n/a", "nan", "null", "none", "-"}
@@ -30,22 +33,45 @@ def _open(name: str, path: Path) -> Table:
 
 
 def is_cohort_file(path: Path) -> bool:
-    """Return whether a text file has the columns that a cohort file needs."""
-    return any(_required_in(row) == len(REQUIRED) for row in _open(str(path), path).head)
+    """Return whether a text file has the columns that every cohort file needs."""
+    return any({"record", "subject"} <= set(map(_column, row[1])) for row in _open(str(path), path).head)
 
 
-def read_cohort_rows(name: str, path: Path) -> tuple[dict[int, dict[str, str]], str, list[tuple[int, str]]]:
-    """Return the cells of each row by column, the separator, and the rows that do not fit the header."""
+def _find_target(name: str, header: list[str], target: str) -> int:
+    found = [i for i, cell in enumerate(header) if cell == target]
+    found = found or [i for i, cell in enumerate(header) if _column(cell) == _column(target)]
+    others = ", ".join(cell for cell in header if cell and _column(cell) not in _COLUMNS) or "none"
+    require(found, f"{name}: has no column named {target}; those that could be targets are {others}")
+    require(len(found) == 1, f"{name}: has two columns named {target}")
+    return found[0]
+
+
+def read_cohort_rows(
+    name: str, path: Path, targets: Sequence[str] = ()
+) -> tuple[dict[int, dict[str, str]], str, list[tuple[int, str]]]:
+    """Return the cells of each row by column, the separator, and the rows that do not fit the header.
+
+    With `targets`, those columns are read too, and the file needs no `group`.
+    """
     table = _open(name, path)
     start, header = max(table.head, key=_required_in, default=(0, []))
     columns = [_column(cell) for cell in header]
-    missing = [column for column in REQUIRED if column not in columns]
+    missing = [column for column in REQUIRED[: 2 if targets else 3] if column not in columns]
+    require(
+        missing != ["group"],
+        f"{name}: has no column named group; to learn other columns, use --config resnet and --data.targets",
+    )
     require(not missing, f"{name}: is not a cohort file: it has no column named {' or '.join(missing)}")
+    places = {TARGET + target: _find_target(name, header, target) for target in targets}
     for column in _COLUMNS:
         require(columns.count(column) < 2, f"{name}: has two columns named {column}")
     rows, problems = {}, []
     for line, cells in table.rows():
-        if line <= start or not any(cells) or [_column(cell) for cell in cells] == columns:
+        if (
+            line <= start
+            or not any(cells)
+            or (_column(cells[0]) == columns[0] and [*map(_column, cells)] == columns)
+        ):
             continue
         if cells[0].startswith("#") and columns[0] in _COLUMNS:
             continue
@@ -57,8 +83,9 @@ def read_cohort_rows(name: str, path: Path) -> tuple[dict[int, dict[str, str]], 
         if not any(row[column] for column in REQUIRED) and is_units_row(cells):
             continue
         row["onset_s"] = re.sub(r"(?<=\d) ?s(ec)?$", "", row["onset_s"])
-        empty = {key for key in _COLUMNS if key not in REQUIRED and fold(row[key]) in _EMPTY}
-        rows[line] = {key: "" if key in empty else row[key] for key in _COLUMNS}
+        row = {key: row[key] for key in _COLUMNS} | {k: "".join(cells[i : i + 1]) for k, i in places.items()}
+        empty = (key for key, cell in row.items() if cell and key not in REQUIRED and fold(cell) in _EMPTY)
+        rows[line] = row | dict.fromkeys(empty, "")
         version = rows[line]["format_version"] or "1"
         require(
             re.fullmatch(rf"0*{FORMAT_VERSION}([.,]0*)?", version),

@@ -55,7 +55,8 @@ class TrainingRecord(Callback):
         before, now = (p["cohort"].get("fingerprint") for p in (task.provenance, declared or {"cohort": {}}))
         if trainer.current_epoch and before and now and before != now:
             log.warning("the windows differ from those that the checkpoint was trained on")
-        task.provenance = merge_provenance(task.provenance, declared)
+        lasting = {key: task.provenance[key] for key in ("pretraining",) if key in task.provenance}
+        task.provenance = merge_provenance(task.provenance, declared) | lasting
         settings = {**task.hparams, **{key: task.provenance[key] for key in ("inputs", "data")}}
         settings |= task.optimization.to_json()
         for logger in trainer.loggers:
@@ -70,6 +71,8 @@ class SplitGuard(Callback):
 
     def setup(self, trainer: Trainer, task: Any, stage: str) -> None:
         data, split = trainer.datamodule, task.provenance["split"]  # type: ignore[attr-defined]
+        fault = "only a ResNetClassifier learns targets, and it must be given the data's `multilabel`"
+        require(getattr(data, "multilabel", task.multilabel) == task.multilabel, fault)
         if stage != "fit" and split and hasattr(data, "split"):
             data.load_state_dict(split)
 

@@ -1,0 +1,88 @@
+"""The people and targets of the catalogue's databases of resting ECGs."""
+
+import csv
+import logging
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from scd_dl.cohorts.entry import NO_LABEL, Entry
+from scd_dl.errors import require
+from scd_dl.files import cache_root
+from scd_dl.records.faults import reading
+from scd_dl.records.remote.catalogue import find_database
+from scd_dl.records.remote.physionet import Holding, open_database
+
+log = logging.getLogger(__name__)
+
+
+class _Row(NamedTuple):
+    records: list[str]  # The names of its copies, the best first.
+    patient: str
+    split: str
+    positive: set[str] | None  # None if nothing is known.
+
+
+def _table(path: Path, *columns: str) -> Iterator[list[str]]:
+    with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
+        rows = csv.DictReader(file)
+        missing = [column for column in columns if column not in (rows.fieldnames or ())]
+        require(not missing, f"{path}: has no column named {' or '.join(missing)}")
+        yield from ([(row[column] or "").strip() for column in columns] for row in rows)
+
+
+def _ptb_xl(records: Path, statements: Path) -> Iterator[_Row]:
+    classes = dict(_table(statements, "", "diagnostic_class"))
+    columns = ("patient_id", "scp_codes", "strat_fold", "filename_hr", "filename_lr")
+    for patient, codes, fold, *files in _table(records, *columns):
+        # As in the database's own benchmark, a statement counts whatever its likelihood, and a record with
+        # no diagnostic statement is not known to be negative.
+        positive = {classes.get(code, "") for code in re.findall(r"""['"]([^'"]+)['"]\s*:""", codes)} - {""}
+        split = {"9": "val", "10": "test"}.get(fold, "train")
+        yield _Row([Path(file).name for file in files], patient.removesuffix(".0"), split, positive or None)
+
+
+def _brugada(metadata: Path) -> Iterator[_Row]:
+    for patient, kind in _table(metadata, "patient_id", "brugada"):
+        require(kind in ("0", "1", "2"), f"{metadata}: {patient} has the unknown diagnosis {kind!r}")
+        yield _Row([patient], patient, "", set() if kind == "0" else {"brugada"})
+
+
+def _rows(name: str, holding: Holding) -> Iterator[_Row]:
+    tables = map(holding.path, find_database(name).tables)
+    return _ptb_xl(*tables) if name == "ptb-xl" else _brugada(*tables)
+
+
+def resting_entries(
+    name: str, targets: Sequence[str], base_url: str | None, cache_dir: str | Path | None, folder: Path | None
+) -> list[Entry]:
+    """Return an entry with these targets for each record. The rest is as for `database_entries`."""
+    known = find_database(name).targets
+    require(known, f"{name}: has groups and no targets; leave out --data.targets")
+    fault = f"{name}: has the targets {', '.join(known)} and no groups; give --config resnet any of those"
+    require(targets and set(targets) <= set(known), fault)
+    holding, entries, absent = open_database(name, base_url, cache_dir, folder), list[Entry](), 0
+    held = {Path(record).name: record for record in holding.records}
+    downloads = str(cache_root(cache_dir).absolute()) if holding.mirror else None
+    with reading(str(holding.folder)):
+        for row in _rows(name, holding):
+            if not (record := next((each for each in row.records if each in held), None)):
+                absent += 1
+                continue
+            entry = Entry(
+                record=f"{name}/{record}",
+                path=holding.address(held[record]),
+                subject=f"{name}-patient-{row.patient}",
+                group=NO_LABEL,
+                source=name,
+                row=len(entries) + 1,
+                cache_dir=downloads,
+                split=row.split,
+                targets=tuple(None if row.positive is None else int(t in row.positive) for t in targets),
+            )
+            entries.append(entry)
+    require(entries, f"{holding.folder}: holds none of the records that its table lists")
+    if absent:
+        log.warning("%s: %d records of its table are absent, and are left out", holding.folder, absent)
+    return entries

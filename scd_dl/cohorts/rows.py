@@ -1,0 +1,114 @@
+"""What the cells of a cohort file mean."""
+
+import logging
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from scd_dl.cohorts.entry import EVENT, NO_LABEL, Entry
+from scd_dl.cohorts.identities import conventions
+from scd_dl.errors import ScdError, require
+from scd_dl.records.leads import fold
+from scd_dl.records.text.cohort_file import REQUIRED, TARGET, read_cohort_rows
+from scd_dl.records.text.numbers import clock_seconds, decimal_mark, to_number
+
+log = logging.getLogger(__name__)
+
+Problems = list[tuple[int, str]]
+"""The row and the text of each."""
+
+_TIMES = ("onset_s", "start_s", "end_s")
+_NUMBER_COLUMNS = (*_TIMES, "fs", "outcome_days")
+_PARTS = {"train": "train", "training": "train", "test": "test", "testing": "test"}
+_PARTS |= dict.fromkeys(("val", "valid", "validation"), "val")
+_ANSWERS: dict[str, int | None] = {"": None}
+_ANSWERS |= dict.fromkeys(("0", "0.0", "0,0", "0.00", "0,00", "false", "no"), 0)
+_ANSWERS |= dict.fromkeys(("1", "1.0", "1,0", "1.00", "1,00", "true", "yes"), 1)
+
+
+def _number(column: str, cell: str, mark: str | None) -> float | None:
+    if not cell:
+        return None
+    if column in _TIMES and ":" in cell:
+        require(cell.count(":") > 1, f"{column} {cell!r} could be hours or minutes; write H:MM:SS")
+        value = clock_seconds(cell)
+    else:
+        value = to_number(cell, mark or ".")
+        require(
+            mark or value == to_number(cell, ","),
+            f"{column} {cell!r} could hold a decimal mark or a thousands mark; write it ungrouped, "
+            "and not with three decimals",
+        )
+    if value is None or not (0 < value < math.inf or (value == 0 and column == "start_s")):
+        form = "seconds or H:MM:SS after the start" if column in _TIMES else "a positive number"
+        raise ScdError(f"{column} {cell!r} is not {form}")
+    return value
+
+
+def _group_faults(row: dict[str, str], group: str) -> list[str]:
+    faults = [
+        f"has {what}, but group {group} is for recordings that no arrest follows; use scd"
+        for column, what in (("onset_s", "an onset"), ("outcome_days", "outcome_days"))
+        if row[column] and group not in (EVENT, "")
+    ]
+    return faults + ["has both onset_s and outcome_days; give one"] * bool(
+        row["onset_s"] and row["outcome_days"]
+    )
+
+
+def _entry(
+    line: int, row: dict[str, str], folder: Path, mark: str | None, targets: Sequence[str]
+) -> tuple[Entry, list[str]]:
+    """The row as an entry, and what is wrong with its cells."""
+    faults = [f"{column} is empty" for column in REQUIRED[: 2 if targets else 3] if not row[column]]
+    fields: dict[str, Any] = {}
+    for column in _NUMBER_COLUMNS:
+        try:
+            fields[column] = _number(column, row[column], mark)
+        except ScdError as error:
+            faults.append(str(error))
+    excerpt = fields.pop("start_s", 0) or 0.0, fields.pop("end_s", 0) or math.inf
+    if excerpt[0] >= excerpt[1]:
+        faults.append(f"end_s {row['end_s']} is not after start_s {row['start_s']}")
+    group = NO_LABEL if targets else fold(row["group"]).replace("unlabeled", NO_LABEL)
+    faults += [] if targets else _group_faults(row, group)
+    if (split := _PARTS.get(fold(row["split"]), "")) == "" != row["split"]:
+        faults.append(f"split {row['split']!r} is not train, val or test")
+    cells = {name: fold(row[TARGET + name]) for name in targets}
+    faults += [
+        f"{name} is {cell!r}, and not 1, 0 or empty" for name, cell in cells.items() if cell not in _ANSWERS
+    ]
+    path = str(folder / row["record"].replace("\\", "/"))
+    fields |= conventions(path, row["source"])
+    fields |= {key: row[column] for key, column in (("event", "event_id"), ("block", "block")) if row[column]}
+    entry = Entry(
+        record=row["record"],
+        path=path,
+        subject=row["subject"],
+        group=group,
+        annotator=row["annotator"] or None,
+        source=row["source"],
+        lead=row["lead"] or None,
+        row=line,
+        split=split,
+        excerpt=excerpt,
+        targets=tuple(map(_ANSWERS.get, cells.values())),
+        **fields,
+    )
+    return entry, faults
+
+
+def read_entries(name: str, file: Path, targets: Sequence[str]) -> tuple[list[Entry], Problems, set[int]]:
+    """Return a cohort file's entries, the faults of its cells, and the rows that time their event."""
+    rows, separator, problems = read_cohort_rows(name, file, targets)
+    if (parts := {fold(row["split"]) for row in rows.values()} - {""}) and not parts & set(_PARTS):
+        log.warning(f"{name}: its column split is ignored, since no cell of it is train, val or test")
+        rows = {line: row | {"split": ""} for line, row in rows.items()}
+    mark = decimal_mark((row[key] for row in rows.values() for key in _NUMBER_COLUMNS if row[key]), separator)
+    entries = []
+    for line, row in rows.items():
+        entry, faults = _entry(line, row, file.parent, mark, targets)
+        entries.append(entry)
+        problems += [(line, fault) for fault in faults]
+    return entries, problems, {line for line, row in rows.items() if row["onset_s"] or row["outcome_days"]}

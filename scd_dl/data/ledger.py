@@ -1,0 +1,131 @@
+"""Remembering what was found in each recording, for as long as none of the files behind it changes.
+
+A file is taken to be unchanged while its size and times are, so a second run reads no sample. Notes are
+written in pages as the work goes on: an interrupted run loses seconds, and runs can share a folder.
+"""
+
+import json
+import logging
+import time
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from scd_dl.cohorts.entry import Entry
+from scd_dl.data.parallel import in_order
+from scd_dl.errors import listed
+from scd_dl.files import digest, stamp, write_file
+from scd_dl.records.parts import files_of
+
+log = logging.getLogger(__name__)
+
+_PAGE_S = 2.0
+
+
+@dataclass
+class Note:
+    """What a job made of one recording.
+
+    Attributes:
+        files: The stamp of each file that the result depends on.
+        warnings: What the readers said, which every run repeats.
+        result: Anything that JSON can hold.
+        lasting: False if the next run should try again, as after a fault.
+    """
+
+    files: dict[str, str]
+    warnings: list[str] = field(default_factory=list)
+    result: Any = None
+    lasting: bool = True
+
+    def depend_on(self, *paths: str | Path) -> None:
+        self.files |= {str(path): stamp(path) for path in paths}
+
+
+class _Listener(logging.Handler):
+    def __init__(self, heard: list[str]) -> None:
+        super().__init__(logging.WARNING)
+        self.heard = heard
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.heard.append(record.getMessage())
+
+
+@contextmanager
+def noting(entry: Entry) -> Iterator[Note]:
+    """Yield the note of a recording that is about to be read. A published database's files never change."""
+    note, readers = Note({}), logging.getLogger("scd_dl.records")
+    note.depend_on(*([] if entry.cache_dir else files_of(entry.path, entry.annotator)))
+    listener, readers.propagate = _Listener(note.warnings), False
+    readers.addHandler(listener)
+    try:
+        yield note
+    finally:
+        readers.removeHandler(listener)
+        readers.propagate = True
+
+
+def _recall(folder: Path, keys: set[str]) -> dict[str, Note]:
+    now, found = cache(stamp), dict[str, Note]()
+    for page in sorted(folder.glob("[!.]*.json")):
+        with suppress(OSError, ValueError, TypeError, AttributeError):  # A damaged page is work to do again.
+            seal, _, content = page.read_text().partition("\n")
+            for key, (files, *rest) in json.loads(content).items() if seal == digest(content) else ():
+                if key in keys and all(now(path) == then for path, then in files.items()):
+                    found[key] = Note({}, *rest)
+    return found
+
+
+def _write_page(folder: Path, notes: dict[str, Note]) -> None:
+    if kept := {key: [note.files, note.warnings, note.result] for key, note in notes.items() if note.lasting}:
+        content = json.dumps(kept)
+        write_file(folder / f"{uuid.uuid4().hex}.json", f"{digest(content)}\n{content}")
+
+
+def remembered(
+    job: Callable[[list[Entry]], list[Note]],
+    entries: Sequence[Entry],
+    key_of: Callable[[Entry], object],
+    folder: Path,
+    workers: int | None,
+    title: str,
+    at_once: int = 1,
+) -> list[Any]:
+    """Return the result of `job` for each entry, running it only where `folder` has no note that still holds.
+
+    Args:
+        job: Must be picklable.
+        entries: The recordings.
+        key_of: Gives the fields of an entry that the result depends on.
+        folder: Its name must tell the job and its settings from all others.
+        workers: The most processes to start; None for one a core.
+        title: Of the progress bar.
+        at_once: How many entries the job is given at a time.
+    """
+    keys = [repr(key_of(entry)) for entry in entries]
+    notes = _recall(folder, set(keys))
+    left = list({key: entry for key, entry in zip(keys, entries, strict=True) if key not in notes}.items())
+    lots = [dict(left[first : first + at_once]) for first in range(0, len(left), at_once)]
+    done = in_order(job, [list(lot.values()) for lot in lots], workers)
+    page, written_s = dict[str, Note](), time.monotonic()
+    options: dict[str, Any] = {"leave": False, "unit": "record", "delay": 1, "disable": None}
+    with tqdm(desc=title, total=len(notes) + len(left), initial=len(notes), **options) as progress:
+        try:
+            for new, lot in zip(done, lots, strict=True):
+                page |= zip(lot, new, strict=True)
+                notes |= zip(lot, new, strict=True)
+                progress.update(len(lot))
+                if time.monotonic() - written_s > _PAGE_S:
+                    _write_page(folder, page)
+                    page, written_s = {}, time.monotonic()
+        finally:
+            _write_page(folder, page)
+    if warnings := list(dict.fromkeys(text for key in keys for text in notes[key].warnings)):
+        log.warning("%s", listed(warnings, "\n  "))
+    return [notes[key].result for key in keys]

@@ -1,0 +1,179 @@
+"""A residual network, and the frame that makes any backbone a classifier of leads."""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from scd_dl.errors import ScdError, require
+from scd_dl.models.backbones import make_backbone
+from scd_dl.models.front_ends import make_front_end
+
+# The residual network's first layer brings any rate down to about this.
+_STEM_HZ = 50
+_LAYERS = {1: (nn.Conv1d, nn.BatchNorm1d), 2: (nn.Conv2d, nn.BatchNorm2d)}
+
+
+def _convolution(dims: int, before: int, after: int, kernel: int, stride: int = 1) -> nn.Sequential:
+    convolution, norm = _LAYERS[dims]
+    return nn.Sequential(convolution(before, after, kernel, stride, kernel // 2, bias=False), norm(after))
+
+
+class _Block(nn.Module):
+    def __init__(self, dims: int, before: int, after: int, stride: int) -> None:
+        super().__init__()
+        kernel = 5 if dims == 1 else 3
+        first, second = (
+            _convolution(dims, before, after, kernel, stride),
+            _convolution(dims, after, after, kernel),
+        )
+        self.change = nn.Sequential(first, nn.ReLU(), second)
+        self.skip = (
+            nn.Identity() if (before, stride) == (after, 1) else _convolution(dims, before, after, 1, stride)
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (self.change(x) + self.skip(x)).relu()
+
+
+class ResNet(nn.Sequential):
+    """Residual blocks (He et al. 2016, https://doi.org/10.1109/CVPR.2016.90) along time, or over an image.
+
+    Args:
+        in_channels: The leads, or the channels of a front end.
+        width: The channels of the first layer and of the first stage. Every second stage doubles them.
+        stages: How often the time is halved.
+        blocks: Blocks a stage.
+        stride: That of the first layer.
+        dims: 1 for series and 2 for images.
+
+    Examples:
+        >>> ResNet(12, width=32, stages=2)(torch.zeros(3, 12, 256)).shape
+        torch.Size([3, 64, 32])
+    """
+
+    def __init__(
+        self,
+        in_channels: int,
+        width: int = 32,
+        stages: int = 2,
+        blocks: int = 1,
+        stride: int = 2,
+        dims: int = 1,
+    ) -> None:
+        require(min(width, stages, blocks, stride) > 0, "width, stages and blocks must be positive")
+        layers: list[nn.Module] = [
+            _convolution(dims, in_channels, width, 2 * (3 * stride // 2) + 1, stride),
+            nn.ReLU(),
+        ]
+        for before, after in pairwise([width, *(width << (stage + 1) // 2 for stage in range(stages))]):
+            layers += [
+                _Block(dims, before, after, 2),
+                *(_Block(dims, after, after, 1) for _ in range(blocks - 1)),
+            ]
+        super().__init__(*layers)
+
+
+def _pooled(features: Tensor) -> Tensor:
+    if features.ndim == 2:
+        return features
+    features = features.flatten(2)
+    return torch.cat([features.mean(2), features.amax(2)], 1)
+
+
+class Member(nn.Module):
+    """A front end, a backbone, and a linear head on the mean and the maximum of its features over time.
+
+    Args:
+        front_end: From `make_front_end`.
+        backbone: Makes the backbone for what the front end gives.
+        crop: (leads, samples) the shape of one input.
+        outputs: How many logits to give.
+        dropout: Ahead of the head.
+    """
+
+    def __init__(
+        self,
+        front_end: nn.Module,
+        backbone: Callable[[Tensor], nn.Module],
+        crop: Sequence[int],
+        outputs: int,
+        dropout: float,
+    ) -> None:
+        super().__init__()
+        with torch.no_grad():
+            example = front_end(torch.linspace(-1, 1, 2 * math.prod(crop)).sin().reshape(2, *crop))
+        self.front_end, self.backbone = front_end, backbone(example)
+        self.channels = example.shape[1]
+        self.head = nn.Sequential(nn.Dropout(dropout), nn.Linear(self._count_features(example), outputs))
+
+    @torch.no_grad()
+    def _count_features(self, example: Tensor) -> int:
+        name, shape = type(self.backbone).__name__, tuple(example.shape)
+        try:
+            features = self.backbone.eval()(example)
+        except Exception as error:  # It may be the user's code, and fail in any way.
+            raise ScdError(f"backbone {name}: fails on a batch of shape {shape}: {error}") from error
+        self.backbone.train()
+        found = tuple(features.shape) if isinstance(features, Tensor) else type(features).__name__
+        require(
+            isinstance(features, Tensor) and features.ndim > 1 and len(features) == len(example),
+            f"backbone {name}: must give (batch, features) or (batch, features, time), not {found}",
+        )
+        return _pooled(features).shape[1]
+
+    def features(self, crops: Tensor) -> Tensor:
+        return _pooled(self.backbone(self.front_end(crops).to(crops.dtype)))
+
+    def forward(self, crops: Tensor) -> Tensor:
+        return self.head(self.features(crops))
+
+
+class LeadNetwork(nn.Module):
+    """Maps windows (B, leads, N) to the mean logits of its members over crops that overlap by about half.
+
+    A backbone is thus given the same length in training and in use.
+    """
+
+    def __init__(self, members: Sequence[Member], crop: int) -> None:
+        super().__init__()
+        self.members: Any = nn.ModuleList(members)
+        self.crop = crop
+
+    def forward(self, x: Tensor) -> Tensor:
+        spare = x.shape[2] - self.crop
+        steps = math.ceil(2 * spare / self.crop)
+        starts = [spare * k // max(steps, 1) for k in range(steps + 1)]
+        crops = torch.stack([x[..., start : start + self.crop] for start in starts], 1).flatten(0, 1)
+        logits = torch.stack([member(crops).float() for member in self.members]).mean(0)
+        return logits.reshape(-1, len(starts), logits.shape[1]).mean(1)
+
+
+def resnet_classifier(
+    input_shape: Sequence[int], classes: Sequence[str], given: nn.Module | None = None, **settings: Any
+) -> LeadNetwork:
+    """Return the network of a `ResNetClassifier`. A backbone that is `given` takes the place of a new one."""
+    require("init" not in settings, "refused: its settings name another file")
+    (leads, samples), fs = input_shape, settings["input_fs"]
+    crop = min(samples, round((settings["crop_s"] or samples) * fs))
+
+    def member() -> Member:
+        front_end = make_front_end(settings["front_end"], settings["front_end_args"])
+
+        def backbone(example: Tensor) -> nn.Module:
+            if given is not None:
+                return given
+            if settings["backbone"]:
+                return make_backbone(settings["backbone"], example.shape[1], settings["backbone_args"])
+            dims = example.ndim - 2
+            stride = max(1, round(fs / getattr(front_end, "hop", 1) / _STEM_HZ)) if dims == 1 else 2
+            return ResNet(
+                example.shape[1], settings["width"], settings["stages"], settings["blocks"], stride, dims
+            )
+
+        return Member(front_end, backbone, (leads, crop), len(classes), settings["dropout"])
+
+    return LeadNetwork([member() for _ in range(settings["members"])], crop)

@@ -1,0 +1,85 @@
+"""Cleaning several leads together, with a gate that forgives the bad leads of a resting ECG."""
+
+from collections import Counter
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from scd_dl.signal.filters import band_limit, fill_gaps, resample
+from scd_dl.signal.window import Unusable
+
+_MOST_INVALID, _MOST_STILL = 0.1, 0.75
+_FLAT_MV, _TALLEST_MV = 0.02, 30.0
+_QRS_BAND_HZ, _PIECE_S = (4, 35), 2.5
+# The kurtosis of noise is 3 and that of a wave is less. Beats stand out from the stretches between them.
+_PEAKED = 3.8
+_REACH_S, _MOST_PEAKS, _ALIKE = 0.15, 8, 0.6
+
+
+def lead_faults(raw: np.ndarray) -> list[str]:
+    """Return what is wrong with each lead of `raw` (leads, N) in millivolts, or "" for a sound one.
+
+    Examples:
+        >>> wave = np.sin(np.arange(100.0))
+        >>> lead_faults(np.stack([wave, 0 * wave, np.nan * wave, 1000 * wave]))
+        ['', 'flat', 'invalid', 'over 30 mV']
+    """
+    height = np.fmax.reduce(raw, 1) - np.fmin.reduce(raw, 1)
+    faults = {
+        "invalid": np.isnan(raw).mean(1) > _MOST_INVALID,
+        "flat": (height < _FLAT_MV) | (_still(raw) > _MOST_STILL),
+        f"over {_TALLEST_MV:g} mV": height > _TALLEST_MV,
+    }
+    return np.select(list(faults.values()), list(faults), "").tolist()
+
+
+def _still(raw: np.ndarray, pieces: int = 20) -> np.ndarray:
+    """The share of each lead that lies in stretches which do not move at all."""
+    parts = raw[:, : raw.shape[1] // pieces * pieces].reshape(len(raw), pieces, -1)
+    return (parts == parts[..., :1]).all(2).mean(1)
+
+
+def _shows_beats(leads: np.ndarray, fs: float) -> bool:
+    """Whether some lead has peaks throughout, and the leads' shape at those peaks comes again."""
+    step = max(1, int(fs / 100))
+    reach, pieces = round(_REACH_S * fs / step), max(1, int(leads.shape[1] / fs / _PIECE_S))
+    band = band_limit(leads, fs, *_QRS_BAND_HZ)[:, ::step][:, reach:-reach].astype(np.float32)
+    band /= np.maximum(band.std(1, keepdims=True), 1e-9)
+    size = (band.shape[1] - 2 * reach) // pieces
+    power = np.square(band[:, reach : reach + size * pieces]).reshape(len(band), pieces, size)
+    kurtosis = np.square(power).mean(2) / np.maximum(np.square(power.mean(2)), 1e-12)
+    if not (np.median(kurtosis, 1) > _PEAKED).any():
+        return False
+    peaks = (power.sum(0).argmax(1) + size * np.arange(pieces))[:: -(-pieces // _MOST_PEAKS)]
+    shapes = sliding_window_view(band.T.ravel(), (2 * reach + 1) * len(band))[:: len(band)].copy()
+    norms = np.sqrt(np.einsum("ij,ij->i", shapes, shapes)) + 1e-9
+    likeness = shapes[peaks] @ shapes.T / norms / norms[peaks, None]
+    likeness[np.abs(np.arange(len(shapes)) - peaks[:, None]) <= reach] = 0
+    return bool(np.median(likeness.max(1)) > _ALIKE)
+
+
+def clean_leads(
+    raw: np.ndarray, fs: float, new_fs: float, length: int, band_hz: tuple[float, float] | None = None
+) -> np.ndarray:
+    """Return leads (leads, N) as (leads, length) millivolts at `new_fs`, each around its own median.
+
+    A bad lead becomes zeros. Leads that are a little short go on from their own start.
+
+    Raises:
+        Unusable: If over half of the leads are bad, or the others show no beats.
+    """
+    raw = np.where(np.isinf(raw), np.nan, raw)
+    faults = lead_faults(raw)
+    sound = [i for i, fault in enumerate(faults) if not fault]
+    if 2 * len(sound) < len(raw):
+        [(usual, _)] = Counter(filter(None, faults)).most_common(1)
+        hint = "; is the unit millivolts?" * ("mV" in usual)
+        raise Unusable(f"{'most leads are' if len(raw) > 1 else 'the lead is'} {usual}{hint}")
+    leads = resample(np.stack([fill_gaps(raw[i]) for i in sound]), fs, new_fs)[:, :length]
+    if not _shows_beats(leads, new_fs):
+        raise Unusable("no heartbeat")
+    if band_hz:
+        leads = band_limit(leads, new_fs, *band_hz)
+    cleaned = np.zeros((len(raw), length))
+    cleaned[sound] = (leads - np.median(leads, 1, keepdims=True))[:, np.arange(length) % leads.shape[1]]
+    return cleaned

@@ -1,0 +1,69 @@
+"""Metrics of each target and their mean, for every logger."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from lightning.pytorch import Callback, Trainer
+from torchmetrics.functional import classification as metrics
+
+from scd_dl.data.batches import Batch
+from scd_dl.figures import target_curves
+from scd_dl.metrics import TRUTH, auroc, known
+from scd_dl.tasks.callbacks.pictures import ends_stage, show_figure, tensorboard_loggers
+from scd_dl.tasks.ranks import gather_ranks, log_epoch
+
+TARGET_METRICS = tuple(f"val/{name}" for name in ("loss", "auroc", "auprc", "calibration_error"))
+
+
+def _scores(label: np.ndarray, risk: np.ndarray) -> dict[str, float]:
+    if not len(label):
+        return {}
+    pair = torch.tensor(risk), torch.tensor(label)
+    scores = {"loss": -np.log(np.where(label, risk, 1 - risk).clip(1e-6)).mean()}
+    scores["calibration_error"] = metrics.binary_calibration_error(*pair, n_bins=10)
+    if 0 < label.sum() < len(label):
+        scores |= {"auroc": auroc(risk, label), "auprc": metrics.binary_average_precision(*pair)}
+    return {name: float(value) for name, value in scores.items()}
+
+
+class TargetMetrics(Callback):
+    """Logs `val/auroc` and the like as the mean over the targets, and `val_auroc/A` for each target A."""
+
+    def __init__(self) -> None:
+        self.judged: list[pd.DataFrame] = []
+
+    def on_validation_batch_end(
+        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, *args: Any, **kwargs: Any
+    ) -> None:
+        if isinstance(outputs, pd.DataFrame):
+            truths = [TRUTH + name for name in pl_module.classes]
+            self.judged.append(
+                outputs.join(pd.DataFrame(batch.target.float().cpu().numpy(), outputs.index, truths))
+            )
+
+    on_test_batch_end = on_validation_batch_end
+
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self._score(trainer, pl_module)
+
+    on_test_epoch_end = on_validation_epoch_end
+
+    def _score(self, trainer: Trainer, task: Any) -> None:
+        if not self.judged:
+            return
+        judged, self.judged = pd.concat(gather_ranks(trainer, pd.concat(self.judged))), []
+        part, pairs = (
+            "test" if trainer.testing else "val",
+            {name: known(judged, name) for name in task.classes},
+        )
+        scores = pd.DataFrame({name: _scores(*pair) for name, pair in pairs.items()})
+        log_epoch(task, f"{part}/windows", len(judged))
+        for metric, values in scores.iterrows():
+            log_epoch(task, f"{part}/{metric}", values.mean(), prog_bar=metric in ("loss", "auroc"))
+            for name, value in values.dropna().items():
+                log_epoch(task, f"{part}_{metric}/{name}", value)
+        drawing = trainer.is_global_zero and tensorboard_loggers(trainer)
+        if drawing and (trainer.state.fn != "fit" or ends_stage(trainer, task)):
+            show_figure(trainer, task, f"{part}_curves", target_curves(pairs))

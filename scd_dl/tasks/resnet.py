@@ -1,0 +1,227 @@
+"""Any network on any leads, for a cohort's targets or its groups."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from scd_dl.data.batches import Batch
+from scd_dl.data.transforms import AugmentLeads
+from scd_dl.errors import ScdError, require
+from scd_dl.metrics import CHANCE
+from scd_dl.models.backbones import TIMM, class_name, make_backbone
+from scd_dl.models.front_ends import FrontEnd
+from scd_dl.models.resnet import LeadNetwork, resnet_classifier
+from scd_dl.nn.pooling import binary_cross_entropy
+from scd_dl.storage import find_model, read_model
+from scd_dl.tasks.base import BaseTask
+from scd_dl.tasks.callbacks import SplitGuard, WindowMetrics, fit_callbacks
+from scd_dl.tasks.callbacks.leads import LeadPictures, Pretraining
+from scd_dl.tasks.callbacks.targets import TARGET_METRICS, TargetMetrics
+from scd_dl.tasks.optimization import adam
+from scd_dl.tasks.ranks import idle_loss
+
+# What an argument that is left out stands for, unless `init` gives it.
+ARCHITECTURE: dict[str, Any] = {
+    "backbone": None,
+    "backbone_args": {},
+    "front_end": "none",
+    "front_end_args": {},
+}
+ARCHITECTURE |= {"width": 32, "stages": 2, "blocks": 1, "members": 3}
+_WARM_UP = 0.1
+
+
+def _named(backbone: Any, arguments: Mapping[str, Any] | None) -> tuple[str | None, Mapping[str, Any] | None]:
+    """A backbone's dotted name and its arguments, in whichever form it was given."""
+    if isinstance(backbone, Mapping):
+        valid = "class_path" in backbone and set(backbone) <= {"class_path", "init_args"}
+        require(valid, "backbone must be a name, or have a class_path and init_args")
+        return backbone["class_path"], {**(backbone.get("init_args") or {}), **(arguments or {})}
+    if isinstance(backbone, type | nn.Module):
+        return class_name(backbone if isinstance(backbone, type) else type(backbone)), arguments
+    return backbone, arguments
+
+
+class ResNetClassifier(BaseTask):
+    """Trains a residual network, or any other backbone, on random crops of `LeadInputs`.
+
+    The Trainer says how long. The learning rate rises over the first tenth, and then falls along a cosine.
+
+    Args:
+        input_fs: The rate of the inputs. The command line takes it from the data.
+        multilabel: Whether `classes` are targets. The command line takes it from the data.
+        backbone: In place of the residual network, a module that takes `in_channels`, by its dotted name, its
+            `class_path` and `init_args`, its class or itself; or `timm/NAME`.
+        backbone_args: Its other arguments.
+        front_end: A paper's transform to go ahead of it; by default none.
+        front_end_args: The arguments of that.
+        width: The first channels of the residual network; by default 32.
+        stages: How often it halves the time; by default 2.
+        blocks: Its blocks a stage; by default 1.
+        members: Networks that train side by side, whose logits are averaged; by default 3, or 1 `backbone`.
+        crop_s: The length that the backbone is given; null for the whole window.
+        init: A checkpoint or an export of this method to start from, which also gives the defaults from
+            `backbone` to `members`. The head is new if its classes were others.
+        pretrained: Start a timm backbone from its published weights, which are downloaded.
+        freeze_epochs: For so many epochs only the head learns.
+        lr: AdamW's highest learning rate; by default 0.005, and 0.001 for a `backbone`.
+        weight_decay: AdamW's weight decay.
+        dropout: Ahead of the head.
+        noise_mv: The most noise to add to a crop.
+        gain: The spread of the logarithm of its random gain.
+        drop_leads: The chance that one of its leads is left out.
+
+    Examples:
+        >>> task = ResNetClassifier([12, 1000], ["MI", "CD"], multilabel=True, front_end="modwpt")
+        >>> task(torch.randn(5, 12, 1000)).shape
+        torch.Size([5, 2])
+    """
+
+    network: LeadNetwork
+    uses_validation = False
+    row_name = "leads"
+    training_settings = ("lr", "weight_decay", "dropout", "freeze_epochs", "noise_mv", "gain", "drop_leads")
+
+    def __init__(
+        self,
+        input_shape: list[int],
+        classes: list[str],
+        input_fs: float = 100,
+        multilabel: bool = False,
+        backbone: str | dict[str, Any] | None = None,
+        backbone_args: dict[str, Any] | None = None,
+        front_end: FrontEnd | None = None,
+        front_end_args: dict[str, Any] | None = None,
+        width: int | None = None,
+        stages: int | None = None,
+        blocks: int | None = None,
+        members: int | None = None,
+        crop_s: float | None = 2.5,
+        init: str | None = None,
+        pretrained: bool = True,
+        freeze_epochs: int = 0,
+        lr: float | None = None,
+        weight_decay: float = 0.05,
+        dropout: float = 0.2,
+        noise_mv: float = 0.03,
+        gain: float = 0.15,
+        drop_leads: float = 0.2,
+    ) -> None:
+        module: Any = backbone if isinstance(backbone, nn.Module) else None
+        backbone, backbone_args = _named(backbone, backbone_args)  # type: ignore[assignment]
+        super().__init__(input_shape, classes)
+        require(len(input_shape) == 2, "ResNetClassifier needs leads: set data.inputs to LeadInputs")
+        require(crop_s is None or crop_s >= 0.5, f"crop_s must be at least 0.5, not {crop_s}")
+        require(
+            min(freeze_epochs, noise_mv, gain) >= 0, "freeze_epochs, noise_mv and gain must not be negative"
+        )
+        require(0 <= drop_leads < 1 and 0 <= dropout < 1, "drop_leads and dropout must be in [0, 1)")
+        self.multilabel, self.weight_decay, self.init = multilabel, weight_decay, init
+        self.metric_names = TARGET_METRICS if multilabel else self.metric_names
+        self.ancestor, weights = read_model(find_model(init)) if init else ({}, {})
+        self._settle(self.ancestor)
+        require(
+            module is None or self.hparams["members"] == 1, "for several members, give the backbone's class"
+        )
+        self.network = resnet_classifier(given=module, **self.hparams)
+        self.augment = AugmentLeads(self.network.crop, noise_mv, gain, drop_leads)
+        if module is not None:
+            fault = f"backbone {backbone}: could not be built again to score with; give its backbone_args"
+            self._take(resnet_classifier(**self.hparams), self.network.state_dict(), fault)
+        if init:
+            if (self.ancestor["classes"], self.ancestor["model"]["multilabel"]) != (self.classes, multilabel):
+                new = tuple(f"members.{i}.head." for i in range(len(self.network.members)))
+                weights |= {
+                    key: value for key, value in self.network.state_dict().items() if key.startswith(new)
+                }
+            fault = (
+                f"{init}: its weights do not fit these leads and settings; it has {self.ancestor['model']}"
+            )
+            self._take(self.network, weights, fault)
+
+    def _settle(self, ancestor: dict[str, Any]) -> None:
+        """Fill in the arguments that were left out, so that the card can build the network with no `init`."""
+        method, given = ancestor.get("method", "ResNetClassifier"), dict(self.hparams)
+        require(
+            "front_end" in ancestor.get("model", ARCHITECTURE), f"{self.init}: holds a {method}, not a resnet"
+        )
+        usual = ancestor.get("model") or ARCHITECTURE | ({"members": 1} if given["backbone"] else {})
+        given |= {name: usual[name] for name in ARCHITECTURE if given[name] is None}
+        given["lr"] = given["lr"] or (1e-3 if given["backbone"] else 5e-3)
+        require(given["members"] > 0, "members must be positive")
+        require(given["backbone"] or not given["backbone_args"], "backbone_args needs a backbone")
+        del given["init"]  # The path means nothing on another machine.
+        self.hparams.clear()
+        self.save_hyperparameters(given, logger=False)
+
+    @staticmethod
+    def _take(network: nn.Module, weights: dict[str, Tensor], fault: str) -> None:
+        try:
+            network.load_state_dict(weights)
+        except RuntimeError as error:
+            raise ScdError(fault) from error
+
+    @property
+    def frozen(self) -> bool:
+        """Whether only the head learns now."""
+        return self.current_epoch < self.hparams["freeze_epochs"]
+
+    def compute_loss(self, batch: Batch) -> Tensor:
+        losses, frozen = [], self.frozen
+        for member in self.network.members:
+            with torch.set_grad_enabled(torch.is_grad_enabled() and not frozen):
+                features = member.features(self.augment(batch.x))
+            logits = member.head(features)
+            losses.append(
+                binary_cross_entropy(logits, batch.y) if self.multilabel else batch.cross_entropy(logits)
+            )
+        return torch.stack(losses).mean() + (idle_loss(self) if frozen else 0)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        """Return the probability (R, classes) of each class or target, for windows (R, leads, samples)."""
+        return self.network(rows).sigmoid() if self.multilabel else super().forward(rows)
+
+    def predict_windows(self, batch: Batch) -> pd.DataFrame:
+        if not self.multilabel:
+            return super().predict_windows(batch)
+        columns = [CHANCE + name for name in self.classes]
+        return pd.DataFrame(self(batch.x).double().cpu().numpy(), batch.id.cpu().numpy(), columns)
+
+    def make_optimizer(self) -> torch.optim.Optimizer:
+        return adam(self, lr=self.hparams["lr"], decoupled_weight_decay=True)
+
+    def scheduled_lr(self) -> float:
+        """Return the learning rate of the next step, which is constant in a fit with no set length."""
+        steps, step = self._steps, self.trainer.global_step
+        if not 0 < steps < math.inf:
+            return self.hparams["lr"]
+        falling = (1 + math.cos(math.pi * min(step / steps, 1))) / 2
+        return self.hparams["lr"] * min((step + 1) / (_WARM_UP * steps), falling)
+
+    def configure_optimizers(self) -> Any:
+        self._steps = self.trainer.estimated_stepping_batches
+        return super().configure_optimizers()
+
+    def configure_callbacks(self) -> list[Any]:
+        metrics = TargetMetrics() if self.multilabel else WindowMetrics()
+        return [*fit_callbacks(), SplitGuard(), Pretraining(), metrics, LeadPictures()]
+
+    def on_fit_start(self) -> None:
+        name, fresh = self.hparams["backbone"] or "", not (self.epochs_done or self.init)
+        if name.startswith(TIMM) and self.hparams["pretrained"] and fresh:
+            for member in self.network.members:
+                published = make_backbone(name, member.channels, {}, pretrained=True)
+                member.backbone.load_state_dict(published.state_dict())
+
+    def on_train_epoch_start(self) -> None:
+        for member in self.network.members:  # A frozen backbone keeps its batch statistics too.
+            member.backbone.train(not self.frozen)
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        for member in self.network.members if self.frozen else ():
+            member.front_end.zero_grad()  # Zeros, as DDP leaves, would still let the weights decay.
+            member.backbone.zero_grad()
