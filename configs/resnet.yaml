@@ -9,4 +9,4 @@ data:
       window_s: 10
   batch_size: 32
 trainer:
-  max_epochs: 30
+  max_epochs: 40

@@ -28,10 +28,16 @@ class Bands(MODWPT):
 
 
 class Images(BandImage):
-    """An image of the MODWPT bands of each lead."""
+    """An image of each lead, with a row for each MODWPT band and `size` columns."""
 
-    def __init__(self, kind: Any = "turbo", size: int = 64, wavelet: str = "db44", level: int = 3) -> None:
+    def __init__(
+        self, kind: Any = "log_energy", size: int = 128, wavelet: str = "db44", level: int = 3
+    ) -> None:
         super().__init__(kind, size, wavelet, level, align=True, limits="symmetric")
+        require(size % 2**level == 0, f"size must be a multiple of the {2**level} bands, not {size}")
+
+    def forward(self, x: Tensor) -> Tensor:
+        return super().forward(x)[:, :, :: self.size // self.transform.n_bands]
 
 
 class _Framed(nn.Module):

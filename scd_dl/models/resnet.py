@@ -39,42 +39,52 @@ class _Block(nn.Module):
         return (self.change(x) + self.skip(x)).relu()
 
 
-class ResNet(nn.Sequential):
+class ResNet(nn.Module):
     """Residual blocks (He et al. 2016, https://doi.org/10.1109/CVPR.2016.90) along time, or over an image.
 
+    Tall waves are first compressed by asinh. One bank of filters then reads every lead on its own, before
+    leads are mixed, which makes a few hundred ECGs go further.
+
     Args:
-        in_channels: The leads, or the channels of a front end.
-        width: The channels of the first layer and of the first stage. Every second stage doubles them.
+        in_channels: The leads, or the channels that a front end makes of them, lead after lead.
+        width: The channels of the first two stages. Every later pair of stages doubles them.
         stages: How often the time is halved.
         blocks: Blocks a stage.
-        stride: That of the first layer.
+        stride: That of the first filters.
         dims: 1 for series and 2 for images.
+        leads: How many leads the channels come from; by default each is one.
 
     Examples:
         >>> ResNet(12, width=32, stages=2)(torch.zeros(3, 12, 256)).shape
-        torch.Size([3, 64, 32])
+        torch.Size([3, 32, 32])
     """
 
     def __init__(
         self,
         in_channels: int,
-        width: int = 32,
+        width: int = 48,
         stages: int = 2,
         blocks: int = 1,
         stride: int = 2,
         dims: int = 1,
+        leads: int | None = None,
     ) -> None:
+        super().__init__()
         require(min(width, stages, blocks, stride) > 0, "width, stages and blocks must be positive")
-        layers: list[nn.Module] = [
-            _convolution(dims, in_channels, width, 2 * (3 * stride // 2) + 1, stride),
-            nn.ReLU(),
-        ]
-        for before, after in pairwise([width, *(width << (stage + 1) // 2 for stage in range(stages))]):
+        self.leads = leads or in_channels
+        filters, kernel = math.ceil(2 * width / self.leads), 2 * (3 * stride // 2) + 1
+        self.each = _convolution(dims, in_channels // self.leads, filters, kernel, stride)
+        layers: list[nn.Module] = [_convolution(dims, self.leads * filters, width, 1), nn.ReLU()]
+        for before, after in pairwise([width, *(width << stage // 2 for stage in range(stages))]):
             layers += [
                 _Block(dims, before, after, 2),
                 *(_Block(dims, after, after, 1) for _ in range(blocks - 1)),
             ]
-        super().__init__(*layers)
+        self.together = nn.Sequential(*layers)
+
+    def forward(self, x: Tensor) -> Tensor:
+        apart = (2 * x).asinh().unflatten(1, (self.leads, -1)).flatten(0, 1)
+        return self.together(self.each(apart).relu().unflatten(0, (-1, self.leads)).flatten(1, 2))
 
 
 def _pooled(features: Tensor) -> Tensor:
@@ -171,7 +181,13 @@ def resnet_classifier(
             dims = example.ndim - 2
             stride = max(1, round(fs / getattr(front_end, "hop", 1) / _STEM_HZ)) if dims == 1 else 2
             return ResNet(
-                example.shape[1], settings["width"], settings["stages"], settings["blocks"], stride, dims
+                example.shape[1],
+                settings["width"],
+                settings["stages"],
+                settings["blocks"],
+                stride,
+                dims,
+                leads,
             )
 
         return Member(front_end, backbone, (leads, crop), len(classes), settings["dropout"])

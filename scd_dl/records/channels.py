@@ -101,11 +101,10 @@ def settle_rate(name: str, stated: float | None, given: float | None) -> float:
 
 def _find(name: str, channels: Sequence[Channel], shown: tuple[str, ...], lead: str | int) -> int:
     if isinstance(lead, str):
-        for names in ([each.name for each in channels], shown, [each.alias for each in channels]):
-            if fold(lead) and fold(lead) in (folded := [fold(each) for each in names]):
-                return folded.index(fold(lead))
-        if (wanted := standard_lead(lead)) in (known := [standard_lead(c.name) for c in channels]) and wanted:
-            return known.index(wanted)
+        own, aliases = [each.name for each in channels], [each.alias for each in channels]
+        for names, spell in ((own, fold), (shown, fold), (aliases, fold), (own, standard_lead)):
+            if (wanted := spell(lead)) and wanted in (spelled := list(map(spell, names))):
+                return spelled.index(wanted)
         if lead.strip().isdecimal() and len(lead) < 10:
             lead = int(lead)
     if isinstance(lead, str) or not 0 <= lead < len(channels):

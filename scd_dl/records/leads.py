@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 _MILLIVOLTS = {
     **dict.fromkeys(["v", "volt", "volts"], 1e3),
@@ -54,13 +55,17 @@ _TERMS = re.compile(
     r"[acxyz]|xyz|[lr][al]|accel|gyro|analog|digital|counter|nseq|time|timer|ecgwaveform|potential|"
     r"(fp|af|fc|ft|cp|tp|po|[fctpo])z?"
 )
+# The recordings of a cohort mostly have the same few names.
+_remember = lru_cache(maxsize=1024)
 
 
+@_remember
 def fold(text: str) -> str:
     """Return `text` without differences of case, width or outer space, and with the micro sign as `u`."""
     return unicodedata.normalize("NFKC", text).casefold().strip().replace("\N{GREEK SMALL LETTER MU}", "u")
 
 
+@_remember
 def standard_lead(name: str) -> str:
     """Return which of the twelve standard leads a channel is, however it is spelled; or "".
 
@@ -73,6 +78,7 @@ def standard_lead(name: str) -> str:
     return "" if inverted else _STANDARD.get(re.sub(r"[ _.-]", "", bare), "")
 
 
+@_remember
 def millivolts_per(unit: str) -> float | None:
     """Return millivolts in one `unit`, or None if it is not a voltage."""
     # The micro sign is the only prefix outside ASCII, whatever a wrong code page has made of it.
@@ -83,6 +89,7 @@ def _words(name: str) -> list[str]:
     return re.findall(r"[^\W\d_]+", fold(name))
 
 
+@_remember
 def _says(pattern: re.Pattern[str], name: str) -> bool:
     parted = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|(?<=[A-Z]{2})(?=[A-Z][a-z])", " ", name)  # As in `EcgStatus`.
     words = {*_words(name), *_words(parted)}
@@ -94,6 +101,7 @@ def cannot_be_ecg(name: str, unit: str) -> bool:
     return _says(_PULSE_OR_PRESSURE, name) or bool(_OTHER_QUANTITY.fullmatch(fold(unit)))
 
 
+@_remember
 def named_as_other(name: str, unit: str) -> bool:
     """Return whether the name or the unit says that a channel holds something other than ECG.
 
@@ -116,6 +124,7 @@ def ecg_positions(labels: list[tuple[str, str]]) -> tuple[int, ...]:
     return tuple(named or generic or possible)
 
 
+@_remember
 def named_as_ecg(name: str) -> bool:
     """Return whether `name` is that of an ECG lead."""
     words = _words(name)
@@ -142,6 +151,7 @@ def is_axis(name: str, unit: str) -> bool:
     return fold(name) in ("x", "y", "z") and not cannot_be_ecg(name, unit)
 
 
+@_remember
 def is_impersonal(name: str) -> bool:
     """Return whether `name` has only channel terms, so that it cannot be a person's name or a date."""
     words = _words(name)

@@ -5,8 +5,10 @@ where the rate is missing. Each of those is a silent misread.
 """
 
 import math
+import os
 import re
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path, PurePosixPath
 
 from scd_dl.errors import ScdError, require
@@ -52,6 +54,7 @@ _QUIRKS = {
 _SEGMENT = re.compile(rf"([^\s\0]+)\s+({_COUNT})")
 _ONSET = re.compile(r"#\s*vfon\s*:(.*)", re.IGNORECASE)
 _DEFAULT_GAIN = 200.0
+_compiled = cache(re.compile)
 
 
 @dataclass(frozen=True)
@@ -90,8 +93,9 @@ def _match(
     pattern: re.Pattern[str], name: str, number: int, line: str, what: str, quirks: set[str]
 ) -> re.Match[str]:
     for quirk, (fault, repair) in _QUIRKS[what].items() if len(line) <= 1024 else ():
-        line, count = re.subn(fault, rf"\g<1>{repair}", line)
-        quirks.update([quirk] * count)
+        if _compiled(fault).search(line):
+            line = re.sub(fault, rf"\g<1>{repair}", line)
+            quirks.add(quirk)
     if len(line) > 1024 or not (match := pattern.fullmatch(line)):
         raise ScdError(f"{name}: line {number} of the header is not a WFDB {what} line")
     return match
@@ -99,6 +103,8 @@ def _match(
 
 def _inside_folder(name: str, folder: Path, file: str, quirks: set[str]) -> str:
     """The name by which the header's `file` is found from the header's own folder."""
+    if re.fullmatch(r"\w[\w.-]*", file) and os.path.exists(f"{folder}/{file}"):  # noqa: PTH110 (for speed)
+        return file
     path = PurePosixPath(file.replace("\\", "/"))
     outside = path.is_absolute() or ":" in file
     if ".." not in path.parts and (outside or not (folder / file).exists()):
