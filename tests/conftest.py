@@ -14,6 +14,7 @@ settings.load_profile("seeded")
 
 # The suite runs one process a core.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ["HF_HUB_OFFLINE"] = "1"
 
 
 @pytest.fixture(scope="session")
@@ -43,6 +44,14 @@ def cohort(_isolated):
     from scd_dl.simulation.people import Simulation, simulate_cohort
 
     return simulate_cohort(Simulation(scd=6, healthy=6, minutes=50))
+
+
+@pytest.fixture(scope="session")
+def resting(_isolated):
+    """The CSV of a small simulated cohort of twelve-lead ECGs, with targets."""
+    from scd_dl.simulation.resting import simulate_resting_cohort
+
+    return simulate_resting_cohort(48, 250)
 
 
 @pytest.fixture(scope="session")

@@ -61,10 +61,31 @@ _BRIEF = {
     "sparse": ["--model.ksvd_epochs=1"],
     "fusion": ["--model.epochs=1"],
 }
+# These take a cohort of resting ECGs, which is `resting` in conftest.py.
+TARGETS = "--data.targets=[st_elevation,wide_qrs,inverted_t]"
+RESNET = ["--model.width=8", "--model.members=1", "--data.batch_size=8", "--data.workers=1", TARGETS]
+FRONT_ENDS = {
+    "none": [],
+    "modwpt": ["--model.front_end_args={level: 2, wavelet: db2}"],
+    "image": ["--model.front_end_args={level: 2, wavelet: db2, size: 16}"],
+    "csscht": [],
+    "omp": ["--model.front_end_args={hop: 8, max_atoms: 2}"],
+}
 DEVICE_RUNS = [(name, *QUICK[name], *_BRIEF.get(name.split("_")[0], [])) for name in QUICK] + [
     ("encoder", *ENCODER),
     *(("csscht", *QUICK["csscht"], f"--model.head={head}") for head in ("knn", "lm")),
     ("fusion", *QUICK["fusion"], "--model.epochs=1", "--model.parts=[sparse,hadamard]", "--model.hidden=1"),
+    *(
+        (
+            "resnet",
+            f"--model.front_end={name}",
+            *flags,
+            *RESNET,
+            "--trainer.max_epochs=2",
+            "--model.freeze_epochs=1",
+        )
+        for name, flags in FRONT_ENDS.items()
+    ),
 ]
 QUIET = {"accelerator": "cpu"} | dict.fromkeys(
     ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False

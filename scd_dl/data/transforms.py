@@ -176,9 +176,8 @@ class AugmentLeads(nn.Module):
         starts = torch.randint(n - self.crop + 1, (count, 1, 1), device=x.device)
         x = x.gather(2, (starts + torch.arange(self.crop, device=x.device)).expand(-1, leads, -1))
         each, whole = x[..., :1], x[:, :1, :1]
-        luck = torch.rand_like(each)
-        kept = ((luck >= self.drop_leads) | (luck == luck.amax(1, keepdim=True))) & (x != 0).any(
-            2, keepdim=True
-        )
+        sound = (x != 0).any(2, keepdim=True)
+        luck = torch.rand_like(each) * sound
+        kept = sound & ((luck >= self.drop_leads) | (luck == luck.amax(1, keepdim=True)))
         gain = (self.gain * (torch.randn_like(whole) + torch.randn_like(each) / 2)).exp()
         return (x * gain + self.noise_mv * torch.rand_like(whole) * torch.randn_like(x)) * kept

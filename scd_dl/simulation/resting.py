@@ -25,7 +25,7 @@ _WAVES = np.array(
         [0.27, 0.05, 0.25, 0.14, -0.14],
     ]
 )
-_ST = np.array([[0.08, 0.035, 0.3]])
+_ST = np.array([[0.09, 0.04, 0.45]])
 _ST_SHARE = np.array([0, 0, 0.9, 1, 0.5, 0, 0, 0])
 # The directions in which I, II and V1 to V6 look.
 _VIEWS = np.array(

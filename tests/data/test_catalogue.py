@@ -15,9 +15,11 @@ from record_files import ecg, same, write, write_beats, write_record
 from scd_dl.cohorts.cohort import read_cohort
 from scd_dl.cohorts.databases import music_outcomes
 from scd_dl.cohorts.opening import absolute_name, open_cohort, short_name
+from scd_dl.data import CohortData, LeadInputs
 from scd_dl.errors import ScdError
 from scd_dl.records import download_database
 from scd_dl.records.remote.catalogue import CATALOGUE
+from scd_dl.simulation.resting import simulate_resting, write_leads
 
 # Each record, with the subject, group and onset that it should get.
 EXPECTED = {
@@ -50,9 +52,36 @@ COMMENTS = {
 EVERYTHING = "+".join(dict.fromkeys(record.split("/")[0] for record in EXPECTED))
 
 
+def write_resting_databases(root):
+    ptb, huca = (root / CATALOGUE[name].folder for name in ("ptb-xl", "brugada-huca"))
+    paths = [ptb / f"records500/00000/0000{k}_hr" for k in (1, 2, 3)]
+    paths += [ptb / f"records100/00000/0000{k}_lr" for k in (1, 4)] + [
+        huca / f"files/{k}/{k}" for k in (7, 8, 9)
+    ]
+    for seed, path in enumerate(paths):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_leads(path, simulate_resting(10, 100, seed), 100)
+    table = [
+        (15.0, "'NORM': 100.0, 'SR': 0.0", 3),
+        (15.0, "'IMI': 0.0, 'NDT': 50.0", 3),
+        (8.0, "'SR': 0.0", 9),
+    ]
+    table += [(9.0, "'NDT': 100.0", 10), (10.0, "'NORM': 100.0", 1)]
+    rows = [
+        f'{k},{who},"{{{codes}}}",{fold},records100/00000/0000{k}_lr,records500/00000/0000{k}_hr'
+        for k, (who, codes, fold) in enumerate(table, 1)
+    ]
+    write(
+        ptb / "ptbxl_database.csv", ["ecg_id,patient_id,scp_codes,strat_fold,filename_lr,filename_hr", *rows]
+    )
+    write(ptb / "scp_statements.csv", [",diagnostic_class", "NORM,NORM", "IMI,MI", "NDT,STTC", "SR,"])
+    write(huca / "metadata.csv", ["patient_id,sudden_death,brugada", "7,0,0", "8,0,1", "9,1,2"])
+
+
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
     root = tmp_path_factory.mktemp("site")
+    write_resting_databases(root)
     for seed, record in enumerate(EXPECTED):
         database, name = CATALOGUE[record.split("/")[0]], record.split("/")[1]
         path = root / database.folder / database.subfolder / name
@@ -102,6 +131,27 @@ def test_every_database_gives_its_people_groups_and_onsets(request, where, tmp_p
             assert entry.open().beats_s[-1] == 4, record
         else:
             same(entry.open().load().signal, ecg(seed=seed))
+
+
+@pytest.mark.parametrize("where", ["site", "mirror"])
+def test_resting_databases_give_their_patients_targets_and_split(request, where, tmp_path, caplog):
+    place = {"base_url": str(request.getfixturevalue(where)), "cache_dir": str(tmp_path)}
+    ptb = CohortData(LeadInputs(), "ptb-xl", **place)
+    assert [(e.record, e.subject, e.split, e.targets) for e in ptb.cohort.entries] == [
+        ("ptb-xl/00001_hr", "ptb-xl-patient-15", "train", (1, 0, 0, 0, 0)),
+        ("ptb-xl/00002_hr", "ptb-xl-patient-15", "train", (0, 1, 1, 0, 0)),
+        ("ptb-xl/00003_hr", "ptb-xl-patient-8", "val", (None,) * 5),
+        ("ptb-xl/00004_lr", "ptb-xl-patient-9", "test", (0, 0, 1, 0, 0)),
+    ]
+    assert len(ptb.windows) == 4 and "1 records of its table are absent" in caplog.text
+    assert CohortData(LeadInputs(), "brugada-huca", **place).windows.y_brugada.tolist() == [0, 1, 1]
+    with pytest.raises(ScdError, match="ptb-xl: has the targets NORM, MI"):
+        open_cohort("ptb-xl", targets=["brugada"], **place)
+
+
+def test_a_downloaded_resting_database_is_a_local_copy(cli, mirror):
+    folder = cli("download", "brugada-huca", f"--base-url={mirror}").out.strip()
+    assert "2 positive, 1 negative" in cli("inspect", f"brugada-huca={folder}", "--config=resnet").out
 
 
 def test_whole_downloads_reach_into_subfolders_and_serve_as_local_copies(mirror, tmp_path):

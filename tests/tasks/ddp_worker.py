@@ -4,13 +4,15 @@ import sys
 from pathlib import Path
 
 import torch
-from support import ENCODER, METHODS, QUICK
+from support import ENCODER, METHODS, QUICK, RESNET
 
 from scd_dl.cli.trainer import run_trainer
+from scd_dl.simulation.resting import simulate_resting_cohort
 
 RUNS = {"encoder": ["--config=encoder", *ENCODER, "--data.batch_size=2", "--data.strips=64"]}
 RUNS |= {name: [f"--config={name}", *QUICK[name]] for name in METHODS}
 RUNS |= {head: [*RUNS["csscht"], f"--model.head={head}"] for head in ("knn", "lm")}
+RUNS["resnet"] = ["--config=resnet", *RESNET, "--trainer.max_epochs=3", "--model.freeze_epochs=1"]
 # Drawing takes longer than these fits do, so only two of them log.
 RUNS |= {n: [*f, "--trainer.logger=false"] for n, f in RUNS.items() if n not in ("encoder", "sparse")}
 RUNS["lm-step"] = [*RUNS["lm"], "--model.steps=1"]
@@ -20,6 +22,7 @@ if __name__ == "__main__":
     two = ["--trainer.accelerator=cpu", "--trainer.devices=2", "--trainer.strategy=ddp"]
     for name, flags in RUNS.items():
         data = [] if name == "encoder" else [f"--data.cohort={cohort}"]
+        data = [f"--data.cohort={simulate_resting_cohort(48, 250)}"] if name == "resnet" else data
         fitted = run_trainer(["fit", *flags, *data, f"--out={out}/{name}", *two])
         result = {"weights": fitted.model.state_dict(), "checkpoint": str(fitted.run.checkpoint)}
         tested = run_trainer(["test", "--ckpt_path", result["checkpoint"], "--trainer.logger=false", *two])

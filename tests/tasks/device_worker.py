@@ -12,6 +12,7 @@ from support import DEVICE_RUNS, QUICK
 
 import scd_dl
 from scd_dl.simulation.people import simulate_ecg
+from scd_dl.simulation.resting import simulate_resting, simulate_resting_cohort
 from scd_dl.tasks import FusionClassifier
 from scd_dl.training.config import ConfigCLI, resolve_configs
 
@@ -22,6 +23,7 @@ class Settings(ConfigCLI):
 
 
 def run(config, flags, cohort, out):
+    cohort = simulate_resting_cohort(16, 100) if config == "resnet" else cohort
     data = [] if config == "encoder" else [f"--data.cohort={cohort}"]
     cli = Settings(resolve_configs([f"--config={config}", *data, *flags]), run=False)
     task, data = cli.model, cli.datamodule
@@ -30,7 +32,12 @@ def run(config, flags, cohort, out):
         ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
     )
     with pretend.Pretending():
-        trainer = Trainer(max_epochs=-1, num_sanity_val_steps=0, **quiet, **pretend.trainer_options())
+        trainer = Trainer(
+            max_epochs=cli.config.trainer.max_epochs,
+            num_sanity_val_steps=0,
+            **quiet,
+            **pretend.trainer_options(),
+        )
         trainer.fit(task, data)
         trainer.test(task, data, verbose=False)
         trainer.save_checkpoint(out)
@@ -41,6 +48,8 @@ def outputs(path, device, risk_model):
         signal = simulate_ecg(20, 128, ill=True)[0][:, 0]
         return scd_dl.load_encoder(path, device).run(signal[None]).probabilities.ravel()[::50].tolist()
     model = scd_dl.load(path, device)
+    if model.leads:
+        return model.score(simulate_resting(), 500).filter(like="p_").iloc[0].tolist()
     signal = simulate_ecg(model.inputs.window_s * min(model.inputs.history + 1, 14), 128, ill=True)[0][:, 0]
     return model.score(signal, 128).risk.dropna().tolist()
 

@@ -39,7 +39,7 @@ def assert_same_weights(first, second):
 
 
 def test_no_config_or_method_is_left_out():
-    assert set(QUICK) == set(packaged_configs()) - {"gpu", "encoder"}
+    assert set(QUICK) == set(packaged_configs()) - {"gpu", "encoder", "resnet", "resnet_imagenet"}
     named = {Experiment.load(name).method.__module__ for name in METHODS}
     assert named == {f"scd_dl.tasks.{name}" for name in METHODS}
 
