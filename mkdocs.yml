@@ -40,6 +40,7 @@ nav:
   - Tutorials:
       - tutorials/score.md
       - tutorials/train.md
+      - tutorials/backbone.md
       - tutorials/layers.md
   - Using a model:
       - inference.md
@@ -53,6 +54,7 @@ nav:
       - results.md
       - extending.md
   - Methods:
+      - methods/resnet.md
       - methods/transfer.md
       - methods/rhythm.md
       - methods/sae.md

@@ -27,15 +27,16 @@ print(torch.locate_file(""))'
 fi
 
 constraints="$root/constraints.txt"
-if "$venv/bin/python" -c 'from importlib.metadata import version; version("torch")' 2>/dev/null; then
-    # That build may have been chosen for a GPU, so it stays whatever its version.
+install=("$venv/bin/python" -m pip install --quiet --editable "$root${extras:+[$extras]}")
+if kept=$("$venv/bin/python" -c 'from importlib.metadata import version; print(version("torch"))' 2>/dev/null); then
+    # That build may have been chosen for a GPU, so it stays whatever its version, even if torchvision has a newer one.
+    install+=("torch==$kept")
     constraints="$venv/constraints.txt"
     grep -Ev '^(torch|torchaudio|torchvision)==' "$root/constraints.txt" >"$constraints"
     echo "Installing into $venv." >&2
 else
     echo "Installing into $venv; the first time, PyTorch makes this a few minutes and about 6 GB." >&2
 fi
-install=("$venv/bin/python" -m pip install --quiet --editable "$root${extras:+[$extras]}")
 "${install[@]}" --constraint "$constraints" >&2 || {
     echo "warning: the tested versions could not be installed here, so any supported ones are tried" >&2
     "${install[@]}" >&2

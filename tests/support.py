@@ -97,7 +97,7 @@ LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platf
 def blocks(page):
     """The language and the text of each block of code on a page of the manual."""
     return re.findall(
-        r"```(\w+)\n(.*?)```", (Path(__file__).parents[1] / "docs" / page).read_text(), re.DOTALL
+        r"```(\w[^\n]*)\n(.*?)```", (Path(__file__).parents[1] / "docs" / page).read_text(), re.DOTALL
     )
 
 

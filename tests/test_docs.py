@@ -32,6 +32,8 @@ def follow(cli):
     def follow(page):
         variables = {}
         for language, code in blocks(page):
+            if title := re.search('title="(.*)"', language):
+                Path(title[1]).write_text(code)
             if language == "python":
                 exec(code, variables)
             for line in code.splitlines() if language == "bash" else ():
@@ -68,6 +70,13 @@ def test_the_tutorial_on_scoring(follow):
 def test_the_tutorial_on_training(follow):
     assert follow("tutorials/train.md")["metrics"]["subject"]["auroc"]["value"] > 0.7
     assert Path("outside/report.html").is_file()
+
+
+def test_the_tutorial_on_a_backbone(follow, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr("scd_dl.registry.OWN_MODULES", {})
+    [scores] = follow("tutorials/backbone.md")["scores"].itertuples()
+    assert scores.p_st_elevation > 0.5 > scores.p_wide_qrs and "V2" in Path("new.html").read_text()
 
 
 def test_the_tutorial_on_layers(follow):

@@ -52,6 +52,6 @@ def test_a_pair_that_loads_is_kept(setup, tmp_path):
     assert setup("2.12.0+cu126", "12.6", "").returncode == 0
     assert (tmp_path / ".venv/.installed-base").is_file()
     [install] = (tmp_path / "pip.log").read_text().splitlines()
-    assert install.endswith(".venv/constraints.txt")
+    assert install.endswith(".venv/constraints.txt") and " torch==2.12.0 " in install
     pinned = {line.split("==")[0] for line in (tmp_path / ".venv/constraints.txt").read_text().splitlines()}
     assert "lightning" in pinned and not pinned & {"torch", "torchaudio"}

@@ -1,6 +1,7 @@
 """Any backbone behind any front end, from a fit to a score."""
 
 import functools
+import importlib
 import io
 import json
 import shutil
@@ -12,7 +13,6 @@ import onnxruntime
 import own_backbones
 import pandas as pd
 import pytest
-import timm
 import torch
 from lightning.pytorch import Trainer
 from sklearn.metrics import average_precision_score, brier_score_loss, roc_auc_score
@@ -22,6 +22,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import scd_dl
 from scd_dl.cli.trainer import run_trainer
 from scd_dl.data import CohortData, LeadInputs
+from scd_dl.evaluation.targets import target_metrics
 from scd_dl.inference.attribution import integrated_gradients, lead_effects
 from scd_dl.nn.pooling import binary_cross_entropy
 from scd_dl.simulation.resting import FINDINGS, simulate_resting, write_leads
@@ -59,6 +60,13 @@ def record(resting):
     return resting.with_name("simulated-000000.hea")
 
 
+def need_timm():
+    try:
+        return importlib.import_module("timm")
+    except (ImportError, RuntimeError):
+        pytest.skip("timm cannot be imported, as when torchvision is of another build than torch")
+
+
 def table(output):
     return pd.read_csv(io.StringIO(output.out))
 
@@ -69,6 +77,8 @@ def weights(path, part=""):
 
 @pytest.mark.parametrize("name", NETWORKS)
 def test_the_contract_of_a_network(fit, cli, record, name):
+    if name == "timm":
+        need_timm()
     trained = fit(*NETWORKS[name], *BRIEF)
     task, data = trained.model.eval(), trained.datamodule
     x = data.loader(data.windows[:1]).dataset[0].x.requires_grad_()
@@ -155,6 +165,7 @@ def test_init_keeps_a_frozen_backbone_and_renews_the_head_only_for_other_targets
 
 
 def test_published_weights_are_fetched_once_and_only_by_a_new_fit(fit, cli, record, monkeypatch):
+    timm = need_timm()
     fetched, real = [], timm.create_model
 
     def create_model(name, pretrained, **options):
@@ -264,8 +275,6 @@ def test_crossval_and_evaluate_agree_with_scikit_learn(fit, cli, resting):
 
 
 def test_intervals_resample_people_and_not_their_recordings():
-    from scd_dl.evaluation.targets import target_metrics
-
     rng = np.random.default_rng(0)
     y = rng.integers(2, size=40)
     once = pd.DataFrame({"subject": range(40), "y_A": y, "p_A": (y + 3 * rng.random(40)) / 4, "repeat": 0})
