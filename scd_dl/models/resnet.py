@@ -62,7 +62,7 @@ class ResNet(nn.Module):
     def __init__(
         self,
         in_channels: int,
-        width: int = 48,
+        width: int = 64,
         stages: int = 2,
         blocks: int = 1,
         stride: int = 2,
@@ -91,11 +91,11 @@ def _pooled(features: Tensor) -> Tensor:
     if features.ndim == 2:
         return features
     features = features.flatten(2)
-    return torch.cat([features.mean(2), features.amax(2)], 1)
+    return torch.cat([features.mean(2), (features.var(2, correction=0) + 1e-6).sqrt()], 1)
 
 
 class Member(nn.Module):
-    """A front end, a backbone, and a linear head on the mean and the maximum of its features over time.
+    """A front end, a backbone, and a linear head on the mean and the spread of its features over time.
 
     Args:
         front_end: From `make_front_end`.

@@ -31,7 +31,7 @@ ARCHITECTURE: dict[str, Any] = {
     "front_end": "none",
     "front_end_args": {},
 }
-ARCHITECTURE |= {"width": 48, "stages": 2, "blocks": 1, "members": 3}
+ARCHITECTURE |= {"width": 64, "stages": 2, "blocks": 1, "members": 3}
 _WARM_UP = 0.1
 
 
@@ -59,7 +59,7 @@ class ResNetClassifier(BaseTask):
         backbone_args: Its other arguments.
         front_end: A paper's transform to go ahead of it; by default none.
         front_end_args: The arguments of that.
-        width: The first channels of the residual network; by default 48.
+        width: The first channels of the residual network; by default 64.
         stages: How often it halves the time; by default 2.
         blocks: Its blocks a stage; by default 1.
         members: Networks that train side by side, whose logits are averaged; by default 3, or 1 `backbone`.
@@ -100,16 +100,16 @@ class ResNetClassifier(BaseTask):
         stages: int | None = None,
         blocks: int | None = None,
         members: int | None = None,
-        crop_s: float | None = 2.5,
+        crop_s: float | None = 2.0,
         init: str | None = None,
         pretrained: bool = True,
         freeze_epochs: int = 0,
         lr: float | None = None,
         weight_decay: float = 0.05,
-        dropout: float = 0.2,
+        dropout: float = 0.1,
         noise_mv: float = 0.03,
         gain: float = 0.15,
-        drop_leads: float = 0.3,
+        drop_leads: float = 0.15,
     ) -> None:
         module: Any = backbone if isinstance(backbone, nn.Module) else None
         backbone, backbone_args = _named(backbone, backbone_args)  # type: ignore[assignment]

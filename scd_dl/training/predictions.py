@@ -30,7 +30,7 @@ class PredictionWriter(Callback):
         judged, data = pd.concat(gather_ranks(trainer, pd.concat(self.judged))), trainer.datamodule
         if trainer.is_global_zero:
             parts = {subject: part for part in ("train", "val") for subject in getattr(data.split, part)}
-            table = data.table[data.table.view == 0].join(judged)
+            table = data.table[data.table.view == 0].join(judged if data.targets else judged.risk)
             table["part"] = table.subject.map(parts).fillna("test")
             truths = [TRUTH + name for name in data.targets]
             columns = [*_WINDOW, *truths, *judged] if truths else [*_COLUMNS, "risk"]
