@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from make_fixtures import FIXTURES, RUNS
+from make_fixtures import FIXTURES, LEAD_RUNS, RUNS
 
 import scd_dl
 from scd_dl.files import bundled
@@ -21,6 +21,7 @@ by_fixture = pytest.mark.parametrize(
 
 def test_the_current_format_has_a_fixture_of_each_method():
     assert {path.name for path in (FIXTURES / f"format-{FORMAT_VERSION}").iterdir()} == set(RUNS)
+    assert {path.name for path in (FIXTURES / f"leads-{FORMAT_VERSION}").iterdir()} == set(LEAD_RUNS)
 
 
 @by_fixture
@@ -32,6 +33,19 @@ def test_a_stored_model_gives_its_stored_risks(folder, file):
     assert list(risks) == pytest.approx(
         list(expected), abs=5e-3 if folder.name == "knn" else 2e-4, nan_ok=True
     )
+
+
+@pytest.mark.parametrize(
+    "path",
+    sorted([*FIXTURES.glob("leads-*/*/model.json"), *FIXTURES.glob("leads-*/*/last.ckpt")]),
+    ids=lambda path: "/".join(path.parts[-3:]),
+)
+def test_a_stored_model_on_leads_gives_its_stored_probabilities(cli, path):
+    scores = scd_dl.load(path).score(scd_dl.read_leads(FIXTURES / "resting", ["II", "V2"]))
+    expected = json.loads(path.with_name("risks.json").read_text())
+    assert scores.filter(regex="^p_").iloc[0].to_dict() == pytest.approx(expected, abs=2e-4)
+    if path.suffix == ".ckpt":
+        assert "test/auroc" in cli("test", "--ckpt_path", path).out
 
 
 @by_fixture

@@ -38,12 +38,8 @@ def _open(path: str | Path, args: Namespace, one_lead: bool = True) -> "Source":
     from scd_dl.records import open_recording
 
     source = open_recording(path, args.fs, args.lead, args.annotator)
-    if (
-        one_lead
-        and args.lead is None
-        and source.lead
-        and (len(source.channels) > 1 or source.beats_s is not None)
-    ):
+    chosen = one_lead and args.lead is None and source.lead
+    if chosen and (len(source.channels) > 1 or source.beats_s is not None):
         log.info("%s: using %s%s", source.name, "lead " if source.beats_s is None else "", source.lead)
     if args.fs is not None:
         warn_of_wrong_rate(source)

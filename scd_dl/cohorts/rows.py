@@ -52,9 +52,9 @@ def _group_faults(row: dict[str, str], group: str) -> list[str]:
         for column, what in (("onset_s", "an onset"), ("outcome_days", "outcome_days"))
         if row[column] and group not in (EVENT, "")
     ]
-    return faults + ["has both onset_s and outcome_days; give one"] * bool(
-        row["onset_s"] and row["outcome_days"]
-    )
+    if row["onset_s"] and row["outcome_days"]:
+        faults.append("has both onset_s and outcome_days; give one")
+    return faults
 
 
 def _entry(
@@ -73,7 +73,8 @@ def _entry(
         faults.append(f"end_s {row['end_s']} is not after start_s {row['start_s']}")
     group = NO_LABEL if targets else fold(row["group"]).replace("unlabeled", NO_LABEL)
     faults += [] if targets else _group_faults(row, group)
-    if (split := _PARTS.get(fold(row["split"]), "")) == "" != row["split"]:
+    split = _PARTS.get(fold(row["split"]), "")
+    if row["split"] and not split:
         faults.append(f"split {row['split']!r} is not train, val or test")
     cells = {name: fold(row[TARGET + name]) for name in targets}
     faults += [

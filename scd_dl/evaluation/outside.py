@@ -65,12 +65,9 @@ def _predict_targets(model: TargetModel, data: CohortData) -> pd.DataFrame:
     batches = tqdm(data.loader(windows), "Scoring", leave=False, unit="batch", delay=1, disable=None)
     chances = np.concatenate([model.probabilities(batch.x) for batch in batches])
     require(np.isfinite(chances).all(), f"{model.name}: the model gave probabilities that are not finite")
-    table = windows.assign(repeat=0, fold=0)[
-        ["repeat", "fold", *WHOSE, *(TRUTH + name for name in data.targets)]
-    ]
-    return table.assign(
-        **{CHANCE + name: column for name, column in zip(data.targets, chances.T, strict=True)}
-    )
+    columns = ["repeat", "fold", *WHOSE, *(TRUTH + name for name in data.targets)]
+    judged = pd.DataFrame(chances, windows.index, data.targets).add_prefix(CHANCE)
+    return windows.assign(repeat=0, fold=0)[columns].join(judged)
 
 
 def _warnings(overlap: Overlap, everybody: int, unseen: bool) -> list[str]:

@@ -34,13 +34,8 @@ def _draws(table: pd.DataFrame) -> Iterator[np.ndarray]:
 
     They come one at a time, since those of a whole hospital would not fit in memory together.
     """
-    unit = (
-        with_blocks(table)
-        .assign(alone=lambda t: t.subject.where(t.block == "", ""))
-        .groupby(["block", "alone"])
-        .ngroup()
-        .to_numpy()
-    )
+    table = with_blocks(table)
+    unit = table.groupby([table.block, table.subject.where(table.block == "", "")]).ngroup().to_numpy()
     rng, count = np.random.default_rng(0), unit.max() + 1
     yield np.ones(len(table))
     for _ in range(RESAMPLES):

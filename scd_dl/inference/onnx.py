@@ -77,12 +77,8 @@ def _plan(model: Model | PretrainedEncoder) -> tuple[nn.Module, Tensor, str, str
         windows = simulate_ecg(240, FS, ill=True)[0][:, 0].reshape(4, -1)
         return EncoderGraph(model).eval(), torch.from_numpy(windows).float(), "windows", "labels"
     name = "windows" if isinstance(model.inputs, ImageInputs) else model.task.row_name
-    return (
-        Graph(model).eval(),
-        _examples(model),
-        name,
-        "probabilities" if isinstance(model, TargetModel) else "risk",
-    )
+    output = "probabilities" if isinstance(model, TargetModel) else "risk"
+    return Graph(model).eval(), _examples(model), name, output
 
 
 def write_onnx(model: Model | PretrainedEncoder, path: Path) -> None:

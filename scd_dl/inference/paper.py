@@ -63,15 +63,14 @@ def paper_figure(
         names: The name of each.
         evidence: (leads, M) from -1 to 1 over the same time, shaded orange where positive and blue where not.
         notes: A remark to print beside each name.
-        title: A line to print on top.
+        title: A line to print at the foot.
     """
     duration_s = leads.shape[1] / fs
     cells = layout([str(name) for name in names], duration_s)
     width = _MARGIN_MM + 5 * math.ceil(duration_s * _MM_A_S / 5 - 1e-6)
     height = _ROW_MM * (1 + max(cell.row for cell in cells)) + 10
-    figure = Figure((width / 25.4, (height + 8 * bool(title)) / 25.4))
-    axis = figure.add_axes((0, 0, 1, height / (height + 8 * bool(title))))
-    figure.text(0.005, 1 - 4 / (height + 8), plain(title), va="center")
+    figure = Figure((width / 25.4, height / 25.4))
+    axis = figure.add_axes((0, 0, 1, 1))
     _rule(axis, width, height)
     time_s = np.arange(leads.shape[1]) / fs
     for cell in cells:
@@ -94,5 +93,6 @@ def paper_figure(
         label = "  ".join([str(names[cell.lead]), *notes[cell.lead : cell.lead + 1]]).strip()
         axis.text(left + 1, base + 13, plain(label), fontsize=9, weight="bold")
     axis.text(1, 1.5, f"{_MM_A_S} mm/s, {_MM_A_MV} mm/mV", fontsize=8, color="0.3")
+    axis.text(width - 1, 1.5, plain(title), ha="right")
     axis.set(xlim=(0, width), ylim=(0, height))
     return figure

@@ -13,6 +13,7 @@ from scd_dl.figures import CONTROL_COLOUR, RISK_COLOUR, plain, risk_scale
 from scd_dl.files import atomic
 from scd_dl.inference.model import Model
 from scd_dl.inference.report.leads import draw_sheets
+from scd_dl.inference.report.wording import risk_text
 from scd_dl.records import Source
 from scd_dl.signal import FS, Window, fill_gaps, resample
 from scd_dl.signal.filters import runs
@@ -25,7 +26,7 @@ def plot_scores(model: Model, source: Source, scores: pd.DataFrame, path: Path) 
     """
     if model.leads:
         [sheet] = draw_sheets(model, source, scores, 1)
-        result = f"{sheet.name} {sheet.chance:.2g}" if sheet.name else scores.status.iloc[0]
+        result = f"{sheet.name} {risk_text(sheet.chance)}" if sheet.name else scores.status.iloc[0]
         sheet.figure.suptitle(plain(f"{_title(model, source)}: {result}"), y=1, va="bottom")
         _save(sheet.figure, path, "tight")
         return

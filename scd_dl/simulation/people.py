@@ -163,6 +163,5 @@ def simulate_cohort(plan: Simulation | None = None, cache_dir: str | Path | None
                 rows.append(f"{name},{name},{group},,,simulated")
         (folder / "cohort.csv").write_text("\n".join(rows) + "\n")
 
-    return (
-        made_once(cache_root(cache_dir) / "simulated" / digest([_VERSION, asdict(plan)]), make) / "cohort.csv"
-    )
+    folder = cache_root(cache_dir) / "simulated" / digest([_VERSION, asdict(plan)])
+    return made_once(folder, make) / "cohort.csv"

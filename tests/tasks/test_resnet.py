@@ -213,7 +213,8 @@ def test_a_config_names_a_backbone_and_has_it_imported(cli, resting, monkeypatch
     cli(*args, "--model.backbone=in_this_folder.FixedLength")
     cli(*args, "--config=own.yaml", "--out=own")
     assert (
-        scd_dl.load("own/checkpoints/resnet/version_0/last.ckpt").network.members[0].backbone[0].out_channels == 7
+        scd_dl.load("own/checkpoints/resnet/version_0/last.ckpt").network.members[0].backbone[0].out_channels
+        == 7
     )
     assert "must give (batch, features)" in cli(*args, "--model.backbone=in_this_folder.Scalar", status=1).err
     flags = ["--model.backbone=in_this_folder.OverTime", *FRONT["image"]]
@@ -246,7 +247,9 @@ def test_crossval_and_evaluate_agree_with_scikit_learn(fit, cli, resting):
     cli("crossval", *args, "--protocol=split", "--out=split")
     cli("fit", *args)
     cli("evaluate", "--model=checkpoints/resnet/version_0/last.ckpt", "--cohort=c.csv", "--out=own")
-    leaky = cli("evaluate", "--model=checkpoints/resnet/version_0/last.ckpt", "--cohort", resting, "--out=seen")
+    leaky = cli(
+        "evaluate", "--model=checkpoints/resnet/version_0/last.ckpt", "--cohort", resting, "--out=seen"
+    )
     assert "not an outside validation" in leaky.err and "inverted_t" in Path("seen/report.html").read_text()
     for out, people in (
         ("folds", cohort.subject),
@@ -305,7 +308,9 @@ def test_groups_are_learned_from_any_one_lead_of_a_holter(cli, cohort, recording
     model = scd_dl.load("checkpoints/resnet/version_0/last.ckpt")
     signal = scd_dl.read(recording).signal[: 30 * 250]
     events = scd_dl.Monitor(model, 250).feed(signal)
-    assert [event["risk"] for event in events if event["event"] == "window"] == pytest.approx(list(model.score(signal, 250).risk), abs=1e-5)
+    assert [event["risk"] for event in events if event["event"] == "window"] == pytest.approx(
+        list(model.score(signal, 250).risk), abs=1e-5
+    )
 
 
 def test_scoring_forgives_one_bad_lead_and_says_what_it_refuses(fit, cli):

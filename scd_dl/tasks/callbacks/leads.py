@@ -32,12 +32,10 @@ class LeadPictures(Callback):
         leads = task.provenance["inputs"].get("settings", {}).get("leads") or range(task.input_shape[0])
         task.eval()
         for target, (x, whose) in examples.items() if trainer.is_global_zero else ():
-            shown = slice(round(SHOWN_S * fs))
-            shares = integrated_gradients(task.network, x.to(task.device, task.dtype), task.multilabel)[
-                target
-            ]
+            shares = integrated_gradients(task.network, x.to(task.device, task.dtype), task.multilabel)
+            shown, evidence = slice(round(SHOWN_S * fs)), shading(shares[target], fs)
             title = f"{whose}{names[target]}. Orange raised the probability, and blue lowered it."
-            figure = paper_figure(x[:, shown].numpy(), fs, leads, shading(shares, fs)[:, shown], title=title)
+            figure = paper_figure(x[:, shown].numpy(), fs, leads, evidence[:, shown], title=title)
             show_figure(trainer, task, f"leads_{target}", figure)
         task.train(was_training)
 

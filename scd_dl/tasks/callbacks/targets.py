@@ -54,10 +54,8 @@ class TargetMetrics(Callback):
         if not self.judged:
             return
         judged, self.judged = pd.concat(gather_ranks(trainer, pd.concat(self.judged))), []
-        part, pairs = (
-            "test" if trainer.testing else "val",
-            {name: known(judged, name) for name in task.classes},
-        )
+        part = "test" if trainer.testing else "val"
+        pairs = {name: known(judged, name) for name in task.classes}
         scores = pd.DataFrame({name: _scores(*pair) for name, pair in pairs.items()})
         log_epoch(task, f"{part}/windows", len(judged))
         for metric, values in scores.iterrows():
