@@ -3,7 +3,7 @@ model:
   class_path: ResNetClassifier
   init_args:
     backbone: timm/resnet18.a1_in1k
-    front_end: image
+    front_end: signed_image
 data:
   inputs:
     class_path: LeadInputs

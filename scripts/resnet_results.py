@@ -26,7 +26,9 @@ NETWORKS = {
     "CS-SCHT magnitudes": f"{ONE} --model.front_end csscht",
     "OMP codes": f"{ONE} --model.front_end omp",
     "MODWPT images": f"{ONE} --model.front_end image",
-    "MODWPT images and the ImageNet network": "resnet_imagenet",
+    "ImageNet network, MODWPT images": "resnet_imagenet --model.front_end image",
+    "ImageNet network, signed MODWPT images": "resnet_imagenet",
+    "The same, from random weights": "resnet_imagenet --model.pretrained false",
 }
 
 

@@ -68,6 +68,7 @@ FRONT_ENDS = {
     "none": [],
     "modwpt": ["--model.front_end_args={level: 2, wavelet: db2}"],
     "image": ["--model.front_end_args={level: 2, wavelet: db2, size: 16}"],
+    "signed_image": ["--model.front_end_args={level: 1, wavelet: db2, rows: 2}"],
     "csscht": [],
     "omp": ["--model.front_end_args={hop: 8, max_atoms: 2}"],
 }

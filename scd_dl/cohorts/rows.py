@@ -10,7 +10,7 @@ from scd_dl.cohorts.entry import EVENT, NO_LABEL, Entry
 from scd_dl.cohorts.identities import conventions
 from scd_dl.errors import ScdError, require
 from scd_dl.records.leads import fold
-from scd_dl.records.text.cohort_file import REQUIRED, TARGET, read_cohort_rows
+from scd_dl.records.text.cohort_file import REQUIRED, TARGET, TIMES, read_cohort_rows
 from scd_dl.records.text.numbers import clock_seconds, decimal_mark, to_number
 
 log = logging.getLogger(__name__)
@@ -18,8 +18,7 @@ log = logging.getLogger(__name__)
 Problems = list[tuple[int, str]]
 """The row and the text of each."""
 
-_TIMES = ("onset_s", "start_s", "end_s")
-_NUMBER_COLUMNS = (*_TIMES, "fs", "outcome_days")
+_NUMBER_COLUMNS = (*TIMES, "fs", "outcome_days")
 _PARTS = {"train": "train", "training": "train", "test": "test", "testing": "test"}
 _PARTS |= dict.fromkeys(("val", "valid", "validation"), "val")
 _ANSWERS: dict[str, int | None] = {"": None}
@@ -30,7 +29,7 @@ _ANSWERS |= dict.fromkeys(("1", "1.0", "1,0", "1.00", "1,00", "true", "yes"), 1)
 def _number(column: str, cell: str, mark: str | None) -> float | None:
     if not cell:
         return None
-    if column in _TIMES and ":" in cell:
+    if column in TIMES and ":" in cell:
         require(cell.count(":") > 1, f"{column} {cell!r} could be hours or minutes; write H:MM:SS")
         value = clock_seconds(cell)
     else:
@@ -41,7 +40,7 @@ def _number(column: str, cell: str, mark: str | None) -> float | None:
             "and not with three decimals",
         )
     if value is None or not (0 < value < math.inf or (value == 0 and column == "start_s")):
-        form = "seconds or H:MM:SS after the start" if column in _TIMES else "a positive number"
+        form = "seconds or H:MM:SS after the start" if column in TIMES else "a positive number"
         raise ScdError(f"{column} {cell!r} is not {form}")
     return value
 

@@ -14,7 +14,7 @@ from scd_dl.errors import ScdError, require
 from scd_dl.models.csscht import Spectrum
 from scd_dl.nn import MODWPT, BandImage, omp
 
-FrontEnd = Literal["none", "modwpt", "image", "csscht", "omp"]
+FrontEnd = Literal["none", "modwpt", "image", "signed_image", "csscht", "omp"]
 
 
 class Bands(MODWPT):
@@ -38,6 +38,19 @@ class Images(BandImage):
 
     def forward(self, x: Tensor) -> Tensor:
         return super().forward(x)[:, :, :: self.size // self.transform.n_bands]
+
+
+class SignedImages(MODWPT):
+    """An image of each lead that keeps its sign and its millivolts, with `rows` for each MODWPT band."""
+
+    def __init__(self, rows: int = 4, wavelet: str = "db44", level: int = 3) -> None:
+        super().__init__(wavelet, level, align=True)
+        require(rows > 0, f"rows must be positive, not {rows}")
+        self.rows = rows
+
+    def forward(self, x: Tensor) -> Tensor:
+        bands = (4 * super().forward(x)).asinh()
+        return bands.unsqueeze(3).expand(-1, -1, -1, self.rows, -1).flatten(2, 3)
 
 
 class _Framed(nn.Module):
@@ -80,7 +93,13 @@ class SparseFrames(_Framed):
         return omp(frames, nn.functional.normalize(self.atoms.float(), dim=1), self.max_atoms)
 
 
-_FRONT_ENDS = {"modwpt": Bands, "image": Images, "csscht": HadamardFrames, "omp": SparseFrames}
+_FRONT_ENDS = {
+    "modwpt": Bands,
+    "image": Images,
+    "signed_image": SignedImages,
+    "csscht": HadamardFrames,
+    "omp": SparseFrames,
+}
 
 
 def make_front_end(name: str, settings: dict[str, Any]) -> nn.Module:

@@ -39,7 +39,7 @@ def make_card(task: Any, data: Any = None) -> dict[str, Any]:
         "scd_dl_version": __version__,
         "method": type(task).__name__,
         "model": settings_of(task),
-        "fs": FS,
+        "fs": task.hparams.get("input_fs", FS),
         "classes": task.classes,
         "threshold": float(task.threshold),
         "holds_training_data": task.holds_training_data,

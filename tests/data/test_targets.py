@@ -100,7 +100,7 @@ def test_a_given_split_is_kept_and_validation_comes_from_training(study):
 def test_windows_lie_within_the_excerpt_and_before_any_onset(study, tmp_path):
     lines = (
         "record,subject,A,start_s,end_s,onset_s",
-        "f,p,1,2.5,24,",
+        "f,p,1,2.5 s,24,",
         "f,p,0,0:00:15,,26",
         "a,q,0,0.5,,",
         "b,r,0,0,5,",

@@ -11,6 +11,7 @@ from scd_dl.records.text.table import Row, Table, open_table
 
 FORMAT_VERSION = 1
 REQUIRED = ("record", "subject", "group")
+TIMES = ("onset_s", "start_s", "end_s")
 TARGET = "target "
 """Before a target's name, it gives the key of that cell in a row."""
 _DESIGN = ("event_id", "block", "outcome_days", "split", "start_s", "end_s")
@@ -82,7 +83,7 @@ def read_cohort_rows(
         row = dict.fromkeys(_COLUMNS, "") | dict(zip(columns, cells, strict=False))
         if not any(row[column] for column in REQUIRED) and is_units_row(cells):
             continue
-        row["onset_s"] = re.sub(r"(?<=\d) ?s(ec)?$", "", row["onset_s"])
+        row |= {key: re.sub(r"(?<=\d) ?s(ec)?$", "", row[key]) for key in TIMES if row[key]}
         row = {key: row[key] for key in _COLUMNS} | {k: "".join(cells[i : i + 1]) for k, i in places.items()}
         empty = (key for key, cell in row.items() if cell and key not in REQUIRED and fold(cell) in _EMPTY)
         rows[line] = row | dict.fromkeys(empty, "")
