@@ -13,7 +13,8 @@ _FLAT_MV, _TALLEST_MV = 0.02, 30.0
 _QRS_BAND_HZ, _PIECE_S = (4, 35), 2.5
 # The kurtosis of noise is 3 and that of a wave is less. Beats stand out from the stretches between them.
 _PEAKED = 3.8
-_REACH_S, _MOST_PEAKS, _ALIKE = 0.15, 8, 0.6
+_REACH_S, _MOST_PEAKS, _ALIKE, _BY_CHANCE = 0.15, 8, 0.6, 0.2
+_CYCLE_S, _FAINTEST_MV, _LINE_BINS, _LIKE_A_SINE = (0.25, 2), 0.03, 7, 0.9
 
 
 def lead_faults(raw: np.ndarray) -> list[str]:
@@ -40,11 +41,27 @@ def _still(raw: np.ndarray, pieces: int = 20) -> np.ndarray:
 
 
 def _shows_beats(leads: np.ndarray, fs: float) -> bool:
-    """Whether some lead has peaks throughout, and the leads' shape at those peaks comes again."""
     step = max(1, int(fs / 100))
     reach, pieces = round(_REACH_S * fs / step), max(1, int(leads.shape[1] / fs / _PIECE_S))
     band = band_limit(leads, fs, *_QRS_BAND_HZ)[:, ::step][:, reach:-reach].astype(np.float32)
-    band /= np.maximum(band.std(1, keepdims=True), 1e-9)
+    return _has_like_peaks(band, reach, pieces) or _is_periodic(band, fs / step)
+
+
+def _is_periodic(band: np.ndarray, fs: float) -> bool:
+    """Whether the leads repeat at a heart's rate, as fast wide complexes do, with no calm between them.
+
+    A sine, such as hum, has all that repeats in one line of its spectrum, and does not count.
+    """
+    power = np.square(abs(np.fft.rfft(band, 2 * band.shape[1]))).sum(0)
+    products = np.fft.irfft(power)
+    likeness = products[round(_CYCLE_S[0] * fs) : round(_CYCLE_S[1] * fs)].max() / max(products[0], 1e-12)
+    line = np.convolve(power, np.ones(_LINE_BINS)).max() / max(power.sum(), 1e-12)
+    return bool(band.std() > _FAINTEST_MV and likeness > max(_ALIKE, line / _LIKE_A_SINE))
+
+
+def _has_like_peaks(band: np.ndarray, reach: int, pieces: int) -> bool:
+    """Whether some lead has peaks throughout, and the leads' shape at those peaks comes again."""
+    band = band / np.maximum(band.std(1, keepdims=True), 1e-9)
     size = (band.shape[1] - 2 * reach) // pieces
     power = np.square(band[:, reach : reach + size * pieces]).reshape(len(band), pieces, size)
     kurtosis = np.square(power).mean(2) / np.maximum(np.square(power.mean(2)), 1e-12)
@@ -55,7 +72,8 @@ def _shows_beats(leads: np.ndarray, fs: float) -> bool:
     norms = np.sqrt(np.einsum("ij,ij->i", shapes, shapes)) + 1e-9
     likeness = shapes[peaks] @ shapes.T / norms / norms[peaks, None]
     likeness[np.abs(np.arange(len(shapes)) - peaks[:, None]) <= reach] = 0
-    return bool(np.median(likeness.max(1)) > _ALIKE)
+    # The fewer the leads, the more alike are two stretches of noise by chance.
+    return bool(np.median(likeness.max(1)) > _ALIKE + _BY_CHANCE / len(band) ** 2)
 
 
 def clean_leads(

@@ -15,6 +15,7 @@ import pandas as pd
 import pytest
 import torch
 from lightning.pytorch import Trainer
+from scipy.fft import dct
 from sklearn.metrics import average_precision_score, brier_score_loss, roc_auc_score
 from support import FEW, FRONT_ENDS, QUIET, RESNET
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -24,6 +25,7 @@ from scd_dl.cli.trainer import run_trainer
 from scd_dl.data import CohortData, LeadInputs
 from scd_dl.evaluation.targets import target_metrics
 from scd_dl.inference.attribution import integrated_gradients, lead_effects
+from scd_dl.models.front_ends import make_front_end
 from scd_dl.nn.pooling import binary_cross_entropy
 from scd_dl.simulation.resting import FINDINGS, simulate_resting, write_leads
 from scd_dl.storage import read_model
@@ -98,6 +100,24 @@ def test_the_contract_of_a_network(fit, cli, record, name):
     cli("export", "model", "model.onnx", "--format=onnx")
     [graph] = onnxruntime.InferenceSession("model.onnx").run(["probabilities"], {"leads": x.detach().numpy()})
     np.testing.assert_allclose(graph, expected.detach(), atol=1e-4)
+
+
+@pytest.mark.parametrize("name", FRONT_ENDS)
+def test_a_front_end_works_lead_by_lead(name):
+    x, front_end = (
+        torch.randn(2, 3, 200, generator=torch.Generator().manual_seed(0)),
+        make_front_end(name, {}),
+    )
+    torch.testing.assert_close(front_end(x), torch.cat([front_end(lead) for lead in x.split(1, 1)], 1))
+
+
+def test_front_ends_against_closed_forms():
+    x = torch.randn(1, 1, 200, generator=torch.Generator().manual_seed(0))
+    # The MODWPT keeps the energy, and a code with every cosine is the DCT.
+    bands = make_front_end("signed_image", {})(x)[:, :, ::4].sinh() / 4
+    torch.testing.assert_close(bands.square().sum(), x.square().sum())
+    codes = make_front_end("omp", {"hop": 8, "max_atoms": 8})(x)[0].detach()
+    np.testing.assert_allclose(codes.T, dct(x.reshape(-1, 8).numpy(), norm="ortho"), atol=1e-5)
 
 
 def test_it_learns_and_logs_each_target(fit, cli):
