@@ -59,7 +59,8 @@ def steps(flags: list[str]) -> float:
 
     experiment = _experiment(flags)
     data = experiment.make_data()
-    held, bare = data.dataset("train")[range(STEPS * data.batch_size)], experiment.make_task(data)
+    windows, bare = data.dataset("train"), experiment.make_task(data)
+    held = windows[[k % len(windows) for k in range(STEPS * data.batch_size)]]
     optimizer, marks = torch.optim.AdamW(bare.parameters(), fused=True), []
 
     class TakeTurns(Callback):

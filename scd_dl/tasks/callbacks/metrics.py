@@ -30,20 +30,25 @@ class WindowMetrics(Callback):
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, *args: Any, **kwargs: Any
     ) -> None:
         if isinstance(outputs, pd.DataFrame):
-            self.judged.append(outputs.assign(label=batch.target.cpu().numpy() > 0))
+            self.judged.append(self._with_truth(outputs, batch, pl_module))
 
     on_test_batch_end = on_validation_batch_end
 
     def on_validation_epoch_end(self, trainer: Trainer, task: Any) -> None:
-        self._score(trainer, task, "val")
+        self._gather(trainer, task, "val")
 
     def on_test_epoch_end(self, trainer: Trainer, task: Any) -> None:
-        self._score(trainer, task, "test")
+        self._gather(trainer, task, "test")
 
-    def _score(self, trainer: Trainer, task: Any, part: str) -> None:
-        if not self.judged:
-            return
-        judged, self.judged = pd.concat(gather_ranks(trainer, pd.concat(self.judged))), []
+    def _gather(self, trainer: Trainer, task: Any, part: str) -> None:
+        if self.judged:
+            judged, self.judged = pd.concat(gather_ranks(trainer, pd.concat(self.judged))), []
+            self._score(trainer, task, part, judged)
+
+    def _with_truth(self, judged: pd.DataFrame, batch: Batch, task: Any) -> pd.DataFrame:
+        return judged.assign(label=batch.target.cpu().numpy() > 0)
+
+    def _score(self, trainer: Trainer, task: Any, part: str, judged: pd.DataFrame) -> None:
         label, risk = torch.tensor(judged.label.to_numpy()).long(), torch.tensor(judged.risk.to_numpy())
         flagged = (risk >= float(task.threshold)).long()
         chance = np.where(judged.label, judged.risk, 1 - judged.risk).clip(1e-6)

@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Trainer
 from torchmetrics.functional import classification as metrics
 
 from scd_dl.data.batches import Batch
 from scd_dl.figures import target_curves
 from scd_dl.metrics import TRUTH, auroc, known
+from scd_dl.tasks.callbacks.metrics import WindowMetrics
 from scd_dl.tasks.callbacks.pictures import ends_stage, show_figure, tensorboard_loggers
-from scd_dl.tasks.ranks import gather_ranks, log_epoch
+from scd_dl.tasks.ranks import log_epoch
 
 TARGET_METRICS = tuple(f"val/{name}" for name in ("loss", "auroc", "auprc", "calibration_error"))
 
@@ -28,33 +29,14 @@ def _scores(label: np.ndarray, risk: np.ndarray) -> dict[str, float]:
     return {name: float(value) for name, value in scores.items()}
 
 
-class TargetMetrics(Callback):
+class TargetMetrics(WindowMetrics):
     """Logs `val/auroc` and the like as the mean over the targets, and `val_auroc/A` for each target A."""
 
-    def __init__(self) -> None:
-        self.judged: list[pd.DataFrame] = []
+    def _with_truth(self, judged: pd.DataFrame, batch: Batch, task: Any) -> pd.DataFrame:
+        truths = pd.DataFrame(batch.target.float().cpu().numpy(), judged.index, task.classes)
+        return judged.join(truths.add_prefix(TRUTH))
 
-    def on_validation_batch_end(
-        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, *args: Any, **kwargs: Any
-    ) -> None:
-        if isinstance(outputs, pd.DataFrame):
-            truths = [TRUTH + name for name in pl_module.classes]
-            self.judged.append(
-                outputs.join(pd.DataFrame(batch.target.float().cpu().numpy(), outputs.index, truths))
-            )
-
-    on_test_batch_end = on_validation_batch_end
-
-    def on_validation_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        self._score(trainer, pl_module)
-
-    on_test_epoch_end = on_validation_epoch_end
-
-    def _score(self, trainer: Trainer, task: Any) -> None:
-        if not self.judged:
-            return
-        judged, self.judged = pd.concat(gather_ranks(trainer, pd.concat(self.judged))), []
-        part = "test" if trainer.testing else "val"
+    def _score(self, trainer: Trainer, task: Any, part: str, judged: pd.DataFrame) -> None:
         pairs = {name: known(judged, name) for name in task.classes}
         scores = pd.DataFrame({name: _scores(*pair) for name, pair in pairs.items()})
         log_epoch(task, f"{part}/windows", len(judged))
