@@ -13,6 +13,7 @@ from collections.abc import Sequence
 
 from scd_dl.cli.parser import TRAINER_COMMANDS, add_import, make_parser
 from scd_dl.errors import ScdError
+from scd_dl.garbage import uncollected
 from scd_dl.registry import import_own
 
 
@@ -42,12 +43,9 @@ def _import_torch_stack() -> None:
     """The garbage collector would spend seconds, now and at exit, searching what these imports create."""
     if "torch" not in sys.modules and gc.isenabled():
         _keep_freed_memory()
-        gc.disable()
-        try:
+        with uncollected():
             importlib.import_module("scd_dl.inference")
             gc.freeze()
-        finally:
-            gc.enable()
 
 
 def _run(argv: list[str]) -> int:

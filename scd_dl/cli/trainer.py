@@ -153,7 +153,7 @@ class TrainerCLI(ConfigCLI):
         name = (self.name or type(self.model).__name__) + ("" if fitting else f"-{self.subcommand}")
         if fitting:
             entries = getattr(getattr(self.datamodule, "cohort", None), "entries", ())
-            self.run = Run.claim(root, name, digest([config, [vars(entry) for entry in entries]]))
+            self.run = Run.claim(root, name, digest([config, [[*vars(entry).values()] for entry in entries]]))
         else:
             self.run = Run.new(root, name)
         if fitting and self.run.checkpoint.is_file():

@@ -9,6 +9,7 @@ from typing import Any
 from scd_dl.cohorts.entry import EVENT, NO_LABEL, Entry
 from scd_dl.cohorts.identities import conventions
 from scd_dl.errors import ScdError, require
+from scd_dl.garbage import uncollected
 from scd_dl.records.leads import fold
 from scd_dl.records.text.cohort_file import REQUIRED, TARGET, TIMES, read_cohort_rows
 from scd_dl.records.text.numbers import clock_seconds, decimal_mark, to_number
@@ -99,6 +100,7 @@ def _entry(
     return entry, faults
 
 
+@uncollected()
 def read_entries(name: str, file: Path, targets: Sequence[str]) -> tuple[list[Entry], Problems, set[int]]:
     """Return a cohort file's entries, the faults of its cells, and the rows that time their event."""
     rows, separator, problems = read_cohort_rows(name, file, targets)

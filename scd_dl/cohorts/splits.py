@@ -59,9 +59,10 @@ def whole_units(subjects: Iterable[str], blocks: Blocks) -> list[list[str]]:
 
 def _shuffled_strata(groups: pd.Series, seed: int | list[int], blocks: Blocks) -> list[list[list[str]]]:
     """The units in random order, divided by the groups that they hold."""
-    rng, group = np.random.default_rng(seed), dict(zip(map(str, groups.index), groups, strict=True))
+    rng = np.random.default_rng(seed)
+    group = dict(zip(map(str, groups.index.tolist()), groups.tolist(), strict=True))
     strata: dict[tuple[str, ...], list[list[str]]] = {}
-    for unit in whole_units(groups.index, blocks):
+    for unit in whole_units(groups.index.tolist(), blocks):
         strata.setdefault(tuple(sorted({group[subject] for subject in unit})), []).append(unit)
     return [[units[i] for i in rng.permutation(len(units))] for _, units in sorted(strata.items())]
 

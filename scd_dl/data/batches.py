@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from scd_dl._compat import old_names
-from scd_dl.data.cache import read_rows, rows_dtype
+from scd_dl.data.cache import expect_bytes, read_rows, rows_dtype
 from scd_dl.errors import require
 from scd_dl.metrics import TRUTH
 from scd_dl.nn.pooling import cross_entropy
@@ -158,6 +158,13 @@ class Windows(Dataset):
     def __len__(self) -> int:
         return len(self.id)
 
+    def expect(self, index: np.ndarray) -> None:
+        """Say that these windows come next, so that the disk works while the model does."""
+        for k in index:
+            path = self.files[self.file[k]]
+            size = math.prod(self.shape) * rows_dtype(path).itemsize
+            expect_bytes(path, self.offset[k] * size, self.count[k] * size)
+
     def __getitem__(self, index: int | np.ndarray) -> Batch:
         chosen = np.atleast_1d(index)
         count = self.count[chosen]
@@ -185,6 +192,7 @@ class WindowSampler(DistributedSampler):
         ranks: Gives the rank of this process, and how many share the windows.
         extra: Gives the number of further windows, after the first `count`, that an epoch may draw from. The
             epoch is no longer for it.
+        expect: Is told of each batch one step ahead.
     """
 
     def __init__(
@@ -194,10 +202,11 @@ class WindowSampler(DistributedSampler):
         shuffle: Callable[[int], list[int]] | None = None,
         ranks: Callable[[], tuple[int, int]] = lambda: (0, 1),
         extra: Callable[[int], int] = lambda epoch: 0,
+        expect: Callable[[np.ndarray], None] | None = None,
     ) -> None:
         # The base class only tells Lightning that the windows are already shared among the ranks.
         self.count, self.batch_size, self.epoch_seed, self.ranks = count, batch_size, shuffle, ranks
-        self.shuffle, self.epoch, self.extra = shuffle is not None, 0, extra
+        self.shuffle, self.epoch, self.extra, self.expect = shuffle is not None, 0, extra, expect
 
     def __len__(self) -> int:
         n, size = self.count, self.ranks()[1]
@@ -210,7 +219,11 @@ class WindowSampler(DistributedSampler):
         if self.epoch_seed:
             np.random.default_rng(self.epoch_seed(self.epoch)).shuffle(order)
         if steps := len(self):
-            yield from map(np.sort, np.array_split(order[rank : self.count : size], steps))
+            batches = np.array_split(order[rank : self.count : size], steps)
+            for batch, following in pairwise([*batches, order[:0]]):
+                if self.expect:
+                    self.expect(following)
+                yield np.sort(batch)
 
 
 def whole_loader(loader: Iterable, gather: Callable[[Any], list[Any]]) -> Iterator[Batch]:

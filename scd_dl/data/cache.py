@@ -1,6 +1,7 @@
 """Prepared windows on disk: the rows of one recording as raw floats, and an index beside them."""
 
 import json
+import os
 import zlib
 from collections.abc import Iterable
 from contextlib import suppress
@@ -62,3 +63,10 @@ def read_rows(path: str, first: int, out: np.ndarray) -> None:
         if file.readinto(out.data) == out.nbytes:
             return
     raise ScdError(f"{path}: this cache entry changed during the run; run again to rebuild it")
+
+
+def expect_bytes(path: str, start: int, size: int) -> None:
+    """Have the disk start on bytes that will soon be read, where the system allows it."""
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError), open(path, "rb", buffering=0) as file:  # noqa: PTH123 (once a window)
+            os.posix_fadvise(file.fileno(), start, size, os.POSIX_FADV_WILLNEED)

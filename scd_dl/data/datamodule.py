@@ -236,7 +236,7 @@ class CohortData(LightningDataModule):
         """Return what the card of a model says about the data that it was trained on."""
         found = {"inputs": self.inputs.to_json(), "cohort": self.summary(), "data": self.settings()}
         encoder = self.inputs.pretrained
-        return found | {"split": asdict(self.split)} | ({"encoder": encoder.card} if encoder else {})
+        return found | {"split": CohortData.state_dict(self)} | ({"encoder": encoder.card} if encoder else {})
 
     def prepare_data(self) -> None:
         # Lightning calls this on one process a machine; the others then find the cache full.
@@ -246,7 +246,7 @@ class CohortData(LightningDataModule):
     def part(self, name: str) -> pd.DataFrame:
         """The labelled windows of `train`, `val` or `test`. Only training has the augmented views."""
         labelled = self.windows[self.windows.label >= 0]
-        windows = labelled[labelled.subject.isin(getattr(self.split, name))]
+        windows = labelled[labelled.subject.astype(object).isin(getattr(self.split, name))]
         return windows if name == "train" else windows[windows.view == 0]
 
     def unlabelled(self) -> pd.DataFrame:
@@ -263,7 +263,9 @@ class CohortData(LightningDataModule):
     def _provenance(self, windows: pd.DataFrame) -> dict[str, Any]:
         provenance = self.provenance()
         # Whichever windows a model is trained on, their subjects count as seen.
-        provenance["split"]["train"] = sorted({*self.split.train, *windows.subject} - {*self.split.val})
+        provenance["split"]["train"] = sorted(
+            {*self.split.train, *windows.subject.tolist()} - {*self.split.val}
+        )
         return provenance
 
     def loader(
@@ -275,9 +277,11 @@ class CohortData(LightningDataModule):
         epochs = getattr(self.trainer and self.trainer.lightning_module, "unlabelled_epochs", 0)
         extra = self.unlabelled() if shuffle and epochs else windows[:0]
         size, rank = batch_size or self.batch_size, partial(ranks, self)
-        sampler = WindowSampler(len(windows), size, epoch_seed, rank, lambda e: len(extra) * (e < epochs))
-        windows = pd.concat([windows, extra])
+        count, windows = len(windows), pd.concat([windows, extra])
         dataset = Windows(windows, self.inputs.shape, self._provenance(windows))
+        # Only leads are likely to outgrow the memory, and a hint costs as much as reading a few features.
+        expect = dataset.expect if isinstance(self.inputs, LeadInputs) else None
+        sampler = WindowSampler(count, size, epoch_seed, rank, lambda e: len(extra) * (e < epochs), expect)
         return make_loader(self, dataset, sampler, self.num_workers if len(windows) else 0)
 
     def train_dataloader(self) -> DataLoader:
@@ -307,7 +311,7 @@ class CohortData(LightningDataModule):
         return self.loader(self.windows[self.windows.view == 0])
 
     def state_dict(self) -> dict[str, Any]:
-        return asdict(self.split)
+        return {part: list(subjects) for part, subjects in vars(self.split).items()}  # asdict takes seconds.
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         subjects = [

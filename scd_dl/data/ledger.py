@@ -21,6 +21,7 @@ from scd_dl.cohorts.entry import Entry
 from scd_dl.data.parallel import in_order
 from scd_dl.errors import listed
 from scd_dl.files import digest, stamp, write_file
+from scd_dl.garbage import uncollected
 from scd_dl.records.parts import files_of
 
 log = logging.getLogger(__name__)
@@ -71,6 +72,7 @@ def noting(entry: Entry) -> Iterator[Note]:
         readers.propagate = True
 
 
+@uncollected()
 def _recall(folder: Path, keys: set[str]) -> dict[str, Note]:
     now, found = cache(stamp), dict[str, Note]()
     for page in sorted(folder.glob("[!.]*.json")):

@@ -1,5 +1,6 @@
 """Cohorts with targets, a split or excerpts, and what their preparation remembers."""
 
+import os
 import shutil
 
 import numpy as np
@@ -199,3 +200,13 @@ def test_augmenting_crops_all_leads_together_and_never_drops_them_all():
     assert there.any(1).all() and not there[:, 2].any() and there.float().mean() < 0.4
     gains = (AugmentLeads(100, gain=0.2)(x)[:, 0, 0]).log()
     assert gains.std() == pytest.approx(0.2 * 1.25**0.5, rel=0.1)
+
+
+@pytest.mark.skipif(not hasattr(os, "posix_fadvise"), reason="the system takes no hints")
+def test_the_disk_is_told_of_the_next_batch_while_this_one_trains(resting, monkeypatch):
+    data, hints = CohortData(LeadInputs(), resting, batch_size=4, targets=["wide_qrs"]), []
+    monkeypatch.setattr(os, "posix_fadvise", lambda file, start, size, _: hints.append((start, size)))
+    batches = iter(data.train_dataloader())
+    next(batches)
+    told, size = sorted(hints), 12 * 1000 * 2
+    assert told == sorted((row * size, size) for row in data.windows.offset[next(batches).id.numpy()])
