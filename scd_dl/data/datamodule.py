@@ -185,10 +185,10 @@ class CohortData(LightningDataModule):
 
     def summary(self) -> dict[str, Any]:
         """What the cohort gave, what was left out and why. It holds no path of this machine."""
-        return dict(self._summary)
+        return dict(self._counts)
 
     @cached_property
-    def _summary(self) -> dict[str, Any]:
+    def _counts(self) -> dict[str, Any]:
         table = self.table[(self.table.view == 0) & (self.table.label >= 0)]
         used = table[table.status == OK]
         labelled = {e.subject for e in self.cohort.entries if e.group != NO_LABEL}.union(

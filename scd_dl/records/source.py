@@ -1,7 +1,7 @@
 """What every reader gives: a `Source` that reads spans on demand, and a `Recording` held in memory."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -60,7 +60,9 @@ class Source:
     beats_s: np.ndarray | None = None
     onset_s: float | None = None
     calibrated: bool = False
-    open_lead: Callable[[str | int], "Source"] | None = None
+    open_lead: Callable[[str | int], "Source"] | None = field(
+        default=None, repr=False
+    )  # It holds private names.
 
     @property
     def duration_s(self) -> float:
