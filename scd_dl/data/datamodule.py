@@ -246,6 +246,7 @@ class CohortData(LightningDataModule):
     def part(self, name: str) -> pd.DataFrame:
         """The labelled windows of `train`, `val` or `test`. Only training has the augmented views."""
         labelled = self.windows[self.windows.label >= 0]
+        # Arrow's strings would convert a hospital's list of subjects one name at a time.
         windows = labelled[labelled.subject.astype(object).isin(getattr(self.split, name))]
         return windows if name == "train" else windows[windows.view == 0]
 

@@ -60,9 +60,8 @@ class Source:
     beats_s: np.ndarray | None = None
     onset_s: float | None = None
     calibrated: bool = False
-    open_lead: Callable[[str | int], "Source"] | None = field(
-        default=None, repr=False
-    )  # It holds private names.
+    # Its repr would show every channel's own name, which may be a person's.
+    open_lead: Callable[[str | int], "Source"] | None = field(default=None, repr=False)
 
     @property
     def duration_s(self) -> float:
