@@ -64,6 +64,8 @@ def _run(argv: list[str]) -> int:
     args, overrides = parser.parse_known_args(argv)
     if overrides and not args.takes_overrides:
         parser.error(f"unrecognized arguments: {' '.join(overrides)}")
+    if args.command == "score" and not (args.recordings or args.covariates or args.model):
+        parser.error("score: the following arguments are required: RECORDING")
     args.overrides = overrides
     if args.takes_overrides:
         args.config, *later = args.config or ["sae"]

@@ -79,6 +79,13 @@ def score(args: Namespace) -> int:
         suffix = args.plot.suffix.lower()
         require(suffix in (".png", ".pdf", ".svg"), f"{args.plot}: must end in .png, .pdf or .svg")
     model, folder = load(args.model, args.device), None
+    if "subject" in model.columns:
+        from scd_dl.cli.people import score_people
+
+        read = partial(_open, args=args, one_lead=model.leads == ["any"])
+        return int(score_people(model, paths, args, read) + len(empty) > 0)  # type: ignore[arg-type]
+    require(not args.covariates, f"{model.name}: takes no --covariates, which are for time-to-event models")
+    require(args.recordings, "name a recording to score")
     score_one: Callable[..., pd.DataFrame] = model.score
     if args.report:
         from scd_dl.inference.report import ReportFolder, check_page, write_report
@@ -186,7 +193,9 @@ def inspect(args: Namespace) -> None:
     from scd_dl.cli.inspection import describe_cohort, describe_recording, is_cohort
 
     require(args.config or not args.targets, "--data.targets needs --config resnet")
-    flags = [f"--data.targets={args.targets}"] * bool(args.targets)
+    require(args.config or not args.covariates, "--data.covariates needs --config cox or --config survival")
+    flags = [f"--data.{name}={value}" for name in ("targets", "covariates") if (value := getattr(args, name))]
+    flags += [f"--data.cohort={args.path}"] * is_cohort(args.path)
     experiment = _experiment(args.config, flags) if args.config else None
     if is_cohort(args.path):
         print(describe_cohort(args.path, experiment, args.base_url))
@@ -236,8 +245,12 @@ def evaluate(args: Namespace) -> None:
 
 def _print_metrics(results: dict, out: Path) -> None:
     from scd_dl.evaluation.metrics import show
+    from scd_dl.evaluation.survival import describe_survival
     from scd_dl.tables import to_markdown
 
+    if "horizon_days" in results:
+        print(f"{_heading(results)}\n{describe_survival(results)}\nreport: {out / 'report.html'}")
+        return
     if "targets" in results:
         rows = results["targets"] | ({"mean": results["mean"]} if len(results["targets"]) > 1 else {})
         table = [

@@ -6,6 +6,7 @@ import pandas as pd
 
 from scd_dl.cli.trainer import run_trainer
 from scd_dl.data.datamodule import SIMULATED_NOTE
+from scd_dl.errors import require
 from scd_dl.evaluation.protocols import quiet_lightning
 from scd_dl.inference import export, load
 from scd_dl.inference.plot import plot_scores
@@ -15,7 +16,10 @@ from scd_dl.training.experiment import Experiment
 
 def run_demo(config: str, cohort: str, out: Path, overrides: list[str]) -> None:
     # This refuses a config that trains no risk model.
-    Experiment.load(config, [flag for flag in overrides if flag.startswith("--config=")])
+    experiment = Experiment.load(config, [flag for flag in overrides if flag.startswith("--config=")])
+    require(
+        not experiment.method.follow_up, f"{config}: has no demo; `scd-dl crossval` reports on such a model"
+    )
     print(f"1/4 Training {config} on {cohort}", flush=True)
     flags = ["--config", config, "--data.cohort", cohort, "--out", str(out), *overrides]
     with quiet_lightning():

@@ -13,7 +13,7 @@ import pandas as pd
 
 from scd_dl.cohorts.cohort import NO_LABEL, MissingOnsets
 from scd_dl.cohorts.opening import split_name
-from scd_dl.data import Inputs
+from scd_dl.data import Inputs, NoInputs
 from scd_dl.data.preprocessing import OK, count_windows, preprocess_windows
 from scd_dl.errors import ScdError, counted, listed
 from scd_dl.inference.annotations import SHORTEST_S, Annotations, annotate
@@ -43,7 +43,7 @@ class _BeatCount(Inputs):
 
 
 def is_cohort(path: str) -> bool:
-    """Return whether `path` names a cohort, or is a file with two of a cohort's three required columns."""
+    """Return whether `path` names a cohort, or is a file with two of a cohort's usual columns."""
     if not Path(path).is_file():
         parts = split_name(path) if path.strip("+ ") == path != "" else []
         return any(part.name or (len(parts) > 1 and is_cohort(str(part.path))) for part in parts)
@@ -51,7 +51,9 @@ def is_cohort(path: str) -> bool:
         return False
     with Path(path).open("rb") as file:
         lines = decode(path, file.read(4096)).lower().splitlines()
-    return any(len({"record", "subject", "group"} & set(re.findall(r"\w+", line))) > 1 for line in lines)
+    return any(
+        len({"record", "subject", "group", "outcome"} & set(re.findall(r"\w+", line))) > 1 for line in lines
+    )
 
 
 def _lines(facts: Mapping[str, object]) -> str:
@@ -121,7 +123,7 @@ def describe_cohort(name: str, experiment: "Experiment | None", base_url: str | 
     data.base_url = base_url or data.base_url
     _read_or_propose(data)
     summary, table, rows = data.summary(), data.table, []
-    table = table if data.targets else table[(table.label >= 0) | (table.group == NO_LABEL)]
+    table = table if data.labels else table[(table.label >= 0) | (table.group == NO_LABEL)]
     of_entry = table.groupby("entry").status.agg(list).to_dict()
     for entry in data.cohort.entries:
         statuses = Counter(
@@ -132,13 +134,14 @@ def describe_cohort(name: str, experiment: "Experiment | None", base_url: str | 
         onset = f"{entry.outcome_days:g} days" if entry.outcome_days else onset
         rows.append((entry.record, entry.subject, entry.group, onset, statuses.pop(OK, 0), counted(statuses)))
     listing = pd.DataFrame(rows, columns=["record", "subject", "group", "onset_s", "windows", "excluded"])
-    if data.targets:
-        truths = pd.DataFrame(
-            [entry.targets for entry in data.cohort.entries], columns=data.targets, dtype="Int64"
-        )
-        listing = pd.concat([listing.drop(columns=["group", "onset_s"]), truths], axis=1)
+    if data.labels:
+        truths = data.labels.of(data.cohort.entries)[data.labels.truths].convert_dtypes()
+        truths.columns = data.targets or [*data.labels.truths[:2], *data.covariates]
+        unused = ["group", "onset_s"] + ["record", "windows", "excluded"] * isinstance(data.inputs, NoInputs)
+        listing = pd.concat([listing.drop(columns=unused), truths], axis=1)
     facts = {key: counted(summary[key]) for key in ("subjects", "windows", "excluded")}
     facts |= {f"target {name}": counted(counts) for name, counts in summary.get("targets", {}).items()}
+    facts |= {"missing": counted(summary["missing"])} if "missing" in summary else {}
     facts["no usable window"] = listed(summary["subjects_without_windows"]) or "none"
     facts["fingerprint"] = summary["fingerprint"]
     note = f"\n{SIMULATED_NOTE}" if summary["simulated"] else ""

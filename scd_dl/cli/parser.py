@@ -82,8 +82,11 @@ def make_parser() -> ArgumentParser:
     )
 
     sub = command("score", "print the risk of each window of recordings, as CSV")
-    sub.add_argument("recordings", nargs="+", metavar="RECORDING", help="files or folders")
+    text = "files or folders; for a time-to-event model, also cohort files"
+    sub.add_argument("recordings", nargs="*", metavar="RECORDING", help=text)
     _model(sub)
+    text = "those of the one person whom a time-to-event model is to score"
+    sub.add_argument("--covariates", action="append", default=[], metavar="age=70,lvef=30", help=text)
     _reading(sub)
     sub.add_argument("--plot", type=Path, metavar="PNG", help="also draw the one recording given")
     text = "also write a page with ECG strips; for many recordings, an index"
@@ -115,6 +118,7 @@ def make_parser() -> ArgumentParser:
     sub.add_argument("path", help=f"a recording, {_COHORT}")
     sub.add_argument("--config", help="judge the windows as this config would")
     sub.add_argument("--targets", "--data.targets", metavar="[A,B]", help="the cohort's columns of labels")
+    sub.add_argument("--covariates", "--data.covariates", metavar="[A,B]", help="its columns of covariates")
     sub.add_argument("--base-url", help=_BASE_URL)
     _reading(sub)
 

@@ -21,7 +21,7 @@ from scd_dl.data import CohortData, Inputs
 from scd_dl.data.pretrained import open_card
 from scd_dl.errors import ScdError, require
 from scd_dl.files import as_path, digest
-from scd_dl.models.backbones import TIMM, find_backbone
+from scd_dl.models.backbones import find_backbone, is_own
 from scd_dl.registry import TASKS, choose, lookup
 from scd_dl.storage import CARD_KEY
 from scd_dl.storage.checkpoint import to_automatic_optimization
@@ -57,7 +57,7 @@ def _as_config(path: str) -> str:
         method = choose(TASKS, card["method"], "task")
         if issubclass(method, ResNetClassifier):
             require("init" not in card["model"], "refused: its settings name another file")
-            if (backbone := card["model"]["backbone"]) and not backbone.startswith(TIMM):
+            if is_own(backbone := card["model"]["backbone"]):
                 find_backbone(backbone)  # Were it absent, the config would have it imported.
         config["model"] = _spec(method, card["model"])
         config["trainer"] = {k: v for k, v in card["training"].get("trainer", {}).items() if k in LIMITS}

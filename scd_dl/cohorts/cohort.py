@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from scd_dl.cohorts.entry import EVENT, NO_LABEL, Entry
+from scd_dl.cohorts.follow_up import Study
 from scd_dl.cohorts.rows import Problems, read_entries
 from scd_dl.cohorts.survey import Facts, Survey, fingerprint, survey_each
 from scd_dl.errors import ScdError, listed, require
@@ -129,11 +130,11 @@ def _with_facts(entry: Entry, facts: Facts, onset_given: bool) -> tuple[Entry, s
     """The entry with its fingerprint and its onset, and what is wrong with its file."""
     name, fault = entry.record, facts.fault.replace(entry.path, entry.record, 1)
     if fault:
-        return (replace(entry, fault=fault), "") if entry.targets and facts.damaged else (entry, fault)
+        return (replace(entry, fault=fault), "") if entry.ungrouped and facts.damaged else (entry, fault)
     onset_s = entry.onset_s
-    if entry.targets or (entry.group == EVENT and not onset_given):
+    if entry.ungrouped or (entry.group == EVENT and not onset_given):
         onset_s = onset_s or facts.onset_s
-        if onset_s is None and not entry.targets:
+        if onset_s is None and not entry.ungrouped:
             fault = (
                 f"no onset: onset_s is empty and {name} has no #vfon comment; `scd-dl inspect` proposes one"
             )
@@ -164,8 +165,8 @@ def check_cohort(
         problems: Those that are known already.
         timed: The rows that say when their event came.
     """
-    problems, named = list(problems or ()), [entry for entry in entries if entry.record]
-    surveyed, entries = list(zip(named, survey(named), strict=True)), []
+    problems, files = list(problems or ()), [entry for entry in entries if entry.record and entry.path]
+    surveyed, entries = list(zip(files, survey(files), strict=True)), [e for e in entries if not e.path]
     for entry, facts in surveyed:
         entry, fault = _with_facts(entry, facts, entry.row in timed)
         entries.append(entry)
@@ -193,9 +194,13 @@ def check_cohort(
 
 
 def read_cohort(
-    path: str | Path, min_subjects: int = 0, targets: Sequence[str] = (), survey: Survey = survey_each
+    path: str | Path,
+    min_subjects: int = 0,
+    targets: Sequence[str] = (),
+    survey: Survey = survey_each,
+    study: Study | None = None,
 ) -> Cohort:
-    """Return the cohort of a cohort file. With `targets`, those columns are its labels in place of `group`.
+    """Return the cohort of a cohort file. Its labels are `targets` or a `study`, or else its `group`.
 
     Raises:
         ScdError: Listing every problem by row, and saying so if there are fewer than `min_subjects` subjects.
@@ -207,7 +212,7 @@ def read_cohort(
             f"{name}: no such cohort file; give a CSV file, `physionet`, `simulated`, "
             "or databases that `scd-dl download --list` shows, joined by +",
         )
-        entries, problems, timed = read_entries(name, file, targets)
+        entries, problems, timed = read_entries(name, file, targets, study)
     return check_cohort(name, entries, survey, min_subjects, problems, timed)
 
 

@@ -1,6 +1,5 @@
 """The people, groups and onsets of each database of the catalogue, as entries of a cohort."""
 
-import csv
 import logging
 import re
 from collections.abc import Callable
@@ -12,7 +11,9 @@ from typing import Any
 from tqdm import tqdm
 
 from scd_dl.cohorts.cohort import EVENT, NO_LABEL, Entry
+from scd_dl.cohorts.follow_up import Study
 from scd_dl.cohorts.identities import ALARM_ONSET_S, conventions
+from scd_dl.cohorts.music import music_follow_up, music_outcomes
 from scd_dl.cohorts.survey import Survey, survey_each
 from scd_dl.errors import ScdError, listed, require
 from scd_dl.files import cache_root
@@ -25,10 +26,6 @@ log = logging.getLogger(__name__)
 
 Label = dict[str, Any]
 """The fields of `Entry` in which a record differs from its database's defaults."""
-
-_MUSIC_DAYS = "Follow-up period from enrollment (days)"
-_MUSIC_COLUMNS = ("Patient ID", _MUSIC_DAYS, "Exit of the study", "Cause of death")
-_MUSIC_DEATHS = {"1": "other-death", "3": EVENT, "6": "pump-failure", "7": "pump-failure"}
 
 
 def _sddb(holding: Holding, record: str) -> Label:
@@ -71,26 +68,6 @@ def _alarm(holding: Holding, record: str) -> Label:
         return {}
     ventricular = re.search(r"^#\s*ventricular", text, re.MULTILINE)
     return {"group": EVENT, "onset_s": ALARM_ONSET_S} if ventricular else {"group": NO_LABEL}
-
-
-def music_outcomes(path: Path) -> dict[str, Label]:
-    """Return the group of each patient in MUSIC's `subject-info.csv`, with the days to a sudden death."""
-    rows = csv.DictReader(path.read_text("latin-1").removeprefix("\xef\xbb\xbf").splitlines(), delimiter=";")
-    missing = [column for column in _MUSIC_COLUMNS if column not in (rows.fieldnames or ())]
-    require(not missing, f"{path}: has no column named {' or '.join(missing)}")
-    outcomes: dict[str, Label] = {}
-    for row in rows:
-        patient, days, leaving, cause = ((row[column] or "").strip() for column in _MUSIC_COLUMNS)
-        if not patient:
-            continue
-        require(cause in ("0", *_MUSIC_DEATHS), f"{path}: {patient} has the unknown cause of death {cause!r}")
-        # Those who were lost to follow-up or had a transplant are not known to have survived.
-        group = _MUSIC_DEATHS.get(cause, "censored" if leaving in ("1", "2") else "chf")
-        outcomes[patient] = {"group": group}
-        if group == EVENT:
-            require(re.fullmatch(r"\d+(,\d+)?", days), f"{path}: {patient} has no follow-up period")
-            outcomes[patient]["outcome_days"] = float(days.replace(",", "."))
-    return outcomes
 
 
 _RULES = {"sddb": _sddb, "cudb": _cudb, "mitdb": _mitdb, "mvtdb": _mvtdb, "challenge-2015": _alarm}
@@ -165,3 +142,30 @@ def database_entries(
     faults = [found.fault for found in surveyed if found.fault]
     require(not faults, listed(faults, "\n  "))
     return [replace(e, fingerprint=found.fingerprint) for e, found in zip(entries, surveyed, strict=True)]
+
+
+def follow_up_entries(
+    name: str,
+    study: Study,
+    base_url: str | None,
+    cache_dir: str | Path | None,
+    folder: Path | None,
+    survey: Survey,
+) -> list[Entry]:
+    """Return an entry for each record, or else each patient, of a database that follows people over time."""
+    require(name == "music", f"{name}: has no follow-up; of the databases, only music has")
+    holding = open_database(name, base_url, cache_dir, folder)
+    with reading(str(holding.folder)):
+        patients = music_follow_up(holding.path(*find_database(name).tables), study.covariates)
+    if study.recordings:
+        entries = database_entries(name, base_url, cache_dir, False, folder, survey)
+    else:
+        people = enumerate(((f"{name}/{each}", f"{name}-{each}") for each in patients), 1)
+        entries = [
+            Entry(record, "", who, "", source=name, row=row, person=who) for row, (record, who) in people
+        ]
+    return [
+        replace(entry, group=NO_LABEL, outcome_days=None, follow_up=own)
+        for entry in entries
+        if (own := patients.get(Path(entry.record).name))
+    ]

@@ -2,11 +2,20 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from scd_dl.records import Source, open_recording
 from scd_dl.records.remote.physionet import open_remote
 
 EVENT, NO_LABEL = "scd", "unlabelled"
+
+
+class FollowUp(NamedTuple):
+    """How many `days` a person was followed, the `outcome` that ended it, and their `covariates`."""
+
+    days: float
+    outcome: str
+    covariates: tuple[float | str | None, ...]
 
 
 @dataclass(frozen=True)
@@ -36,7 +45,8 @@ class Entry:
         excerpt: The start and the end in seconds of the only stretch to take windows from.
         targets: 1, 0 or None (unknown) for each target that was asked for.
         duration_s: Its length, once a cohort file's checks have opened it.
-        fault: Why it cannot be read. Only a cohort with targets keeps such a recording, to report it.
+        fault: Why it cannot be read. Only a cohort without groups keeps such a recording, to report it.
+        follow_up: That of its subject, if it was asked for. A study without recordings has an empty `path`.
     """
 
     record: str
@@ -62,6 +72,17 @@ class Entry:
     targets: tuple[int | None, ...] = ()
     duration_s: float = 0.0
     fault: str = ""
+    follow_up: FollowUp | None = None
+
+    @property
+    def ungrouped(self) -> bool:
+        """Whether its labels are targets or follow-up, and not its `group`."""
+        return bool(self.targets or self.follow_up)
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """Its `excerpt`, cut off at any onset."""
+        return self.excerpt[0], min(self.excerpt[1], self.onset_s or math.inf, self.end_s or math.inf)
 
     @property
     def reading(self) -> tuple[object, ...]:

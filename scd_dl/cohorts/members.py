@@ -51,6 +51,13 @@ def _training_cohorts(card: dict[str, Any]) -> Iterator[dict[str, Any]]:
     yield from card.get("pretraining", ())
 
 
+def _without_recordings(card: dict[str, Any], entries: list[Entry], name: str) -> set[str]:
+    """Who was in a cohort of covariates alone: by the names in a checkpoint, or else by the cohort's own."""
+    if split := card.get("split"):
+        return {entry.subject for entry in entries} & {*split["train"], *split["val"]}
+    return {entry.subject for entry in entries if card["cohort"]["name"] == name and entry.split != "test"}
+
+
 def training_overlap(card: dict[str, Any], entries: Iterable[Entry], name: str = "") -> Overlap:
     """Return who among `entries` was in the cohort of a model, or in one that it was pretrained on.
 
@@ -60,6 +67,10 @@ def training_overlap(card: dict[str, Any], entries: Iterable[Entry], name: str =
     """
     entries, subjects, sources, checked = list(entries), set(), set(), True
     for cohort in _training_cohorts(card):
+        if cohort.get("members") == [] and cohort is card["cohort"]:
+            subjects |= _without_recordings(card, entries, name)
+            checked &= bool(card.get("split"))
+            continue
         trained = set(cohort.get("sources") or _RELEASED_SOURCES.get(cohort.get("fingerprint", ""), ()))
         members = set(cohort.get("members") or ())
         same_name = not members and not trained and bool(name) and cohort.get("name") == name

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from scd_dl.cohorts import music
 from scd_dl.cohorts.cohort import (
     NO_LABEL,
     Cohort,
@@ -16,11 +17,13 @@ from scd_dl.cohorts.cohort import (
     read_cohort,
     subject_problems,
 )
-from scd_dl.cohorts.databases import database_entries
+from scd_dl.cohorts.databases import database_entries, follow_up_entries
+from scd_dl.cohorts.follow_up import Study, check_outcomes, follow_up_problems, harmonised
 from scd_dl.cohorts.resting import resting_entries
 from scd_dl.cohorts.survey import Survey, survey_each
 from scd_dl.errors import require
 from scd_dl.records.remote.catalogue import CATALOGUE
+from scd_dl.simulation.follow_up import COVARIATES, simulate_follow_up_cohort
 from scd_dl.simulation.people import Simulation, simulate_cohort
 from scd_dl.simulation.resting import FINDINGS, simulate_resting_cohort
 
@@ -94,6 +97,11 @@ def usual_targets(cohort: str | Path) -> list[str]:
     return list(FINDINGS if name == "simulated" else CATALOGUE[name].targets if name in CATALOGUE else ())
 
 
+def usual_covariates(cohort: str | Path) -> list[str]:
+    """Return the covariates of the `simulated` follow-up or of `music`; else none."""
+    return list({"simulated": COVARIATES, "music": music.COVARIATES}.get(split_name(cohort)[0].name, ()))
+
+
 def _without_repeats(entries: list[Entry]) -> list[Entry]:
     """The first of each recording that is listed twice. Different excerpts of a person all stay."""
     seen: set[tuple[object, ...]] = set()
@@ -129,6 +137,7 @@ def open_cohort(
     simulation: Simulation | None = None,
     targets: Sequence[str] = (),
     survey: Survey = survey_each,
+    study: Study | None = None,
 ) -> Cohort:
     """Return the cohort that a name stands for, with one identity for each person in it.
 
@@ -143,6 +152,7 @@ def open_cohort(
         simulation: What `simulated` stands for.
         targets: The columns to read as labels, in place of `group`.
         survey: Opens the recordings, to check them.
+        study: The follow-up to read as labels, in place of `group`.
 
     Raises:
         ScdError: If a part cannot be read, or the parts contradict each other.
@@ -151,6 +161,14 @@ def open_cohort(
     fewest = min_subjects if len(parts) == 1 else 0
 
     def read(part: Part) -> Cohort:
+        folder = part.path and part.path.absolute()
+        if not part.name:
+            return read_cohort(part.path or "", fewest, targets, survey, study)
+        if study and part.name == "simulated":
+            return read_cohort(simulate_follow_up_cohort(cache_dir=cache_dir), fewest, (), survey, study)
+        if study:
+            entries = follow_up_entries(part.name, study, base_url, cache_dir, folder, survey)
+            return Cohort(part.name, tuple(entries), simulated=False)
         if part.name == "physionet":
             require(not targets, "physionet: has groups and no targets; leave out --data.targets")
             return physionet_cohort(base_url, cache_dir, beats)
@@ -158,9 +176,6 @@ def open_cohort(
             return read_cohort(simulate_resting_cohort(cache_dir=cache_dir), fewest, targets, survey)
         if part.name == "simulated":
             return read_cohort(simulate_cohort(simulation or Simulation(), cache_dir), fewest, (), survey)
-        if not part.name:
-            return read_cohort(part.path or "", fewest, targets, survey)
-        folder = part.path and part.path.absolute()
         if targets:
             return check_cohort(
                 part.name, resting_entries(part.name, targets, base_url, cache_dir, folder), survey
@@ -168,13 +183,20 @@ def open_cohort(
         entries = database_entries(part.name, base_url, cache_dir, beats, folder, survey)
         return Cohort(part.name, tuple(entries), simulated=False)
 
+    fault = f"{cohort!s}: a time-to-event model has no use for an {WITHOUT_LABELS} part"
+    require(not (study and any(part.prefix for part in parts)), fault)
     # Of a recording that is listed twice the first is kept, so labelled parts go first.
     parts.sort(key=lambda part: part.prefix)
     cohorts = [_without_labels(read(part)) if part.prefix else read(part) for part in parts]
+    for part in cohorts:
+        check_outcomes(short_name(part.name), part.entries)
     if len(cohorts) == 1 and parts[0].name not in CATALOGUE:
         return cohorts[0]
     entries = _without_repeats(merge_people([entry for part in cohorts for entry in part.entries]))
     entries = [replace(entry, row=row) for row, entry in enumerate(entries, 1)]
     problems = [text for _, text in subject_problems(entries, lambda entry: entry.record)]
+    if study:
+        entries = harmonised(entries)
+        problems += [text for _, text in follow_up_problems(entries, study)]
     require(not problems, "\n  ".join([f"{cohort!s}: its parts disagree:", *problems]))
     return Cohort(str(cohort), tuple(entries), any(part.simulated for part in cohorts))

@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from scd_dl.cohorts.entry import EVENT, NO_LABEL, Entry
+from scd_dl.cohorts.follow_up import Study, follow_up_problems, harmonised, read_follow_up
 from scd_dl.cohorts.identities import conventions
 from scd_dl.errors import ScdError, require
 from scd_dl.garbage import uncollected
 from scd_dl.records.leads import fold
-from scd_dl.records.text.cohort_file import REQUIRED, TARGET, TIMES, read_cohort_rows
-from scd_dl.records.text.numbers import clock_seconds, decimal_mark, to_number
+from scd_dl.records.text.cohort_file import ASKED, REQUIRED, TIMES, read_cohort_rows
+from scd_dl.records.text.numbers import clock_seconds, decimal_mark, read_number
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +23,7 @@ Problems = list[tuple[int, str]]
 _NUMBER_COLUMNS = (*TIMES, "fs", "outcome_days")
 _PARTS = {"train": "train", "training": "train", "test": "test", "testing": "test"}
 _PARTS |= dict.fromkeys(("val", "valid", "validation"), "val")
-_ANSWERS: dict[str, int | None] = {"": None}
+_ANSWERS: dict[str, int | None] = {"": None, "none": None}
 _ANSWERS |= dict.fromkeys(("0", "0.0", "0,0", "0.00", "0,00", "false", "no"), 0)
 _ANSWERS |= dict.fromkeys(("1", "1.0", "1,0", "1.00", "1,00", "true", "yes"), 1)
 
@@ -34,12 +35,7 @@ def _number(column: str, cell: str, mark: str | None) -> float | None:
         require(cell.count(":") > 1, f"{column} {cell!r} could be hours or minutes; write H:MM:SS")
         value = clock_seconds(cell)
     else:
-        value = to_number(cell, mark or ".")
-        require(
-            mark or value == to_number(cell, ","),
-            f"{column} {cell!r} could hold a decimal mark or a thousands mark; write it ungrouped, "
-            "and not with three decimals",
-        )
+        value = read_number(column, cell, mark)
     if value is None or not (0 < value < math.inf or (value == 0 and column == "start_s")):
         form = "seconds or H:MM:SS after the start" if column in TIMES else "a positive number"
         raise ScdError(f"{column} {cell!r} is not {form}")
@@ -57,11 +53,21 @@ def _group_faults(row: dict[str, str], group: str) -> list[str]:
     return faults
 
 
+def _required(targets: Sequence[str], study: Study | None) -> Sequence[str]:
+    return ["subject"] if study and not study.recordings else REQUIRED[: 2 if targets or study else 3]
+
+
 def _entry(
-    line: int, row: dict[str, str], folder: Path, mark: str | None, targets: Sequence[str]
+    line: int,
+    row: dict[str, str],
+    folder: Path,
+    mark: str | None,
+    targets: Sequence[str],
+    study: Study | None,
 ) -> tuple[Entry, list[str]]:
     """The row as an entry, and what is wrong with its cells."""
-    faults = [f"{column} is empty" for column in REQUIRED[: 2 if targets else 3] if not row[column]]
+    required = _required(targets, study)
+    faults = [f"{column} is empty" for column in required if not row[column]]
     fields: dict[str, Any] = {}
     for column in _NUMBER_COLUMNS:
         try:
@@ -71,12 +77,17 @@ def _entry(
     excerpt = fields.pop("start_s", 0) or 0.0, fields.pop("end_s", 0) or math.inf
     if excerpt[0] >= excerpt[1]:
         faults.append(f"end_s {row['end_s']} is not after start_s {row['start_s']}")
-    group = NO_LABEL if targets else fold(row["group"]).replace("unlabeled", NO_LABEL)
-    faults += [] if targets else _group_faults(row, group)
+    group = fold(row["group"]).replace("unlabeled", NO_LABEL) if "group" in required else NO_LABEL
+    faults += _group_faults(row, group) if "group" in required else []
+    if study:
+        fields["follow_up"], more = read_follow_up(
+            {name: row[ASKED + name] for name in study.columns}, mark, study
+        )
+        faults += more
     split = _PARTS.get(fold(row["split"]), "")
     if row["split"] and not split:
         faults.append(f"split {row['split']!r} is not train, val or test")
-    cells = {name: fold(row[TARGET + name]) for name in targets}
+    cells = {name: fold(row[ASKED + name]) for name in targets}
     faults += [
         f"{name} is {cell!r}, and not 1, 0 or empty" for name, cell in cells.items() if cell not in _ANSWERS
     ]
@@ -85,7 +96,7 @@ def _entry(
     fields |= {key: row[column] for key, column in (("event", "event_id"), ("block", "block")) if row[column]}
     entry = Entry(
         record=row["record"],
-        path=path,
+        path=path if "record" in required else "",
         subject=row["subject"],
         group=group,
         annotator=row["annotator"] or None,
@@ -101,16 +112,23 @@ def _entry(
 
 
 @uncollected()
-def read_entries(name: str, file: Path, targets: Sequence[str]) -> tuple[list[Entry], Problems, set[int]]:
+def read_entries(
+    name: str, file: Path, targets: Sequence[str], study: Study | None
+) -> tuple[list[Entry], Problems, set[int]]:
     """Return a cohort file's entries, the faults of its cells, and the rows that time their event."""
-    rows, separator, problems = read_cohort_rows(name, file, targets)
+    asked = study.columns if study else targets
+    rows, separator, problems = read_cohort_rows(name, file, asked, _required(targets, study))
     if (parts := {fold(row["split"]) for row in rows.values()} - {""}) and not parts & set(_PARTS):
         log.warning(f"{name}: its column split is ignored, since no cell of it is train, val or test")
         rows = {line: row | {"split": ""} for line, row in rows.items()}
-    mark = decimal_mark((row[key] for row in rows.values() for key in _NUMBER_COLUMNS if row[key]), separator)
+    numbers = [*_NUMBER_COLUMNS, *(ASKED + column for column in asked if study)]
+    mark = decimal_mark((row[key] for row in rows.values() for key in numbers if row[key]), separator)
     entries = []
     for line, row in rows.items():
-        entry, faults = _entry(line, row, file.parent, mark, targets)
+        entry, faults = _entry(line, row, file.parent, mark, targets, study)
         entries.append(entry)
         problems += [(line, fault) for fault in faults]
+    if study:
+        entries = harmonised(entries)
+        problems += follow_up_problems(entries, study)
     return entries, problems, {line for line, row in rows.items() if row["onset_s"] or row["outcome_days"]}

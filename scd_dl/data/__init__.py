@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from scd_dl.data.inputs.base import Inputs
 from scd_dl.data.inputs.beats import BeatInputs
+from scd_dl.data.inputs.cox import NoInputs
 from scd_dl.data.inputs.fusion import FusionInputs
 from scd_dl.data.inputs.hrv import HRVInputs
 from scd_dl.data.inputs.resnet import LeadInputs
@@ -29,6 +30,7 @@ __all__ = [
     "ImageInputs",
     "Inputs",
     "LeadInputs",
+    "NoInputs",
     "RhythmInputs",
     "Selection",
     "StripData",

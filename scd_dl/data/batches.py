@@ -14,13 +14,14 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 from scd_dl._compat import old_names
 from scd_dl.data.cache import expect_bytes, read_rows, rows_dtype
 from scd_dl.errors import require
+from scd_dl.incidence import COVARIATE, DAYS, OUTCOME
 from scd_dl.metrics import TRUTH
 from scd_dl.nn.pooling import cross_entropy
 
 __getattr__ = old_names(__name__)
 
 _WHOSE = ("subject", "person", "group", "source", "block")
-_ABOUT = (*_WHOSE, "label", "view", "entry", "start_s", "minutes_to_onset")
+_ABOUT = (*_WHOSE, "label", "view", "entry", "start_s", "minutes_to_onset", DAYS, OUTCOME)
 
 
 class Batch:
@@ -148,7 +149,9 @@ class Windows(Dataset):
         self.files = list(files)
         self.offset, self.count = windows.offset.to_numpy(), windows["count"].to_numpy()
         self.target, self.id = windows.target.to_numpy(), windows.index.to_numpy()
-        self.about = {name: windows[name].to_numpy() for name in _ABOUT if name in windows}
+        self.about = {
+            name: windows[name].to_numpy() for name in windows if name in _ABOUT or name.startswith(COVARIATE)
+        }
         labelled = self.target >= 0
         counts = np.bincount(self.target[labelled].astype(int), self.count[labelled], 1)
         self.class_weights = torch.tensor(counts.mean() / np.maximum(counts, 1), dtype=torch.float32)
@@ -173,7 +176,9 @@ class Windows(Dataset):
         x = np.empty((len(window), *self.shape), rows_dtype(self.files[file[0]]))
         # Windows that follow each other in a file are read together.
         apart = (file[1:] != file[:-1]) | (offset[1:] != offset[:-1] + count[:-1])
-        for first, stop in pairwise([0, *(np.flatnonzero(apart) + 1).tolist(), len(chosen)]):
+        for first, stop in pairwise(
+            [0, *(np.flatnonzero(apart) + 1).tolist(), len(chosen)] if x.size else []
+        ):
             read_rows(self.files[file[first]], offset[first], x[edges[first] : edges[stop]])
         target, ids = torch.from_numpy(self.target[chosen]), torch.from_numpy(self.id[chosen])
         about = {name: values[chosen] for name, values in self.about.items()}
@@ -226,6 +231,30 @@ class WindowSampler(DistributedSampler):
                 yield np.sort(batch)
 
 
+class PersonSampler(WindowSampler):
+    """Gives batches of `batch_size` people, each with a few of their windows, drawn anew in every epoch.
+
+    A day's recording thus weighs no more than a strip, and needs no more memory.
+
+    Args:
+        subjects: Whose each window is.
+        options: The other arguments of `WindowSampler`.
+    """
+
+    MOST_WINDOWS = 4
+
+    def __init__(self, subjects: pd.Series, *options: Any) -> None:
+        self.places = list(subjects.groupby(subjects).indices.values())
+        super().__init__(len(self.places), *options)
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        rng = np.random.default_rng(self.epoch_seed(self.epoch) if self.epoch_seed else 0)
+        for people in super().__iter__():
+            yield np.sort(
+                np.concatenate([rng.permutation(self.places[i])[: self.MOST_WINDOWS] for i in people])
+            )
+
+
 def whole_loader(loader: Iterable, gather: Callable[[Any], list[Any]]) -> Iterator[Batch]:
     """Yield the batches of all ranks from a loader, leaving alone any pass over it that is under way.
 
@@ -234,7 +263,8 @@ def whole_loader(loader: Iterable, gather: Callable[[Any], list[Any]]) -> Iterat
         gather: Collects a value from every rank.
     """
     if isinstance(loader, DataLoader) and isinstance(loader.sampler, WindowSampler):
-        in_order = WindowSampler(loader.sampler.count, loader.sampler.batch_size)
+        count = len(loader.dataset) if isinstance(loader.sampler, PersonSampler) else loader.sampler.count  # type: ignore[arg-type]
+        in_order = WindowSampler(count, loader.sampler.batch_size)
         yield from map(loader.dataset.__getitem__, in_order)
         return
     if isinstance(loader, DataLoader) and loader.persistent_workers:  # Its passes share one iterator.

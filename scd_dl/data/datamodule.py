@@ -14,18 +14,21 @@ from torch.utils.data import DataLoader
 from scd_dl._compat import OldMember, old_names
 from scd_dl.cohorts import splits
 from scd_dl.cohorts.cohort import NO_LABEL, Cohort, Entry
+from scd_dl.cohorts.follow_up import Study
 from scd_dl.cohorts.members import membership
-from scd_dl.cohorts.opening import absolute_name, open_cohort, short_name, usual_targets
+from scd_dl.cohorts.opening import absolute_name, open_cohort, short_name, usual_covariates, usual_targets
 from scd_dl.cohorts.selection import Selection
 from scd_dl.cohorts.splits import Split, subject_blocks, subject_groups
-from scd_dl.data.batches import Windows, WindowSampler
+from scd_dl.data.batches import PersonSampler, Windows, WindowSampler
 from scd_dl.data.inputs.base import Inputs
+from scd_dl.data.inputs.cox import NoInputs
 from scd_dl.data.inputs.resnet import LeadInputs
+from scd_dl.data.labels import Targets, TimeToEvent
 from scd_dl.data.loaders import make_loader, ranks
+from scd_dl.data.lots import prepare_lots
 from scd_dl.data.prepare import Recipe, prepare, survey
 from scd_dl.data.preprocessing import OK
 from scd_dl.data.pretrained import open_card
-from scd_dl.data.targets import check_learnable, count_targets, prepare_targets
 from scd_dl.errors import counted, listed, require
 from scd_dl.files import cache_root, digest
 from scd_dl.signal import FS
@@ -56,6 +59,9 @@ class CohortData(LightningDataModule):
         num_workers: Processes that read batches from the cache while the model trains.
         targets: Columns of the cohort to learn, in place of its groups. With `LeadInputs`, `simulated` and
             the databases of resting ECGs have their own by default.
+        follow_up: Learn from the columns `follow_up_days` and `outcome`, in place of the groups.
+        covariates: Columns that a model of follow-up reads too. `simulated` and `music` have their own by
+            default.
 
     Examples:
         >>> from scd_dl.data import BeatInputs
@@ -81,6 +87,8 @@ class CohortData(LightningDataModule):
         base_url: str | None = None,
         num_workers: int = 0,
         targets: list[str] | None = None,
+        follow_up: bool = False,
+        covariates: list[str] | None = None,
     ) -> None:
         super().__init__()
         require(batch_size > 0, "batch_size must be positive")
@@ -91,13 +99,26 @@ class CohortData(LightningDataModule):
         self.seed, self.workers, self.cache_dir, self.base_url = seed, workers, cache_dir, base_url
         self.num_workers, self.min_subjects = num_workers, 0
         on_leads = isinstance(inputs, LeadInputs)
-        self.targets = list(usual_targets(cohort) if on_leads and targets is None else targets or ())
+        self.targets = list(
+            usual_targets(cohort) if on_leads and targets is None and not follow_up else targets or ()
+        )
+        self.covariates = list(
+            usual_covariates(cohort) if follow_up and covariates is None else covariates or ()
+        )
+        self.study = Study(tuple(self.covariates), recordings=on_leads) if follow_up else None
+        self.labels = (
+            TimeToEvent(self.study) if self.study else Targets(self.targets) if self.targets else None
+        )
+        fault = "covariates and NoInputs are for follow-up, with --config cox or --config survival"
+        require(follow_up or not (covariates or isinstance(inputs, NoInputs)), fault)
+        fault = "a model of follow-up takes LeadInputs or NoInputs, and no targets"
+        require(not follow_up or (isinstance(inputs, LeadInputs | NoInputs) and not targets), fault)
         require(len(set(self.targets)) == len(self.targets), f"targets names a column twice: {self.targets}")
         require(on_leads or not self.targets, "this method learns groups; targets need --config resnet")
         require(
             not (on_leads and views), "LeadInputs has no views, as its batches are changed on their device"
         )
-        require(self.targets or inputs.window_s % 1 == 0, "without targets, window_s must be a whole number")
+        require(self.labels or inputs.window_s % 1 == 0, "without targets, window_s must be a whole number")
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *_: Any, **changes: Any) -> Self:
@@ -117,7 +138,7 @@ class CohortData(LightningDataModule):
 
     @property
     def classes(self) -> list[str]:
-        return self.targets or self.selection.classes
+        return ["scd", "other death"] if self.study else self.targets or self.selection.classes
 
     @property
     def multilabel(self) -> bool:
@@ -138,7 +159,9 @@ class CohortData(LightningDataModule):
             partial(survey, recipe=self.recipe, workers=self.workers),
         )
         place = self.base_url, self.cache_dir
-        return open_cohort(self.cohort_name, *place, beats, self.min_subjects, plan, self.targets, check)
+        return open_cohort(
+            self.cohort_name, *place, beats, self.min_subjects, plan, self.targets, check, self.study
+        )
 
     @cached_property
     def recipe(self) -> Recipe:
@@ -153,8 +176,8 @@ class CohortData(LightningDataModule):
     @cached_property
     def table(self) -> pd.DataFrame:
         """Every selected window, usable or not, prepared on first use."""
-        if self.targets:
-            return prepare_targets(self.entries, self.targets, self.recipe, self.workers)
+        if self.labels:
+            return prepare_lots(self.entries, self.labels.of(self.entries), self.recipe, self.workers)
         table = prepare(self.entries, self.recipe, self.workers)
         wanted = f"a wanted window of {self.inputs.window_s} s"
         require(len(table), f"{self.cohort_name}: no recording holds {wanted}")
@@ -206,18 +229,25 @@ class CohortData(LightningDataModule):
             "filled_samples": int(used.filled.sum()),
             **membership(entry for entry in self.entries if self.given_parts.get(entry.subject) != "test"),
         }
-        if not self.targets:
+        if not self.labels:
             return summary
-        counts = {"subjects": {"labelled": used.subject.nunique()}, "windows": {"labelled": len(used)}}
-        return summary | counts | {"targets": count_targets(used, self.targets)}
+        if self.study:  # People without recordings differ in nothing else.
+            summary["fingerprint"] = digest(
+                [summary["fingerprint"], table[self.labels.truths].to_csv(index=False)]
+            )
+        return summary | {"windows": {"labelled": len(used)}} | self.labels.summary(used)
 
     def report(self) -> None:
         """Log the summary."""
         summary = self.summary()
         if summary["simulated"]:
             log.warning(SIMULATED_NOTE)
-        for key in ("subjects", "windows", "excluded"):
+        for key in (
+            ("subjects",) if isinstance(self.inputs, NoInputs) else ("subjects", "windows", "excluded")
+        ):
             log.info("%s: %s: %s", summary["name"], key, counted(summary[key]))
+        if missing := {name: count for name, count in summary.get("missing", {}).items() if count}:
+            log.info("%s: missing, and imputed: %s", summary["name"], counted(missing))
         for name, counts in summary.get("targets", {}).items():
             log.info("%s: recordings by %s: %s", summary["name"], name, counted(counts))
         if unused := summary["subjects_without_windows"]:
@@ -230,6 +260,7 @@ class CohortData(LightningDataModule):
             "selection": json.loads(json.dumps(asdict(self.selection))),
             **{k: getattr(self, k) for k in ("views", "batch_size", "val_fraction", "test_fraction", "seed")},
             **({"targets": self.targets} if isinstance(self.inputs, LeadInputs) else {}),
+            **({"follow_up": True, "covariates": self.covariates} if self.study else {}),
         }
 
     def provenance(self) -> dict[str, Any]:
@@ -283,12 +314,15 @@ class CohortData(LightningDataModule):
         # Only leads are likely to outgrow the memory, and a hint costs as much as reading a few features.
         expect = dataset.expect if isinstance(self.inputs, LeadInputs) else None
         sampler = WindowSampler(count, size, epoch_seed, rank, lambda e: len(extra) * (e < epochs), expect)
+        if shuffle and self.study:
+            sampler = PersonSampler(windows.subject, size, epoch_seed, rank)
         return make_loader(self, dataset, sampler, self.num_workers if len(windows) else 0)
 
     def train_dataloader(self) -> DataLoader:
         windows = self.part("train")
-        check_learnable(windows, self.targets, self.cohort_name)
-        for target, name in enumerate([] if self.targets else self.classes):
+        if self.labels:
+            self.labels.check(windows, self.entries, self.cohort_name)
+        for target, name in enumerate([] if self.labels else self.classes):
             require(
                 (windows.target == target).any(),
                 f"{self.cohort_name}: the training subjects have no usable window of class {name!r}; "

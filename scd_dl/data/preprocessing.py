@@ -38,15 +38,18 @@ def count_windows(source: Source, window_s: float) -> int:
 
 
 def window_starts(
-    source: Source, inputs: Inputs, start_s: float = 0, end_s: float = math.inf
+    source: Source, inputs: Inputs, start_s: float = 0, end_s: float = math.inf, minutes: int | None = None
 ) -> tuple[list[float], float]:
     """The starts of the whole windows in a span of a waveform, and their length.
 
     A span that is shorter than a window gives one window of its own length, if the inputs allow that.
+    With `minutes`, at most that much is taken, spread evenly over the span.
     """
     length_s = min(end_s, source.duration_s) - start_s
     if count := max(0, int((length_s + 1e-6) // inputs.window_s)):
-        return [round(start_s + k * inputs.window_s, 6) for k in range(count)], inputs.window_s
+        taken = min(count, max(1, int(60 * minutes // inputs.window_s)) if minutes else count)
+        places = ((2 * k + 1) * count // (2 * taken) for k in range(taken))
+        return [round(start_s + k * inputs.window_s, 6) for k in places], inputs.window_s
     return ([start_s], length_s) if length_s >= inputs.shortest_s else ([], inputs.window_s)
 
 

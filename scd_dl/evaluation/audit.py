@@ -312,7 +312,7 @@ def audit(
     unknown = sorted(asked - set(QUESTIONS))
     require(not unknown, f"unknown questions {', '.join(unknown)}; choose from {', '.join(QUESTIONS)}")
     require(permutations >= 2, "give at least 2 permutations")
-    recorders.check_one_lead(experiment.data["inputs"], experiment.make_data().targets, "the audit")
+    recorders.check_one_lead(experiment.data["inputs"], experiment.make_data().labels, "the audit")
     context_min = experiment.data["selection"].context_min or _CONTEXT_MIN
     experiment = experiment.vary(selection={"context_min": context_min})
     protocol = Protocol("kfold", folds)

@@ -11,11 +11,11 @@ from scd_dl.cohorts.members import pretraining_warning
 from scd_dl.data import CohortData
 from scd_dl.data.preprocessing import OK
 from scd_dl.errors import require
+from scd_dl.evaluation.labelled import write_labelled
 from scd_dl.evaluation.metrics import summarise
 from scd_dl.evaluation.protocols import Protocol
 from scd_dl.evaluation.report import render_report
 from scd_dl.evaluation.sources import aligned, aligned_auroc, by_source, unusable
-from scd_dl.evaluation.targets import write_target_results
 from scd_dl.evaluation.workspace import RESULTS_VERSION, Workspace, versions
 from scd_dl.files import write_file, write_json
 from scd_dl.tables import to_csv
@@ -61,8 +61,8 @@ def write_results(
     findings: list[dict[str, Any]] | None = None,
 ) -> dict[str, Any]:
     """Write metrics.json, the CSVs and report.html, and return the metrics."""
-    if data.targets:
-        return write_target_results(folder, run, data, predictions)
+    if data.labels:
+        return write_labelled(folder, run, data, predictions)
     excluded = data.table[(data.table.view == 0) & (data.table.label >= 0) & (data.table.status != OK)]
     return write_tables(folder, run, predictions, excluded, findings, data)
 

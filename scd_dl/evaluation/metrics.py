@@ -6,7 +6,7 @@ With several repeats, a metric is computed on each repeat's pooled predictions a
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -72,6 +72,19 @@ def subject_weights(table: pd.DataFrame) -> pd.DataFrame:
         draws = np.vstack([np.ones(n), rng.multinomial(n, np.full(n, 1 / n), RESAMPLES)])
         parts.append(pd.DataFrame(draws[:, unit], columns=members.index))
     return pd.concat(parts, axis=1)
+
+
+def row_weights(table: pd.DataFrame) -> Iterator[np.ndarray]:
+    """Yield how often each row is drawn: once, and then in each resample of subjects, or of their blocks.
+
+    They come one at a time, since those of a whole hospital would not fit in memory together.
+    """
+    table = with_blocks(table)
+    unit = table.groupby([table.block, table.subject.where(table.block == "", "")]).ngroup().to_numpy()
+    rng, count = np.random.default_rng(0), unit.max() + 1
+    yield np.ones(len(table))
+    for _ in range(RESAMPLES):
+        yield np.bincount(rng.integers(count, size=count), minlength=count)[unit].astype(float)
 
 
 def estimate(draws: np.ndarray) -> Estimate:

@@ -16,6 +16,7 @@ from scd_dl.cohorts.opening import open_cohort, short_name
 from scd_dl.cohorts.selection import Selection
 from scd_dl.cohorts.splits import given_parts
 from scd_dl.data import CohortData
+from scd_dl.data.labels import check_horizon
 from scd_dl.data.parallel import in_order
 from scd_dl.data.prepare import join_windows, select_windows, with_origin
 from scd_dl.data.preprocessing import OK, count_windows
@@ -24,13 +25,13 @@ from scd_dl.errors import require
 from scd_dl.evaluation import recorders
 from scd_dl.evaluation.alarms import alarm_figures
 from scd_dl.evaluation.crossval import describe_cohort, write_tables
-from scd_dl.evaluation.protocols import COLUMNS, WHOSE
-from scd_dl.evaluation.targets import write_target_results
+from scd_dl.evaluation.labelled import write_labelled
+from scd_dl.evaluation.protocols import COLUMNS
 from scd_dl.evaluation.workspace import RESULTS_VERSION, Workspace
 from scd_dl.files import digest
 from scd_dl.inference import Model, load
-from scd_dl.inference.targets import TargetModel
-from scd_dl.metrics import CHANCE, TRUTH
+from scd_dl.inference.batched import BatchModel, TargetModel
+from scd_dl.inference.survival import SurvivalModel
 
 log = logging.getLogger(__name__)
 
@@ -56,18 +57,20 @@ def _score_entry(entry: Entry, model: Model, selection: Selection) -> pd.DataFra
     return None if table is None else with_origin(table.assign(view=0), entry)
 
 
-def _predict_targets(model: TargetModel, data: CohortData) -> pd.DataFrame:
+def _predict_labelled(model: BatchModel, data: CohortData) -> pd.DataFrame:
+    assert data.labels
     windows = data.windows
     require(
         len(windows),
         f"{data.cohort_name}: the model can judge none of its windows; `scd-dl inspect` says why",
     )
     batches = tqdm(data.loader(windows), "Scoring", leave=False, unit="batch", delay=1, disable=None)
-    chances = np.concatenate([model.probabilities(batch.x) for batch in batches])
-    require(np.isfinite(chances).all(), f"{model.name}: the model gave probabilities that are not finite")
-    columns = ["repeat", "fold", *WHOSE, *(TRUTH + name for name in data.targets)]
-    judged = pd.DataFrame(chances, windows.index, data.targets).add_prefix(CHANCE)
-    return windows.assign(repeat=0, fold=0)[columns].join(judged)
+    values = np.concatenate([model.infer(batch.x) for batch in batches]).reshape(
+        len(windows), len(model.outputs)
+    )
+    require(np.isfinite(values).all(), f"{model.name}: the model gave values that are not finite")
+    table, results = model.conclude(windows, pd.DataFrame(values, windows.index, model.outputs))
+    return table.assign(repeat=0, fold=0)[["repeat", "fold", *data.labels.shown, *results]]
 
 
 def _warnings(overlap: Overlap, everybody: int, unseen: bool) -> list[str]:
@@ -122,24 +125,21 @@ def evaluate(
 
     Returns:
         The content of metrics.json. Beside the figures of `crossval` it holds `alarms`, `warnings`,
-        `training_overlap`, and `recorder` if that was asked for. A model with targets has no `alarms`.
+        `training_overlap`, and `recorder` if that was asked for. Only a model of groups has `alarms`.
     """
     if model is None or isinstance(model, str | Path):
         title, model = title or model_title(model), load(model)
     selection, name = selection or model_selection(model), short_name(cohort)
+    options: dict[str, Any] = {"workers": workers, "cache_dir": cache_dir, "base_url": base_url}
+    if isinstance(model, SurvivalModel):
+        options |= {"follow_up": True, "covariates": model.covariates}
     targets = model.targets if isinstance(model, TargetModel) else []
+    data = CohortData(model.inputs, str(cohort), selection, targets=targets, **options)
     if recorder:
-        recorders.check_one_lead(model.inputs, targets, "--recorder")
-    place: dict[str, Any] = {"workers": workers, "cache_dir": cache_dir, "base_url": base_url}
-    data = CohortData(model.inputs, str(cohort), selection, targets=targets, **place)
-    found = (
-        data.cohort
-        if targets
-        else open_cohort(cohort, base_url, cache_dir, beats=not model.inputs.needs_waveform)
-    )
-    entries = [
-        entry for entry in selection.entries(found.entries, name) if targets or entry.group != NO_LABEL
-    ]
+        recorders.check_one_lead(model.inputs, data.labels, "--recorder")
+    beats = not model.inputs.needs_waveform
+    found = data.cohort if data.labels else open_cohort(cohort, base_url, cache_dir, beats)
+    entries = [e for e in selection.entries(found.entries, name) if data.labels or e.group != NO_LABEL]
     overlap, parts = training_overlap(model.card, entries, name), given_parts(entries)
     if overlap.subjects and "test" in parts.values():
         log.info(
@@ -156,14 +156,19 @@ def evaluate(
 
     method = model.card.get("method")
     config = {"method": method, "threshold": model.threshold, "selection": asdict(selection)}
+    if data.study:
+        config = {"method": method, "model": model.card["model"]}
     listed = digest(
-        [[e.record, e.subject, e.group, e.onset_s, e.fingerprint, e.excerpt, e.targets] for e in entries]
+        [
+            [e.record, e.subject, e.group, e.onset_s, e.fingerprint, e.excerpt, e.follow_up or e.targets]
+            for e in entries
+        ]
     )
     identity = {"model": digest(model.card), "config": config, "cohort": listed, "recorder": recorder}
     Workspace.check(out, identity, overwrite)
 
     leaks = bool(overlap.subjects) and not unseen
-    description = "a finished model" + f" at its own threshold of {model.threshold:.3g}" * (not targets)
+    description = "a finished model" + f" at its own threshold of {model.threshold:.3g}" * (not data.labels)
     if unseen and overlap.subjects:
         description += f", without the {len(overlap.subjects)} people whom it was trained on"
     run: dict[str, Any] = {
@@ -174,11 +179,15 @@ def evaluate(
         "training_overlap": asdict(overlap),
         "warnings": warnings,
     }
-    if isinstance(model, TargetModel):
+    if isinstance(model, BatchModel):
         data.entries = entries
         data.report()
-        predictions, run["cohort"] = _predict_targets(model, data), describe_cohort(data)
-        return write_target_results(Workspace(out, identity, overwrite).folder, run, data, predictions)
+        if isinstance(model, SurvivalModel):
+            check_horizon(data.windows, model.horizon_days, name)
+        predictions, run["cohort"] = _predict_labelled(model, data), describe_cohort(data)
+        return write_labelled(
+            Workspace(out, identity, overwrite).folder, run, data, predictions, model.network
+        )
 
     scored = in_order(partial(_score_entry, model=model, selection=selection), entries, workers)
     progress = tqdm(scored, "Scoring", len(entries), leave=False, unit="record", delay=1, disable=None)

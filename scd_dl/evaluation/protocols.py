@@ -20,7 +20,7 @@ from scd_dl.cohorts.cohort import EVENT, NO_LABEL
 from scd_dl.cohorts.splits import subject_blocks, subject_groups
 from scd_dl.data import CohortData, LeadInputs
 from scd_dl.errors import require
-from scd_dl.metrics import CHANCE, TRUTH
+from scd_dl.metrics import CHANCE
 from scd_dl.storage import read_checkpoint
 from scd_dl.tasks import BaseTask
 from scd_dl.training.config import as_list, blaming_settings, epoch_limit
@@ -37,8 +37,6 @@ PROTOCOLS = {
 }
 _FIRST_COLUMNS = ["subject", "group", "record", "start_s", "minutes_to_onset", "label", "risk", "threshold"]
 COLUMNS = [*_FIRST_COLUMNS, "source", "end_s", "entry", "event", "block"]
-WHOSE = ["subject", "record", "start_s", "end_s", "source", "block", "entry"]
-"""The columns that say which window it is, in the predictions of a model with targets."""
 
 
 @dataclass(frozen=True)
@@ -105,6 +103,7 @@ class Protocol:
         """Return `data` with the things that this protocol keeps apart in the `subject` column."""
         windows = data.windows
         if self.leaks:
+            require(not data.study, f"protocol {self.name} parts a person's windows, which this model pools")
             windows = windows[windows.label >= 0]
             unit = windows.record + "@" + windows.start_s.astype(str)
             if self.name == "random-beats":
@@ -205,15 +204,14 @@ def fit_fold(experiment: Experiment, data: CohortData, fold: Fold) -> tuple[Base
 def predict_windows(
     fitted: tuple[BaseTask, Trainer], data: CohortData, windows: pd.DataFrame, fold: Fold
 ) -> pd.DataFrame:
-    """Return a row of predictions for each of `windows`, in order, from the result of `fit_fold`."""
+    """Return a row of predictions for each of `windows` or of their people, from the result of `fit_fold`."""
     task, trainer = fitted
     size = data.batch_size if isinstance(data.inputs, LeadInputs) else 256  # Each of those makes many crops.
     with quiet_lightning():
         judged = pd.concat(trainer.predict(task, data.loader(windows, batch_size=size)))
-    table = windows.drop(columns=judged.columns, errors="ignore").join(judged)
-    table = table.assign(subject=windows.person, repeat=fold.repeat, fold=fold.number)
-    truths = [TRUTH + name for name in data.targets]
-    columns = [*WHOSE, *truths, *judged] if truths else [*COLUMNS, "target", *judged.columns[:-2]]
+    table, results = task.conclude(windows, judged)
+    table = table.assign(subject=table.person, repeat=fold.repeat, fold=fold.number)
+    columns = [*data.labels.shown, *results] if data.labels else [*COLUMNS, "target", *results[:-2]]
     return table[["repeat", "fold", *columns]].reset_index(drop=True)
 
 
@@ -226,7 +224,7 @@ def predict_fold(
     """
     windows = data.windows[(data.windows.view == 0) & (data.windows.group != NO_LABEL)]
     strangers = ~windows.subject.isin(subject_groups(windows).index) & (windows.group != EVENT)
-    windows = windows[windows.subject.isin(fold.test) | (strangers & (not data.targets))]
+    windows = windows[windows.subject.isin(fold.test) | (strangers & (not data.labels))]
     if fold.source is not None:
         windows = windows[windows.source == fold.source]
     table = predict_windows(fitted or fit_fold(experiment, data, fold), data, windows, fold)

@@ -23,10 +23,10 @@ WINDOWS_EACH = 4
 _SHIFT, _FLIPS = 0.1, 0.2
 
 
-def check_one_lead(inputs: Inputs, targets: object, what: str) -> None:
+def check_one_lead(inputs: Inputs, labels: object, what: str) -> None:
     """Raise `ScdError` for a model whose recorder cannot be changed, or that has no risk to compare."""
     one_lead = not isinstance(inputs, LeadInputs) or inputs.leads == [ANY_LEAD]
-    require(one_lead and not targets, f"{what} is for a model of a cohort's groups that reads any one lead")
+    require(one_lead and not labels, f"{what} is for a model of a cohort's groups that reads any one lead")
 
 
 def scan_windows(model: Model, source: Source, starts_s: list[float]) -> pd.DataFrame:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from scd_dl.data import CohortData
 from scd_dl.data.datamodule import SIMULATED_NOTE
-from scd_dl.errors import listed
+from scd_dl.errors import counted, listed
 from scd_dl.evaluation import charts
 from scd_dl.evaluation.alarms import describe_alarms
 from scd_dl.evaluation.metrics import show
@@ -40,7 +40,7 @@ def render(template: str, results: dict[str, Any], **values: Any) -> str:
     """Return a page about these results, with every value escaped."""
     loader = PackageLoader("scd_dl.evaluation", ".")
     environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
-    environment.filters |= {"cell": cell, "listed": listed}
+    environment.filters |= {"cell": cell, "listed": listed, "counted": counted, "show": show}
     config = yaml.safe_dump(results["config"], sort_keys=False, default_flow_style=None)
     page = environment.get_template(template)
     return page.render(r=results, config=config, simulated_note=SIMULATED_NOTE, **values)

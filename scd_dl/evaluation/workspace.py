@@ -17,13 +17,14 @@ from scd_dl.data.source_hash import code_digest
 from scd_dl.errors import require
 from scd_dl.evaluation.protocols import Fold, Protocol, fit_fold, predict_fold, predict_windows
 from scd_dl.files import digest, write_file, write_json
+from scd_dl.incidence import COVARIATE, DAYS
 from scd_dl.metrics import TRUTH
 from scd_dl.training.experiment import Experiment
 
 log = logging.getLogger(__name__)
 
 RESULTS_VERSION = 1
-_TABLES = ("predictions.csv", "context.csv", "excluded.csv")
+_TABLES = ("predictions.csv", "context.csv", "excluded.csv", "hazard_ratios.csv")
 _OUTPUTS = (*_TABLES, "metrics.json", "report.html", "audit.json", "reproduction.json", "reproduction.md")
 
 
@@ -136,7 +137,8 @@ def _rows(windows: pd.DataFrame) -> int:
     """A hash of what the windows are and whose, wherever the cache lies."""
     who = ["subject", "group", "source", "block", "event", "entry", "record"]
     table = windows[[*who, "start_s", "minutes_to_onset", "label", "target"]]
-    if truths := [name for name in windows if name.startswith(TRUTH)]:  # Their files hold many recordings.
+    if truths := [name for name in windows if name.startswith((TRUTH, COVARIATE, DAYS))]:
+        # The files of such a cohort hold many recordings each.
         return int(pd.util.hash_pandas_object(windows[[*table, *truths, "content"]]).sum())
     names = {file: Path(file).name for file in windows.file.unique()}
     return int(pd.util.hash_pandas_object(table.assign(file=windows.file.map(names))).sum())

@@ -36,6 +36,7 @@ from scd_dl.inference.arrests import RhythmNamer
 from scd_dl.inference.building import build, make_task, planned_epochs
 from scd_dl.inference.signals import as_source, check_beats, check_rate, check_samples, warn_of_wrong_rate
 from scd_dl.inference.tails import has_tail, judge_tail, report_tail
+from scd_dl.models.cox import Cox
 from scd_dl.nn.pooling import class_probabilities, pool_rows
 from scd_dl.records import Recording, Source
 from scd_dl.signal.labelling import Seconds
@@ -355,9 +356,11 @@ def load(model: str | Path | None = None, device: str = "cpu") -> Model:
         raise ScdError(f"{path}: damaged model: its settings and weights do not fit together") from error
     if card["cohort"].get("simulated"):
         log.warning("%s: trained on SIMULATED data; its risks say nothing about patients", path)
-    from scd_dl.inference.targets import TargetModel  # It builds on this module.
-
-    kind = TargetModel if card["model"].get("multilabel") and isinstance(inputs, LeadInputs) else Model
+    kind: type[Model] = Model
+    if isinstance(getattr(module, "network", module), Cox):
+        from scd_dl.inference.survival import SurvivalModel as kind  # These build on this module.
+    elif card["model"].get("multilabel") and isinstance(inputs, LeadInputs):
+        from scd_dl.inference.batched import TargetModel as kind
     loaded = kind(card, inputs, to_device(module, device).eval(), path.name)
     loaded._hands_on_beats = model is None
     return loaded

@@ -17,7 +17,9 @@ from scd_dl.inference.signals import check_beats, check_rate, check_samples
 from scd_dl.inference.tails import has_tail, judge_tail, report_tail
 from scd_dl.records import Source
 
-_ONE_RISK = "a monitor follows the risk of one lead, and this model has targets or several leads; use score"
+_ONE_RISK = (
+    "a monitor follows one lead's risk, and this model has targets, several leads or a horizon; use score"
+)
 Event = dict[str, Any]
 
 
@@ -81,7 +83,9 @@ class Monitor:
         self, model: Model | str | Path | None = None, fs: float | None = None, alarm: Alarm | None = None
     ) -> None:
         model = model if isinstance(model, Model) else load(model)
-        require(len(model.leads) < 2 and "risk" in model.columns, f"{model.name}: {_ONE_RISK}")
+        require(
+            len(model.leads) < 2 and {"start_s", "risk"} <= set(model.columns), f"{model.name}: {_ONE_RISK}"
+        )
         self.model = model.beats_model if fs == 0 else model
         needs_waveform = self.model.inputs.needs_waveform
         require(fs != 0 or not needs_waveform, "this model needs a waveform, not beat times")

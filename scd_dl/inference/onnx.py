@@ -14,8 +14,9 @@ from scd_dl.data import ImageInputs, LeadInputs
 from scd_dl.data.preprocessing import Preprocessor
 from scd_dl.data.pretrained import PretrainedEncoder
 from scd_dl.errors import ScdError, require
+from scd_dl.inference.batched import TargetModel
 from scd_dl.inference.model import Model
-from scd_dl.inference.targets import TargetModel
+from scd_dl.inference.survival import SurvivalModel
 from scd_dl.models.encoder import probabilities
 from scd_dl.signal import FS
 from scd_dl.simulation.people import simulate_ecg
@@ -41,6 +42,33 @@ class Graph(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         logits = self.network(self.front(x))
         return logits.sigmoid() if self.multilabel else 1 - logits.softmax(-1)[:, 0]
+
+
+class SurvivalGraph(nn.Module):
+    """People's codes (B, covariates) and windows (B, W, leads, n) to their risk (B,). One may be absent."""
+
+    def __init__(self, model: SurvivalModel) -> None:
+        super().__init__()
+        self.network = model.network
+
+    def forward(self, first: Tensor, second: Tensor | None = None) -> Tensor:
+        if (leads := first if second is None else second).ndim == 2:
+            return self.network(first)
+        evidence = self.network.evidence(leads.flatten(0, 1)).unflatten(0, leads.shape[:2]).mean(1)
+        return self.network(evidence[:, :0] if second is None else first, evidence)
+
+
+def _people(model: SurvivalModel) -> dict[str, Tensor]:
+    """Graph inputs of four people, the first of whom has no known covariate."""
+    covariates, examples = model.network.covariates, {}
+    if model.covariates:
+        codes = torch.zeros(4, len(model.covariates))
+        codes[1:, covariates.column] = torch.where(covariates.level > 0, 1, covariates.mean)
+        codes[0] = torch.nan
+        examples["covariates"] = codes
+    if model.leads:
+        examples["leads"] = torch.stack([(windows := _examples(model)), windows.roll(1, 0)], 1)
+    return examples
 
 
 def _examples(model: Model) -> Tensor:
@@ -71,14 +99,16 @@ class EncoderGraph(nn.Module):
         return probabilities(self.network(x))
 
 
-def _plan(model: Model | PretrainedEncoder) -> tuple[nn.Module, Tensor, str, str]:
-    """The graph, examples of its input, and the names of its input and output."""
+def _plan(model: Model | PretrainedEncoder) -> tuple[nn.Module, dict[str, Tensor], str]:
+    """The graph, examples of its inputs by name, and the name of its output."""
     if isinstance(model, PretrainedEncoder):
         windows = simulate_ecg(240, FS, ill=True)[0][:, 0].reshape(4, -1)
-        return EncoderGraph(model).eval(), torch.from_numpy(windows).float(), "windows", "labels"
+        return EncoderGraph(model).eval(), {"windows": torch.from_numpy(windows).float()}, "labels"
+    if isinstance(model, SurvivalModel):
+        return SurvivalGraph(model).eval(), _people(model), "risk"
     name = "windows" if isinstance(model.inputs, ImageInputs) else model.task.row_name
     output = "probabilities" if isinstance(model, TargetModel) else "risk"
-    return Graph(model).eval(), _examples(model), name, output
+    return Graph(model).eval(), {name: _examples(model)}, output
 
 
 def write_onnx(model: Model | PretrainedEncoder, path: Path) -> None:
@@ -88,19 +118,21 @@ def write_onnx(model: Model | PretrainedEncoder, path: Path) -> None:
     )
     import onnxruntime
 
-    graph, examples, name, output = _plan(model)
+    graph, examples, output = _plan(model)
+    axes = {name: {0: "batch"} | ({1: "windows"} if x.ndim == 4 else {}) for name, x in examples.items()}
+    dims = {axis: torch.export.Dim(axis) for axis in ("batch", "windows")}
     for noisy in ("torch.onnx", "onnxscript", "onnx_ir"):
         logging.getLogger(noisy).setLevel(logging.ERROR)
     with torch.no_grad(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        expected = graph(examples).numpy()
+        expected = graph(*examples.values()).numpy()
         try:
             program = torch.onnx.export(
                 graph,
-                (examples[:3],),
-                input_names=[name],
+                tuple(x[:3] for x in examples.values()),
+                input_names=list(examples),
                 output_names=[output],
-                dynamic_shapes=({0: torch.export.Dim("batch")},),
+                dynamic_shapes=tuple({i: dims[axis] for i, axis in own.items()} for own in axes.values()),
                 verbose=False,
             )
         except torch.onnx.OnnxExporterError as failure:  # A user's own network may not be a fixed graph.
@@ -110,16 +142,24 @@ def write_onnx(model: Model | PretrainedEncoder, path: Path) -> None:
     for node in proto.graph.node:  # The exporter notes the source file of each operation, with its path.
         del node.metadata_props[:]
     proto.metadata_props.add(key="scd_dl", value=json.dumps(public_card(model.card)))
+    if isinstance(model, SurvivalModel):
+        proto.metadata_props.add(key="scd_dl_levels", value=json.dumps(model.network.covariates.levels))
     content = proto.SerializeToString()
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 3
     session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
     error = max(
-        np.abs(session.run(None, {name: examples[:size].numpy()})[0] - expected[:size]).max()
-        for size in (1, len(examples))
+        np.abs(
+            session.run(None, {name: x[:size].numpy() for name, x in examples.items()})[0] - expected[:size]
+        ).max()
+        for size in (1, len(expected))
     )
     require(error <= TOLERANCE, f"ONNX Runtime and torch differ by {error:.1e}, so nothing was written")
     sizes = ",".join(f" {size}" for size in expected.shape[1:])
-    message = "input %r: float32 (batch, %s); output %r: (batch,%s); within %.0e of torch"
-    log.info(message, name, ", ".join(map(str, examples.shape[1:])), output, sizes, error)
+    shapes = {
+        name: ", ".join(axes[name].get(i, str(n)) for i, n in enumerate(x.shape))
+        for name, x in examples.items()
+    }
+    inputs = "".join(f"input {name!r}: float32 ({shape}); " for name, shape in shapes.items())
+    log.info("%soutput %r: (batch,%s); within %.0e of torch", inputs, output, sizes, error)
     path.write_bytes(content)

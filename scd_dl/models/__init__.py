@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 from torch import nn
 
+from scd_dl.models.cox import cox_regression
 from scd_dl.models.csscht import hadamard_classifier
 from scd_dl.models.endtoend import end_to_end_classifier
 from scd_dl.models.fusion import fusion_classifier
@@ -16,6 +17,7 @@ from scd_dl.models.linear import weighted_sum
 from scd_dl.models.resnet import resnet_classifier
 from scd_dl.models.sae import stacked_autoencoder
 from scd_dl.models.sparse import sparse_dictionaries
+from scd_dl.models.survival import survival_network
 from scd_dl.models.transfer import transfer_classifier
 
 # By the name of the task's class. Each takes that class's arguments.
@@ -30,4 +32,6 @@ NETWORKS: dict[str, Callable[..., nn.Module]] = {
     "TrendClassifier": weighted_sum,
     "RhythmClassifier": weighted_sum,
     "ResNetClassifier": resnet_classifier,
+    "CoxRegression": cox_regression,
+    "SurvivalNetwork": survival_network,
 }

@@ -10,7 +10,12 @@ from torch import nn
 from scd_dl.errors import ScdError, require
 from scd_dl.registry import IMPORT_HINT
 
-TIMM = "timm/"
+TIMM, RESIDUAL, ENCODER = "timm/", "resnet", "encoder"
+
+
+def is_own(name: str | None) -> bool:
+    """Return whether a backbone's name is that of a user's class."""
+    return name is not None and name not in (RESIDUAL, ENCODER) and not name.startswith(TIMM)
 
 
 def class_name(kind: type) -> str:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from scd_dl.errors import ScdError, require
-from scd_dl.models.backbones import make_backbone
+from scd_dl.models.backbones import RESIDUAL, make_backbone
 from scd_dl.models.front_ends import make_front_end
 
 # The residual network's first layer brings any rate down to about this.
@@ -176,7 +176,7 @@ def resnet_classifier(
         def backbone(example: Tensor) -> nn.Module:
             if given is not None:
                 return given
-            if settings["backbone"]:
+            if settings["backbone"] not in (None, RESIDUAL):
                 return make_backbone(settings["backbone"], example.shape[1], settings["backbone_args"])
             dims = example.ndim - 2
             stride = max(1, round(fs / getattr(front_end, "hop", 1) / _STEM_HZ)) if dims == 1 else 2

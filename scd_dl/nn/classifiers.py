@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from scd_dl.errors import ScdError, require
 from scd_dl.nn._runtime import (
@@ -17,32 +17,20 @@ from scd_dl.nn._runtime import (
     rows_at_once,
     widest_float,
 )
+from scd_dl.nn.fitted import Fitted
 
 # Inputs meet stored samples a tile at a time, so memory grows with neither.
 _STORED_TILE = 4096
 
 
-class _Fitted(nn.Module):
-    """Holds `samples` (count, d). Its buffers take their shapes from the state that is loaded."""
+class _Fitted(Fitted):
+    """Holds `samples` (count, d)."""
 
     samples: Tensor
 
     def __init__(self) -> None:
         super().__init__()
         self.register_buffer("samples", torch.zeros(0, 0))
-
-    def _load_from_state_dict(
-        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
-    ) -> None:
-        loaded = {name: state_dict[prefix + name] for name in self._buffers if prefix + name in state_dict}
-        self._store(**loaded)
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-
-    def _store(self, **tensors: Tensor) -> None:
-        # Tensors made in inference mode could not be loaded into afterwards.
-        with torch.inference_mode(False):
-            for name, tensor in tensors.items():
-                setattr(self, name, tensor.detach().to(self.samples.device, copy=True).contiguous())
 
     def _tiles(self, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
         for start in range(0, len(self.samples), _STORED_TILE):

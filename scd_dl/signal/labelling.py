@@ -8,9 +8,9 @@ from scd_dl.records.labels import BEAT_KINDS
 
 FRAME_S = 1 / 16
 N, S, V = range(len(BEAT_KINDS))
-_BEAT_THRESHOLD = 0.4
+BEAT_THRESHOLD = 0.4
 # Two beats are more than this many frames apart, which allows 240 a minute.
-_REFRACTORY_FRAMES = 3
+REFRACTORY_FRAMES = 3
 _DEAD_STEPS = 8.5
 TOLERANCE_S = 0.15
 
@@ -85,9 +85,9 @@ def dead_seconds(x: np.ndarray, edges: np.ndarray) -> np.ndarray:
 
 def pick_beats(probabilities: np.ndarray) -> Beats:
     """The peaks of the beat channel of `probabilities` (8, T), timed to a few milliseconds."""
-    reach = _REFRACTORY_FRAMES
+    reach = REFRACTORY_FRAMES
     bump = np.concatenate([np.zeros(reach), probabilities[0], np.zeros(reach)])
-    at = np.flatnonzero(bump > _BEAT_THRESHOLD)
+    at = np.flatnonzero(bump > BEAT_THRESHOLD)
     around = bump[at[:, None] + np.arange(-reach, reach + 1)]
     peak = around.argmax(1) == reach
     frames = at[peak] - reach

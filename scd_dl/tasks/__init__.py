@@ -3,6 +3,7 @@
 from scd_dl._compat import old_names
 from scd_dl._compat.tasks import keep_released_members
 from scd_dl.tasks.base import BaseTask
+from scd_dl.tasks.cox import CoxRegression
 from scd_dl.tasks.csscht import HadamardClassifier
 from scd_dl.tasks.encoder import EncoderTask
 from scd_dl.tasks.endtoend import EndToEndClassifier
@@ -15,11 +16,13 @@ from scd_dl.tasks.sae import StackedAutoencoder
 from scd_dl.tasks.scheduled import ScheduledTask
 from scd_dl.tasks.sparse import SparseDictionaries
 from scd_dl.tasks.stages import MultiStageTask
+from scd_dl.tasks.survival import SurvivalNetwork
 from scd_dl.tasks.transfer import TransferClassifier
 from scd_dl.tasks.trend import TrendClassifier
 
 __all__ = [
     "BaseTask",
+    "CoxRegression",
     "EncoderTask",
     "EndToEndClassifier",
     "Experiment",
@@ -34,6 +37,7 @@ __all__ = [
     "SparseDictionaries",
     "StackedAutoencoder",
     "StagedTask",
+    "SurvivalNetwork",
     "Task",
     "TransferClassifier",
     "TrendClassifier",

@@ -40,6 +40,7 @@ class BaseTask(LightningModule):
         uses_validation: False if it decides nothing on validation subjects, so that folds need none.
         training_settings: The arguments that may differ from a checkpoint's, as its weights still fit.
         multilabel: Whether it learns a cohort's targets, and not its groups.
+        follow_up: Whether it learns a time to event.
         row_name: What the rows are called, which names the input of an ONNX graph.
     """
 
@@ -47,7 +48,7 @@ class BaseTask(LightningModule):
     threshold: Tensor
     total_epochs: Any = None
     stage_starts: Any = ()
-    unlabelled_epochs, multilabel = 0, False
+    unlabelled_epochs, multilabel, follow_up = 0, False, False
     loss_tag: Any = "train"
     weight_decay, holds_training_data, uses_validation = 0.0, False, True
     training_settings: ClassVar[tuple[str, ...]] = ("epochs", "lr", "weight_decay")
@@ -101,6 +102,10 @@ class BaseTask(LightningModule):
         columns = [f"votes_{name}" for name in self.classes]
         table = pd.DataFrame(votes.cpu().numpy(), batch.id.cpu().numpy(), columns)
         return table.assign(risk=risk.cpu().numpy(), threshold=float(self.threshold))
+
+    def conclude(self, windows: pd.DataFrame, judged: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+        """Return `windows` with their results from `predict_windows`, and the names of those columns."""
+        return windows.drop(columns=judged.columns, errors="ignore").join(judged), list(judged)
 
     def restore(self, card: dict[str, Any]) -> None:
         """Take from a card how far training went, and on whom."""

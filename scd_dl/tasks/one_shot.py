@@ -87,6 +87,7 @@ class OneShotTask(BaseTask, abstract=True):
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if self.in_one_go:
             optimizer.zero_grad()
+        super().on_before_optimizer_step(optimizer)
 
     def validation_step(self, batch: Batch) -> Any:
         return None if self._held else super().validation_step(batch)

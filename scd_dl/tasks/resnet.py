@@ -12,9 +12,9 @@ from scd_dl.data.batches import Batch
 from scd_dl.data.transforms import AugmentLeads
 from scd_dl.errors import ScdError, require
 from scd_dl.metrics import CHANCE
-from scd_dl.models.backbones import TIMM, class_name, make_backbone
+from scd_dl.models.backbones import RESIDUAL, TIMM, class_name, make_backbone
 from scd_dl.models.front_ends import FrontEnd
-from scd_dl.models.resnet import LeadNetwork, resnet_classifier
+from scd_dl.models.resnet import resnet_classifier
 from scd_dl.nn.pooling import binary_cross_entropy
 from scd_dl.storage import find_model, read_model
 from scd_dl.tasks.base import BaseTask
@@ -81,7 +81,8 @@ class ResNetClassifier(BaseTask):
         torch.Size([5, 2])
     """
 
-    network: LeadNetwork
+    network: Any
+    make_network: Any = staticmethod(resnet_classifier)
     uses_validation = False
     row_name = "leads"
     training_settings = ("lr", "weight_decay", "dropout", "freeze_epochs", "noise_mv", "gain", "drop_leads")
@@ -123,37 +124,45 @@ class ResNetClassifier(BaseTask):
         self.multilabel, self.weight_decay, self.init = multilabel, weight_decay, init
         self.metric_names = TARGET_METRICS if multilabel else self.metric_names
         self.ancestor, weights = read_model(find_model(init)) if init else ({}, {})
-        self._settle(self.ancestor)
+        self._settle(
+            self.ancestor, dict(self.hparams) | {"backbone": backbone, "backbone_args": backbone_args}
+        )
         require(
             module is None or self.hparams["members"] == 1, "for several members, give the backbone's class"
         )
-        self.network = resnet_classifier(given=module, **self.hparams)
+        self.network = self.make_network(given=module, **self.hparams)
         self.augment = AugmentLeads(self.network.crop, noise_mv, gain, drop_leads)
         if module is not None:
             fault = f"backbone {backbone}: could not be built again to score with; give its backbone_args"
-            self._take(resnet_classifier(**self.hparams), self.network.state_dict(), fault)
+            self._take(self.make_network(**self.hparams), self.network.state_dict(), fault)
         if init:
-            if (self.ancestor["classes"], self.ancestor["model"]["multilabel"]) != (self.classes, multilabel):
-                new = tuple(f"members.{i}.head." for i in range(len(self.network.members)))
-                weights |= {
-                    key: value for key, value in self.network.state_dict().items() if key.startswith(new)
-                }
-            fault = (
-                f"{init}: its weights do not fit these leads and settings; it has {self.ancestor['model']}"
-            )
-            self._take(self.network, weights, fault)
+            self._inherit(self.network, weights)
 
-    def _settle(self, ancestor: dict[str, Any]) -> None:
+    def _inherit(self, network: Any, weights: dict[str, Tensor]) -> None:
+        """Give a `LeadNetwork` the weights of `init`."""
+        if (self.ancestor["classes"], self.ancestor["model"]["multilabel"]) != (
+            self.classes,
+            self.multilabel,
+        ):
+            new = tuple(f"members.{i}.head." for i in range(len(network.members)))
+            weights |= {key: value for key, value in network.state_dict().items() if key.startswith(new)}
+        fault = (
+            f"{self.init}: its weights do not fit these leads and settings; it has {self.ancestor['model']}"
+        )
+        self._take(network, weights, fault)
+
+    def _settle(self, ancestor: dict[str, Any], given: dict[str, Any]) -> None:
         """Fill in the arguments that were left out, so that the card can build the network with no `init`."""
-        method, given = ancestor.get("method", "ResNetClassifier"), dict(self.hparams)
+        method = ancestor.get("method", "ResNetClassifier")
         require(
             "front_end" in ancestor.get("model", ARCHITECTURE), f"{self.init}: holds a {method}, not a resnet"
         )
         usual = ancestor.get("model") or ARCHITECTURE | ({"members": 1} if given["backbone"] else {})
         given |= {name: usual[name] for name in ARCHITECTURE if given[name] is None}
-        given["lr"] = given["lr"] or (1e-3 if given["backbone"] else 5e-3)
+        residual = given["backbone"] in (None, RESIDUAL)
+        given["lr"] = given["lr"] or (5e-3 if residual else 1e-3)
         require(given["members"] > 0, "members must be positive")
-        require(given["backbone"] or not given["backbone_args"], "backbone_args needs a backbone")
+        require(not (residual and given["backbone_args"]), "backbone_args needs a backbone of your own")
         del given["init"]  # The path means nothing on another machine.
         self.hparams.clear()
         self.save_hyperparameters(given, logger=False)
@@ -175,11 +184,12 @@ class ResNetClassifier(BaseTask):
         for member in self.network.members:
             with torch.set_grad_enabled(torch.is_grad_enabled() and not frozen):
                 features = member.features(self.augment(batch.x))
-            logits = member.head(features)
-            losses.append(
-                binary_cross_entropy(logits, batch.y) if self.multilabel else batch.cross_entropy(logits)
-            )
+            losses.append(self.member_loss(member.head(features), batch))
         return torch.stack(losses).mean() + (idle_loss(self) if frozen else 0)
+
+    def member_loss(self, logits: Tensor, batch: Batch) -> Tensor:
+        """Return the loss of one member's logits (R, classes)."""
+        return binary_cross_entropy(logits, batch.y) if self.multilabel else batch.cross_entropy(logits)
 
     def forward(self, rows: Tensor) -> Tensor:
         """Return the probability (R, classes) of each class or target, for windows (R, leads, samples)."""

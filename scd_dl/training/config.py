@@ -28,7 +28,7 @@ from scd_dl.tasks import BaseTask
 from scd_dl.tasks.optimization import Optimization
 
 DATA_MODULES = {module.__name__: module for module in (CohortData, StripData)}
-FROM_DATA = ("input_shape", "classes", "input_fs", "multilabel")
+FROM_DATA = ("input_shape", "classes", "input_fs", "multilabel", "covariates")
 """The arguments that a task is given by `CohortData`, if it takes them."""
 
 

@@ -13,7 +13,7 @@ from scd_dl.data.pretrained import weights_digest
 from scd_dl.data.source_hash import code_digest
 from scd_dl.errors import require
 from scd_dl.files import digest
-from scd_dl.models.backbones import TIMM, find_backbone
+from scd_dl.models.backbones import find_backbone, is_own
 from scd_dl.storage import find_model, read_model
 from scd_dl.tasks.base import BaseTask
 from scd_dl.tasks.card import settings_of
@@ -90,8 +90,8 @@ class Experiment:
     @property
     def own_backbone(self) -> list[type]:
         """The class of a `ResNetClassifier`'s backbone, if it is the user's: results depend on its code."""
-        name = issubclass(self.method, ResNetClassifier) and self.model["backbone"]
-        return [find_backbone(name)] if name and not name.startswith(TIMM) else []
+        own = issubclass(self.method, ResNetClassifier) and is_own(self.model["backbone"])
+        return [find_backbone(self.model["backbone"])] if own else []
 
     def vary(
         self, inputs: dict[str, Any] | None = None, selection: dict[str, Any] | None = None, **model: Any

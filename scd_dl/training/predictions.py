@@ -7,16 +7,14 @@ import pandas as pd
 from lightning.pytorch import Callback
 
 from scd_dl.files import write_file
-from scd_dl.metrics import TRUTH
 from scd_dl.tables import to_csv
 from scd_dl.tasks.ranks import gather_ranks
 
-_WINDOW = ["subject", "part", "record", "start_s", "end_s"]
 _COLUMNS = ["subject", "group", "part", "record", "start_s", "end_s", "minutes_to_onset", "label"]
 
 
 class PredictionWriter(Callback):
-    """Writes every window of the cohort once, with its result from whichever rank judged it."""
+    """Writes every window or person of the cohort once, with the result from whichever rank judged it."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.judged = path, list[pd.DataFrame]()
@@ -30,9 +28,8 @@ class PredictionWriter(Callback):
         judged, data = pd.concat(gather_ranks(trainer, pd.concat(self.judged))), trainer.datamodule
         if trainer.is_global_zero:
             parts = {subject: part for part in ("train", "val") for subject in getattr(data.split, part)}
-            table = data.table[data.table.view == 0].join(judged if data.targets else judged.risk)
+            table, results = task.conclude(data.table[data.table.view == 0], judged)
             table["part"] = table.subject.map(parts).fillna("test")
-            truths = [TRUTH + name for name in data.targets]
-            columns = [*_WINDOW, *truths, *judged] if truths else [*_COLUMNS, "risk"]
+            columns = [*data.labels.shown, "part", *results] if data.labels else [*_COLUMNS, "risk"]
             write_file(self.path, to_csv(table[[*columns, "status"]]))
         trainer.strategy.barrier()

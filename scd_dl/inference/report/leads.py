@@ -13,12 +13,12 @@ from matplotlib.figure import Figure
 
 from scd_dl.data.preprocessing import OK, read_windows
 from scd_dl.inference.attribution import integrated_gradients, lead_effects, shading
+from scd_dl.inference.batched import TargetModel
 from scd_dl.inference.model import Model
 from scd_dl.inference.paper import SHOWN_S, paper_figure
 from scd_dl.inference.report.page import render
 from scd_dl.inference.report.strips import BASELINE_HZ
 from scd_dl.inference.report.wording import risk_text
-from scd_dl.inference.targets import TargetModel
 from scd_dl.metrics import CHANCE
 from scd_dl.records import Source
 from scd_dl.signal import band_limit, fill_gaps

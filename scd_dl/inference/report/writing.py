@@ -82,6 +82,10 @@ def _write_page(
     model: Model, source: Source, path: Path, workers: int | None, progress: Reached, index: str = ""
 ) -> tuple[pd.DataFrame, Entry]:
     """The table of `Model.score`, and the figures for an index."""
+    require(
+        "start_s" in model.columns,
+        f"{model.name}: gives a person one risk, so it has no report of a recording",
+    )
     if model.leads:
         from scd_dl.inference.report.leads import index_cells, render_lead_page  # It needs matplotlib.
 

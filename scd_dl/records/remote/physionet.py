@@ -99,7 +99,7 @@ def local_copy(database: Database, root: Path, itself: bool = False) -> Holding 
         folder = root / place
         paths = [*folder.glob("*"), *folder.glob(f"{database.subfolder or '.'}/*")]
         holding = _holding(database, folder, {path.relative_to(folder).as_posix() for path in paths})
-        if holding.records:
+        if holding.records or (database.tables and holding.files >= set(database.tables)):
             return holding
     return None
 

@@ -12,8 +12,8 @@ from scd_dl.records.text.table import Row, Table, open_table
 FORMAT_VERSION = 1
 REQUIRED = ("record", "subject", "group")
 TIMES = ("onset_s", "start_s", "end_s")
-TARGET = "target "
-"""Before a target's name, it gives the key of that cell in a row."""
+ASKED = "asked "
+"""Before the name of a column that was asked for, it gives the key of that cell in a row."""
 _DESIGN = ("event_id", "block", "outcome_days", "split", "start_s", "end_s")
 _COLUMNS = (*REQUIRED, "onset_s", "annotator", "source", "fs", "lead", *_DESIGN, "format_version")
 _ALIASES = {"onset": "onset_s", "fs_hz": "fs"}
@@ -38,32 +38,51 @@ def is_cohort_file(path: Path) -> bool:
     return any({"record", "subject"} <= set(map(_column, row[1])) for row in _open(str(path), path).head)
 
 
-def _find_target(name: str, header: list[str], target: str) -> int:
-    found = [i for i, cell in enumerate(header) if cell == target]
-    found = found or [i for i, cell in enumerate(header) if _column(cell) == _column(target)]
+def _find_columns(name: str, header: list[str], asked: Sequence[str]) -> dict[str, int]:
+    places = {
+        column: [i for i, cell in enumerate(header) if cell == column]
+        or [i for i, cell in enumerate(header) if _column(cell) == _column(column)]
+        for column in asked
+    }
+    absent = " or ".join(column for column, found in places.items() if not found)
     others = ", ".join(cell for cell in header if cell and _column(cell) not in _COLUMNS) or "none"
-    require(found, f"{name}: has no column named {target}; those that could be targets are {others}")
-    require(len(found) == 1, f"{name}: has two columns named {target}")
-    return found[0]
+    require(not absent, f"{name}: has no column named {absent}; its other columns are {others}")
+    for column, found in places.items():
+        require(len(found) == 1, f"{name}: has two columns named {column}")
+    return {ASKED + column: found[0] for column, found in places.items()}
+
+
+def _is_empty(key: str, cell: str) -> bool:
+    # `none` may be a category, as of implanted devices.
+    return (
+        fold(cell) in _EMPTY and key not in REQUIRED and not (key.startswith(ASKED) and fold(cell) == "none")
+    )
 
 
 def read_cohort_rows(
-    name: str, path: Path, targets: Sequence[str] = ()
+    name: str, path: Path, asked: Sequence[str] = (), required: Sequence[str] = REQUIRED
 ) -> tuple[dict[int, dict[str, str]], str, list[tuple[int, str]]]:
     """Return the cells of each row by column, the separator, and the rows that do not fit the header.
 
-    With `targets`, those columns are read too, and the file needs no `group`.
+    Args:
+        name: What errors call the file.
+        path: The file.
+        asked: Further columns to read, such as targets.
+        required: Those of `REQUIRED` that it must have.
     """
     table = _open(name, path)
     start, header = max(table.head, key=_required_in, default=(0, []))
     columns = [_column(cell) for cell in header]
-    missing = [column for column in REQUIRED[: 2 if targets else 3] if column not in columns]
+    missing = [column for column in required if column not in columns]
+    hint = "to learn other columns, use --config resnet and --data.targets"
+    if "outcome" in columns:
+        hint = "for follow-up, use --config cox, or with recordings --config survival"
+    usable = "subject" in columns and ("outcome" in columns or missing == ["group"])
+    fault = f"has no column named {' or '.join(missing)}"
     require(
-        missing != ["group"],
-        f"{name}: has no column named group; to learn other columns, use --config resnet and --data.targets",
+        not missing, f"{name}: {fault}; {hint}" if usable else f"{name}: is not a cohort file: it {fault}"
     )
-    require(not missing, f"{name}: is not a cohort file: it has no column named {' or '.join(missing)}")
-    places = {TARGET + target: _find_target(name, header, target) for target in targets}
+    places = _find_columns(name, header, asked)
     for column in _COLUMNS:
         require(columns.count(column) < 2, f"{name}: has two columns named {column}")
     rows, problems = {}, []
@@ -85,7 +104,7 @@ def read_cohort_rows(
             continue
         row |= {key: re.sub(r"(?<=\d) ?s(ec)?$", "", row[key]) for key in TIMES if row[key]}
         row = {key: row[key] for key in _COLUMNS} | {k: "".join(cells[i : i + 1]) for k, i in places.items()}
-        empty = (key for key, cell in row.items() if cell and key not in REQUIRED and fold(cell) in _EMPTY)
+        empty = (key for key, cell in row.items() if cell and _is_empty(key, cell))
         rows[line] = row | dict.fromkeys(empty, "")
         version = rows[line]["format_version"] or "1"
         require(

@@ -4,6 +4,8 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+from scd_dl.errors import require
+
 # Digits may be grouped by spaces or apostrophes, and word processors have their own minus sign.
 _TIDY = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-"} | dict.fromkeys(" '\xa0\u202f\u2009\u2019"))
 _NUMBER = {
@@ -23,6 +25,17 @@ def to_number(cell: str, mark: str) -> float | None:
     if not _NUMBER[mark].fullmatch(cell := cell.translate(_TIDY)):
         return None
     return float(cell.replace(",", "") if mark == "." else cell.replace(".", "").replace(",", "."))
+
+
+def read_number(column: str, cell: str, mark: str | None) -> float | None:
+    """Return what `to_number` does. If `decimal_mark` found no mark, refuse a cell that reads both ways."""
+    value = to_number(cell, mark or ".")
+    require(
+        mark or value == to_number(cell, ","),
+        f"{column} {cell!r} could hold a decimal mark or a thousands mark; write it ungrouped, "
+        "and not with three decimals",
+    )
+    return value
 
 
 def is_number(cell: str) -> bool:

@@ -11,7 +11,7 @@ from torchmetrics.functional import classification as metrics
 from scd_dl.data.batches import Batch
 from scd_dl.figures import confusion_figure
 from scd_dl.metrics import auroc
-from scd_dl.tasks.callbacks.pictures import ends_stage, show_figure, tensorboard_loggers
+from scd_dl.tasks.callbacks.pictures import draws_now, show_figure
 from scd_dl.tasks.ranks import gather_ranks, log_epoch
 
 METRICS = ("loss", "accuracy", "sensitivity", "specificity", "auroc")
@@ -65,8 +65,7 @@ class WindowMetrics(Callback):
             scores["auroc"] = auroc(risk.numpy(), label.numpy())
         for name, value in scores.items():
             log_epoch(task, f"{part}/{name}", float(value), prog_bar=name == "loss")
-        drawing = trainer.is_global_zero and tensorboard_loggers(trainer)
-        if drawing and (trainer.state.fn != "fit" or ends_stage(trainer, task)):
+        if draws_now(trainer, task):
             counts = metrics.binary_confusion_matrix(flagged, label).numpy()
             figure = confusion_figure(counts, ["control", "pre-onset"])
             show_figure(trainer, task, f"{part}_confusion", figure)

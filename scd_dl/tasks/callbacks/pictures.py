@@ -52,6 +52,12 @@ def ends_stage(trainer: Trainer, task: Any) -> bool:
     return trainer.should_stop or trainer.current_epoch + 1 in (trainer.max_epochs, *task.stage_starts)
 
 
+def draws_now(trainer: Trainer, task: Any) -> bool:
+    """Return whether this process is to draw results: at the end of a stage, or outside a fit."""
+    drawing = trainer.is_global_zero and bool(tensorboard_loggers(trainer))
+    return drawing and (trainer.state.fn != "fit" or ends_stage(trainer, task))
+
+
 def tensorboard_loggers(trainer: Trainer) -> list[TensorBoardLogger]:
     return [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
 

@@ -73,6 +73,8 @@ class SplitGuard(Callback):
         data, split = trainer.datamodule, task.provenance["split"]  # type: ignore[attr-defined]
         fault = "only a ResNetClassifier learns targets, and it must be given the data's `multilabel`"
         require(getattr(data, "multilabel", task.multilabel) == task.multilabel, fault)
+        fault = "a cohort's follow-up and a model of it go together, as in --config cox and --config survival"
+        require(bool(getattr(data, "study", task.follow_up)) == task.follow_up, fault)
         if stage != "fit" and split and hasattr(data, "split"):
             data.load_state_dict(split)
 

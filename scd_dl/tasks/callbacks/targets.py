@@ -12,7 +12,7 @@ from scd_dl.data.batches import Batch
 from scd_dl.figures import target_curves
 from scd_dl.metrics import TRUTH, auroc, known
 from scd_dl.tasks.callbacks.metrics import WindowMetrics
-from scd_dl.tasks.callbacks.pictures import ends_stage, show_figure, tensorboard_loggers
+from scd_dl.tasks.callbacks.pictures import draws_now, show_figure
 from scd_dl.tasks.ranks import log_epoch
 
 TARGET_METRICS = tuple(f"val/{name}" for name in ("loss", "auroc", "auprc", "calibration_error"))
@@ -44,6 +44,5 @@ class TargetMetrics(WindowMetrics):
             log_epoch(task, f"{part}/{metric}", values.mean(), prog_bar=metric in ("loss", "auroc"))
             for name, value in values.dropna().items():
                 log_epoch(task, f"{part}_{metric}/{name}", value)
-        drawing = trainer.is_global_zero and tensorboard_loggers(trainer)
-        if drawing and (trainer.state.fn != "fit" or ends_stage(trainer, task)):
+        if draws_now(trainer, task):
             show_figure(trainer, task, f"{part}_curves", target_curves(pairs))

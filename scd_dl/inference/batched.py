@@ -1,0 +1,107 @@
+"""Trained models that read windows in batches and look for no arrest, such as one with targets."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from scd_dl.data.preprocessing import OK, Preprocessed, read_windows, window_starts
+from scd_dl.errors import require
+from scd_dl.inference.annotations import Reached
+from scd_dl.inference.arrests import RhythmNamer
+from scd_dl.inference.model import NOT_FINITE, Model, warn_if_unjudged
+from scd_dl.inference.tails import report_tail
+from scd_dl.metrics import CHANCE
+from scd_dl.records import Source
+
+_WINDOWS_A_BATCH = 16
+
+
+class BatchModel(Model):
+    """Gives each window the values that `outputs` names. It needs no encoder beside its network."""
+
+    @property
+    def outputs(self) -> list[str]:
+        raise NotImplementedError
+
+    def _outputs(self, rows: torch.Tensor) -> torch.Tensor:
+        raise NotImplementedError
+
+    @torch.no_grad()
+    def infer(self, rows: torch.Tensor) -> np.ndarray:
+        """Return the values (R, outputs) of input rows (R, leads, samples)."""
+        return self._outputs(rows.float().to(self.device)).double().cpu().numpy()
+
+    def conclude(self, windows: pd.DataFrame, judged: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+        """Return a table of results from the `outputs` of some windows, and the names of their columns."""
+        return windows.join(judged), list(judged)
+
+    def check(self, source: Source) -> None:
+        lasts_s, needs_s = self.inputs.open_leads(source).duration_s, self.inputs.shortest_s
+        fault = f"too short to score: it lasts {lasts_s:.1f} s, and this model needs {needs_s:g} s"
+        require(lasts_s >= needs_s, f"{source.name or 'signal'}: {fault}")
+
+    def _scan_all(
+        self, source: Source, workers: int | None, progress: Reached = None
+    ) -> Iterator[tuple[dict[str, Any], Preprocessed | None]]:
+        name, statuses, end_s = source.name or "signal", Counter[str](), 0.0
+        for row, window in self._scan(source, None, workers):
+            statuses[row["status"]] += 1
+            end_s = row["end_s"]
+            if progress:
+                progress(end_s)
+            yield row, window
+        report_tail(name, source.duration_s - end_s, self.inputs.window_s)
+        warn_if_unjudged(name, statuses)
+
+    def _scan(
+        self,
+        source: Source,
+        starts_s: Sequence[float] | None,
+        workers: int | None,
+        namer: RhythmNamer | None = None,
+    ) -> Iterator[tuple[dict[str, Any], Preprocessed]]:
+        self.check(source)
+        every, length_s = window_starts(self.inputs.open_leads(source), self.inputs)
+        return self._judge(source, every if starts_s is None else starts_s, length_s)
+
+    def _judge(
+        self, source: Source, starts_s: Sequence[float], length_s: float
+    ) -> Iterator[tuple[dict[str, Any], Preprocessed]]:
+        leads = self.inputs.open_leads(source)
+        cleaned = map(self.preprocessor(leads.fs).push, read_windows(leads, starts_s, length_s))
+        windows = zip(starts_s, cleaned, strict=True)
+        columns = ["record", "start_s", "end_s", *self.outputs, "status", *self.inputs.measurements]
+        while batch := list(islice(windows, _WINDOWS_A_BATCH)):
+            rows = torch.from_numpy(np.concatenate([window.rows for _, window in batch]))
+            found = iter(self.infer(rows) if len(rows) else ())
+            for start_s, window in batch:
+                own = next(found) if window.status == OK else [math.nan] * len(self.outputs)
+                status = NOT_FINITE if window.status == OK and np.isnan(own).any() else window.status
+                measured = [window.measurements.get(name, math.nan) for name in self.inputs.measurements]
+                values = [source.name, start_s, start_s + length_s, *own, status, *measured]
+                yield dict(zip(columns, values, strict=True)), window
+
+
+class TargetModel(BatchModel):
+    """A model with `targets`. Its table has a column `p_A` for each target A, and no `risk`."""
+
+    @property
+    def targets(self) -> list[str]:
+        return self.card["classes"]
+
+    @property
+    def outputs(self) -> list[str]:
+        return [CHANCE + name for name in self.targets]
+
+    @property
+    def columns(self) -> list[str]:
+        return ["record", "start_s", "end_s", *self.outputs, "status", *self.inputs.measurements]
+
+    def _outputs(self, rows: torch.Tensor) -> torch.Tensor:
+        return self.network(rows).sigmoid()

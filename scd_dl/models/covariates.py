@@ -1,0 +1,112 @@
+"""A person's covariates as the terms of a regression."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from scd_dl.errors import ScdError
+from scd_dl.incidence import COVARIATE
+from scd_dl.nn.fitted import Fitted
+
+
+def as_bytes(words: Any) -> Tensor:
+    """Return JSON as a tensor, so that names which were found in training travel among the weights."""
+    return torch.tensor(list(json.dumps(words).encode()), dtype=torch.uint8)
+
+
+def from_bytes(tensor: Tensor) -> Any:
+    return json.loads(bytes(tensor.tolist()))
+
+
+class Covariates(Fitted):
+    """Imputes and standardises: codes (B, covariates) to terms (B, terms).
+
+    A number's code is itself, and a category's is its place in `levels`. Each level but the first, the
+    commonest, gets a term. NaN is missing, and stands for the training median, or the levels' shares.
+
+    Args:
+        names: The covariates.
+
+    Examples:
+        >>> people = pd.DataFrame({"x_age": [50, 70, None], "x_sex": ["f", "m", "f"]})
+        >>> covariates = Covariates(["age", "sex"])
+        >>> covariates.fit(people)
+        >>> covariates.terms, covariates.codes(people)[2]
+        (['age', 'sex: m against f'], tensor([nan, 0.]))
+    """
+
+    words: Tensor
+    column: Tensor
+    level: Tensor
+    fill: Tensor
+    mean: Tensor
+    scale: Tensor
+
+    def __init__(self, names: Sequence[str]) -> None:
+        super().__init__()
+        self.names = list(names)
+        self.register_buffer("words", as_bytes({}))
+        for name in ("column", "level", "fill", "mean", "scale"):
+            self.register_buffer(
+                name, torch.zeros(0, dtype=torch.long if name in ("column", "level") else None)
+            )
+
+    @property
+    def levels(self) -> dict[str, list[str]]:
+        """The categories of each covariate that is not a number."""
+        return from_bytes(self.words)
+
+    @property
+    def terms(self) -> list[str]:
+        """The name of each term."""
+        levels, names = self.levels, (self.names[column] for column in self.column.tolist())
+        return [
+            f"{name}: {levels[name][level]} against {levels[name][0]}" if level else name
+            for name, level in zip(names, self.level.tolist(), strict=True)
+        ]
+
+    def fit(self, people: pd.DataFrame) -> None:
+        """Learn the levels, the imputation and the scaling from a table with a row for each person."""
+        known = {name: people[COVARIATE + name].dropna() for name in self.names}
+        levels = {
+            name: list(values.sort_values().value_counts().sort_values(ascending=False, kind="stable").index)
+            for name, values in known.items()
+            if len(values) and isinstance(values.iloc[0], str)
+        }
+        terms = [
+            (column, level)
+            for column, name in enumerate(self.names)
+            for level in (range(1, len(levels[name])) if name in levels else [0])
+        ]
+        column, level = torch.tensor(terms, dtype=torch.long).reshape(-1, 2).T
+        self._store(words=as_bytes(levels), column=column, level=level)
+        raw = pd.DataFrame(self._expand(self.codes(people)).cpu().double().numpy())
+        fill = raw.median().where(level.numpy() == 0, raw.mean()).fillna(0)
+        raw = raw.fillna(fill)
+        fitted = {"fill": fill, "mean": raw.mean(), "scale": (1 / raw.std()).where(raw.nunique() > 1, 0)}
+        self._store(**{name: torch.tensor(values.to_numpy()).float() for name, values in fitted.items()})
+
+    def codes(self, people: pd.DataFrame) -> Tensor:
+        """Return the codes (B, covariates) of these people. A level that training never met is missing."""
+        codes, levels = np.empty((len(people), len(self.names)), np.float32), self.levels
+        for column, name in enumerate(self.names):
+            values = people[COVARIATE + name]
+            if name in levels:
+                values = values.astype(object).map({level: code for code, level in enumerate(levels[name])})
+            elif word := next((value for value in values if isinstance(value, str)), None):
+                raise ScdError(f"{name} is {word!r}, but the model was trained on numbers")
+            codes[:, column] = values.astype(float)
+        return torch.from_numpy(codes).to(self.fill.device)
+
+    def _expand(self, codes: Tensor) -> Tensor:
+        raw = codes[:, self.column]
+        return torch.where((self.level == 0) | raw.isnan(), raw, (raw == self.level).to(raw.dtype))
+
+    def forward(self, codes: Tensor) -> Tensor:
+        raw = self._expand(codes)
+        return (torch.where(raw.isnan(), self.fill, raw) - self.mean) * self.scale
