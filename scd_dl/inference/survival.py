@@ -27,7 +27,8 @@ from scd_dl.records.leads import fold
 log = logging.getLogger(__name__)
 
 UNREADABLE, NOTHING_KNOWN = "unreadable", "unusable: no covariate is known"
-_FAR_SDS = 6
+# In widths of the training range, a covariate so far outside it gets a warning, and leaves no risk.
+_ODD, _ABSURD = 0.1, 2.0
 
 
 class SurvivalModel(BatchModel):
@@ -132,7 +133,10 @@ class SurvivalModel(BatchModel):
             people, _ = self.conclude(windows, windows.loc[windows.status == OK, self.outputs])
         except ScdError as error:
             raise ScdError(f"{name}: {error}") from error
-        missing = self.network.covariates.codes(people).isnan().cpu().numpy()
+        codes, terms = self.network.covariates.codes(people), self.network.covariates.terms
+        missing = codes.isnan().cpu().numpy()
+        for term, absurd in zip(terms, self.network.covariates.beyond(codes).T.cpu() > _ABSURD, strict=True):
+            people.loc[absurd.numpy(), ["status", "risk"]] = f"unusable: {term} is out of range", math.nan
         people["imputed"] = [", ".join(np.array(self.covariates, str)[each]) for each in missing]
         people.loc[(people.status == OK) & people.risk.isna(), "status"] = NOT_FINITE
         if not self.leads:
@@ -160,11 +164,11 @@ class SurvivalModel(BatchModel):
                     listed(strange),
                     listed(levels),
                 )
-        far = (covariates(covariates.codes(people)).abs() > _FAR_SDS) & (covariates.level == 0)
+        far = covariates.beyond(covariates.codes(people)) > _ODD
         for term, count in zip(covariates.terms, far.sum(0).tolist(), strict=True):
             if count:
                 log.warning(
-                    "%s: lies far from its training values in %d of %d people; is the unit the same?",
+                    "%s: lies outside its training range in %d of %d people; is the unit the same?",
                     term,
                     count,
                     len(far),

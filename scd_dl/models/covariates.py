@@ -46,12 +46,14 @@ class Covariates(Fitted):
     fill: Tensor
     mean: Tensor
     scale: Tensor
+    low: Tensor
+    high: Tensor
 
     def __init__(self, names: Sequence[str]) -> None:
         super().__init__()
         self.names = list(names)
         self.register_buffer("words", as_bytes({}))
-        for name in ("column", "level", "fill", "mean", "scale"):
+        for name in ("column", "level", "fill", "mean", "scale", "low", "high"):
             self.register_buffer(
                 name, torch.zeros(0, dtype=torch.long if name in ("column", "level") else None)
             )
@@ -89,6 +91,7 @@ class Covariates(Fitted):
         fill = raw.median().where(level.numpy() == 0, raw.mean()).fillna(0)
         raw = raw.fillna(fill)
         fitted = {"fill": fill, "mean": raw.mean(), "scale": (1 / raw.std()).where(raw.nunique() > 1, 0)}
+        fitted |= {"low": raw.min(), "high": raw.max()}
         self._store(**{name: torch.tensor(values.to_numpy()).float() for name, values in fitted.items()})
 
     def codes(self, people: pd.DataFrame) -> Tensor:
@@ -102,6 +105,11 @@ class Covariates(Fitted):
                 raise ScdError(f"{name} is {word!r}, but the model was trained on numbers")
             codes[:, column] = values.astype(float)
         return torch.from_numpy(codes).to(self.fill.device)
+
+    def beyond(self, codes: Tensor) -> Tensor:
+        """Return how far (B, terms) each term lies outside its training range, in widths of that range."""
+        raw, width = self._expand(codes), (self.high - self.low).where(self.scale > 0, torch.inf)
+        return (torch.maximum(self.low - raw, raw - self.high) / width).nan_to_num().clamp_min(0)
 
     def _expand(self, codes: Tensor) -> Tensor:
         raw = codes[:, self.column]

@@ -209,7 +209,7 @@ class Cox(Fitted):
         results = {
             name: torch.cat([part[name] for part in parts]).cpu().double().numpy() for name in parts[0]
         }
-        results |= {"windows": grouped.size()[people.subject].to_numpy()} if self.outputs else {}
+        results |= {"windows": pd.array(grouped.size()[people.subject], "Int64")} if self.outputs else {}
         everybody = pd.concat([people.assign(**results), windows]).drop_duplicates("subject")
         return everybody.sort_index(), list(results)
 

@@ -47,7 +47,7 @@ def _find_beats(chance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def _rhythm(samples: Tensor, beat: Tensor) -> tuple[Tensor, Tensor]:
     """The mean interval in seconds, and the mean step between intervals as a share of it."""
     rr_s = samples.diff() / SAMPLES_A_SECOND
-    mean_s = _mean(rr_s, beat[:, 1:]).clamp(0.25, 3)
+    mean_s = _mean(rr_s, beat[:, 1:]).clamp(0.25, 3.0)
     return mean_s, _mean(rr_s.diff().abs(), beat[:, 2:]) / mean_s
 
 
@@ -131,7 +131,7 @@ class EncoderFeatures(nn.Module):
             x = self.resample(x)
             x = x[..., : x.shape[2] // SAMPLES_A_SECOND * SAMPLES_A_SECOND]
             live = (x.abs().amax(2) > 0).to(x.dtype)
-            live = (live / live.sum(1, keepdim=True).clamp_min(1))[..., None]
+            live = (live / live.sum(1, keepdim=True).clamp_min(1.0))[..., None]
             shapes, features = self.encoder.layers(x.flatten(0, 1))
             chances = probabilities(self.encoder.label(features)).unflatten(0, (-1, x.shape[1]))
             labels = Frames.split((chances * live[..., None]).sum(1))

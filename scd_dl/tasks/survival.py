@@ -100,6 +100,11 @@ class SurvivalNetwork(FollowUpTask, ResNetClassifier):
             }
             super()._inherit(network.ecg, own)
 
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        if self.network.frozen:
+            warnings.filterwarnings("ignore", r"Found \d+ module\(s\) in eval mode")
+
     def configure_callbacks(self) -> list[Any]:
         return [*super().configure_callbacks(), Pretraining()]
 

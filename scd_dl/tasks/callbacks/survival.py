@@ -1,5 +1,6 @@
 """The metrics and the pictures of a time-to-event model, for every logger."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ from scd_dl.data.batches import Batch
 from scd_dl.files import as_path, write_file
 from scd_dl.incidence import MEASURES, Outcomes
 from scd_dl.incidence_figures import incidence_figure, ratios_figure
-from scd_dl.tables import to_csv
+from scd_dl.tables import to_csv, to_markdown
 from scd_dl.tasks.callbacks.metrics import WindowMetrics
 from scd_dl.tasks.callbacks.pictures import draws_now, show_figure, tensorboard_loggers
 from scd_dl.tasks.ranks import log_epoch
+
+log = logging.getLogger(__name__)
 
 SURVIVAL_METRICS = tuple(f"val/{name}" for name in MEASURES)
 
@@ -36,10 +39,15 @@ class SurvivalMetrics(WindowMetrics):
 
 
 class HazardRatios(Callback):
-    """At the end of a fit, draws the covariates' hazard ratios, and writes them beside the logs."""
+    """At the end of a fit, prints and draws the hazard ratios, and writes them beside the logs."""
 
     def on_train_epoch_end(self, trainer: Trainer, task: Any) -> None:
         if draws_now(trainer, task) and len(ratios := task.network.hazard_ratios()):
+            shown = [
+                "{hazard_ratio:.4g} ({low:.4g} to {high:.4g})".format(**row) for _, row in ratios.iterrows()
+            ]
+            rows = ratios[["cause", "term"]].assign(**{"hazard ratio (95 % interval)": shown})
+            log.info("%s", to_markdown(rows.to_dict("records")))
             show_figure(trainer, task, "hazard_ratios", ratios_figure(ratios))
             for logger in tensorboard_loggers(trainer):
                 write_file(as_path(logger.log_dir) / "hazard_ratios.csv", to_csv(ratios))
