@@ -72,8 +72,20 @@ FRONT_ENDS = {
     "csscht": [],
     "omp": ["--model.front_end_args={hop: 8, max_atoms: 2}"],
 }
+# These take `simulate_follow_up_cohort`.
+FOLLOW_UP = {
+    "cox": ["--config=cox"],
+    "encoder": ["--config=survival"],
+    "resnet": ["--config=survival", "--model.backbone=resnet", "--model.width=8", "--model.crop_s=5"],
+}
+FOLLOW_UP = {
+    name: [*flags, "--data.covariates=[age,lvef,nyha]", "--data.workers=1", "--trainer.max_epochs=3"]
+    for name, flags in FOLLOW_UP.items()
+}
+PERSON = {"age": 70, "lvef": 25, "nyha": "III"}
 DEVICE_RUNS = [(name, *QUICK[name], *_BRIEF.get(name.split("_")[0], [])) for name in QUICK] + [
     ("encoder", *ENCODER),
+    *((config.removeprefix("--config="), *flags) for config, *flags in FOLLOW_UP.values()),
     *(("csscht", *QUICK["csscht"], f"--model.head={head}") for head in ("knn", "lm")),
     ("fusion", *QUICK["fusion"], "--model.epochs=1", "--model.parts=[sparse,hadamard]", "--model.hidden=1"),
     *(

@@ -58,7 +58,10 @@ class Hazards(Fitted):
         Returns:
             Their negative log partial likelihood of sudden death, for each such death.
         """
-        rises = np.stack([cause.baseline(own) for cause, own in zip(causes, log_hazards.T, strict=True)], 1)
+        # The tied deaths of every cause thin out those at risk together.
+        deaths = PartialLikelihood(causes[0].step, np.any([cause.event for cause in causes], 0))
+        shares = np.stack([cause.counts for cause in causes], 1) / np.maximum(deaths.counts, 1)[:, None]
+        rises = shares * np.stack([deaths.baseline(own) for own in log_hazards.T], 1)
         rises = rises[(causes[0].times <= horizon_days) & rises.any(1)]
         self._store(weights=torch.tensor(weights).float(), rises=torch.tensor(rises).float())
         return causes[0].loss(log_hazards[:, 0])[0] / len(causes[0].at)
@@ -164,9 +167,11 @@ class Cox(Fitted):
     def hazard_ratios(self) -> pd.DataFrame:
         """Return the estimated hazard ratio of each cause and term, with its 95 % Wald interval and p-value.
 
-        A number's ratio is for one unit of it, and `sd` is its standard deviation among the training people.
+        A number's ratio is for one unit of it, and `sd` is its standard deviation in training, unless it runs
+        from 0 to 1.
         """
-        scale, level = self.covariates.scale.cpu().double().numpy(), self.covariates.level.cpu().numpy()
+        scale = self.covariates.scale.cpu().double().numpy()
+        yes_or_no = ((self.covariates.low == 0) & (self.covariates.high == 1)).cpu().numpy()
         scale, tables = np.where(scale > 0, scale, np.nan), []
         for k, cause in enumerate(self.causes):
             weight, error = (each[k].cpu().numpy() * scale for each in (self.estimates, self.errors))
@@ -174,7 +179,7 @@ class Cox(Fitted):
             columns: dict[str, Any] = {"cause": cause, "term": self.covariates.terms}
             columns |= {name: np.exp((weight + z * error).clip(-700, 700)) for name, z in ends.items()}
             columns["p"] = [math.erfc(z) for z in abs(weight / error) / 2**0.5]
-            columns["sd"] = np.where(level, np.nan, 1 / scale)
+            columns["sd"] = np.where(yes_or_no, np.nan, 1 / scale)
             tables.append(pd.DataFrame(columns)[np.isfinite(scale)])
         return pd.concat(tables, ignore_index=True)
 

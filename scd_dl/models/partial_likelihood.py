@@ -18,10 +18,9 @@ class PartialLikelihood:
     def __init__(self, days: np.ndarray, event: np.ndarray) -> None:
         self.times, self.step = np.unique(days, return_inverse=True)
         self.event, self.at = event, np.sort(self.step[event])
+        self.counts = self._sum(self.at)
         # Of d tied deaths, the r-th finds the share r / d of them gone from those at risk.
-        self.gone = (np.arange(len(self.at)) - np.searchsorted(self.at, self.at)) / self._sum(self.at)[
-            self.at
-        ]
+        self.gone = (np.arange(len(self.at)) - np.searchsorted(self.at, self.at)) / self.counts[self.at]
 
     def _sum(self, step: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
         return np.bincount(step, values, len(self.times))

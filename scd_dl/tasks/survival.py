@@ -33,11 +33,14 @@ def cox_loss(log_hazards: Tensor, days: np.ndarray, event: np.ndarray) -> Tensor
         return 0 * log_hazards.sum()
     # torchsurv overlooks a tie between one death and a censoring, so the censored are put after the deaths.
     order = 2 * np.unique(days, return_inverse=True)[1] + ~event + 1.0
-    given = (torch.tensor(each, device=log_hazards.device) for each in (event, order.astype(np.float32)))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Ties in `time`")
-        shifted = (log_hazards - log_hazards.max().detach()).clamp_min(-60)
-        return neg_partial_log_likelihood(shifted, *given, reduction="sum") / len(days)
+        # On a GPU its checks would wait for the device many times, and this waits once.
+        shifted = (log_hazards - log_hazards.max().detach()).clamp_min(-60).cpu()
+        loss = neg_partial_log_likelihood(
+            shifted, torch.tensor(event), torch.tensor(order).float(), reduction="sum"
+        )
+    return loss.to(log_hazards.device) / len(days)
 
 
 class SurvivalNetwork(FollowUpTask, ResNetClassifier):

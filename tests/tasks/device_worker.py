@@ -8,9 +8,10 @@ from pathlib import Path
 import pretend_device as pretend
 import torch
 from lightning.pytorch import Trainer
-from support import DEVICE_RUNS, QUICK
+from support import DEVICE_RUNS, PERSON, QUICK
 
 import scd_dl
+from scd_dl.simulation.follow_up import simulate_follow_up_cohort
 from scd_dl.simulation.people import simulate_ecg
 from scd_dl.simulation.resting import simulate_resting, simulate_resting_cohort
 from scd_dl.tasks import FusionClassifier
@@ -24,6 +25,7 @@ class Settings(ConfigCLI):
 
 def run(config, flags, cohort, out):
     cohort = simulate_resting_cohort(16, 100) if config == "resnet" else cohort
+    cohort = simulate_follow_up_cohort(60) if config in ("cox", "survival") else cohort
     data = [] if config == "encoder" else [f"--data.cohort={cohort}"]
     cli = Settings(resolve_configs([f"--config={config}", *data, *flags]), run=False)
     task, data = cli.model, cli.datamodule
@@ -48,6 +50,8 @@ def outputs(path, device, risk_model):
         signal = simulate_ecg(20, 128, ill=True)[0][:, 0]
         return scd_dl.load_encoder(path, device).run(signal[None]).probabilities.ravel()[::50].tolist()
     model = scd_dl.load(path, device)
+    if "subject" in model.columns:
+        return list(model.score(simulate_resting()[0] if model.leads else None, 500, covariates=PERSON).risk)
     if model.leads:
         return model.score(simulate_resting(), 500).filter(like="p_").iloc[0].tolist()
     signal = simulate_ecg(model.inputs.window_s * min(model.inputs.history + 1, 14), 128, ill=True)[0][:, 0]

@@ -48,7 +48,8 @@ def test_both_ranks_end_alike_and_test_as_one_process_does(ranks, name):
         == second["metrics"]
         == pytest.approx({k: float(v) for k, v in alone.trainer.callback_metrics.items()})
     )
-    assert name == "encoder" or first["metrics"]["test/windows"] == len(alone.datamodule.part("test"))
+    counted = "test/subjects" if "follow-up" in name else "test/windows"
+    assert name == "encoder" or first["metrics"][counted] == len(alone.datamodule.part("test"))
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,14 @@ def assert_same_weights(first, second):
 
 
 def test_no_config_or_method_is_left_out():
-    assert set(QUICK) == set(packaged_configs()) - {"gpu", "encoder", "resnet", "resnet_imagenet"}
+    assert set(QUICK) == set(packaged_configs()) - {
+        "gpu",
+        "encoder",
+        "resnet",
+        "resnet_imagenet",
+        "cox",
+        "survival",
+    }
     named = {Experiment.load(name).method.__module__ for name in METHODS}
     assert named == {f"scd_dl.tasks.{name}" for name in METHODS}
 
