@@ -41,6 +41,7 @@ nav:
       - tutorials/score.md
       - tutorials/train.md
       - tutorials/backbone.md
+      - tutorials/survival.md
       - tutorials/layers.md
   - Using a model:
       - inference.md
@@ -55,6 +56,7 @@ nav:
       - extending.md
   - Methods:
       - methods/resnet.md
+      - methods/survival.md
       - methods/transfer.md
       - methods/rhythm.md
       - methods/sae.md

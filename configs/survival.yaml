@@ -10,6 +10,7 @@ data:
       leads: [any]
       fs: 128
       window_s: 10
+      strict: true
   follow_up: true
   batch_size: 32
 trainer:

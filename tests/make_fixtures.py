@@ -1,4 +1,4 @@
-"""Add a checkpoint, an export and their risks for each method to fixtures/format-N, or to leads-N.
+"""Add a checkpoint, an export and their risks for each method to fixtures/format-N, leads-N or follow-up-N.
 
 Run it once for each new format version. It never replaces a fixture: those stand for files that users hold.
 """
@@ -8,7 +8,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from support import FRONT_ENDS, METHODS, QUICK
+from support import ENCODER, FOLLOW_UP, FRONT_ENDS, METHODS, PERSON, QUICK
 
 import scd_dl
 from scd_dl.cli.trainer import run_trainer
@@ -25,6 +25,8 @@ RUNS |= {head: [*RUNS["csscht"], f"--model.head={head}", "--model.max_beats=60"]
 # A card does not spell out the defaults of its front end, so each of those is pinned too.
 SMALL = ["--config=resnet", "--data.inputs.leads=[II,V2]", "--model.width=4", "--model.members=1"]
 LEAD_RUNS = {name: [*SMALL, f"--model.front_end={name}", "--trainer.max_epochs=10"] for name in FRONT_ENDS}
+# The shipped encoder is large, so a narrow one stands in for it.
+NARROW = ["--config=encoder", *ENCODER, "--model.epochs=40", "--data.strips=64", "--trainer.logger=false"]
 
 
 def store(folder, flags):
@@ -54,3 +56,16 @@ if __name__ == "__main__":
             (folder / "risks.json").write_text(scores.filter(regex="^p_").iloc[0].round(6).to_json() + "\n")
             if name != "none":
                 (folder / "last.ckpt").unlink()
+    for name, flags in FOLLOW_UP.items():
+        if not (folder := FIXTURES / f"follow-up-{FORMAT_VERSION}" / name).exists():
+            with tempfile.TemporaryDirectory() as scratch:
+                if name == "encoder":
+                    flags = [
+                        *flags,
+                        f"--model.init={run_trainer(['fit', *NARROW, f'--out={scratch}']).run.checkpoint}",
+                    ]
+                model = store(folder, flags)
+            risk = model.score(
+                scd_dl.read(FIXTURES / "resting") if model.leads else None, covariates=PERSON
+            ).risk[0]
+            (folder / "risks.json").write_text(f"[{risk:.6f}]\n")

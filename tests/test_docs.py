@@ -9,6 +9,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import yaml
 from support import blocks, example
@@ -77,6 +78,12 @@ def test_the_tutorial_on_a_backbone(follow, monkeypatch):
     monkeypatch.setattr("scd_dl.registry.OWN_MODULES", {})
     [scores] = follow("tutorials/backbone.md")["scores"].itertuples()
     assert scores.p_st_elevation > 0.5 > scores.p_wide_qrs and "V2" in Path("new.html").read_text()
+
+
+def test_the_tutorial_on_time_to_event(follow):
+    left = follow("tutorials/survival.md")
+    assert "<b>The ECG adds to the covariates" in Path("with_ecg/report.html").read_text()
+    assert len(pd.read_csv("cox/hazard_ratios.csv")) == 8 and 0.3 < left["scores"].risk[0] < 1
 
 
 def test_the_tutorial_on_layers(follow):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from make_fixtures import FIXTURES, LEAD_RUNS, RUNS
+from support import FOLLOW_UP, PERSON
 
 import scd_dl
 from scd_dl.files import bundled
@@ -46,6 +47,18 @@ def test_a_stored_model_on_leads_gives_its_stored_probabilities(cli, path):
     assert scores.filter(regex="^p_").iloc[0].to_dict() == pytest.approx(expected, abs=2e-4)
     if path.suffix == ".ckpt":
         assert "test/auroc" in cli("test", "--ckpt_path", path).out
+
+
+@pytest.mark.parametrize("name", FOLLOW_UP)
+@pytest.mark.parametrize("file", ["last.ckpt", "model.json"])
+def test_a_stored_model_of_follow_up_gives_its_stored_risk(name, file):
+    assert (FIXTURES / f"follow-up-{FORMAT_VERSION}" / name).is_dir()
+    for folder in FIXTURES.glob(f"follow-up-*/{name}"):
+        model = scd_dl.load(folder / file)
+        risks = model.score(
+            scd_dl.read(FIXTURES / "resting") if model.leads else None, covariates=PERSON
+        ).risk
+        assert list(risks) == pytest.approx(json.loads((folder / "risks.json").read_text()), abs=2e-4)
 
 
 @by_fixture

@@ -137,6 +137,8 @@ class Cox(Fitted):
 
     def fit(self, people: pd.DataFrame) -> float:
         """Fit the covariates to a table of training people, and return the loss."""
+        fault = f"no training subject died suddenly by day {self.horizon_days:g}; choose a later horizon_days"
+        require((people[DAYS][people[OUTCOME] == SUDDEN] <= self.horizon_days).any(), fault)
         self._store(words=as_bytes([SUDDEN, *sorted(set(people[OUTCOME]) - {SUDDEN, CENSORED})]))
         self.covariates.fit(people)
         x, causes = self.terms(people), self.likelihoods(people)

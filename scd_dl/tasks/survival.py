@@ -27,14 +27,14 @@ _INNER_FOLDS = 5
 
 def cox_loss(log_hazards: Tensor, days: np.ndarray, event: np.ndarray) -> Tensor:
     """Return the negative log partial likelihood of one cause, for each of these people."""
-    from torchsurv.loss.cox import neg_partial_log_likelihood
-
     if len(days) < 2 or not event.any():
         return 0 * log_hazards.sum()
     # torchsurv overlooks a tie between one death and a censoring, so the censored are put after the deaths.
     order = 2 * np.unique(days, return_inverse=True)[1] + ~event + 1.0
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Ties in `time`")
+        warnings.filterwarnings("ignore", "Ties in `time`|`torch.jit.script` is deprecated")
+        from torchsurv.loss.cox import neg_partial_log_likelihood
+
         # On a GPU its checks would wait for the device many times, and this waits once.
         shifted = (log_hazards - log_hazards.max().detach()).clamp_min(-60).cpu()
         loss = neg_partial_log_likelihood(
@@ -105,6 +105,9 @@ class SurvivalNetwork(FollowUpTask, ResNetClassifier):
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
+        precision = self.trainer.precision
+        fault = f"precision {precision} cannot apply: the hazards are in single precision; try a mixed one"
+        require(precision not in ("16-true", "bf16-true", "64-true"), fault)
         if self.network.frozen:
             warnings.filterwarnings("ignore", r"Found \d+ module\(s\) in eval mode")
 
@@ -134,17 +137,17 @@ class SurvivalNetwork(FollowUpTask, ResNetClassifier):
         return people, totals[:, :-1] / totals[:, -1:]
 
     def fit(self, batch: Batch) -> Tensor:
+        require(self.init or self.epochs_done, "the encoder takes no backbone_args; name another with init")
         network = self.network
         network.scaler.fit(network.ecg(self._rows(each)) for each in training_batches(self.trainer))
         people, features = self._pool(training_batches(self.trainer))  # type: ignore[misc]
         network.fit(people)
         groups, blocks = subject_groups(people), subject_blocks(people)
-        folds = deal_folds(
-            groups, min(_INNER_FOLDS, len(whole_units(groups.index, blocks))), self.seed, blocks
-        )
-        return torch.tensor(
-            network.fit_frozen(people, features, [people.subject.isin(f).to_numpy() for f in folds])
-        )
+        count = np.clip(len(whole_units(groups.index, blocks)), 2, _INNER_FOLDS)
+        folds = [
+            people.subject.isin(fold).to_numpy() for fold in deal_folds(groups, count, self.seed, blocks)
+        ]
+        return torch.tensor(network.fit_frozen(people, features, folds))
 
     def on_train_epoch_start(self) -> None:
         super().on_train_epoch_start()

@@ -77,6 +77,7 @@ def test_a_bad_cell_is_named_by_its_row(tmp_path, row, fault):
         ({"age": [f"{n} y" for n in range(40)]}, [], "age has 40 categories"),
         ({"outcome": "sudden"}, [], "no usable training subject has the outcome `scd`"),
         ({}, ["--model.horizon_days=41"], "horizon_days 41 lies past all follow-up, which ends on day 40"),
+        ({}, ["--model.horizon_days=0.5"], "no training subject died suddenly by day 0.5"),
         ({}, ["--model.horizon_days=0"], "horizon_days must be positive"),
         ({}, ["--data.covariates=[]"], "needs covariates"),
         ({}, ["--data.covariates=[age,Age]"], "names a column twice"),

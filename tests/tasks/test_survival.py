@@ -3,6 +3,7 @@
 import io
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -183,6 +184,23 @@ def test_a_person_is_pooled_over_all_their_usable_windows_a_batch_at_a_time(cli,
     assert low < both < high and both == pytest.approx(found.risk[0], abs=1e-5)
 
 
+def test_real_fibrillation_and_electrode_motion_seldom_get_a_risk(runs, shared):
+    model = scd_dl.load(runs["encoder"].checkpoint)
+    for record, start_s in {"cudb/cu01": 220, "cudb/cu07": 190, "nstdb/em": 0}.items():
+        found = scd_dl.read(shared / "data" / record)
+        signal = found.signal[int(start_s * found.fs) : int((start_s + 200) * found.fs)]
+        assert model.score(signal, found.fs, covariates=PERSON).windows[0] <= 1
+
+
+def test_a_window_of_an_arrest_gives_no_risk(runs):
+    time_s = np.arange(1280) / 128
+    flutter = np.sin(2 * np.pi * 4.5 * time_s) + 0.5 * np.sin(2 * np.pi * 9 * time_s + 1)
+    model = scd_dl.load(runs["encoder"].checkpoint)
+    assert Preprocessor(replace(model.inputs, strict=False), 128).push(flutter).status == "ok"
+    [row] = model.score(flutter, 128, covariates=PERSON).itertuples()
+    assert np.isnan(row.risk) and row.status.startswith("unusable")
+
+
 def test_training_pools_as_scoring_does_and_counts_a_person_once(cli, followed):
     people = pd.read_csv(followed).assign(record=lambda table: f"{followed.parent}/" + table.record)[:60]
     write_leads(Path("long"), simulate_resting(400, 128, 7, ["wide_qrs"])[:1], 128, ["I"])
@@ -237,6 +255,8 @@ def test_the_ecg_alone_on_any_leads_rate_and_backbone_and_from_an_earlier_model(
         assert 0 < row.risk < 1
     before, after = (scd_dl.load(each.checkpoint).network.members[0] for each in (runs["resnet"], fitted.run))
     torch.testing.assert_close(after.backbone.state_dict(), before.backbone.state_dict())
+    assert "no backbone_args" in cli("fit", *common, "--model.backbone_args={width: 64}", status=1).err
+    assert "single precision" in cli("fit", *common, "--trainer.precision=64-true", status=1).err
     assert "set backbone to resnet" in cli("fit", *common, "--model.width=8", status=1).err
 
 

@@ -1,17 +1,34 @@
 """The inputs of a network that reads several leads, at a rate of its own and in millivolts."""
 
 from dataclasses import dataclass, field
+from functools import cache, partial
 from typing import ClassVar
 
 import numpy as np
 
 from scd_dl.data.inputs.base import Inputs
+from scd_dl.data.labelling import label_windows
+from scd_dl.data.pretrained import load_encoder
 from scd_dl.errors import require
 from scd_dl.records import Source
 from scd_dl.records.lead_sets import stack_leads
 from scd_dl.records.leads import STANDARD_LEADS, standard_lead
-from scd_dl.signal import Window
+from scd_dl.signal import Unusable, Window
+from scd_dl.signal.gate import ARRESTS
 from scd_dl.signal.leads import clean_leads
+
+_shipped_encoder = cache(partial(load_encoder, "encoder"))
+
+
+def _check_with_encoder(leads: np.ndarray, fs: float) -> None:
+    """Raise `Unusable` unless some lead passes the encoder's gate before one shows an arrest."""
+    for lead in leads[leads.any(1)]:
+        [found] = label_windows([lead], fs, len(lead) / fs, _shipped_encoder())
+        if not isinstance(found, Unusable):
+            return
+        if str(found) in ARRESTS.values():
+            break
+    raise found  # type: ignore[misc]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,6 +40,7 @@ class LeadInputs(Inputs):
         band_hz: If given, keep only this band.
         leads: Names in any case or spelling, or positions. `any` is the lead that other methods would read.
         fs: The rate to resample to.
+        strict: Also refuse a window in which the shipped encoder finds an arrest, or no lead of ECG.
 
     Examples:
         >>> inputs = LeadInputs(leads=["avr", "v1"], fs=400, window_s=10.24)
@@ -33,6 +51,7 @@ class LeadInputs(Inputs):
     window_s: float = 10  # type: ignore[assignment]
     leads: list[str | int] = field(default_factory=lambda: list(STANDARD_LEADS), hash=False)
     fs: float = 100
+    strict: bool = False
 
     measurements: ClassVar[tuple[str, ...]] = ("bad_leads",)
     # It halves the cache, and rounds a sample of 2 mV by at most 1 uV.
@@ -66,6 +85,8 @@ class LeadInputs(Inputs):
 
     def clean_samples(self, raw: np.ndarray, fs: float, duration_s: float) -> Window:
         leads = clean_leads(np.atleast_2d(raw), fs, self.fs, self.shape[1], self.band_hz)
+        if self.strict:
+            _check_with_encoder(leads, self.fs)
         return Window(duration_s, np.empty(0), leads)
 
     def measure(self, window: Window) -> dict[str, float]:
