@@ -10,10 +10,8 @@ import numpy as np
 import pandas as pd
 
 from scd_dl.metrics import ranked_auroc
+from scd_dl.outcomes import CENSORED, DAYS, OUTCOME, SUDDEN
 
-SUDDEN, CENSORED = "scd", "censored"
-DAYS, OUTCOME, COVARIATE = "follow_up_days", "outcome", "x_"
-"""The columns of a table of people. `COVARIATE` goes before a covariate's name."""
 MEASURES = ("harrell_c", "uno_c", "auroc", "brier", "scaled_brier", "observed_over_expected", "loss")
 
 

@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter, PercentFormatter, StrMethodFormatter
 
 from scd_dl.figures import CONTROL_COLOUR, RISK_COLOUR, panels, plain
-from scd_dl.incidence import DAYS, Outcomes, risk_groups
+from scd_dl.incidence import Outcomes, risk_groups
+from scd_dl.outcomes import DAYS
 
 _SIZE = (5.0, 4.2)
 

@@ -4,10 +4,11 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from scd_dl.outcomes import SUDDEN
 from scd_dl.records import Source, open_recording
 from scd_dl.records.remote.physionet import open_remote
 
-EVENT, NO_LABEL = "scd", "unlabelled"
+EVENT, NO_LABEL = SUDDEN, "unlabelled"
 
 
 class FollowUp(NamedTuple):

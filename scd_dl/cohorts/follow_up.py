@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 from scd_dl.cohorts.entry import Entry, FollowUp
 from scd_dl.errors import ScdError, listed, require
-from scd_dl.incidence import CENSORED, DAYS, OUTCOME, SUDDEN
+from scd_dl.outcomes import CENSORED, DAYS, OUTCOME, SUDDEN
 from scd_dl.records.leads import fold
 from scd_dl.records.text.numbers import is_number, read_number
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from scd_dl.cohorts.entry import EVENT, FollowUp
 from scd_dl.errors import ScdError, require
-from scd_dl.incidence import CENSORED
+from scd_dl.outcomes import CENSORED
 from scd_dl.records.text.numbers import to_number
 
 # Each covariate's column. One whose name begins with `log_` is log(1 + x).

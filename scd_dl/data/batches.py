@@ -14,9 +14,9 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 from scd_dl._compat import old_names
 from scd_dl.data.cache import expect_bytes, read_rows, rows_dtype
 from scd_dl.errors import require
-from scd_dl.incidence import COVARIATE, DAYS, OUTCOME
 from scd_dl.metrics import TRUTH
 from scd_dl.nn.pooling import cross_entropy
+from scd_dl.outcomes import COVARIATE, DAYS, OUTCOME
 
 __getattr__ = old_names(__name__)
 

@@ -246,7 +246,7 @@ class CohortData(LightningDataModule):
             ("subjects",) if isinstance(self.inputs, NoInputs) else ("subjects", "windows", "excluded")
         ):
             log.info("%s: %s: %s", summary["name"], key, counted(summary[key]))
-        if missing := {name: count for name, count in summary.get("missing", {}).items() if count}:
+        if missing := summary.get("missing"):
             log.info("%s: missing, and imputed: %s", summary["name"], counted(missing))
         for name, counts in summary.get("targets", {}).items():
             log.info("%s: recordings by %s: %s", summary["name"], name, counted(counts))

@@ -11,8 +11,8 @@ from scd_dl.cohorts.entry import Entry
 from scd_dl.cohorts.follow_up import Study, check_covariates, follow_ups
 from scd_dl.cohorts.selection import UNLABELLED
 from scd_dl.errors import listed, require
-from scd_dl.incidence import COVARIATE, DAYS, OUTCOME, SUDDEN
 from scd_dl.metrics import TRUTH
+from scd_dl.outcomes import COVARIATE, DAYS, OUTCOME, SUDDEN
 
 Counts = dict[str, dict[str, int]]
 
@@ -85,9 +85,9 @@ class TimeToEvent:
         return table.assign(group=table[OUTCOME], label=(table[OUTCOME] == SUDDEN).astype(int))
 
     def summary(self, windows: pd.DataFrame) -> dict[str, Any]:
-        people = windows.drop_duplicates("subject")
+        missing = windows.drop_duplicates("subject")[self.truths[2:]].isna().sum()
         return {
-            "missing": {name: int(people[COVARIATE + name].isna().sum()) for name in self.study.covariates}
+            "missing": {name: int(n) for name, n in zip(self.study.covariates, missing, strict=True) if n}
         }
 
     def check(self, training: pd.DataFrame, entries: Sequence[Entry], cohort: str) -> None:

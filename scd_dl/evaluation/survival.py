@@ -8,8 +8,9 @@ import pandas as pd
 
 from scd_dl.evaluation.metrics import estimate, row_weights, show
 from scd_dl.evaluation.report import image_source
-from scd_dl.incidence import MEASURES, OUTCOME, Outcomes, risk_groups
+from scd_dl.incidence import MEASURES, Outcomes, risk_groups
 from scd_dl.incidence_figures import calibration_figure, decision_figure, incidence_figure, ratios_figure
+from scd_dl.outcomes import OUTCOME
 from scd_dl.tables import to_markdown
 
 TITLES = {

@@ -17,8 +17,8 @@ from scd_dl.data.source_hash import code_digest
 from scd_dl.errors import require
 from scd_dl.evaluation.protocols import Fold, Protocol, fit_fold, predict_fold, predict_windows
 from scd_dl.files import digest, write_file, write_json
-from scd_dl.incidence import COVARIATE, DAYS
 from scd_dl.metrics import TRUTH
+from scd_dl.outcomes import COVARIATE, DAYS
 from scd_dl.training.experiment import Experiment
 
 log = logging.getLogger(__name__)

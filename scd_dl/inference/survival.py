@@ -16,11 +16,11 @@ from scd_dl.cohorts.entry import Entry
 from scd_dl.cohorts.follow_up import Study, follow_ups, read_covariate
 from scd_dl.data.preprocessing import OK, window_starts
 from scd_dl.errors import ScdError, listed, require
-from scd_dl.incidence import COVARIATE
 from scd_dl.inference.annotations import Reached
 from scd_dl.inference.batched import BatchModel
 from scd_dl.inference.model import NOT_FINITE
 from scd_dl.inference.signals import as_source
+from scd_dl.outcomes import COVARIATE
 from scd_dl.records import Source
 from scd_dl.records.leads import fold
 

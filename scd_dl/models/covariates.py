@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from scd_dl.errors import ScdError
-from scd_dl.incidence import COVARIATE
 from scd_dl.nn.fitted import Fitted
+from scd_dl.outcomes import COVARIATE
 
 
 def as_bytes(words: Any) -> Tensor:

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from scd_dl.errors import listed, require
-from scd_dl.incidence import CENSORED, DAYS, OUTCOME, SUDDEN
 from scd_dl.models.covariates import Covariates, as_bytes, from_bytes
 from scd_dl.models.partial_likelihood import PartialLikelihood
 from scd_dl.nn.fitted import Fitted
+from scd_dl.outcomes import CENSORED, DAYS, OUTCOME, SUDDEN
 
 log = logging.getLogger(__name__)
 

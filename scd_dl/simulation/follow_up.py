@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from scd_dl.files import cache_root, digest, made_once
-from scd_dl.incidence import CENSORED, DAYS, OUTCOME, SUDDEN
+from scd_dl.outcomes import CENSORED, DAYS, OUTCOME, SUDDEN
 from scd_dl.simulation.resting import simulate_resting, write_leads
 
 COVARIATES = ("age", "lvef", "nyha")

@@ -13,10 +13,10 @@ from scd_dl.cohorts.splits import deal_folds, subject_blocks, subject_groups, wh
 from scd_dl.data.batches import Batch
 from scd_dl.data.pretrained import METHOD
 from scd_dl.errors import require
-from scd_dl.incidence import CENSORED, DAYS, OUTCOME, SUDDEN
 from scd_dl.models.backbones import ENCODER
 from scd_dl.models.cox import weigh
 from scd_dl.models.survival import survival_network
+from scd_dl.outcomes import CENSORED, DAYS, OUTCOME, SUDDEN
 from scd_dl.tasks.callbacks.leads import Pretraining
 from scd_dl.tasks.cox import FollowUpTask
 from scd_dl.tasks.ranks import training_batches, validation_batches

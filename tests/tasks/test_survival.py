@@ -255,7 +255,8 @@ def test_the_ecg_alone_on_any_leads_rate_and_backbone_and_from_an_earlier_model(
         assert 0 < row.risk < 1
     before, after = (scd_dl.load(each.checkpoint).network.members[0] for each in (runs["resnet"], fitted.run))
     torch.testing.assert_close(after.backbone.state_dict(), before.backbone.state_dict())
-    assert "no backbone_args" in cli("fit", *common, "--model.backbone_args={width: 64}", status=1).err
+    untrained = ["--model.backbone=encoder", "--model.backbone_args={width: 64}"]
+    assert "no backbone_args" in cli("fit", *common, *untrained, status=1).err
     assert "single precision" in cli("fit", *common, "--trainer.precision=64-true", status=1).err
     assert "set backbone to resnet" in cli("fit", *common, "--model.width=8", status=1).err
 
