@@ -9,8 +9,9 @@ from pathlib import Path
 import pandas as pd
 
 from scd_dl.cli.inspection import is_cohort
+from scd_dl.data.lots import UNREADABLE
 from scd_dl.errors import ScdError, require
-from scd_dl.inference.survival import UNREADABLE, SurvivalModel
+from scd_dl.inference.survival import SurvivalModel
 from scd_dl.records import Source
 from scd_dl.tables import to_csv
 
@@ -35,12 +36,10 @@ def score_people(
     )
     given, failed = _covariates(args.covariates), 0
     tables = [path for path in paths if not model.leads or is_cohort(str(path))]
-    fault = "--covariates describes one person; for more, give a cohort file with a column for each covariate"
-    require(not given or (len(paths) < 2 and not (tables and model.leads)), fault)
-    require(
-        not (given and tables),
-        f"{model.name}: reads no recording; give --covariates alone, or a table of people",
-    )
+    if given:
+        require(model.leads or not paths, f"{model.name}: reads no recording; give --covariates or a table")
+        fault = "--covariates describes one person; for more, give a cohort file with those columns"
+        require(len(paths) < 2 and not tables, fault)
     if not paths:
         sys.stdout.write(to_csv(model.score(covariates=given).round(6)))
         return 0

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from scd_dl.cohorts.entry import Entry, FollowUp
+from scd_dl.cohorts.entry import NO_LABEL, Entry, FollowUp
 from scd_dl.errors import ScdError, listed, require
 from scd_dl.outcomes import CENSORED, DAYS, OUTCOME, SUDDEN
 from scd_dl.records.leads import fold
@@ -44,7 +44,7 @@ class Study:
 
 
 def _letters(word: str) -> str:
-    return re.sub(r"[\s_-]+", "", fold(word))
+    return re.sub(r"[\W_]+", "", fold(word))
 
 
 def read_covariate(name: str, cell: str, mark: str | None = ".") -> float | str | None:
@@ -72,8 +72,10 @@ def read_follow_up(cells: dict[str, str], mark: str | None, study: Study) -> tup
         )
         faults.append(f"{DAYS} {fault}" + f": {cells[DAYS]}" * (days is not None))
         days = 0.0
-    if study.outcomes and not _letters(outcome):
-        faults.append(f"{OUTCOME} is empty; write {SUDDEN}, {CENSORED} or another cause of death")
+    if study.outcomes and _letters(outcome) in ("", NO_LABEL):
+        faults.append(
+            f"{OUTCOME} is {outcome or 'empty'}; write {SUDDEN}, {CENSORED} or another cause of death"
+        )
     return FollowUp(days, outcome, tuple(values.get(name) for name in study.covariates)), faults
 
 

@@ -176,9 +176,8 @@ class Windows(Dataset):
         x = np.empty((len(window), *self.shape), rows_dtype(self.files[file[0]]))
         # Windows that follow each other in a file are read together.
         apart = (file[1:] != file[:-1]) | (offset[1:] != offset[:-1] + count[:-1])
-        for first, stop in pairwise(
-            [0, *(np.flatnonzero(apart) + 1).tolist(), len(chosen)] if x.size else []
-        ):
+        firsts = [0, *(np.flatnonzero(apart) + 1).tolist()] if x.size else []
+        for first, stop in pairwise([*firsts, len(chosen)]):
             read_rows(self.files[file[first]], offset[first], x[edges[first] : edges[stop]])
         target, ids = torch.from_numpy(self.target[chosen]), torch.from_numpy(self.id[chosen])
         about = {name: values[chosen] for name, values in self.about.items()}
@@ -250,9 +249,8 @@ class PersonSampler(WindowSampler):
     def __iter__(self) -> Iterator[np.ndarray]:
         rng = np.random.default_rng(self.epoch_seed(self.epoch) if self.epoch_seed else 0)
         for people in super().__iter__():
-            yield np.sort(
-                np.concatenate([rng.permutation(self.places[i])[: self.MOST_WINDOWS] for i in people])
-            )
+            drawn = [rng.permutation(self.places[i])[: self.MOST_WINDOWS] for i in people]
+            yield np.sort(np.concatenate(drawn))
 
 
 def whole_loader(loader: Iterable, gather: Callable[[Any], list[Any]]) -> Iterator[Batch]:

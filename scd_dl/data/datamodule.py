@@ -99,12 +99,11 @@ class CohortData(LightningDataModule):
         self.seed, self.workers, self.cache_dir, self.base_url = seed, workers, cache_dir, base_url
         self.num_workers, self.min_subjects = num_workers, 0
         on_leads = isinstance(inputs, LeadInputs)
-        self.targets = list(
-            usual_targets(cohort) if on_leads and targets is None and not follow_up else targets or ()
-        )
-        self.covariates = list(
-            usual_covariates(cohort) if follow_up and covariates is None else covariates or ()
-        )
+        if follow_up and covariates is None:
+            covariates = usual_covariates(cohort)
+        if on_leads and targets is None and not follow_up:
+            targets = usual_targets(cohort)
+        self.targets, self.covariates = list(targets or ()), list(covariates or ())
         self.study = Study(tuple(self.covariates), recordings=on_leads) if follow_up else None
         self.labels = (
             TimeToEvent(self.study) if self.study else Targets(self.targets) if self.targets else None
@@ -232,9 +231,8 @@ class CohortData(LightningDataModule):
         if not self.labels:
             return summary
         if self.study:  # People without recordings differ in nothing else.
-            summary["fingerprint"] = digest(
-                [summary["fingerprint"], table[self.labels.truths].to_csv(index=False)]
-            )
+            known = table[self.labels.truths].to_csv(index=False)
+            summary["fingerprint"] = digest([summary["fingerprint"], known])
         return summary | {"windows": {"labelled": len(used)}} | self.labels.summary(used)
 
     def report(self) -> None:
@@ -242,9 +240,7 @@ class CohortData(LightningDataModule):
         summary = self.summary()
         if summary["simulated"]:
             log.warning(SIMULATED_NOTE)
-        for key in (
-            ("subjects",) if isinstance(self.inputs, NoInputs) else ("subjects", "windows", "excluded")
-        ):
+        for key in ("subjects", "windows", "excluded")[: 1 if isinstance(self.inputs, NoInputs) else 3]:
             log.info("%s: %s: %s", summary["name"], key, counted(summary[key]))
         if missing := summary.get("missing"):
             log.info("%s: missing, and imputed: %s", summary["name"], counted(missing))

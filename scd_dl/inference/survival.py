@@ -14,6 +14,7 @@ import torch
 from scd_dl.cohorts.cohort import read_cohort
 from scd_dl.cohorts.entry import Entry
 from scd_dl.cohorts.follow_up import Study, follow_ups, read_covariate
+from scd_dl.data.lots import UNREADABLE
 from scd_dl.data.preprocessing import OK, window_starts
 from scd_dl.errors import ScdError, listed, require
 from scd_dl.inference.annotations import Reached
@@ -26,7 +27,7 @@ from scd_dl.records.leads import fold
 
 log = logging.getLogger(__name__)
 
-UNREADABLE, NOTHING_KNOWN = "unreadable", "unusable: no covariate is known"
+NOTHING_KNOWN = "unusable: no covariate is known"
 # In widths of the training range, a covariate so far outside it gets a warning, and leaves no risk.
 _ODD, _ABSURD = 0.1, 2.0
 
@@ -142,11 +143,8 @@ class SurvivalModel(BatchModel):
         if not self.leads:
             people.loc[missing.all(1), ["status", "risk"]] = NOTHING_KNOWN, math.nan
         if missing.any():
-            log.warning(
-                "%s: missing, and imputed: %s",
-                name,
-                listed(np.array(self.covariates)[missing.any(0)].tolist()),
-            )
+            imputed = np.array(self.covariates)[missing.any(0)].tolist()
+            log.warning("%s: missing, and imputed: %s", name, listed(imputed))
         for status, count in Counter(people.status[people.status != OK]).items():
             log.warning("%s: %d of %d people have no risk: %s", name, count, len(people), status)
         people["windows"] = people.reindex(columns=["windows"]).windows.fillna(0).astype(int)
@@ -158,21 +156,13 @@ class SurvivalModel(BatchModel):
         covariates = self.network.covariates
         for name, levels in covariates.levels.items():
             if strange := sorted(map(str, set(people[COVARIATE + name].dropna()) - set(levels))):
-                log.warning(
-                    "%s: %s counts as missing, as the model knows only %s",
-                    name,
-                    listed(strange),
-                    listed(levels),
-                )
+                message = "%s: %s counts as missing, as the model knows only %s"
+                log.warning(message, name, listed(strange), listed(levels))
         far = covariates.beyond(covariates.codes(people)) > _ODD
         for term, count in zip(covariates.terms, far.sum(0).tolist(), strict=True):
             if count:
-                log.warning(
-                    "%s: lies outside its training range in %d of %d people; is the unit the same?",
-                    term,
-                    count,
-                    len(far),
-                )
+                message = "%s: lies outside its training range in %d of %d people; is the unit the same?"
+                log.warning(message, term, count, len(far))
         return people, results
 
 

@@ -139,6 +139,8 @@ class Cox(Fitted):
         """Fit the covariates to a table of training people, and return the loss."""
         fault = f"no training subject died suddenly by day {self.horizon_days:g}; choose a later horizon_days"
         require((people[DAYS][people[OUTCOME] == SUDDEN] <= self.horizon_days).any(), fault)
+        if (longest := people[DAYS].max()) < self.horizon_days:
+            log.warning("no training subject was followed past day %g, so the risks stop there", longest)
         self._store(words=as_bytes([SUDDEN, *sorted(set(people[OUTCOME]) - {SUDDEN, CENSORED})]))
         self.covariates.fit(people)
         x, causes = self.terms(people), self.likelihoods(people)

@@ -140,10 +140,8 @@ class ResNetClassifier(BaseTask):
 
     def _inherit(self, network: Any, weights: dict[str, Tensor]) -> None:
         """Give a `LeadNetwork` the weights of `init`."""
-        if (self.ancestor["classes"], self.ancestor["model"]["multilabel"]) != (
-            self.classes,
-            self.multilabel,
-        ):
+        held = self.ancestor["classes"], self.ancestor["model"]["multilabel"]
+        if held != (self.classes, self.multilabel):
             new = tuple(f"members.{i}.head." for i in range(len(network.members)))
             weights |= {key: value for key, value in network.state_dict().items() if key.startswith(new)}
         fault = (

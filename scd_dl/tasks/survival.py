@@ -170,10 +170,8 @@ class SurvivalNetwork(FollowUpTask, ResNetClassifier):
         if self.descends:
             modes = {module: module.training for module in self.modules()}
             self.eval()
-            trained, others = (
-                self._pool(training_batches(self.trainer)),
-                self._pool(validation_batches(self.trainer)),
-            )
+            trained = self._pool(training_batches(self.trainer))
+            others = self._pool(validation_batches(self.trainer))
             self.network.fit_trained(*trained, others)  # type: ignore[misc]
             for module, mode in modes.items():
                 module.training = mode

@@ -39,7 +39,7 @@ def test_a_european_table_with_a_title_and_its_own_headings(tmp_path):
 
 
 def test_case_and_spaces_make_no_new_cause_and_a_misspelling_shows(cli):
-    words = [" SCD ", "S C D", "Censored", "Pump  Failure", "pumpfailure", "pump-failure", "censord"]
+    words = [" SCD ", "S C D", "Censored.", "Pump  Failure", "pumpfailure", "pump-failure", "censord"]
     Path("people.csv").write_text("\n".join([HEADING, *(f"p{i},9,{w},6{i},x" for i, w in enumerate(words))]))
     shown = cli("inspect", "people.csv", "--config=cox", "--data.covariates=[age]")
     assert "3 pump failure, 2 scd, " in shown.out and "1 censord" in shown.out
@@ -55,6 +55,7 @@ def test_case_and_spaces_make_no_new_cause_and_a_misspelling_shows(cli):
         ("d,1e999,scd,60,icd", "row 5: follow_up_days '1e999' is not a number"),
         ("d,3, ,60,icd", "row 5: outcome is empty"),
         ("d,3,NA,60,icd", "row 5: outcome is empty"),
+        ("d,3,unlabelled,60,icd", "row 5: outcome is unlabelled; write scd"),
         (",3,scd,60,icd", "row 5: subject is empty"),
         ("d,3,scd,>89,icd", "row 5: age is '>89', but its other cells are numbers"),
         ("d,3,scd,inf,icd", "row 5: age is 'inf', but its other cells are numbers"),

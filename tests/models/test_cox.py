@@ -151,3 +151,8 @@ def test_a_marker_rises_with_its_finding_whatever_the_gain_the_sign_or_a_lost_le
     assert markers(ill)[marker] > markers(usual)[marker] + 0.3
     assert markers(-3 * ill)[marker] == pytest.approx(markers(ill)[marker], abs=0.05)
     assert markers(ill * [[1], [0]]) == pytest.approx(markers(ill[:1]), abs=1e-3)
+
+
+def test_a_horizon_past_the_training_people_is_warned_of(caplog):
+    fitted(simulate_follow_up(200).query("follow_up_days < 1000"))
+    assert "so the risks stop there" in caplog.text

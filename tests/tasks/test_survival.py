@@ -286,6 +286,8 @@ def test_commands_that_follow_a_risk_over_time_refuse_these_models(cli, runs, re
     assert "groups" in cli("evaluate", *model, "--cohort=simulated", "--recorder", "--out=o", status=1).err
     assert "groups" in cli("audit", *FOLLOW_UP[name], "--out=o", status=1).err
     assert "no demo" in cli("demo", *FOLLOW_UP[name], status=1).err
+    two = cli("score", recording, recording, *model, "--covariates=age=3", status=1).err
+    assert ("reads no recording" if name == "cox" else "describes one person") in two
     assert "takes no --covariates" in cli("score", recording, "--covariates=age=3", status=1).err
 
 
