@@ -14,6 +14,7 @@ from scd_dl.models.covariates import Covariates
 from scd_dl.models.cox import Cox, shrunk
 from scd_dl.models.markers import MARKERS, EncoderFeatures
 from scd_dl.models.partial_likelihood import PartialLikelihood
+from scd_dl.models.survival import Survival
 from scd_dl.simulation.follow_up import COVARIATES, simulate_follow_up
 from scd_dl.simulation.people import simulate_ecg
 from scd_dl.simulation.resting import simulate_resting
@@ -156,3 +157,14 @@ def test_a_marker_rises_with_its_finding_whatever_the_gain_the_sign_or_a_lost_le
 def test_a_horizon_past_the_training_people_is_warned_of(caplog):
     fitted(simulate_follow_up(200).query("follow_up_days < 1000"))
     assert "so the risks stop there" in caplog.text
+
+
+def test_features_that_only_fit_the_training_people_by_chance_get_next_to_no_weight():
+    people, spreads = simulate_follow_up(300), []
+    for seed in range(5):
+        network = Survival(EncoderFeatures(1, 128, 64), covariates=[], horizon_days=1460)
+        noise = np.random.default_rng(seed).standard_normal((300, len(network.projection)))
+        network.fit(people)
+        network.fit_frozen(people, noise, [np.arange(300) % 5 == fold for fold in range(5)])
+        spreads.append(float(network.projection[:, 0].norm()))
+    assert np.mean(spreads) < 0.3
