@@ -231,7 +231,7 @@ class CohortData(LightningDataModule):
         if not self.labels:
             return summary
         if self.study:  # People without recordings differ in nothing else.
-            known = table[self.labels.truths].to_csv(index=False)
+            known = table[self.labels.truths].to_json(orient="values")
             summary["fingerprint"] = digest([summary["fingerprint"], known])
         return summary | {"windows": {"labelled": len(used)}} | self.labels.summary(used)
 

@@ -8,6 +8,7 @@ import pandas as pd
 from scd_dl.files import cache_root, digest, made_once
 from scd_dl.outcomes import CENSORED, DAYS, OUTCOME, SUDDEN
 from scd_dl.simulation.resting import simulate_resting, write_leads
+from scd_dl.tables import to_csv
 
 COVARIATES = ("age", "lvef", "nyha")
 
@@ -64,7 +65,7 @@ def simulate_follow_up_cohort(
         for number, (name, wide) in enumerate(zip(table.subject, table.wide_qrs, strict=True)):
             write_leads(folder / name, simulate_resting(10, _FS, (seed, number, 3), ["wide_qrs"] * wide), _FS)
         table.insert(0, "record", table.subject + ".hea")
-        table.to_csv(folder / "cohort.csv", index=False)
+        (folder / "cohort.csv").write_text(to_csv(table))
 
     folder = cache_root(cache_dir) / "simulated" / digest(["follow-up", _VERSION, people, seed, ecg_effect])
     return made_once(folder, make) / "cohort.csv"

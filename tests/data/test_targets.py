@@ -10,7 +10,7 @@ from record_files import write
 
 from scd_dl import ScdError, read_leads
 from scd_dl.cohorts.entry import Entry
-from scd_dl.data import CohortData, ImageInputs, LeadInputs, Selection, ledger, targets
+from scd_dl.data import CohortData, ImageInputs, LeadInputs, Selection, ledger, lots
 from scd_dl.data.transforms import AugmentLeads
 from scd_dl.records.leads import STANDARD_LEADS
 from scd_dl.simulation.resting import simulate_resting, write_leads
@@ -70,7 +70,7 @@ def test_a_cohorts_faults_are_listed_together_before_anything_is_prepared(study,
     for row, cause in enumerate(rows.values(), 2):
         assert f"row {row}: {cause}" in str(caught.value)
     assert not (tmp_path / "cache/windows").exists()
-    with pytest.raises(ScdError, match="no column named B; those that could be targets are A"):
+    with pytest.raises(ScdError, match="no column named B; its other columns are A"):
         study("record,subject,A", "a,p,1", targets=["B"]).report()
     with pytest.raises(ScdError, match=r"no column named group; .*--data.targets"):
         study("record,subject,A", "a,p,1", targets=[]).report()
@@ -161,16 +161,16 @@ def test_a_damaged_cache_is_made_again(study, tmp_path, files):
 
 
 def test_an_interrupted_preparation_goes_on_where_it_stopped(study, opened, monkeypatch):
-    lines, real = ["record,subject,A", *(f"{name},{name},0" for name in "abcde")], targets._windows
+    lines, real = ["record,subject,A", *(f"{name},{name},0" for name in "abcde")], lots._windows
 
     def interrupted(entry, recipe):
         if entry.record == "d":
             raise KeyboardInterrupt
         return real(entry, recipe)
 
-    monkeypatch.setattr(targets, "_MOST_A_LOT", 2)
+    monkeypatch.setattr(lots, "_MOST_A_LOT", 2)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(targets, "_windows", interrupted)
+        patch.setattr(lots, "_windows", interrupted)
         study(*lines).report()
     opened.clear()
     assert len(study(*lines).windows) == 5 and opened == [*"cde"]
