@@ -9,14 +9,10 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from scd_dl.metrics import ranked_auroc
+from scd_dl.metrics import ranked_auroc, ratio
 from scd_dl.outcomes import CENSORED, DAYS, OUTCOME, SUDDEN
 
 MEASURES = ("harrell_c", "uno_c", "auroc", "brier", "scaled_brier", "observed_over_expected", "loss")
-
-
-def _ratio(top: float, bottom: float) -> float:
-    return top / bottom if bottom > 0 else np.nan
 
 
 def _pairs(key: np.ndarray, risk: np.ndarray, cases: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
@@ -99,16 +95,16 @@ class Outcomes:
             inverse, later = self._weights(drawn, horizon_days), outlived(drawn)
             weight = drawn * inverse * known
             pairs = (later * inverse[cases] + died_first(weight * other)) @ (weight * case)[cases]
-            brier, share = (_ratio(weight @ each, weight.sum()) for each in ((case - risk) ** 2, case))
+            brier, share = (ratio(weight @ each, weight.sum()) for each in ((case - risk) ** 2, case))
             return np.array(
                 [
-                    _ratio(*later @ drawn[cases]),
-                    _ratio(*pairs),
+                    ratio(*later @ drawn[cases]),
+                    ratio(*pairs),
                     ranked_auroc(np.bincount(rank, weight * case), np.bincount(rank, weight * ~case)),
                     brier,
-                    1 - _ratio(brier, share * (1 - share)),
-                    _ratio(weight @ case, drawn @ risk),
-                    _ratio(weight @ -np.log(surprise), weight.sum()),
+                    1 - ratio(brier, share * (1 - share)),
+                    ratio(weight @ case, drawn @ risk),
+                    ratio(weight @ -np.log(surprise), weight.sum()),
                 ]
             )
 

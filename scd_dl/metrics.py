@@ -18,6 +18,11 @@ def known(table: pd.DataFrame, target: str) -> tuple[np.ndarray, np.ndarray]:
     return truth[~np.isnan(truth)].astype(int), chance[~np.isnan(truth)]
 
 
+def ratio(top: Any, bottom: Any) -> Any:
+    """Return `top / bottom`, or NaN where `bottom` is not positive."""
+    return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1), np.nan)
+
+
 def auroc(scores: np.ndarray, labels: np.ndarray) -> float:
     """Return the chance that a positive scores above a negative, with a tie counting as a half.
 

@@ -1,12 +1,12 @@
 """MUSIC's table of patients: their outcomes, and ten covariates."""
 
-import csv
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from scd_dl.cohorts.entry import EVENT, FollowUp
+from scd_dl.cohorts.tables import read_columns
 from scd_dl.errors import ScdError, require
 from scd_dl.outcomes import CENSORED
 from scd_dl.records.text.numbers import to_number
@@ -29,12 +29,9 @@ _OUTCOMES = {"0": CENSORED, "1": "other-death", "3": EVENT, "6": "pump-failure",
 
 
 def _patients(path: Path, more: Sequence[str] = ()) -> Iterator[tuple[str, dict[str, str]]]:
-    rows = csv.DictReader(path.read_text("latin-1").removeprefix("\xef\xbb\xbf").splitlines(), delimiter=";")
     columns = ("Patient ID", _DAYS, _LEAVING, _CAUSE, *more)
-    missing = [column for column in columns if column not in (rows.fieldnames or ())]
-    require(not missing, f"{path}: has no column named {' or '.join(missing)}")
-    for row in rows:
-        cells = {column: (row[column] or "").strip() for column in columns}
+    for row in read_columns(path, *columns, separator=";"):
+        cells = dict(zip(columns, row, strict=True))
         if patient := cells["Patient ID"]:
             fault = f"{path}: {patient} has the unknown cause of death {cells[_CAUSE]!r}"
             require(cells[_CAUSE] in _OUTCOMES, fault)

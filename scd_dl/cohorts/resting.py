@@ -1,6 +1,5 @@
 """The people and targets of the catalogue's databases of resting ECGs."""
 
-import csv
 import logging
 import re
 from collections.abc import Iterator, Sequence
@@ -8,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from scd_dl.cohorts.entry import NO_LABEL, Entry
+from scd_dl.cohorts.tables import read_columns
 from scd_dl.errors import require
 from scd_dl.files import cache_root
 from scd_dl.records.faults import reading
@@ -24,18 +24,10 @@ class _Row(NamedTuple):
     positive: set[str] | None  # None if nothing is known.
 
 
-def _table(path: Path, *columns: str) -> Iterator[list[str]]:
-    with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
-        rows = csv.DictReader(file)
-        missing = [column for column in columns if column not in (rows.fieldnames or ())]
-        require(not missing, f"{path}: has no column named {' or '.join(missing)}")
-        yield from ([(row[column] or "").strip() for column in columns] for row in rows)
-
-
 def _ptb_xl(records: Path, statements: Path) -> Iterator[_Row]:
-    classes = dict(_table(statements, "", "diagnostic_class"))
+    classes = dict(read_columns(statements, "", "diagnostic_class"))
     columns = ("patient_id", "scp_codes", "strat_fold", "filename_hr", "filename_lr")
-    for patient, codes, fold, *files in _table(records, *columns):
+    for patient, codes, fold, *files in read_columns(records, *columns):
         # As in the database's own benchmark, a statement counts whatever its likelihood, and a record with
         # no diagnostic statement is not known to be negative.
         positive = {classes.get(code, "") for code in re.findall(r"""['"]([^'"]+)['"]\s*:""", codes)} - {""}
@@ -44,7 +36,7 @@ def _ptb_xl(records: Path, statements: Path) -> Iterator[_Row]:
 
 
 def _brugada(metadata: Path) -> Iterator[_Row]:
-    for patient, kind in _table(metadata, "patient_id", "brugada"):
+    for patient, kind in read_columns(metadata, "patient_id", "brugada"):
         require(kind in ("0", "1", "2"), f"{metadata}: {patient} has the unknown diagnosis {kind!r}")
         yield _Row([patient], patient, "", set() if kind == "0" else {"brugada"})
 

@@ -15,6 +15,8 @@ from scd_dl.metrics import TRUTH
 from scd_dl.outcomes import COVARIATE, DAYS, OUTCOME, SUDDEN
 
 Counts = dict[str, dict[str, int]]
+WHOSE = ("subject", "record", "start_s", "end_s", "source", "block", "entry")
+"""The columns that say which window it is."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Targets:
     @property
     def shown(self) -> list[str]:
         """The columns of a table of predictions, ahead of the model's own."""
-        return ["subject", "record", "start_s", "end_s", "source", "block", "entry", *self.truths]
+        return [*WHOSE, *self.truths]
 
     def of(self, entries: Sequence[Entry]) -> pd.DataFrame:
         """Return the labels of each entry, with the `group` that splits keep in proportion."""

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from scd_dl.data import CohortData
+from scd_dl.data.labels import WHOSE
 from scd_dl.data.preprocessing import OK
 from scd_dl.evaluation.report import render
 from scd_dl.evaluation.survival import survival_results
@@ -14,8 +15,6 @@ from scd_dl.evaluation.workspace import versions
 from scd_dl.files import write_file, write_json
 from scd_dl.models.cox import Cox, cox_regression
 from scd_dl.tables import to_csv
-
-_EXCLUDED_COLUMNS = ["subject", "record", "start_s", "end_s", "source", "block", "entry", "status"]
 
 
 def write_labelled(
@@ -27,7 +26,7 @@ def write_labelled(
     """
     tables = {
         "predictions.csv": predictions,
-        "excluded.csv": data.table[data.table.status != OK][_EXCLUDED_COLUMNS],
+        "excluded.csv": data.table[data.table.status != OK][[*WHOSE, "status"]],
     }
     if data.study:
         if not isinstance(network, Cox):

@@ -12,17 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from scd_dl.metrics import auroc, ranked_auroc
+from scd_dl.metrics import auroc, ranked_auroc, ratio
 
 RESAMPLES = 1000
 METRICS = ("accuracy", "sensitivity", "specificity", "auroc", "auprc", "brier", "calibration_error")
 _BINS = 10
 
 Estimate = dict[str, float | None]
-
-
-def _ratio(top: Any, bottom: Any) -> Any:
-    return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1), np.nan)
 
 
 def _bin(risk: np.ndarray) -> np.ndarray:
@@ -50,7 +46,7 @@ def weighted_metrics(table: pd.DataFrame) -> Callable[[np.ndarray], np.ndarray]:
             weight @ miss**2,
             np.abs(np.bincount(bins, weight * miss)).sum(),
         ]
-        return _ratio(np.array(tops), np.array([total, p, n, 1, p * (n > 0), total, total]))
+        return ratio(np.array(tops), np.array([total, p, n, 1, p * (n > 0), total, total]))
 
     return measure
 
@@ -127,7 +123,7 @@ def rate(table: pd.DataFrame, top: Any, bottom: Any = 1.0) -> Estimate:
         return estimate(np.array([np.nan]))
     sums = table[["subject"]].assign(top=top, bottom=bottom).groupby("subject").sum()
     draws = subject_weights(table)[sums.index].to_numpy() @ sums.to_numpy(float)
-    return estimate(_ratio(draws[:, 0], draws[:, 1]))
+    return estimate(ratio(draws[:, 0], draws[:, 1]))
 
 
 def flagged(table: pd.DataFrame) -> pd.Series:
