@@ -1,5 +1,5 @@
-# The ECG encoder: beats, their kind, ventricular rhythms and signal quality. See docs/encoder.md.
-# This is a schedule of a few minutes. scripts/build_encoder.py has the longer one of the shipped weights.
+# The first ECG encoder: beats, their kind, ventricular rhythms and signal quality. See docs/encoder.md.
+# This is a schedule of a few minutes.
 model:
   class_path: EncoderTask
   init_args:

@@ -1,10 +1,11 @@
-"""Rebuild the shipped encoder, and the encoders that its figures are measured with.
+"""Rebuild the shipped `encoder-v2`, and the encoders that its figures are measured with.
 
-    python scripts/build_encoder.py DATA [--runs runs/encoder] [--ship]
+    python scripts/build_encoder.py DATA [--runs runs/encoder-v2] [--ship]
 
-DATA is a folder with `cohort-wide.csv`, its databases and `nstdb` (see docs/results.md). One long fit,
-`base`, sees nobody who is ever tested on. Short continuations then add people: `fold0` to `fold2` each add
-cudb but for one third of it, and `shipped` adds everybody outside DS2. An interrupted build resumes.
+DATA is a folder with `cohort-wide.csv`, its databases, `nstdb`, `challenge-2017`, `ptb-xl` and `ludb` (see
+docs/results.md). One long fit, `base`, sees nobody who is ever tested on. Short continuations then add
+people: `fold0` to `fold2` each add the strips on which settings were chosen, and cudb but for one third of
+it; `shipped` adds everybody outside DS2 and the hard cases. Finished fits are kept if a build is stopped.
 """
 
 import argparse
@@ -19,14 +20,15 @@ from scd_dl.files import bundled
 from scd_dl.inference import export
 
 NAMES = ("base", "fold2", "shipped", "fold0", "fold1")
-_LONG = ["--model.pretrain_epochs=1", "--model.epochs=17", "--data.simulated=2700"]
-_SHORT = [
-    "--model.pretrain_epochs=0",
-    "--model.epochs=2",
-    "--model.lr=0.003",
-    "--data.simulated=1500",
-    "--data.seed=1",
-]
+_DATA = {
+    "targets": "[af,noisy,ectopic]",
+    "val_fraction": 0,
+    "test_fraction": 0,
+    "strips": 16000,
+    "simulated": 3600,
+}
+_LONG = ["--model.epochs=32", "--data.num_workers=1"]
+_SHORT = ["--model.epochs=3", "--model.lr=0.002", "--data.seed=1"]
 
 
 def build(data: Path, runs: Path, name: str) -> Path:
@@ -38,8 +40,9 @@ def build(data: Path, runs: Path, name: str) -> Path:
         fast = torch.cuda.is_available() or torch.ops.mkldnn._is_mkldnn_bf16_supported()
         fitted = run_trainer(
             [
-                *("fit", "--config=encoder", f"--data.cohort={cohort}", f"--data.noise={data / 'nstdb'}"),
-                *("--data.val_fraction=0", "--data.test_fraction=0", "--data.strips=16000", *flags),
+                *("fit", "--config=encoder-v2", f"--data.cohort={cohort}", f"--data.noise={data / 'nstdb'}"),
+                *(f"--data.{setting}={value}" for setting, value in _DATA.items()),
+                *flags,
                 *(
                     f"--trainer.precision={'bf16-mixed' if fast else '32-true'}",
                     f"--out={runs / 'fits' / name}",
@@ -55,13 +58,13 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("data", type=Path)
-    parser.add_argument("--runs", type=Path, default=Path("runs/encoder"))
+    parser.add_argument("--runs", type=Path, default=Path("runs/encoder-v2"))
     parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES)
-    parser.add_argument("--ship", action="store_true", help="replace the package's encoder")
+    parser.add_argument("--ship", action="store_true", help="replace the package's encoder-v2")
     args = parser.parse_args()
     for name in args.only:
         print(build(args.data, args.runs, name))
     if args.ship:
         shutil.copytree(
-            build(args.data, args.runs, "shipped"), bundled("checkpoints/encoder"), dirs_exist_ok=True
+            build(args.data, args.runs, "shipped"), bundled("checkpoints/encoder-v2"), dirs_exist_ok=True
         )

@@ -85,6 +85,7 @@ FOLLOW_UP = {
 PERSON = {"age": 70, "lvef": 25, "nyha": "III"}
 DEVICE_RUNS = [(name, *QUICK[name], *_BRIEF.get(name.split("_")[0], [])) for name in QUICK] + [
     ("encoder", *ENCODER),
+    ("encoder-v2", *ENCODER, "--model.width=16", "--model.pretrain_epochs=0", "--model.epochs=1"),
     *((config.removeprefix("--config="), *flags) for config, *flags in FOLLOW_UP.values()),
     *(("csscht", *QUICK["csscht"], f"--model.head={head}") for head in ("knn", "lm")),
     ("fusion", *QUICK["fusion"], "--model.epochs=1", "--model.parts=[sparse,hadamard]", "--model.hidden=1"),

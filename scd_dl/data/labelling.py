@@ -1,7 +1,7 @@
 """Running the encoder over a batch of windows, each on its own samples alone."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,9 +36,9 @@ def read_with_encoder(
     outputs, readings = vars(encoder.run(np.stack([window.signal for window in prepared]))), []
     for i, window in enumerate(prepared):
         own = {name: values[i] for name, values in outputs.items()}
-        beats = pick_beats(own["probabilities"])
-        seconds = summarise_seconds(own["probabilities"], beats, window.signal, window.dead)
-        readings.append(Reading(window, duration_s, beats, seconds, own))
+        beats, signal = pick_beats(own["probabilities"]), own.pop("signals")
+        seconds = summarise_seconds(own["probabilities"], beats, signal, window.dead, window.signal)
+        readings.append(Reading(replace(window, signal=signal), duration_s, beats, seconds, own))
     return readings
 
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,9 @@ from torch import Tensor
 from scd_dl.data.parallel import heavy_work
 from scd_dl.devices import choose_device, to_device
 from scd_dl.errors import ScdError, require
+from scd_dl.files import bundled
 from scd_dl.models.encoder import ECGEncoder, probabilities
+from scd_dl.models.encoder_v2 import make_encoder
 from scd_dl.nn._runtime import full_precision
 from scd_dl.storage import CARD_KEY, find_model, public_card, read_model
 from scd_dl.storage.checkpoint import checkpoint_card
@@ -22,6 +24,7 @@ from scd_dl.storage.export import ENCODER_PREFIX
 log = logging.getLogger(__name__)
 
 METHOD = "EncoderTask"
+DEFAULT_ENCODER = "encoder"
 _BY_DIGEST: dict[str, "PretrainedEncoder"] = {}
 
 
@@ -30,14 +33,16 @@ class Outputs:
     """What the encoder makes of B signals, in T frames.
 
     Attributes:
-        probabilities: (B, 8, T), laid out as `scd_dl.models.encoder.Frames.split` reads them.
+        probabilities: (B, C, T), as `Frames.split` and, in the second encoder, `Markers.split` read them.
         shapes: (B, T, width) the first of its `layers`.
         features: (B, T, width) the second.
+        signals: (B, 8 T) the signals as it read them, which the second encoder does without their hum.
     """
 
     probabilities: np.ndarray
     shapes: np.ndarray
     features: np.ndarray
+    signals: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
 
 
 class PretrainedEncoder:
@@ -60,7 +65,7 @@ class PretrainedEncoder:
     def network(self) -> ECGEncoder:
         """A new torch module with these weights, in evaluation mode, to fine-tune or to build on."""
         with torch.random.fork_rng([]):
-            network = ECGEncoder(self.card["model"]["width"])
+            network = make_encoder(**self.card["model"])
         network.load_state_dict(self.weights)
         return network.eval()
 
@@ -77,10 +82,13 @@ class PretrainedEncoder:
         device = self._network.head.weight.device
         x = torch.from_numpy(signals).float().to(device)
         with heavy_work(), torch.no_grad(), full_precision(x):
-            shapes, features = self._network.layers(x)
+            clean = self._network.clean(x)
+            shapes, features = self._network.describe(clean)
             labels = probabilities(self._network.label(features))
         # A signal too large for single precision has no label, which reads as unusable.
-        return Outputs(*(t.cpu().numpy() for t in (labels.nan_to_num_(0), shapes, features)))
+        arrays = [t.cpu().numpy() for t in (labels.nan_to_num_(0), shapes, features)]
+        read = signals if clean is x else clean.nan_to_num_(0, 0, 0).cpu().double().numpy()
+        return Outputs(*arrays, read)  # type: ignore[call-arg]
 
 
 def _known(card: dict[str, Any], weights: dict[str, Tensor]) -> PretrainedEncoder:
@@ -123,7 +131,7 @@ def load_encoder(
 
     Args:
         encoder: A checkpoint or an export of `fit --config encoder`, or of a model that stands on an encoder;
-            by default the shipped one.
+            or a shipped one, `encoder-v2` (the default) or `encoder`.
         device: Where it runs.
 
     Returns:
@@ -136,11 +144,12 @@ def load_encoder(
     if isinstance(encoder, PretrainedEncoder):
         return encoder.to(device)
     if str(encoder).startswith("sha256:"):
-        if encoder not in _BY_DIGEST:
-            load_encoder()
+        for shipped in (DEFAULT_ENCODER, "encoder"):
+            if encoder not in _BY_DIGEST:
+                load_encoder(shipped)
         require(encoder in _BY_DIGEST, f"encoder {encoder}: not known; open the model that carries it first")
         return _BY_DIGEST[str(encoder)].to(device)
-    path = find_model(encoder or "encoder")
+    path = find_model(encoder or bundled(f"checkpoints/{DEFAULT_ENCODER}"))
     card, weights = read_model(path)
     method = card["method"]
     require(method == METHOD or "encoder" in card, f"{path}: holds a {method}, not an encoder")

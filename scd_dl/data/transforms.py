@@ -60,6 +60,7 @@ class Rerecord(nn.Module):
     Args:
         fs: The sampling rate.
         strength: Scales the chance of each change; 0 leaves only the random polarity.
+        hum: The greatest amplitude of mains hum.
 
     Examples:
         >>> changed, noise_level = Rerecord(128)(torch.randn(4, 1280))
@@ -67,9 +68,9 @@ class Rerecord(nn.Module):
         True
     """
 
-    def __init__(self, fs: float, strength: float = 1.0) -> None:
+    def __init__(self, fs: float, strength: float = 1.0, hum: float = 0.3) -> None:
         super().__init__()
-        self.fs, self.strength = fs, strength
+        self.fs, self.strength, self.hum = fs, strength, hum
 
     @torch.no_grad()
     def forward(self, x: Tensor, noise: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -108,7 +109,7 @@ class Rerecord(nn.Module):
         x = x * (1 + sometimes(0.3) * uniform(0, 0.4) * torch.sin(uniform(0.2, 2.5) * t + uniform(0, 7)))
         x = x + artefact + sometimes(0.5) * between(0.004, 0.08) * torch.randn_like(x)
         x += sometimes(0.4) * between(0.05, 1.5) * torch.sin(between(0.3, 3.5) * t + uniform(0, 7))
-        x += sometimes(0.1) * between(0.02, 0.3) * torch.sin(2 * math.pi * uniform(49, 61) * t)
+        x += sometimes(0.1) * between(0.02, self.hum) * torch.sin(2 * math.pi * uniform(49, 61) * (t + 1))
 
         hz = torch.fft.rfftfreq(n, 1 / self.fs, device=x.device, dtype=x.dtype)
         low_pass = low_pass_gain(sometimes(0.6) * hz / between(13, 60), uniform(2, 8))

@@ -14,7 +14,14 @@ from scd_dl.inference.annotations import Annotations
 from scd_dl.tables import to_csv
 
 ANNOTATOR = "scd"
-_NOTES = {"vf": "(VF", "vt": "(VT", "pause": "(ASYS", "noise": "(NOISE"}
+_NOTES = {
+    "vf": "(VF",
+    "vt": "(VT",
+    "pause": "(ASYS",
+    "noise": "(NOISE",
+    "af": "(AFIB",
+    "tachycardia": "(TACH",
+}
 _CREDIT = "Labelled by the scd_dl encoder. Research use only."
 
 

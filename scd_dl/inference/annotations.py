@@ -17,24 +17,29 @@ from scd_dl.inference.tails import has_tail, label_tail
 from scd_dl.models.encoder import PAST_S
 from scd_dl.records import Source
 from scd_dl.signal.arrest import ArrestDetector
-from scd_dl.signal.episodes import Episode, find_episodes, ventricular_runs
+from scd_dl.signal.episodes import Episode, find_episodes, readable_beats, ventricular_runs
 from scd_dl.signal.labelling import BEAT_KINDS, Beats, S, Seconds, V
 
+DURATIONS = ["qrs_ms", "qt_ms"]
 Reached = Callable[[float], object] | None
 SHORTEST_S = 2
 _READ_S = 600
-_SAME_BEAT_S = 0.2
+_SAME_BEAT_S, _SAME_BEAT_V2_S = 0.2, 0.15
 
 
 @dataclass(frozen=True, eq=False)
 class Annotations:
     """What the encoder found in a recording. These are a model's labels, for research only.
 
+    The first encoder gives no `qrs_ms`, `qt_ms`, `af` or `tachycardia`.
+
     Attributes:
         beats: One row a heartbeat: `time_s`, and `kind`, which is `N` (normal, with bundle branch block and
-            paced beats), `S` (supraventricular ectopic) or `V` (ventricular ectopic).
-        episodes: `start_s`, `end_s` and `kind`, which is `vf` (fibrillation or flutter), `vt` (three or more
-            ventricular beats at 100 a minute or more), `pause` (3 s or more) or `noise`.
+            paced beats), `S` (supraventricular ectopic) or `V` (ventricular ectopic). Then `qrs_ms` and
+            `qt_ms`, which are NaN where a wave cannot be seen.
+        episodes: `start_s`, `end_s` and `kind`, which is `vf` (ventricular fibrillation or flutter), `vt`
+            (three or more ventricular beats at 100 a minute or more), `af` (atrial fibrillation or flutter),
+            `tachycardia` (over 150 a minute for 8 s), `pause` (3 s or more) or `noise`. They may overlap.
         duration_s: The length of the recording.
         arrests: `start_s` and `kind` (`vf`, `vt` or `asystole`) of each arrest that `Monitor` would report.
     """
@@ -55,13 +60,15 @@ class Annotations:
         lengths = np.diff(ventricular_runs(self.beats.time_s.to_numpy(), kinds))
         seconds = (self.episodes.end_s - self.episodes.start_s).groupby(self.episodes.kind)
         episodes = ", ".join(f"{len(spans)} {kind} ({spans.sum():.0f} s)" for kind, spans in seconds)
+        medians = self.beats.filter(DURATIONS).median().dropna()
+        durations = ", ".join(f"{name[:-3].upper()} {value:.0f} ms" for name, value in medians.items())
         return {
             "beats": f"{len(kinds)} ({np.sum(kinds == S)} supraventricular, "
             f"{np.sum(kinds == V)} ventricular)",
             "ventricular runs": f"{np.sum(lengths == 2)} couplets, {np.sum(lengths > 2)} longer"
             + f" (up to {lengths.max(initial=0)} beats)" * int((lengths > 2).any()),
             "episodes": episodes or "none",
-        }
+        } | ({"median beat": durations} if durations else {})
 
     @classmethod
     def gather(cls, parts: Iterable[Labelled], duration_s: float, second_s: float = 1.0) -> "Annotations":
@@ -69,11 +76,17 @@ class Annotations:
         parts = list(parts)
         times_s = np.concatenate([part.beats.times_s for part in parts])
         kinds = np.concatenate([part.beats.kinds for part in parts])
-        episodes, real = find_episodes(times_s, kinds, np.concatenate([part.states for part in parts]))
+        states = np.concatenate([part.states for part in parts])
+        af = None if parts[0].af is None else np.concatenate([part.af for part in parts])
+        episodes, real = find_episodes(times_s, kinds, states, af)
         real &= (times_s >= 0) & (times_s * second_s < duration_s)
+        beats = {"time_s": (times_s[real] * second_s).round(3), "kind": np.array(BEAT_KINDS)[kinds[real]]}
+        if af is not None:
+            durations_ms = np.concatenate([np.asarray(part.beats.durations_ms, float) for part in parts])
+            durations_ms[~readable_beats(times_s, states)] = np.nan
+            beats |= zip(DURATIONS, (durations_ms[real] * second_s).round().T, strict=True)
         table = pd.DataFrame(episodes, columns=Episode._fields).astype({"start_s": float, "end_s": float})
         table[["start_s", "end_s"]] = (table[["start_s", "end_s"]] * second_s).clip(0, duration_s).round(3)
-        beats = {"time_s": (times_s[real] * second_s).round(3), "kind": np.array(BEAT_KINDS)[kinds[real]]}
         arrests = [(c.onset * second_s, c.kind) for part in parts for c in part.changes if c.is_arrest]
         return cls(pd.DataFrame(beats), table, duration_s, pd.DataFrame(arrests, columns=["start_s", "kind"]))
 
@@ -134,7 +147,8 @@ def join_windows(
     detector, parts, start_s, last_s = ArrestDetector(), [], 0, -1.0
     for beats, seconds in windows:
         beats = replace(beats, times_s=beats.times_s + start_s)
-        beats = beats[beats.times_s > last_s + _SAME_BEAT_S]  # A beat on the edge is seen from both sides.
-        parts.append(Labelled(beats, *detector.push(seconds)))
+        # A beat on the edge is seen from both sides.
+        beats = beats[beats.times_s > last_s + (_SAME_BEAT_S if seconds.af is None else _SAME_BEAT_V2_S)]
+        parts.append(Labelled(beats, *detector.push(seconds), seconds.af))
         start_s, last_s = start_s + len(seconds.dead), beats.times_s.max(initial=last_s)
     return Annotations.gather(parts, source.duration_s)

@@ -29,11 +29,13 @@ class Labelled:
         beats: Their beats.
         states: The `State` of each second.
         changes: Arrests that began, changed or ended in them.
+        af: As in `Seconds`.
     """
 
     beats: Beats
     states: np.ndarray
     changes: list[Change]
+    af: np.ndarray | None = None
 
 
 class _Block(NamedTuple):
@@ -143,13 +145,14 @@ class Annotator:
         piece = raw[period * self._down - first : self._sample(ahead_s) + self._margin - first]
         offset = period * self._up
         signal = resample(piece, self.fs, FS, ahead_s * FS - offset)[past_s * FS - offset :]
-        [probabilities] = self.encoder.run(signal[None]).probabilities
+        outputs = self.encoder.run(signal[None])
+        [probabilities], [clean] = outputs.probabilities, outputs.signals
         edges = -(-np.arange(past_s, ahead_s + 1) * FS * self._down // self._up) - first
         beats = pick_beats(probabilities)
-        seconds = summarise_seconds(probabilities, beats, signal, dead_seconds(raw, edges))
+        seconds = summarise_seconds(probabilities, beats, clean, dead_seconds(raw, edges), signal)
         second = beats.frames // FRAMES_A_SECOND + past_s
         beats = beats[(second >= start_s) & (second < stop_s)]
         return replace(beats, times_s=beats.times_s + past_s), seconds[start_s - past_s : stop_s - past_s]
 
     def _follow(self, beats: Beats, seconds: Seconds) -> Labelled:
-        return Labelled(beats, *self.detector.push(seconds))
+        return Labelled(beats, *self.detector.push(seconds), seconds.af)

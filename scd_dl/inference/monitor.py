@@ -16,6 +16,9 @@ from scd_dl.inference.model import Model, load
 from scd_dl.inference.signals import check_beats, check_rate, check_samples
 from scd_dl.inference.tails import has_tail, judge_tail, report_tail
 from scd_dl.records import Source
+from scd_dl.signal.episodes import readable_beats
+from scd_dl.signal.labelling import labelled_second
+from scd_dl.signal.tachycardia import TachycardiaDetector
 
 _ONE_RISK = (
     "a monitor follows one lead's risk, and this model has targets, several leads or a horizon; use score"
@@ -64,8 +67,9 @@ def _window_event(row: dict[str, Any]) -> Event:
 class Monitor:
     """Scores a stream fed in chunks of any size, with the risks that `Model.score` gives the whole.
 
-    On a waveform it also reports an `arrest` within seconds, whichever model gives the risks. It holds at
-    most two windows of samples. It is research software, and no substitute for a bedside monitor.
+    On a waveform it also reports an `arrest` within seconds, whichever model gives the risks, and a
+    `tachycardia`, unless the model stands on the first encoder. It holds at most two windows of samples. It
+    is research software, and no substitute for a bedside monitor.
 
     Args:
         model: A `Model`, or what `load` takes; by default the shipped one.
@@ -93,6 +97,7 @@ class Monitor:
         self.alarm = alarm or Alarm(self.model.threshold)
         self._preprocessor, self._namer = self.model.preprocessor(self.fs), self.model.namer()
         self._annotator = Annotator(self.model.pretrained, self.fs) if self.fs else None
+        self._rate, self._labelled_s = TachycardiaDetector(), 0
         self._start_s = 0
         self._pending: list[np.ndarray] = []
         self._last_window = np.empty(0)
@@ -117,7 +122,7 @@ class Monitor:
             # A copy, because the caller may reuse its buffer.
             self._pending.append(values[:wanted].copy())
             if self._annotator:
-                events += self._arrest_events(self._annotator, self._annotator.feed(values[:wanted]))
+                events += self._rhythm_events(self._annotator, self._annotator.feed(values[:wanted]))
             values = values[wanted:]
             if complete:
                 events += self._close_window(self.model.inputs.window_s)
@@ -129,7 +134,7 @@ class Monitor:
         if not self._annotator:
             report_tail("stream", self._last_beat_s - self._start_s, inputs.window_s)
             return []
-        events = self._arrest_events(self._annotator, self._annotator.finish())
+        events = self._rhythm_events(self._annotator, self._annotator.finish())
         if self._start_s == 0 and self._received >= first_sample(inputs.shortest_s, self.fs):
             return events + self._close_window(self._received / self.fs)
         held = np.concatenate([self._last_window, *self._pending])
@@ -142,14 +147,28 @@ class Monitor:
         report_tail("stream", source.duration_s - start_s, inputs.window_s)
         return events
 
-    def _arrest_events(self, annotator: Annotator, parts: list[Labelled]) -> list[Event]:
-        events = []
-        for change in (change for part in parts for change in part.changes):
-            time_s = round(min(annotator.known_at_s(change.second), self._received / self.fs), 2)
-            name = "arrest" if change.is_arrest else "arrest_over"
-            events.append({"event": name, "time_s": time_s, "kind": change.kind})
-            self._arrest_in_window = True
-        return events
+    def _rhythm_events(self, annotator: Annotator, parts: list[Labelled]) -> list[Event]:
+        found: list[tuple[int, str, Event]] = []
+        for part in parts:
+            for change in part.changes:
+                name = "arrest" if change.is_arrest else "arrest_over"
+                found.append((change.second, name, {"kind": change.kind}))
+                self._arrest_in_window = True
+            if part.af is not None:
+                times_s = part.beats.times_s
+                for time_s, bpm in self._rate.push(
+                    times_s[readable_beats(times_s - self._labelled_s, part.states)]
+                ):
+                    rate = {"heart_rate": round(bpm / annotator.second_s, 1)} if bpm else {}
+                    found.append(
+                        (labelled_second(time_s), "tachycardia" if bpm else "tachycardia_over", rate)
+                    )
+            self._labelled_s += len(part.states)
+        now_s = self._received / self.fs
+        return [
+            {"event": name, "time_s": round(min(annotator.known_at_s(second), now_s), 2), **more}
+            for second, name, more in sorted(found, key=lambda each: each[0])
+        ]
 
     def _arrest_is_possible(self) -> bool:
         return self._arrest_in_window or (self._annotator is not None and self._annotator.suspects_arrest())

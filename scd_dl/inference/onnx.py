@@ -89,7 +89,7 @@ def _examples(model: Model) -> Tensor:
 
 
 class EncoderGraph(nn.Module):
-    """An encoder as it is exported: windows (B, 7680) at 128 Hz to probabilities (B, 8, 960)."""
+    """An encoder as it is exported: windows (B, 7680) at 128 Hz to probabilities (B, C, 960)."""
 
     def __init__(self, encoder: PretrainedEncoder) -> None:
         super().__init__()

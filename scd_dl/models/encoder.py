@@ -23,7 +23,6 @@ RHYTHMS = ("other", "vt", "vf")
 # S and V beats are rare, and count for more in the loss.
 _KIND_WEIGHTS = (1.0, 2.0, 1.5)
 _SCALE_PAST_S = 8
-_USUAL_PAST_S = 14
 
 
 class Frames(NamedTuple):
@@ -43,15 +42,16 @@ class Frames(NamedTuple):
 
     @classmethod
     def split(cls, channels: Tensor) -> "Frames":
-        """Name the 8 channels of (..., 8, T)."""
+        """Name the first 8 channels of (..., C, T)."""
         return cls(channels[..., 0, :], channels[..., 1:4, :], channels[..., 4:7, :], channels[..., 7, :])
 
 
 def probabilities(logits: Tensor) -> Tensor:
-    """The encoder's logits (..., 8, T) as probabilities, in the same layout."""
-    beat, kind, rhythm, usable = Frames.split(logits.float())
-    beat, usable = beat.sigmoid().unsqueeze(-2), usable.sigmoid().unsqueeze(-2)
-    return torch.cat([beat, kind.softmax(-2), rhythm.softmax(-2), usable], -2)
+    """An encoder's logits (..., C, T) as probabilities, in the same layout. Durations stay as they are."""
+    logits = logits.float()
+    beat, kind, rhythm, _ = Frames.split(logits)
+    chances = [beat.sigmoid().unsqueeze(-2), kind.softmax(-2), rhythm.softmax(-2)]
+    return torch.cat([*chances, logits[..., 7:11, :].sigmoid(), logits[..., 11:, :]], -2)
 
 
 def _trailing_sum(x: Tensor, past: int, ahead: int = 0) -> Tensor:
@@ -101,10 +101,10 @@ class _Convolution(nn.Sequential):
 
 
 class _Residual(nn.Module):
-    def __init__(self, width: int, dilation: int, causal: bool = False) -> None:
+    def __init__(self, width: int, dilation: int, causal: bool = False, size: int = 3) -> None:
         super().__init__()
-        self.delay = 2 * dilation if causal else 0
-        self.layer = _Convolution(width, width, 3, dilation=dilation, pad=0 if causal else dilation)
+        self.delay = (size - 1) * dilation if causal else 0
+        self.layer = _Convolution(width, width, size, dilation=dilation, pad=0 if causal else dilation)
 
     def forward(self, x: Tensor) -> Tensor:
         change = self.layer(functional.pad(x, (self.delay, 0)) if self.delay else x)
@@ -126,6 +126,9 @@ class ECGEncoder(nn.Module):
         torch.Size([2, 8, 160])
     """
 
+    channels = 8
+    _usual_past_s, _last_taps = 14, 3
+
     def __init__(self, width: int = 64) -> None:
         super().__init__()
         require(width >= 8 and width % 8 == 0, f"the encoder's width must be a multiple of 8, not {width}")
@@ -143,12 +146,16 @@ class ECGEncoder(nn.Module):
             _Residual(slow, 1),
             _Residual(slow, 2),
             _Residual(slow, 4, causal=True),
-            _Residual(slow, 8, causal=True),
+            _Residual(slow, 8, causal=True, size=self._last_taps),
             nn.Conv2d(slow, width, 1),
         )
         self.merge = nn.Sequential(_Residual(width, 4), _Residual(width, 1))
         self.head = nn.Linear(width, 8)
         self.to(memory_format=torch.channels_last)
+
+    def clean(self, x: Tensor) -> Tensor:
+        """Return signals (B, N) as `describe` takes them."""
+        return x
 
     def layers(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Describe signals (B, N) of a whole number of seconds at two depths.
@@ -157,13 +164,17 @@ class ECGEncoder(nn.Module):
             Two tensors (B, N / 8, width): the shape of the signal within half a second of each frame, and
             the `features`, which know the rhythm and the usual beat too.
         """
+        return self.describe(self.clean(x))
+
+    def describe(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the `layers` of signals that are `clean`."""
         samples = normalise(x).to(self.head.weight.dtype)
         shape = self.shape(samples.unflatten(2, (-1, 4)).permute(0, 3, 1, 2))
         gate = self.gate(shape).sigmoid()
 
         def recent(values: Tensor) -> Tensor:
             seconds = functional.avg_pool2d(values, (1, FRAMES_A_SECOND))[:, :, 0]
-            return _trailing_sum(functional.pad(seconds, (1, -1)), _USUAL_PAST_S - 1)[:, :, None]
+            return _trailing_sum(functional.pad(seconds, (1, -1)), self._usual_past_s - 1)[:, :, None]
 
         usual = recent(gate * shape) / (recent(gate) + 0.02)
         usual = usual.contiguous(memory_format=torch.channels_last)
@@ -187,12 +198,25 @@ class ECGEncoder(nn.Module):
         return self.head(features).transpose(1, 2)
 
     def forward(self, x: Tensor) -> Tensor:
-        """Signals (B, N) of a whole number of seconds to logits (B, 8, N / 8)."""
+        """Signals (B, N) of a whole number of seconds to logits (B, `channels`, N / 8)."""
         return self.label(self.features(x))
 
 
 def _repeat(x: Tensor, times: int) -> Tensor:
     return functional.interpolate(x, scale_factor=(1, times))
+
+
+def artefact_size(artefact: Tensor) -> Tensor:
+    """Return the mean (B, T) of `artefact` (B, 8 T) in the second around each frame."""
+    size = artefact.unflatten(1, (-1, SAMPLES_A_FRAME)).mean(2)[:, None]
+    return functional.avg_pool1d(size, FRAMES_A_SECOND + 1, 1, FRAMES_A_SECOND // 2)[:, 0]
+
+
+def binary_loss(logits: Tensor, targets: Tensor) -> Tensor:
+    """Return the mean cross-entropy, in which a target of -1 is unknown and costs nothing."""
+    known = targets.to(logits.dtype).clamp_min(0)
+    loss = functional.binary_cross_entropy_with_logits(logits, known, reduction="none")
+    return (loss * (targets >= 0)).mean()
 
 
 def under_artefact(targets: Mapping[str, Tensor], artefact: Tensor) -> dict[str, Tensor]:
@@ -205,8 +229,7 @@ def under_artefact(targets: Mapping[str, Tensor], artefact: Tensor) -> dict[str,
     Returns:
         The targets, with frames under the heaviest noise marked unusable.
     """
-    size = artefact.unflatten(1, (-1, SAMPLES_A_FRAME)).mean(2)[:, None]
-    size = functional.avg_pool1d(size, FRAMES_A_SECOND + 1, 1, FRAMES_A_SECOND // 2)[:, 0]
+    size = artefact_size(artefact)
     usable = torch.where((size > 0.45) & (targets["usable"] != 0), -1, targets["usable"])
     hidden = (size > 0.35) & (targets["rhythm"] & 1 == 0)
     return {
@@ -226,19 +249,13 @@ def encoder_losses(logits: Tensor, targets: Mapping[str, Tensor]) -> dict[str, T
         The losses `beat`, `kind`, `rhythm` and `usable`, weighted so that their sum is the one to minimise.
     """
     frames = Frames.split(at_least_float32(logits))
-
-    def binary(logit: Tensor, target: Tensor) -> Tensor:
-        known = target.to(logit.dtype).clamp_min(0)
-        loss = functional.binary_cross_entropy_with_logits(logit, known, reduction="none")
-        return (loss * (target >= 0)).mean()
-
     kinds, true = frames.kind.log_softmax(1), targets["kind"]
     kind = sum(-weight * (kinds[:, i] * (true == i)).mean() for i, weight in enumerate(_KIND_WEIGHTS))
     allowed = torch.stack([targets["rhythm"] & bit != 0 for bit in (1, 2, 4)], 1)
     rhythm = -frames.rhythm.log_softmax(1).masked_fill(~allowed, -1e4).logsumexp(1).mean()
     return {
-        "beat": 3 * binary(frames.beat, targets["beat"]),
+        "beat": 3 * binary_loss(frames.beat, targets["beat"]),
         "kind": 2 * torch.as_tensor(kind),
         "rhythm": 0.7 * rhythm,
-        "usable": 0.5 * binary(frames.usable, targets["usable"]),
+        "usable": 0.5 * binary_loss(frames.usable, targets["usable"]),
     }

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from scd_dl.models.encoder import SAMPLES_A_FRAME, SAMPLES_A_SECOND, ECGEncoder, Frames, probabilities
+from scd_dl.models.encoder import SAMPLES_A_FRAME, SAMPLES_A_SECOND, Frames, probabilities
+from scd_dl.models.encoder_v2 import make_encoder
 from scd_dl.nn._runtime import full_precision
 from scd_dl.signal.labelling import BEAT_THRESHOLD, REFRACTORY_FRAMES
 
@@ -95,7 +96,7 @@ class EncoderFeatures(nn.Module):
     Args:
         leads: How many there are.
         fs: Their rate.
-        width: That of the encoder.
+        width, generation: Those of the encoder.
 
     Attributes:
         groups: Where the features lie: the `MARKERS`; the mean of the encoder's first layer; every second
@@ -107,9 +108,9 @@ class EncoderFeatures(nn.Module):
         torch.Size([2, 8])
     """
 
-    def __init__(self, leads: int, fs: float, width: int) -> None:
+    def __init__(self, leads: int, fs: float, width: int, generation: int = 1) -> None:
         super().__init__()
-        self.encoder = ECGEncoder(width).eval().requires_grad_(False)
+        self.encoder = make_encoder(width, generation).eval().requires_grad_(False)
         self.resample: nn.Module = nn.Identity()
         if round(fs) != SAMPLES_A_SECOND:
             from torchaudio.transforms import Resample

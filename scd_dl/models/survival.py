@@ -135,7 +135,7 @@ def survival_network(input_shape: Sequence[int], classes: Sequence[str], **setti
     """Return the network of a `SurvivalNetwork`."""
     ecg: nn.Module
     if settings["backbone"] == ENCODER:
-        ecg = EncoderFeatures(input_shape[0], settings["input_fs"], settings["backbone_args"]["width"])
+        ecg = EncoderFeatures(input_shape[0], settings["input_fs"], **settings["backbone_args"])
     else:
         ecg = resnet_classifier(input_shape, classes, **settings)
     return Survival(ecg, **{name: settings[name] for name in ("covariates", "horizon_days", "shrink")})

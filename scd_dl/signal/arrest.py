@@ -21,8 +21,12 @@ _QUIET = 0.4
 _JUMP = 0.7
 # After a pause, waves below this share are atrial. The memory fades, in case the gain was turned down.
 _ATRIAL, _FORGETTING = 0.25, 0.995
+# With the second encoder, the patient's complexes are the median of the last so many seconds in which it was
+# sure of them, and are unknown until there have been a few. A jolt therefore cannot set their size.
+_HEARD_S, _FEWEST_HEARD_S = 9, 3
 _RECOVERY_S = 8
 _DEAD_S, _LOST_S = 10, 60
+_FOLLOWED = ("vt", "vf", "usable", "beats", "swing", "level", "dead")
 
 
 class State(IntEnum):
@@ -67,7 +71,9 @@ class ArrestDetector:
         self.kind: str | None = None
         self._second = 0
         self._recent: deque[tuple[float, float, int]] = deque([(0.0, 0.0, 0)] * _CONFIRM_S, _CONFIRM_S)
-        self._height = 0.0
+        self._height = self._hum = 0.0
+        self._heard: deque[float] = deque(maxlen=_HEARD_S)
+        self._robust = False
         self._levels: deque[float] = deque(maxlen=4)
         # Lengths of the present runs of seconds.
         self._quiet = self._noise = self._dead = self._organised = self._ventricular = self._beatless = 0
@@ -80,11 +86,15 @@ class ArrestDetector:
 
     def push(self, seconds: Seconds) -> tuple[np.ndarray, list[Change]]:
         """Take the next seconds, and return the `State` of each and what changed in them."""
-        states, changes = [], []
-        columns = (column.tolist() for column in vars(seconds).values())
-        for vt, vf, usable, beats, swing, level, dead in zip(*columns, strict=True):
+        states, changes, self._robust = [], [], seconds.af is not None
+        columns = [getattr(seconds, name).tolist() for name in _FOLLOWED]
+        hums = [0.0] * len(seconds.dead) if seconds.hum is None else seconds.hum.tolist()
+        for vt, vf, usable, beats, swing, level, dead, hum in zip(*columns, hums, strict=True):
             self._levels.append(level)
-            state = self._classify(vt, vf, usable, beats, swing, dead)
+            # A loose electrode picks up hum, which must not pass for silence once it is filtered out.
+            new_hum = 0.0 if beats and usable > 0.5 else hum - 2 * self._hum
+            self._hum += 0.2 * (hum - self._hum) * (beats > 0 and usable > _SURE)
+            state = self._classify(vt, vf, usable, beats, max(swing, new_hum), dead)
             self._count(state, beats, dead)
             self._recent.append((0.0, 0.0, 0) if dead else (vt, vf, beats))
             if (self.kind or self._ventricular or self._quiet >= _ASYSTOLE_S) and (change := self._decide()):
@@ -101,11 +111,11 @@ class ArrestDetector:
             self._height *= _FORGETTING
             return State.QUIET
         if not dead and vt + vf > 0.5:
-            self._height += 0.1 * (swing - self._height)
+            self._remember(swing, 0.1, usable)
             return State.VF if vf >= vt else State.VT
         if not dead and beats and usable > 0.5:
             # The limit keeps one artefact from making later beats look like silence.
-            self._height += 0.3 * (min(swing, 2 * self._height or swing) - self._height)
+            self._remember(swing if self._robust else min(swing, 2 * self._height or swing), 0.3, usable)
             return State.ECG
         # A digitiser can make a second or two of true asystole look dead.
         connected = not dead or (self._quiet > 0 and self._dead < 2)
@@ -116,6 +126,14 @@ class ArrestDetector:
             self._noise = 2  # It stays noise until a heartbeat comes.
         readable = usable > 0.5 and not dead and self._noise < 2 and self._quiet <= 2
         return State.ECG if readable else State.NOISE
+
+    def _remember(self, swing: float, weight: float, usable: float) -> None:
+        if not self._robust:
+            self._height += weight * (swing - self._height)
+        elif usable > _SURE:
+            self._heard.append(swing)
+            if len(self._heard) >= _FEWEST_HEARD_S:
+                self._height = sorted(self._heard)[(len(self._heard) - 1) // 2]
 
     def _count(self, state: State, beats: int, dead: bool) -> None:
         self._beatless = 0 if beats and state == State.ECG else self._beatless + 1

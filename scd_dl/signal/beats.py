@@ -66,6 +66,24 @@ def _detect_live(x: np.ndarray, fs: float) -> np.ndarray:
     return beats[keep]
 
 
+def shared_beats(leads: np.ndarray, fs: float) -> np.ndarray | None:
+    """Return the positions (B,) of the beats of several `leads` (L, N), or None if any is in doubt."""
+    from scipy.ndimage import gaussian_filter1d
+    from scipy.signal import find_peaks
+
+    energy = gaussian_filter1d(band_limit(leads, fs, 8, 30) ** 2, 0.025 * fs, axis=1)
+    size = np.sqrt(np.median(energy / (energy.mean(1, keepdims=True) + 1e-30), axis=0))
+    peaks, _ = find_peaks(size, distance=_REFRACTORY_S * fs)
+    if len(peaks) < 3:
+        return None
+    # A heart beats at least every two seconds, so that many of the highest peaks are beats.
+    size /= np.median(np.sort(size[peaks])[-max(1, round(len(size) / fs / 2)) :])
+    heights = size[peaks]
+    if np.any((heights > 0.3) & (heights < 0.5)) or np.sum(heights >= 0.5) < 3 or size.min() > 0.3:
+        return None
+    return refine_beats(size, peaks[heights >= 0.5])
+
+
 def _neighbourhoods(centres: np.ndarray, reach: int, n: int) -> np.ndarray:
     return np.clip(centres[:, None] + np.arange(-reach, reach + 1), 0, n - 1)
 

@@ -1,22 +1,27 @@
 """Episodes and counts of ectopy, from labelled beats and the state of each second."""
 
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
 from scd_dl.signal.arrest import State
 from scd_dl.signal.filters import runs
-from scd_dl.signal.labelling import V
+from scd_dl.signal.labelling import N, V, labelled_second
+from scd_dl.signal.tachycardia import TachycardiaDetector
 
 PAUSE_S = 3.0
 # Ventricular beats further apart than this are not one run, whatever was missed between them.
 _RUN_GAP_S = 1.5
 _VT_BEATS, _VT_BPM = 3, 100
 _SHORTEST_S, _BRIDGE_S = 2, 2
+# Each second votes for atrial fibrillation with its log odds, less an offset, up to a limit. A change of
+# rhythm has to win this many votes. Noise casts none, and ends an episode if it lasts.
+_AF_OFFSET, _AF_VOTE, _AF_CHANGE, _AF_HIDDEN_S = 0.5, 3.0, 15.0, 10
 
 
 class Episode(NamedTuple):
-    """A stretch of `vf` (with flutter), `vt`, `pause` or `noise`."""
+    """A stretch of `vf` (with flutter), `vt`, `pause`, `noise`, `af` or `tachycardia`."""
 
     start_s: float
     end_s: float
@@ -50,8 +55,30 @@ def _covered(spans: np.ndarray, count: int) -> np.ndarray:
     return mask
 
 
+def readable_beats(times_s: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """Return (B,) True for the beats in seconds that are neither noise nor ventricular fibrillation."""
+    own = states[np.clip(labelled_second(times_s), 0, len(states) - 1)]
+    return (own != State.NOISE) & (own != State.VF)
+
+
+def _atrial_fibrillation(chance: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """Return (R, 2) the episodes that best explain the `chance` (S,) of each second, by Viterbi's method."""
+    chance = chance.astype(float).clip(1e-6, 1 - 1e-6)
+    votes = (np.log(chance / (1 - chance)) - _AF_OFFSET).clip(-_AF_VOTE, _AF_VOTE) * (states == State.ECG)
+    # With two rhythms, all that the search has to keep is how far one of them is ahead.
+    leads = list(
+        accumulate(votes.tolist(), lambda lead, vote: min(max(lead, -_AF_CHANGE), _AF_CHANGE) + vote)
+    )
+    lead = np.array(leads)
+    settled = np.flatnonzero(np.append(np.abs(lead[:-1]) > _AF_CHANGE, True))
+    fibrillating = lead[settled[np.searchsorted(settled, np.arange(len(lead)))]] > 0
+    hidden = runs(states != State.ECG)
+    hidden = hidden[hidden[:, 1] - hidden[:, 0] >= _AF_HIDDEN_S]
+    return _lasting(fibrillating & ~_covered(hidden, len(states)) & (states != State.VF))
+
+
 def find_episodes(
-    times_s: np.ndarray, kinds: np.ndarray, states: np.ndarray
+    times_s: np.ndarray, kinds: np.ndarray, states: np.ndarray, af: np.ndarray | None = None
 ) -> tuple[list[Episode], np.ndarray]:
     """Find the episodes of a recording.
 
@@ -59,6 +86,8 @@ def find_episodes(
         times_s: (B,) beat times.
         kinds: (B,) their kinds.
         states: (S,) the `State` of each second.
+        af: (S,) the second encoder's probabilities of atrial fibrillation. They add episodes of `af` and of
+            `tachycardia`, and keep beats in noise from making `vt`.
 
     Returns:
         The episodes in order of their start, and (B,) True for the beats that lie outside fibrillation.
@@ -67,6 +96,12 @@ def find_episodes(
     vf = _lasting(states == State.VF, _BRIDGE_S)
     in_vf = _covered(vf, count)
     real = ~in_vf[np.clip(times_s.astype(int), 0, count - 1)]
+    found = {}
+    if af is not None:
+        readable, rate = readable_beats(times_s, states), TachycardiaDetector()
+        rate.push(times_s[readable])
+        found = {"af": _atrial_fibrillation(af, states), "tachycardia": np.array(rate.spans_s)}
+        kinds = np.where(readable, kinds, N)
     times_s, kinds = times_s[real], kinds[real]
 
     first, stop = ventricular_runs(times_s, kinds).T
@@ -81,5 +116,5 @@ def find_episodes(
     quiet = [np.mean(states[int(start) + 1 : int(end)] == State.QUIET) >= 0.6 for start, end in gaps]
     pauses = gaps[np.array(quiet, bool)]
     noise = _lasting((states == State.NOISE) & ~in_vf & ~_covered(pauses, count))
-    found = {"vf": vf, "vt": vt, "pause": pauses, "noise": noise}
+    found |= {"vf": vf, "vt": vt, "pause": pauses, "noise": noise}
     return sorted(Episode(float(a), float(b), kind) for kind, spans in found.items() for a, b in spans), real

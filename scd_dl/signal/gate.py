@@ -13,7 +13,7 @@ ARRESTS = {"vf": "ventricular fibrillation", "vt": "ventricular tachycardia", "a
 MAX_NOISE = 1 / 3
 # An episode that ends by itself sooner than this is a warning sign, and its window gets a risk.
 SUSTAINED_S, SUSTAINED_VT_S = 20, 30
-# Of real ECG the encoder is sure most of the time, and of a disturbed pulse wave it is only half sure.
+# Of real ECG the first encoder is sure most of the time, and of a disturbed pulse wave only half sure.
 _SURE_ECG = 0.8
 MIN_BPM = 15
 # Even the quietest live lead does not hold one value for this long.
@@ -59,7 +59,7 @@ class LabelledWindow(Window):
         beats: Its beats, with their kinds and frames.
         follows: (B,) True where a beat follows the one before with no dropout, noise or flutter between.
         clear: (T,) True for the frames outside dropouts and noise.
-        probabilities: (8, T) the encoder's outputs.
+        probabilities: (C, T) the encoder's outputs.
         shapes, features: (T, width) its two layers.
     """
 
@@ -102,7 +102,8 @@ def gate_window(
     if prepared.dead.mean() > MAX_FLAT:
         flat = np.diff(prepared.holes_s).sum() > 0.5 * prepared.dead.sum()
         raise Unusable("flat" if flat else "no heartbeat")
-    if np.mean(states == State.NOISE) > MAX_NOISE or np.mean(seconds.usable > _SURE_ECG) < MAX_NOISE:
+    unsure = seconds.af is None and np.mean(seconds.usable > _SURE_ECG) < MAX_NOISE
+    if unsure or np.mean(states == State.NOISE) > MAX_NOISE:
         raise Unusable("not ECG")
     frames_a_second = outputs["probabilities"].shape[1] // len(states)
     clear = np.repeat(states != State.NOISE, frames_a_second)

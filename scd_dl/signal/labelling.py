@@ -1,6 +1,7 @@
 """From the encoder's probabilities, 16 a second, to beats and a summary of each second."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -9,10 +10,14 @@ from scd_dl.records.labels import BEAT_KINDS
 FRAME_S = 1 / 16
 N, S, V = range(len(BEAT_KINDS))
 BEAT_THRESHOLD = 0.4
-# Two beats are more than this many frames apart, which allows 240 a minute.
-REFRACTORY_FRAMES = 3
+# Two beats are more than this many frames apart, which allows 240 a minute; or 320 in the second encoder.
+REFRACTORY_FRAMES, REFRACTORY_FRAMES_V2 = 3, 2
 _DEAD_STEPS = 8.5
 TOLERANCE_S = 0.15
+
+
+def _each(columns: Any, chosen: np.ndarray | slice) -> list[Any]:
+    return [None if column is None else column[chosen] for column in vars(columns).values()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,14 +28,16 @@ class Beats:
         times_s: (B,) their times.
         kinds: (B,) `N`, `S` or `V`, as 0, 1 or 2.
         frames: (B,) the frame of each.
+        durations_ms: (B, 2) QRS and QT, NaN where they cannot be seen; None from the first encoder.
     """
 
     times_s: np.ndarray
     kinds: np.ndarray
     frames: np.ndarray
+    durations_ms: np.ndarray | None = None
 
     def __getitem__(self, chosen: np.ndarray | slice) -> "Beats":
-        return Beats(self.times_s[chosen], self.kinds[chosen], self.frames[chosen])
+        return Beats(*_each(self, chosen))
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +52,8 @@ class Seconds:
         swing: The range of its samples about a straight baseline, in the recording's unit.
         level: Their mean.
         dead: True if it is invalid, constant or the converter's last bits, as no living patient gives.
+        af: The probability of atrial fibrillation or flutter; None from the first encoder.
+        hum: The range of what the second encoder filtered out of it.
     """
 
     vt: np.ndarray
@@ -54,9 +63,11 @@ class Seconds:
     swing: np.ndarray
     level: np.ndarray
     dead: np.ndarray
+    af: np.ndarray | None = None
+    hum: np.ndarray | None = None
 
     def __getitem__(self, chosen: slice) -> "Seconds":
-        return Seconds(*(getattr(self, field.name)[chosen] for field in fields(self)))
+        return Seconds(*_each(self, chosen))
 
 
 def hold_gaps(x: np.ndarray, last: float = 0.0) -> np.ndarray:
@@ -78,14 +89,17 @@ def dead_seconds(x: np.ndarray, edges: np.ndarray) -> np.ndarray:
     dead = np.count_nonzero(steps, axis=1) < 0.04 * pieces.shape[1]
     # A converter's own noise spans a few steps and is white, where even a still patient drifts.
     white = np.flatnonzero(np.einsum("ij,ij->i", steps, steps) > 1.4 * pieces.shape[1] * pieces.var(1))
-    smallest = np.where(steps[white] > 0, steps[white], np.inf).min(1)
+    # Strong hum moves far with every sample, so the converter's step is sought between the values.
+    gaps = np.diff(np.sort(pieces[white], axis=1), axis=1)
+    smallest = np.where(gaps > 0, gaps, np.inf).min(1)
     dead[white] |= np.ptp(pieces[white], axis=1) <= _DEAD_STEPS * smallest
     return dead
 
 
 def pick_beats(probabilities: np.ndarray) -> Beats:
-    """The peaks of the beat channel of `probabilities` (8, T), timed to a few milliseconds."""
-    reach = REFRACTORY_FRAMES
+    """The peaks of the beat channel of `probabilities` (C, T), timed to a few milliseconds."""
+    seen, durations_ms = probabilities[9:11], probabilities[11:]
+    reach = REFRACTORY_FRAMES_V2 if len(seen) else REFRACTORY_FRAMES
     bump = np.concatenate([np.zeros(reach), probabilities[0], np.zeros(reach)])
     at = np.flatnonzero(bump > BEAT_THRESHOLD)
     around = bump[at[:, None] + np.arange(-reach, reach + 1)]
@@ -94,19 +108,30 @@ def pick_beats(probabilities: np.ndarray) -> Beats:
     # The logarithm of a Gaussian bump is a parabola.
     before, top, after = np.log(around[peak, reach - 1 : reach + 2] + 1e-3).T
     shift = (before - after) / np.minimum(2 * (before - 2 * top + after), -1e-9)
-    return Beats((frames + shift + 7 / 16) * FRAME_S, probabilities[1:4, frames].argmax(0), frames)
+    measured = np.where(seen[:, frames] > 0.5, durations_ms[:, frames], np.nan).T if len(seen) else None
+    return Beats((frames + shift + 7 / 16) * FRAME_S, probabilities[1:4, frames].argmax(0), frames, measured)
+
+
+def labelled_second(times_s: Any) -> Any:
+    """Return the second that holds the frame of a beat at each of these times."""
+    return np.floor(times_s + FRAME_S / 16).astype(int)
 
 
 def summarise_seconds(
-    probabilities: np.ndarray, beats: Beats, signal: np.ndarray, dead: np.ndarray
+    probabilities: np.ndarray,
+    beats: Beats,
+    signal: np.ndarray,
+    dead: np.ndarray,
+    unfiltered: np.ndarray | None = None,
 ) -> Seconds:
-    """Sum up `probabilities` (8, 16 S), their `beats`, the `signal` (128 S,) and `dead` (S,) by second."""
-    vt, vf, usable = probabilities[5:].reshape(3, len(dead), -1).mean(2)
+    """Sum up `probabilities` (C, 16 S), their `beats`, the `signal` (128 S,) and `dead` (S,) by second."""
+    vt, vf, usable, *af = probabilities[5:9].reshape(-1, len(dead), 16).mean(2)
     # Differences over 60 ms pass the QRS complex and fibrillation, and leave out baseline wander.
     pieces = signal.reshape(len(dead), -1)
     swing = np.abs(pieces[:, 8:] - pieces[:, :-8]).max(1)
     counts = np.bincount(beats.frames // 16, minlength=len(dead))
-    return Seconds(vt, vf, usable, counts, swing, pieces.mean(1), dead)
+    hum = [np.ptp(unfiltered.reshape(pieces.shape) - pieces, axis=1)] if af and unfiltered is not None else []
+    return Seconds(vt, vf, usable, counts, swing, pieces.mean(1), dead, *af, *hum)
 
 
 def match_beats(found_s: np.ndarray, true_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

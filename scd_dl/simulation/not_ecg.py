@@ -90,6 +90,13 @@ def _instrument(rng: np.random.Generator, n: int, fs: float) -> np.ndarray:
     return ramp if kind == 3 else np.round(between(rng, 0.15, 1.5) * rng.standard_normal(n))
 
 
+def _generator(rng: np.random.Generator, n: int, fs: float) -> np.ndarray:
+    """Smooth pulses, triangles or a sine wave at the rate of a heart, but exactly alike."""
+    phase, duty = (between(rng, 0.5, 9) * np.arange(n) / fs + rng.random()) % 1, rng.uniform(0.25, 1.2)
+    ramp = np.clip(phase / min(duty, 1), 0, 1)
+    return np.sin(np.pi * ramp) ** rng.uniform(0.7, 3) if rng.random() < 0.8 else 1 - np.abs(2 * ramp - 1)
+
+
 NOT_ECG: dict[str, Callable[[np.random.Generator, int, float], np.ndarray]] = {
     "pulse": _pulse,
     "respiration": _respiration,
@@ -98,6 +105,7 @@ NOT_ECG: dict[str, Callable[[np.random.Generator, int, float], np.ndarray]] = {
     "pacing spikes": _pacing_spikes,
     "noise": _noise,
     "instrument": _instrument,
+    "generator": _generator,
 }
 
 

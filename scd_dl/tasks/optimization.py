@@ -77,7 +77,7 @@ class StageSchedule(LRScheduler):
         pass
 
 
-def adam(task: Any, **options: Any) -> torch.optim.Adam:
+def adam(task: Any, kind: type[torch.optim.Adam] = torch.optim.Adam, **options: Any) -> torch.optim.Adam:
     """Return Adam for a task, with its weight decay on the parameters of more than one dimension."""
     parameters = list(task.parameters())
     groups: list[dict[str, Any]] = [
@@ -89,4 +89,4 @@ def adam(task: Any, **options: Any) -> torch.optim.Adam:
     # Lightning cannot clip the gradients of a fused optimiser, nor let it skip a step with scaled ones.
     plain = not task.trainer.gradient_clip_val and task.trainer.precision != "16-mixed"
     fused = plain and parameters[0].device.type in ("cpu", "cuda")
-    return torch.optim.Adam(groups, fused=fused or None, **options)
+    return kind(groups, fused=fused or None, **options)

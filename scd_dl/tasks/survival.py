@@ -86,7 +86,10 @@ class SurvivalNetwork(FollowUpTask, ResNetClassifier):
 
     def _settle(self, ancestor: dict[str, Any], given: dict[str, Any]) -> None:
         if ancestor.get("method") == METHOD:
-            own = ARCHITECTURE | {"backbone": ENCODER, "backbone_args": {"width": ancestor["model"]["width"]}}
+            shape = {
+                name: value for name, value in ancestor["model"].items() if name in ("width", "generation")
+            }
+            own = ARCHITECTURE | {"backbone": ENCODER, "backbone_args": shape}
             stray = ", ".join(name for name in own if given[name] not in (None, own[name]))
             require(
                 not stray, f"{stray} cannot apply to the encoder; to train a network, set backbone to resnet"

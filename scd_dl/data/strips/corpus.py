@@ -1,6 +1,7 @@
 """Labelled recordings in memory at 128 Hz, with their episodes and noise as one label a frame."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -8,10 +9,11 @@ import numpy as np
 from scd_dl.cohorts.cohort import Entry
 from scd_dl.errors import require
 from scd_dl.models.encoder import FRAMES_A_SECOND, SAMPLES_A_FRAME
-from scd_dl.records.labels import Labels, Span, read_labels
+from scd_dl.records.labels import Labels, Span, read_labels, read_waves
 from scd_dl.records.reader import locate, open_recording
 from scd_dl.records.remote.physionet import file_beside
 from scd_dl.signal import FS, band_limit, fill_gaps, resample
+from scd_dl.signal.beats import shared_beats
 from scd_dl.simulation.not_ecg import NOT_ECG, simulate_not_ecg
 from scd_dl.simulation.people import simulate_ecg
 from scd_dl.simulation.rhythms import simulate_rhythm
@@ -20,6 +22,10 @@ from scd_dl.simulation.rhythms import simulate_rhythm
 OTHER, VT, VF = 1, 2, 4
 UNKNOWN = -1
 SIMULATED_S = 48
+# What a cohort's columns may say of a whole recording: that it is atrial fibrillation or flutter, that it is
+# too noisy to read, and that it holds ectopic beats.
+STRIP_LABELS = ("af", "noisy", "ectopic")
+_MANY_LEADS, _SHORTEST_S = 8, 6
 _MEMORY_S = 7
 # The Creighton database marks every beat N, and leaves the tachycardia that leads into fibrillation unmarked.
 _UNTYPED_SOURCES = ("cudb",)
@@ -35,6 +41,8 @@ class Labelled:
         rhythm: (T,) the rhythms that each frame may be.
         usable: (L, T) 1, 0 or `UNKNOWN`.
         marked: (L, T) True where every beat is marked.
+        af: (T,) 1 in atrial fibrillation or flutter, 0 or `UNKNOWN`.
+        whole: Those of the `STRIP_LABELS` that are known.
     """
 
     signals: np.ndarray
@@ -42,6 +50,8 @@ class Labelled:
     rhythm: np.ndarray
     usable: np.ndarray
     marked: np.ndarray
+    af: np.ndarray | None = None
+    whole: dict[str, int] = field(default_factory=dict)
 
 
 def _tachycardia(signals: np.ndarray, frames: slice) -> np.ndarray:
@@ -68,6 +78,9 @@ def frame_labels(signals: np.ndarray, labels: Labels) -> Labelled:
     rhythm = np.full(count, OTHER if typed or labels.beats_s is None else OTHER | VT, np.int8)
     usable = np.ones((len(signals), count), np.int8)
     marked = np.full(usable.shape, labels.beats_s is not None)
+    af = np.full(count, UNKNOWN if labels.af_s is None else 0, np.int8)
+    for start_s, end_s in () if labels.af_s is None else labels.af_s:
+        af[round(start_s * FRAMES_A_SECOND) : round(end_s * FRAMES_A_SECOND)] = 1
     # Noise goes last, because it overrules what an episode says about the signal being usable.
     for span in sorted(labels.spans, key=lambda span: span.kind in ("noisy", "unreadable")):
         frames = slice(*(min(count, round(t * FRAMES_A_SECOND)) for t in (span.start_s, span.end_s)))
@@ -80,6 +93,8 @@ def frame_labels(signals: np.ndarray, labels: Labels) -> Labelled:
             rhythm[frames] = VT if typed else _tachycardia(signals, frames)
         elif span.kind == "not ecg":
             usable[:, frames] = 0
+        elif span.kind == "unmarked":
+            marked[:, frames] = False
         elif span.kind == "unreadable":
             usable[leads, frames], marked[leads, frames] = UNKNOWN, False
         else:
@@ -90,7 +105,8 @@ def frame_labels(signals: np.ndarray, labels: Labels) -> Labelled:
                 # Once the last beat is forgotten, atrial waves look like small beats or fine fibrillation.
                 late = slice(frames.start + _MEMORY_S * FRAMES_A_SECOND, frames.stop)
                 rhythm[late], marked[:, late] = OTHER | VT | VF, False
-    return Labelled(signals[:, : count * SAMPLES_A_FRAME].astype(np.float32), labels, rhythm, usable, marked)
+    signals = signals[:, : count * SAMPLES_A_FRAME].astype(np.float32)
+    return Labelled(signals, labels, rhythm, usable, marked, af)
 
 
 def label_file(entry: Entry) -> Path | None:
@@ -103,15 +119,59 @@ def label_file(entry: Entry) -> Path | None:
     return path if path.is_file() and entry.open().beats_s is None else None
 
 
-def load_labelled(entry: Entry) -> Labelled:
-    """Read every ECG lead of a cohort's recording, and its labels."""
-    first, path = entry.open(), label_file(entry)
-    require(path, f"{entry.record}: the encoder needs a waveform and a WFDB .atr file of labels")
-    labels = read_labels(str(path), first.fs, first.duration_s, entry.source not in _UNTYPED_SOURCES)
+def wave_files(entry: Entry) -> list[Path]:
+    """Return the annotation files beside a local waveform that are named after its leads, if each has one."""
+    if entry.annotator or entry.cache_dir is not None:
+        return []
+    source = entry.open()
+    names = [source.channels[lead] for lead in source.ecg_leads]
+    paths = [Path(f"{locate(entry.path).with_suffix('')}.{name}") for name in names]
+    return paths if all(path.is_file() for path in paths) else []
+
+
+def is_labelled(entry: Entry) -> bool:
+    """Return whether a cohort's recording is a waveform that has labels of any kind."""
+    if entry.fault:
+        return False
+    if any(target is not None for target in entry.targets):
+        return entry.open().beats_s is None
+    return bool(label_file(entry) or wave_files(entry))
+
+
+def _labels(entry: Entry, signals: np.ndarray, fs: float, duration_s: float) -> Labels:
+    if path := label_file(entry):
+        return read_labels(path, fs, duration_s, entry.source not in _UNTYPED_SOURCES)
+    require(duration_s >= _SHORTEST_S, f"{entry.record}: lasts {duration_s:.1f} s, and needs {_SHORTEST_S}")
+    if paths := wave_files(entry):
+        return read_waves(paths, fs, duration_s)
+    # What is plain in several leads at once teaches the beats of the leads in which they are not.
+    if len(signals) < _MANY_LEADS or (beats := shared_beats(signals, FS)) is None:
+        return Labels(None, np.empty(0, "U1"))
+    ends = (Span(0, 0.2, "unmarked"), Span(duration_s - 0.2, duration_s, "unmarked"))
+    return Labels(beats / FS, np.full(len(beats), "?"), ends)
+
+
+def load_labelled(entry: Entry, targets: Sequence[str] = ()) -> Labelled:
+    """Read every ECG lead of a cohort's recording, and its labels. `targets` names those of the entry."""
+    require(
+        is_labelled(entry), f"{entry.record}: the encoder needs a waveform and labels, such as a .atr file"
+    )
+    first = entry.open()
     leads = [entry.open(lead).load() for lead in first.ecg_leads or [first.lead_index]]
     length = int(first.duration_s * FS)
     signals = np.stack([resample(fill_gaps(lead.signal), lead.fs, FS, length) for lead in leads])
-    return frame_labels(signals - np.median(signals, axis=1, keepdims=True), labels)
+    signals -= np.median(signals, axis=1, keepdims=True)
+    labels = _labels(entry, signals, first.fs, first.duration_s)
+    whole = {name: value for name, value in zip(targets, entry.targets, strict=True) if value is not None}
+    if whole.get("ectopic") == 0:
+        labels = replace(labels, kinds=np.full(len(labels.kinds), "N"))
+    if whole.get("af") == 0:
+        labels = replace(labels, af_s=np.empty((0, 2)))
+    start, stop = (round(min(time_s * FS, length)) for time_s in entry.excerpt)
+    found = frame_labels(signals[:, start:stop], labels.between(start / FS, entry.excerpt[1]))
+    if "noisy" in whole:  # Even a readable strip may have bad seconds.
+        found.usable[:] = UNKNOWN
+    return replace(found, whole=whole)
 
 
 def load_noise(folder: str | Path) -> np.ndarray:
@@ -142,6 +202,12 @@ def simulated_rhythms(count: int, seed: tuple[int, ...]) -> list[Labelled]:
                 SIMULATED_S, FS, (*seed, i), ill=i % 4 > 0, change_from_s=onset_s * 2
             )
             signal, labels = leads[:, 0], Labels(beats_s, np.full(len(beats_s), "?"))
+        elif i % 9 == 6:
+            fast = i % 5 < 2
+            bpm, atria = (rng.uniform(170, 310), "sinus") if fast else (None, "flutter")
+            signal, labels = simulate_rhythm(SIMULATED_S, FS, (*seed, i), bpm=bpm, atria=atria)
+            if fast:  # One lead cannot tell a broad tachycardia from a ventricular one.
+                labels = replace(labels, kinds=np.full(len(labels.kinds), "?"))
         else:
             signal, labels = simulate_rhythm(SIMULATED_S, FS, (*seed, i), event, onset_s)
         strips.append(frame_labels(signal[None], labels))
@@ -150,7 +216,7 @@ def simulated_rhythms(count: int, seed: tuple[int, ...]) -> list[Labelled]:
 
 def simulated_not_ecg(count: int, seed: tuple[int, ...]) -> list[Labelled]:
     """Strips of every kind of signal that is not ECG."""
-    kinds = [*NOT_ECG, "pulse", "noise"]
+    kinds = [*NOT_ECG, "pulse", "noise", "generator"]
     labels = Labels(np.empty(0), np.empty(0, "U1"), (Span(0, SIMULATED_S, "not ecg"),))
     signals = (simulate_not_ecg(kinds[i % len(kinds)], SIMULATED_S, FS, (*seed, i)) for i in range(count))
     return [frame_labels(signal[None], labels) for signal in signals]

@@ -1,6 +1,7 @@
 """The LightningDataModule of the encoder."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import cached_property
 from pathlib import Path
@@ -31,8 +32,8 @@ class StripData(LightningDataModule):
     """Labelled strips of a cohort's recordings, mixed with simulated ones, and split by subject.
 
     Args:
-        cohort: A cohort CSV, databases such as `mitdb+svdb+cudb`, or `simulated`. The recordings that have a
-            WFDB `.atr` file are used.
+        cohort: A cohort CSV, databases such as `mitdb+svdb+cudb`, or `simulated`. A recording is used if it
+            has a WFDB `.atr` file, a file of marked waves for each lead, or a value in one of the `targets`.
         noise: A folder that holds the records `bw`, `em` and `ma` of the Noise Stress Test Database. By
             default it is looked for beside the recordings and among the downloads, and otherwise simulated.
         strip_s: The length of a strip in seconds.
@@ -44,6 +45,7 @@ class StripData(LightningDataModule):
         seed: Seeds the split, the simulation and the strips.
         num_workers: Processes that cut strips while the network trains.
         base_url: A mirror of PhysioNet's files, or a folder with local copies of the databases.
+        targets: The columns that label a whole recording: any of `af`, `noisy` and `ectopic`.
     """
 
     def __init__(
@@ -59,6 +61,7 @@ class StripData(LightningDataModule):
         seed: int = 0,
         num_workers: int = 0,
         base_url: str | None = None,
+        targets: Sequence[str] = (),
     ) -> None:
         super().__init__()
         self.save_hyperparameters(logger=False)
@@ -68,6 +71,9 @@ class StripData(LightningDataModule):
         counts = (simulated, seed, num_workers)
         require(min(counts) >= 0, "simulated, seed and num_workers must not be negative")
         require(simulated >= 6 or cohort != "simulated", "the simulated cohort needs at least 6 recordings")
+        known = corpus.STRIP_LABELS
+        require(set(targets) <= set(known), f"targets must be among {', '.join(known)}, not {list(targets)}")
+        self.hparams["targets"] = list(targets)
         check_fractions(val_fraction, test_fraction)
         self.cohort_name = str(cohort)
 
@@ -76,12 +82,12 @@ class StripData(LightningDataModule):
         """The recordings that have a waveform and labels."""
         if self.cohort_name == "simulated":
             return Cohort("simulated", (), True)
-        whole = open_cohort(self.cohort_name, self.hparams["base_url"])
-        entries = tuple(entry for entry in whole.entries if corpus.label_file(entry))
-        needed = "both a waveform and a WFDB .atr file of labels"
+        whole = open_cohort(self.cohort_name, self.hparams["base_url"], targets=self.hparams["targets"])
+        entries = tuple(filter(corpus.is_labelled, whole.entries))
+        needed = "both a waveform and a WFDB .atr file of labels, marked waves or targets"
         require(entries, f"{self.cohort_name}: no recording has {needed}")
         if left_out := len(whole.entries) - len(entries):
-            log.warning("%s: %d recordings lack a waveform or an .atr file", self.cohort_name, left_out)
+            log.warning("%s: %d recordings lack a waveform or labels", self.cohort_name, left_out)
         return replace(whole, entries=entries)
 
     @property
@@ -110,7 +116,8 @@ class StripData(LightningDataModule):
     def dataset(self, part: str) -> Strips:
         """Return the strips of `train`, `val` or `test`. Only training mixes real and simulated ones."""
         h, training = self.hparams, part == "train"
-        real = [corpus.load_labelled(e) for e in self.entries if e.subject in getattr(self.split, part)]
+        subjects = set(getattr(self.split, part))
+        real = [corpus.load_labelled(e, h["targets"]) for e in self.entries if e.subject in subjects]
         count = h["simulated"] if training else 0 if self.entries else max(6, h["simulated"] // 20)
         seed = (h["seed"], _PARTS.index(part))
         rhythms = corpus.simulated_rhythms(count - count // 3, (*seed, 0))
@@ -142,7 +149,8 @@ class StripData(LightningDataModule):
 
     def summary(self) -> dict[str, Any]:
         """Return whom the encoder learns from. It holds no path of this machine."""
-        used = [entry for entry in self.entries if entry.subject not in self.split.test]
+        tested = set(self.split.test)
+        used = [entry for entry in self.entries if entry.subject not in tested]
         return {
             "name": short_name(self.cohort_name),
             "simulated": self.cohort.simulated,

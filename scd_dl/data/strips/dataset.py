@@ -1,18 +1,36 @@
 """Random strips cut from labelled recordings, with the target of each frame."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from torch.utils.data import Dataset, DistributedSampler
 
+from scd_dl.data.strips import changes
 from scd_dl.data.strips.corpus import OTHER, UNKNOWN, VF, VT, Labelled
-from scd_dl.models.encoder import BEAT_WIDTH_S, FRAMES_A_SECOND, SAMPLES_A_FRAME
+from scd_dl.data.strips.targets import beat_targets
+from scd_dl.errors import require
+from scd_dl.models.encoder import FRAMES_A_SECOND, SAMPLES_A_FRAME
 from scd_dl.records.labels import BEAT_KINDS
 from scd_dl.signal import FS
 from scd_dl.simulation.shapes import band_noise, between
 
-Strip = dict[str, np.ndarray]
+Strip = dict[str, Any]
+SHORT_S, SHORT_STRIPS = 8, 2
 _LONGEST_USABLE_PAUSE_S = 4
+# The chances of the changes that need marked beats. Any strip may also get another speed.
+_CHANGES = {"pauses": 0.1, "broad": 0.1, "racing": 0.06, "paced": 0.05, "spoiled": 0.05}
+# How often each kind of recording gives a long strip, and how often a short one.
+_SHARES = {
+    "beats": (0.40, 0.10),
+    "episodes": (0.14, 0.08),
+    "whole": (0.29, 0.08),
+    "resting": (0.0, 0.38),
+    "waves": (0.0, 0.18),
+    "rhythms": (0.12, 0.13),
+    "others": (0.05, 0.05),
+}
 
 
 def _height(x: np.ndarray) -> float:
@@ -22,12 +40,39 @@ def _height(x: np.ndarray) -> float:
     return float(np.quantile(swings[: len(swings) // 8 * 8].reshape(-1, 8).max(1), 0.3)) + 1e-6
 
 
+def _kinds(recording: Labelled, strip_s: int) -> Iterator[str]:
+    """The keys of `_SHARES` that a real recording belongs to."""
+    labels, short = recording.labels, recording.signals.shape[1] < strip_s * FS
+    if labels.waves_s is not None:
+        yield "waves"
+    if (recording.rhythm & OTHER == 0).sum() > 10 * FRAMES_A_SECOND:
+        yield "episodes"
+    if labels.beats_s is not None and not short:
+        yield "beats"
+    elif recording.whole and not short:
+        yield "whole"
+    elif short and labels.waves_s is None:
+        yield "resting"
+
+
+def _chances(recordings: Sequence[Labelled]) -> np.ndarray:
+    """Cumulative chances, which give each label of a whole strip the square root of its share."""
+    keys = [(r.whole.get("af") == 1, r.whole.get("noisy") == 1, len(r.signals) > 1) for r in recordings]
+    _, group, counts = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
+    weights = np.cumsum(counts[group] ** -0.5 * [len(r.signals) ** 0.5 for r in recordings])
+    return weights / weights[-1]
+
+
 class Strips(Dataset):
     """Strip number i is always the same, whichever worker or rank makes it.
 
-    Each is a dict of arrays. `signal` and `noise` have one value a sample, and the others one a frame:
-    `beat`, a bump at each beat, or -1 where beats are not marked; `kind`, the class of the nearest beat, or
-    -1; `rhythm`, the rhythms that it may be, as bits; and `usable`, 1, 0 or -1.
+    Each is a dict of arrays, in which -1 is unknown. `signal` and `noise` have one value a sample. These have
+    one a frame: `beat`, a bump at each beat; `kind`, the class of that beat; `rhythm`, the rhythms that it
+    may be, as bits; `usable`; and `af`. These have two, for QRS and QT: `seen`; `durations_ms`; and `waves`,
+    the share of the frame that lies within it. `strip_af` and `strip_noisy` hold for the whole strip.
+
+    If there are recordings too short for a strip, such as resting ECGs, `short` holds two strips of 8 s in
+    the same form. They are cut from every kind of recording, so that a strip's length says nothing about it.
 
     Args:
         real: Recordings of people.
@@ -56,134 +101,146 @@ class Strips(Dataset):
     ) -> None:
         self.noise, self.strip_s, self.length, self.seed, self.vary = noise, strip_s, length, seed, vary
         self.others = others
-        with_beats = [r for r in real if r.labels.beats_s is not None]
-        with_episodes = [r for r in real if (r.rhythm & OTHER == 0).sum() > 10 * FRAMES_A_SECOND]
-        pools = [(with_beats, 0.58), (with_episodes, 0.18), (rhythms, 0.18), (others, 0.06)]
-        self.pools = [pool for pool, _ in pools if pool]
-        self.shares = np.array([share for pool, share in pools if pool])
-        self.episodes = with_episodes
+        self.pools = defaultdict[str, list[Labelled]](list)
+        for recording in real:
+            for kind in _kinds(recording, strip_s):
+                self.pools[kind].append(recording)
+        self.pools |= {name: list(pool) for name, pool in (("rhythms", rhythms), ("others", others)) if pool}
+        require(self.pools, "no recording has beats, episodes or targets to learn from")
+        self._chances = {name: _chances(pool) for name, pool in self.pools.items()}
+        self._shares = np.array([_SHARES[name] for name in self.pools]).T
+        self._has_short = "resting" in self.pools or "waves" in self.pools
 
     def __len__(self) -> int:
         return self.length
 
     def __getitem__(self, index: int) -> Strip:
-        rng = np.random.default_rng([self.seed, self.vary, index])
-        pool = self.pools[rng.choice(len(self.pools), p=self.shares / self.shares.sum())]
-        recording = pool[int(rng.integers(len(pool)))]
+        rng, (long, short) = np.random.default_rng([self.seed, self.vary, index]), self._shares
+        if not long.any():
+            return self._draw(short, SHORT_S, rng)
+        strip = self._draw(long, self.strip_s, rng)
+        if self._has_short:
+            strips = [self._draw(short, SHORT_S, rng) for _ in range(SHORT_STRIPS)]
+            strip["short"] = {name: np.stack([each[name] for each in strips]) for name in strip}
+        return strip
+
+    def _draw(self, shares: np.ndarray, length_s: int, rng: np.random.Generator) -> Strip:
+        pool = list(self.pools)[rng.choice(len(shares), p=shares / shares.sum())]
+        recording = self.pools[pool][int(np.searchsorted(self._chances[pool], rng.random()))]
         rare = recording.labels.beats_s
-        if pool is self.episodes:
+        if pool == "episodes":
             rare = np.flatnonzero(recording.rhythm & OTHER == 0) / FRAMES_A_SECOND
         elif rare is not None:
-            rare = rare[np.isin(recording.labels.kinds, ("S", "V"))]
+            rare = rare[(recording.labels.kinds == "S") | (recording.labels.kinds == "V")]
         centre_s = rng.choice(rare) if rare is not None and len(rare) and rng.random() < 0.55 else None
-        strip = self._cut(recording, centre_s, rng)
-        if self.vary and self.others and rng.random() < 0.05:  # The lead comes off, or is put on.
-            other = self._cut(self.others[int(rng.integers(len(self.others)))], None, rng)
+        strip = _cut(recording, length_s * FS, centre_s, self.vary, rng)
+        if self.vary and self.others and rng.random() < 0.04:  # The lead comes off, or is put on.
+            other = _cut(self.others[int(rng.integers(len(self.others)))], length_s * FS, None, True, rng)
             other["signal"] *= between(rng, 0.3, 5)
             edge, first = rng.integers(len(strip["beat"])), rng.random() < 0.5
             for name, values in strip.items():
-                at = edge * len(values) // len(strip["beat"])
+                at = edge * values.shape[-1] // len(strip["beat"])
                 part = slice(0, at) if first else slice(at, None)
-                values[part] = other[name][part]
-        strip["noise"] = self._noise(rng) if self.vary else np.zeros_like(strip["signal"])
-        return strip
-
-    def _cut(self, recording: Labelled, centre_s: float | None, rng: np.random.Generator) -> Strip:
-        n, available = self.strip_s * FS, recording.signals.shape[1] - 1
-        # The few recordings of sick hearts that have rhythm labels alone are varied more.
-        slowest = 0.55 if recording.labels.beats_s is None else 0.75
-        speed = between(rng, slowest, 1.35) if self.vary and rng.random() < 0.6 else 1.0
-        steps = np.full(n, min(speed, available / n))
-        last = available - n * steps[0]
-        start = (
-            rng.uniform(0, last) if centre_s is None else centre_s * FS - rng.uniform(0.1, 0.9) * n * speed
-        )
-        start = int(np.clip(start, 0, last))
-        beats = np.empty(0) if recording.labels.beats_s is None else recording.labels.beats_s * FS
-        change = rng.random() if self.vary and len(beats) > 1 else 1
-        if change < 0.12:
-            _put_in_pauses(steps, (beats - start) / steps[0], rng)
-        elif change < 0.24:
-            steps = _broadened(steps, (beats - start) / steps[0], between(rng, 0.3, 2.5))
-        position = start + np.cumsum(steps) - steps[0]
-
-        frame = np.minimum(position[SAMPLES_A_FRAME // 2 :: SAMPLES_A_FRAME], available) // SAMPLES_A_FRAME
-        frame = frame.astype(int)
-        leads = np.eye(len(recording.signals))[rng.integers(len(recording.signals))]
-        if self.vary and rng.random() < 0.4:  # A sum of leads is the lead along another axis.
-            leads = rng.standard_normal(len(leads))
-        source = leads @ recording.signals[:, start : int(position[-1]) + 2]
-        signal = np.interp(position - start, np.arange(len(source)), source)
-        signal = (signal - signal.mean()) / _height(source)
-        usable, rhythm = recording.usable[leads != 0][:, frame].min(0), recording.rhythm[frame]
-        paused = steps == 0
-        if paused.any():
-            signal += paused * between(rng, 0.003, 0.04) * band_noise(rng, n, FS, 0, between(rng, 1, 60))
-            still = paused[SAMPLES_A_FRAME // 2 :: SAMPLES_A_FRAME]
-            since = np.arange(len(frame)) - np.maximum.accumulate(np.where(still, 0, np.arange(len(frame))))
-            usable[since > _LONGEST_USABLE_PAUSE_S * FRAMES_A_SECOND] = UNKNOWN
-            rhythm[still] = OTHER
-
-        inside = slice(*np.searchsorted(beats, [position[0], position[-1]]))
-        warped = np.interp(beats[inside], position, np.arange(n))
-        beat, kind = _beat_targets(warped, recording.labels.kinds[inside], len(frame))
-        beat[rhythm == VF] = 0
-        beat[~recording.marked[leads != 0][:, frame].all(0)] = UNKNOWN
-        kind[rhythm == VT] = BEAT_KINDS.index("V")
-        targets = {"beat": beat, "kind": kind, "rhythm": rhythm, "usable": usable}
-        return {"signal": signal.astype(np.float32), **targets}
-
-    def _noise(self, rng: np.random.Generator) -> np.ndarray:
-        n = self.strip_s * FS
-        if rng.random() < 0.45:
-            return np.zeros(n, np.float32)
-        if self.noise is None:
-            noise = band_noise(rng, n, FS, 0.3, between(rng, 1, 40))
-        else:
-            channel = self.noise[rng.integers(len(self.noise))]
-            position = rng.integers(len(channel)) + np.arange(n) * between(rng, 0.7, 2)
-            low = position.astype(int) % (len(channel) - 1)
-            noise = channel[low] + position % 1 * (channel[low + 1] - channel[low])
-            noise -= noise.mean()
-        if rng.random() < 0.5:  # In bursts, as when the patient moves.
-            noise *= np.clip(2 * band_noise(rng, n, FS, 0, 0.15), 0, 1.5)
-        level = between(rng, 0.5, 4) if rng.random() < 0.08 else between(rng, 0.02, 0.35)
-        return (level * noise).astype(np.float32)
+                values[..., part] = other[name][..., part]
+            recording = self.others[0]
+        n = len(strip["signal"])
+        strip["noise"] = changes.added_noise(n, self.noise, rng) if self.vary else np.zeros(n, np.float32)
+        if self.vary and rng.random() < 0.03:  # The contact gets better or worse.
+            at, gain = rng.integers(n), between(rng, 0.12, 8)
+            strip["signal"][at:] = strip["signal"][at] + gain * (strip["signal"][at:] - strip["signal"][at])
+            strip["noise"][at:] *= min(gain, 1)
+        # What is said of a long recording as a whole need not hold for a small part of it.
+        whole = recording.whole if recording.signals.shape[1] < 2.6 * n else {}
+        return strip | {f"strip_{name}": np.int8(whole.get(name, UNKNOWN)) for name in ("af", "noisy")}
 
 
-def _put_in_pauses(steps: np.ndarray, beats: np.ndarray, rng: np.random.Generator) -> None:
-    """Stop time between T and P waves: once for long, or after every beat, which slows the heart."""
-    rests = (beats[:-1] + 0.7 * np.diff(beats))[np.diff(beats) > 0.55 * FS]
-    rests = rests[(rests > 1) & (rests < len(steps))].astype(int)
-    if not len(rests):
-        return
-    pause_s = between(rng, 0.3, 2)
-    if rng.random() < 0.5:
-        rests, pause_s = rng.choice(rests, 1), between(rng, 1, 25)
-    delay = 0
-    for rest in rests:
-        length = int(pause_s * rng.uniform(0.95, 1.05) * FS)
-        steps[rest + delay : rest + delay + length] = 0
-        delay += length
+def _timeline(
+    recording: Labelled, n: int, centre_s: float | None, change: str, rng: np.random.Generator
+) -> tuple[int, np.ndarray]:
+    """The sample at which a strip starts, and how far the recording moves on with each of its `n` samples."""
+    labels, available = recording.labels, recording.signals.shape[1] - 1
+    beats = np.empty(0) if labels.beats_s is None else labels.beats_s * FS
+    # The few recordings of sick hearts that have rhythm labels alone are varied more.
+    slowest = 0.85 if "noisy" in recording.whole else 0.55 if labels.beats_s is None else 0.75
+    speed = between(rng, slowest, 1.35) if change != "none" and rng.random() < 0.6 else 1.0
+    centre = rng.uniform(0, available) if centre_s is None else centre_s * FS
+    if change == "racing":
+        near = min(int(np.searchsorted(beats, centre)), len(beats) - 2)
+        speed = changes.racing_speed(beats[max(0, near - 20) : near + 20], rng)
+    speed = min(speed, available / n)
+    steps, last = np.full(n, speed), available - n * speed
+    anywhere = centre_s is None and change != "racing"
+    start = int(
+        np.clip(rng.uniform(0, last) if anywhere else centre - rng.uniform(0.1, 0.9) * n * speed, 0, last)
+    )
+    if change == "pauses" or (change == "spoiled" and rng.random() < 0.25):
+        changes.put_in_pauses(steps, (beats - start) / speed, rng)
+    elif change in ("broad", "racing") or (change == "paced" and rng.random() < 0.75):
+        extra = rng.uniform(0, speed) if change == "racing" else between(rng, 0.3 + (change == "paced"), 2.5)
+        steps = changes.broadened(steps, (beats - start) / speed, extra)
+    return start, steps
 
 
-def _broadened(steps: np.ndarray, beats: np.ndarray, extra: float) -> np.ndarray:
-    """Slow time around each beat and hurry it between them, as a bundle branch block broadens the QRS."""
-    samples = np.arange(len(steps) + 1)
-    nearest = beats[np.searchsorted((beats[1:] + beats[:-1]) / 2, samples)]
-    warped = np.cumsum(1 + extra * np.exp(-0.5 * ((samples - nearest) / (0.06 * FS)) ** 2))
-    return steps * np.diff(np.interp(np.linspace(warped[0], warped[-1], len(samples)), warped, samples))
+def _cut(recording: Labelled, n: int, centre_s: float | None, vary: bool, rng: np.random.Generator) -> Strip:
+    """A strip of `n` samples, with the targets of its frames."""
+    labels = recording.labels
+    beats = np.empty(0) if labels.beats_s is None else labels.beats_s * FS
+    change = "speed" if vary else "none"
+    if vary and len(beats) > 1:
+        change = [*_CHANGES, "speed"][np.digitize(rng.random(), np.cumsum(list(_CHANGES.values())))]
+    start, steps = _timeline(recording, n, centre_s, change, rng)
+    position = start + np.cumsum(steps) - steps[0]
+    middles = slice(SAMPLES_A_FRAME // 2, None, SAMPLES_A_FRAME)
+    frame = np.minimum(position[middles] // SAMPLES_A_FRAME, len(recording.rhythm) - 1).astype(int)
 
+    count = len(recording.signals)
+    leads = np.eye(count)[rng.integers(count)]
+    if vary and rng.random() < 0.4:  # A sum of leads is the lead along another axis.
+        leads[rng.choice(count, min(2, count), replace=False)] += rng.standard_normal(min(2, count))
+    source = leads @ recording.signals[:, start : int(position[-1]) + 2]
+    if steps.mean() > 1.5:
+        source = np.convolve(source, [0.25, 0.5, 0.25], "same")
+    signal = np.interp(position - start, np.arange(len(source)), source)
+    signal = (signal - signal.mean()) / _height(source)
+    usable, rhythm = recording.usable[leads != 0][:, frame].min(0), recording.rhythm[frame]
+    af = np.full(len(frame), UNKNOWN, np.int8) if recording.af is None else recording.af[frame]
 
-def _beat_targets(beats: np.ndarray, kinds: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The bump (T,) of beats given in samples, and the class (T,) of the frames under each bump."""
-    if not len(beats):
-        return np.zeros(count, np.float32), np.full(count, UNKNOWN, np.int8)
-    centres = SAMPLES_A_FRAME * np.arange(count) + (SAMPLES_A_FRAME - 1) / 2
-    nearest = np.searchsorted((beats[1:] + beats[:-1]) / 2, centres)
-    bump = np.exp(-0.5 * ((centres - beats[nearest]) / (BEAT_WIDTH_S * FS)) ** 2)
-    classes = np.select([kinds == kind for kind in BEAT_KINDS], range(len(BEAT_KINDS)), UNKNOWN)
-    return bump.astype(np.float32), np.where(bump > 0.2, classes[nearest], UNKNOWN).astype(np.int8)
+    inside = slice(*np.searchsorted(beats, [position[0], position[-1]]))
+    warped, kinds = np.interp(beats[inside], position, np.arange(n)), labels.kinds[inside]
+    waves = np.full((len(warped), 3), np.nan)
+    if labels.waves_s is not None:
+        marks = FS * np.average(labels.waves_s[leads != 0, inside], 0, np.abs(leads[leads != 0]))
+        waves = np.where(np.isfinite(marks), np.interp(marks, position, np.arange(n), np.nan, np.nan), marks)
+    if vary and len(warped) > 1 and not (rhythm == VF).any() and rng.random() < 0.2:
+        gain = changes.scale_t_waves(signal, warped, rng)
+        waves[:, 2] = waves[:, 2] if gain >= 0.3 else np.nan if gain else np.inf
+    if change == "spoiled" and len(warped) > 1 and (rhythm & OTHER).all():
+        changes.spoil_complexes(signal, warped, rng)
+        kinds, waves[:] = np.full(len(kinds), "?"), np.nan
+    elif change == "paced":
+        signal += changes.pacing_spikes(n, warped[(kinds != "V") & (kinds != "S")], rng)
+        waves[:] = np.nan
+    elif change == "racing":
+        rhythm = np.where(rhythm & VF, OTHER | VT | VF, rhythm | VT).astype(np.int8)
+        kinds, af = np.full(len(kinds), "?"), np.where(af == 0, 0, UNKNOWN).astype(np.int8)
+    if (paused := steps == 0).any():
+        signal += paused * between(rng, 0.003, 0.04) * band_noise(rng, n, FS, 0, between(rng, 1, 60))
+        still = paused[middles]
+        since = np.arange(len(frame)) - np.maximum.accumulate(np.where(still, 0, np.arange(len(frame))))
+        usable[since > _LONGEST_USABLE_PAUSE_S * FRAMES_A_SECOND] = UNKNOWN
+        rhythm[still], af[still & (af == 1)] = OTHER, UNKNOWN
+        rests = np.interp(waves, np.arange(n), np.cumsum(paused))
+        waves[np.isfinite(waves[:, 2]) & (rests[:, 2] > rests[:, 0]), 2] = np.nan
+
+    targets = beat_targets(warped, kinds, waves, len(frame))
+    targets["beat"][rhythm == VF] = 0
+    targets["beat"][~recording.marked[leads != 0][:, frame].all(0)] = UNKNOWN
+    if change == "racing":
+        targets["beat"][rhythm & VF != 0] = UNKNOWN
+    targets["kind"][rhythm == VT] = BEAT_KINDS.index("V")
+    targets["seen"][:, usable != 1] = UNKNOWN
+    af[(rhythm == VF) | (usable == 0)] = 0
+    return {"signal": signal.astype(np.float32), **targets, "rhythm": rhythm, "usable": usable, "af": af}
 
 
 class FreshStrips(DistributedSampler):

@@ -14,17 +14,18 @@ from scd_dl.signal.beat_scores import count_beats, f1
 from scd_dl.signal.labelling import FRAME_S, Beats, V, pick_beats
 
 STRIP_METRICS = ("beat_f1", "v_f1", "vf_f1", "usable_f1")
+MARKER_METRICS = ("af_f1", "qrs_error_ms", "qt_error_ms")
 _VF, _SHOWN_S = 4, 12
 _KINDS = np.array([*BEAT_KINDS, "?"])
 
 
-def _true_beats(strips: Mapping[str, np.ndarray], i: int) -> Beats:
-    beats = pick_beats(np.broadcast_to(strips["beat"][i].clip(0), (8, strips["beat"].shape[1])))
+def _true_beats(strips: Mapping[str, np.ndarray], i: int, shape: tuple[int, ...]) -> Beats:
+    beats = pick_beats(np.broadcast_to(strips["beat"][i].clip(0), shape))
     return Beats(beats.times_s, strips["kind"][i, beats.frames].astype(int), beats.frames)
 
 
 def count_strips(labels: np.ndarray, strips: Mapping[str, np.ndarray]) -> Counter[str]:
-    """Return the hits and totals behind `strip_metrics`, for probabilities (B, 8, T) and their strips."""
+    """Return the hits and totals behind `strip_metrics`, for probabilities (B, C, T) and their strips."""
     counts = Counter[str]()
 
     def add(name: str, found: np.ndarray, true: np.ndarray) -> None:
@@ -32,7 +33,7 @@ def count_strips(labels: np.ndarray, strips: Mapping[str, np.ndarray]) -> Counte
         counts.update({f"{name} {what}": int(frames.sum()) for what, frames in sums.items()})
 
     for i, own in enumerate(labels):
-        found, true = pick_beats(own), _true_beats(strips, i)
+        found, true = pick_beats(own), _true_beats(strips, i, own.shape)
         found = found[strips["beat"][i, found.frames] >= 0]
         beats = pd.DataFrame({"time_s": found.times_s, "kind": _KINDS[found.kinds]})
         counts += count_beats(beats, Labels(true.times_s, _KINDS[true.kinds]))
@@ -40,13 +41,22 @@ def count_strips(labels: np.ndarray, strips: Mapping[str, np.ndarray]) -> Counte
     known = (rhythm == _VF) | (rhythm & _VF == 0)
     add("vf", labels[:, 6][known] > 0.5, rhythm[known] == _VF)
     add("usable", labels[:, 7][usable >= 0] > 0.5, usable[usable >= 0] == 1)
+    if labels.shape[1] > 8:
+        af = np.where(strips["strip_af"][:, None] >= 0, strips["strip_af"][:, None], strips["af"])
+        add("af", labels[:, 8][af >= 0] > 0.5, af[af >= 0] == 1)
+        for row, name in enumerate(MARKER_METRICS[1:]):
+            true_ms = strips["durations_ms"][:, row]
+            errors_ms = np.abs(labels[:, 11 + row] - true_ms)[true_ms > 0]
+            counts.update({name: round(errors_ms.sum()), f"{name} frames": len(errors_ms)})
     return counts
 
 
 def strip_metrics(counts: Counter[str]) -> dict[str, float]:
-    """Return the F1 of all beats, of V beats, and of VF and usable frames."""
+    """Return the F1 of all beats, of V beats, and of VF and usable frames; and any `MARKER_METRICS`."""
     kinds = ("", "V", "vf", "usable")
-    return {name: f1(counts, kind) for name, kind in zip(STRIP_METRICS, kinds, strict=True)}
+    found = {name: f1(counts, kind) for name, kind in zip(STRIP_METRICS, kinds, strict=True)}
+    found |= {"af_f1": f1(counts, "af")} if counts["af true"] else {}
+    return found | {name: counts[name] / n for name in MARKER_METRICS[1:] if (n := counts[f"{name} frames"])}
 
 
 def strips_figure(labels: np.ndarray, strips: Mapping[str, np.ndarray]) -> Figure:
@@ -60,7 +70,12 @@ def strips_figure(labels: np.ndarray, strips: Mapping[str, np.ndarray]) -> Figur
         signal = (signal - signal.min()) / (np.ptp(signal) or 1)
         axis.plot(np.arange(len(signal)) / FS, signal, c="k", lw=0.7)
         rows = (
-            (1.2, _true_beats(strips, i), strips["rhythm"][i] == _VF, strips["usable"][i] == 0),
+            (
+                1.2,
+                _true_beats(strips, i, labels[i].shape),
+                strips["rhythm"][i] == _VF,
+                strips["usable"][i] == 0,
+            ),
             (-0.2, pick_beats(labels[i]), labels[i, 6] > 0.5, labels[i, 7] < 0.5),
         )
         for y, beats, vf, noise in rows:

@@ -14,6 +14,8 @@ from scd_dl.signal.labelling import S, V
 EPISODES = {
     "vf": ("Ventricular fibrillation or flutter", 30),
     "vt": ("Ventricular tachycardia", 80),
+    "tachycardia": ("Tachycardia", 12),
+    "af": ("Atrial fibrillation or flutter", 8),
     "pause": ("Pause", 40),
     "gap": ("Pause or lost signal", 40),
     "noise": ("Noise", 10),
@@ -55,11 +57,16 @@ def choose_events(findings: Findings) -> tuple[list[Event], list[str]]:
     """Return the events, gravest first, and a sentence for each kind of which some are left out."""
     episodes, events, left_out = _with_arrests(findings), [], []
     for kind, (title, most) in EPISODES.items():
-        found = episodes[episodes.kind == kind].sort_values(["arrest", "length_s"], ascending=False)
+        found, order = episodes[episodes.kind == kind], "longest"
+        if kind == "tachycardia":
+            rates = [findings.heart_rate(edges_s)[0] for edges_s in findings.spans(kind)]
+            found, order = found.iloc[np.argsort(-np.array(rates), kind="stable")], "fastest"
+        else:
+            found = found.sort_values(["arrest", "length_s"], ascending=False)
         for row in found.head(most).itertuples():
             events.append(_episode(findings, kind, row.start_s, row.end_s, row.arrest))
         if len(found) > most:
-            left_out.append(f"{title}: the longest {most} of {len(found):,} episodes are listed.")
+            left_out.append(f"{title}: the {order} {most} of {len(found):,} episodes are listed.")
     events += [*_windows(findings), *_extremes(findings)]
     return sorted(events, key=lambda event: event.kind in ("gap", "noise")), left_out
 
@@ -109,6 +116,12 @@ def _episode(findings: Findings, kind: str, start_s: float, end_s: float, arrest
     detail = ""
     if kind == "vt" and len(beats_s) > 2:
         detail = f"{len(beats_s):,} beats at {60 / np.median(np.diff(beats_s)):.0f} bpm"
+    elif kind in ("tachycardia", "af"):
+        edges_s = np.array([start_s, end_s])
+        [bpm], [qrs_ms] = findings.heart_rate(edges_s), findings.medians(findings.qrs_ms, edges_s)
+        detail = ", ".join(
+            text.format(v) for text, v in (("{:.0f} bpm", bpm), ("QRS {:.0f} ms", qrs_ms)) if v > 0
+        )
     elif kind != "gap" and end_s >= findings.source.duration_s - 1:
         detail = "Lasts to the end of the recording"
     shown_s, risk = _around(findings, start_s, end_s), _risk_at(findings, start_s)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -61,6 +62,10 @@ class Summary:
         pauses: How many pauses there are; in beat times alone, how many gaps.
         longest_pause_s: The length of the longest.
         fibrillation_s: The time spent in ventricular fibrillation or flutter.
+        af_burden: The share of the readable time that is atrial fibrillation or flutter.
+        tachycardia_bpm: The rate of the fastest episode of tachycardia.
+        qrs_ms: The median QRS duration of the normal beats.
+        qtc_ms: The median of their QT, corrected by Fridericia's formula.
     """
 
     duration_s: float
@@ -81,6 +86,10 @@ class Summary:
     pauses: int
     longest_pause_s: float
     fibrillation_s: float | None
+    af_burden: float = math.nan
+    tachycardia_bpm: float = math.nan
+    qrs_ms: float = math.nan
+    qtc_ms: float = math.nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,6 +163,49 @@ class Findings:
         """Return how many beats of this kind lie between each pair of edges."""
         return np.diff(self.beats_s[self.kinds == kind].searchsorted(edges_s))
 
+    @property
+    def has_markers(self) -> bool:
+        """Whether the encoder looked for atrial fibrillation, tachycardia, QRS and QT."""
+        return self.annotations is not None and "qrs_ms" in self.annotations.beats
+
+    @cached_property
+    def qrs_ms(self) -> np.ndarray:
+        """(B,) each beat's QRS duration, in findings that `has_markers`."""
+        assert self.annotations is not None
+        return self.annotations.beats.qrs_ms.to_numpy(float)
+
+    @cached_property
+    def usual_ms(self) -> tuple[np.ndarray, np.ndarray]:
+        """(B,) the QRS of normal beats, and their QTc, from the mean of the last 8 intervals."""
+        assert self.annotations is not None
+        ends, lengths = self._intervals
+        rr_s = pd.Series(lengths, ends).rolling(8, 1).mean().reindex(self.beats_s).to_numpy()
+        qtc_ms = self.annotations.beats.qt_ms.to_numpy(float) / np.cbrt(rr_s)
+        return np.where(self.kinds == N, self.qrs_ms, np.nan), np.where(self.kinds == N, qtc_ms, np.nan)
+
+    def medians(self, values: np.ndarray, edges_s: np.ndarray) -> np.ndarray:
+        """Return the median of the beats' `values` (B,) between each pair of edges; NaN if none has one."""
+        at = self.beats_s.searchsorted(edges_s)
+        known = (values[a:b][np.isfinite(values[a:b])] for a, b in pairwise(at))
+        return np.array([np.median(own) if len(own) else math.nan for own in known])
+
+    def _markers(self) -> dict[str, float]:
+        whole = np.array([0, math.inf])
+        seconds = np.arange(math.ceil(self.source.duration_s)) + 0.5
+        af, hidden = (
+            np.subtract(*(edges.searchsorted(seconds) for edges in np.sort(self.spans(*kinds), axis=0).T)) > 0
+            for kinds in (["af"], ["noise", "vf"])
+        )
+        rates = pd.Series([self.heart_rate(edges_s)[0] for edges_s in self.spans("tachycardia")], dtype=float)
+        qrs_ms, qtc_ms = (float(self.medians(values, whole)[0]) for values in self.usual_ms)
+        burden = float(af[~hidden].mean()) if len(self._intervals[0]) and not hidden.all() else math.nan
+        return {
+            "af_burden": burden,
+            "tachycardia_bpm": float(rates.max()),
+            "qrs_ms": qrs_ms,
+            "qtc_ms": qtc_ms,
+        }
+
     @cached_property
     def summary(self) -> Summary:
         """The headline figures."""
@@ -180,4 +232,5 @@ class Findings:
             pauses=len(pauses),
             longest_pause_s=float(pauses.max(initial=0)),
             fibrillation_s=float(np.diff(self.spans("vf")).sum()) if labelled else None,
+            **(self._markers() if self.has_markers else {}),
         )

@@ -40,6 +40,8 @@ _COLUMNS: dict[str, tuple[Callable[[Summary], float | None], Callable[[float], s
     "Runs": (lambda found: found.runs, _count),
     "Pauses": (lambda found: found.pauses, _count),
     "VF": (lambda found: found.fibrillation_s, lambda seconds: span(seconds) if seconds else "none"),
+    "AF": (lambda found: found.af_burden, percent),
+    "QTc": (lambda found: found.qtc_ms, _count),
     "Flagged": (lambda found: found.flagged / found.usable if found.usable else None, percent),
     "Highest risk": (lambda found: found.top_risk, risk_text),
 }

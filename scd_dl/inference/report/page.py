@@ -16,9 +16,10 @@ from scd_dl.inference.report.strips import BASELINE_HZ, INVALID, STEPS_A_MM, mak
 from scd_dl.inference.report.trends import HEIGHT, WIDTH, Trends
 from scd_dl.inference.report.wording import DASH, clock, percent, plural, printable, risk_text, span
 from scd_dl.signal.episodes import PAUSE_S
+from scd_dl.signal.tachycardia import LIMIT_BPM, SUSTAINED_S
 
 _PRINTED_A_KIND = 3
-_SHORT_NAMES = {"vf": "VF", "vt": "VT", "minute": "highest risk", "rate": "fastest and slowest"}
+_SHORT_NAMES = {"vf": "VF", "vt": "VT", "af": "AF", "minute": "highest risk", "rate": "fastest and slowest"}
 
 
 class Tile(NamedTuple):
@@ -89,6 +90,27 @@ def _tiles(findings: Findings) -> Iterator[Tile]:
         yield Tile("Time flagged", span(found.flagged_s), f"{share} of usable time", stressed=True)
 
 
+def _marker_tiles(findings: Findings) -> Iterator[Tile]:
+    found, af, fast = findings.summary, len(findings.spans("af")), len(findings.spans("tachycardia"))
+    if math.isnan(found.af_burden):
+        yield from (Tile(label, DASH, "no readable beats") for label in ("AF burden", "Tachycardia"))
+    else:
+        yield Tile("AF burden", percent(found.af_burden), f"of readable time, {plural(af, 'episode')}")
+        note = (
+            f"fastest {found.tachycardia_bpm:.0f} bpm"
+            if found.tachycardia_bpm > 0
+            else f"over {LIMIT_BPM} bpm"
+        )
+        yield Tile("Tachycardia", plural(fast, "episode"), note)
+    for label, value, note in (("QRS", found.qrs_ms, ""), ("QTc", found.qtc_ms, ", by Fridericia's formula")):
+        unseen = math.isnan(value)
+        yield (
+            Tile(label, DASH, "cannot be measured")
+            if unseen
+            else Tile(label, f"{value:.0f} ms", f"median{note}")
+        )
+
+
 def describe(explanation: Explanation | None, risk: float) -> str:
     """Return what a page says about the cause of a flagged window's risk."""
     if explanation is None:
@@ -145,6 +167,7 @@ def render_page(
         model=findings.model,
         summary=findings.summary,
         tiles=_tiles(findings),
+        marker_tiles=list(_marker_tiles(findings)) if findings.has_markers else [],
         grave=gravest(events),
         events=events,
         kinds=[(kind, _SHORT_NAMES.get(kind, kind), kinds.index(kind) + 1) for kind in dict.fromkeys(kinds)],
@@ -154,7 +177,14 @@ def render_page(
         unscored_s=findings.source.duration_s - rows.end_s.max(),
         index=index,
         view_box=f"0 0 {WIDTH} {HEIGHT}",
-        limits={"early": EARLY, "baseline_hz": BASELINE_HZ, "pause_s": PAUSE_S, "printed": _PRINTED_A_KIND},
+        limits={
+            "early": EARLY,
+            "baseline_hz": BASELINE_HZ,
+            "pause_s": PAUSE_S,
+            "printed": _PRINTED_A_KIND,
+            "bpm": LIMIT_BPM,
+            "fast_s": SUSTAINED_S,
+        },
         data={
             "duration": findings.source.duration_s,
             "step": trends.step_s,

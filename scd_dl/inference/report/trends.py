@@ -1,4 +1,4 @@
-"""Risk, heart rate, ectopy and quality on one time axis, as SVG paths."""
+"""Risk, heart rate, ectopy, QRS, QT and quality on one time axis, as SVG paths."""
 
 import math
 from dataclasses import dataclass
@@ -18,6 +18,8 @@ _HOUR, _DAY = 3600, 86_400
 _STEPS_S = (2, 5, 10, 20, 30, 60, 120, 300, 600, 1200, 1800, _HOUR, 2 * _HOUR, 6 * _HOUR, _DAY)
 _TICKS_S = (2, 5, 10, 30, 60, 120, 300, 600, 1800, *(n * _HOUR for n in (1, 2, 3, 6, 12, 24, 48)), 7 * _DAY)
 _MOST_STEPS, _MOST_TICKS = 300, 10
+# The title of each duration, the value from which it counts as markedly long, and the least range to show.
+_DURATIONS = {"QRS": ("QRS, ms", 120, 60, 140), "QTc": ("QTc by Fridericia's formula, ms", 500, 360, 520)}
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,8 @@ class Trends:
         self._x = self._across(self._edges_s)
         self._bpm = findings.heart_rate(self._edges_s, self.step_s / 10)
         self._ectopy = findings.count(V, self._edges_s), findings.count(S, self._edges_s)
+        usual_ms = zip(("QRS", "QTc"), findings.usual_ms, strict=True) if findings.has_markers else ()
+        self._durations = {name: findings.medians(values, self._edges_s) for name, values in usual_ms}
         # Windows shorter than a step are pooled. The highest risk among them is kept, so that none is hidden.
         rows = findings.rows
         self._risks = rows.groupby(rows.start_s // self.step_s).agg(
@@ -84,8 +88,14 @@ class Trends:
         return np.asarray(times_s, float) * WIDTH / self.duration_s
 
     def lanes(self) -> list[Lane]:
-        """Return the four charts, from top to bottom."""
-        return [self._risk(), self._rate(), self._ectopic(), self._quality()]
+        """Return the charts, from top to bottom."""
+        return [
+            self._risk(),
+            self._rate(),
+            self._ectopic(),
+            *map(self._duration, self._durations),
+            self._quality(),
+        ]
 
     def _risk(self) -> Lane:
         risks, threshold = self._risks, self.findings.model.threshold
@@ -120,6 +130,9 @@ class Trends:
             return HEIGHT * (high - np.asarray(bpm, float)) / (high - low)
 
         paths, legend = {}, [("line", f"mean of {span(self.step_s)}")]
+        if len(af_s := self.findings.spans("af")):
+            paths["af"] = _boxes(self._x[:-1], self._x[1:], HEIGHT * (1 - self._covered(af_s)))
+            legend.append(("af", "share in AF"))
         if self.step_s > 60:
             paths["range"] = _boxes(self._x[:-1], self._x[1:], down(ranges["max"]), down(ranges["min"]))
             legend.append(("range", "slowest to fastest minute"))
@@ -139,6 +152,16 @@ class Trends:
             title, legend = "Ectopic beats", [("V", "ventricular"), ("S", "supraventricular")]
         ticks = [(0.0, f"{ceiling:,}"), (HEIGHT, "0")]
         return Lane("ectopy", f"{title} in each {span(self.step_s)}", legend, paths, ticks)
+
+    def _duration(self, name: str) -> Lane:
+        values, (title, limit, low, high) = self._durations[name], _DURATIONS[name]
+        low = 20 * math.floor(np.nanmin([low, *values]) / 20)
+        high = 20 * math.ceil(np.nanmax([high, *values]) / 20)
+        level = HEIGHT * (high - limit) / (high - low)
+        line = _line((self._x[:-1] + self._x[1:]) / 2, HEIGHT * (high - values) / (high - low))
+        legend = [("line", f"median of normal beats in {span(self.step_s)}"), ("threshold", f"{limit} ms")]
+        paths = {"threshold": f"M0 {level:.1f}H{WIDTH}", "line": line}
+        return Lane("duration", title, legend, paths, [(0.0, str(high)), (HEIGHT, str(low))])
 
     def _covered(self, spans_s: np.ndarray) -> np.ndarray:
         """The share of each step that lies in these spans (E, 2), which are in order and do not overlap."""
@@ -176,7 +199,7 @@ class Trends:
         labelled = self.findings.annotations is not None
         holding = self._risks.start_s.searchsorted(self._edges_s[1:] - 1e-3) - 1
         steps = zip(self._edges_s[:-1], holding, self._bpm, *self._ectopy, strict=True)
-        for start_s, at, bpm, ventricular, other in steps:
+        for step, (start_s, at, bpm, ventricular, other) in enumerate(steps):
             if at < 0 or risks[at].end_s <= start_s:
                 risk = "not scored"
             elif math.isnan(risks[at].top):
@@ -185,5 +208,6 @@ class Trends:
                 risk = f"risk {'up to ' if self._pooled else ''}{risk_text(risks[at].top)}"
             beats = f"{ventricular} V, {other} S" if labelled else plural(other, "early beat")
             rate = [] if math.isnan(bpm) else [f"{bpm:.0f} bpm"]
-            lines.append(" · ".join([clock(start_s), risk, *rate, beats]))
+            durations = [f"{name} {ms[step]:.0f}" for name, ms in self._durations.items() if ms[step] > 0]
+            lines.append(" · ".join([clock(start_s), risk, *rate, beats, *durations]))
         return lines

@@ -3,7 +3,7 @@ const data = JSON.parse(document.getElementById("data").textContent);
 const MM_A_SECOND = 25;
 const PULSE_MM = 10; // The margin that holds the calibration pulse.
 const LABELS_MM = 5; // The band that holds the beat labels.
-const EPISODE_NAMES = { vf: "VF", vt: "VT", pause: "pause", gap: "no beats", noise: "noise" };
+const EPISODE_NAMES = { vf: "VF", vt: "VT", tachycardia: "tachycardia", af: "AF", pause: "pause", gap: "no beats", noise: "noise" };
 
 function element(parent, name, attributes = {}, text = "") {
   const drawn = name === "svg" || parent instanceof SVGElement;
@@ -40,8 +40,11 @@ function highlight(svg, strip, start, end, across, top, bottom) {
   }
   for (const episode of strip.episodes.filter(visible)) {
     const { x, width } = box(episode);
-    element(svg, "rect", { class: episode[2], x, width, y: bottom - 0.9, height: 0.9 });
-    if (width > 8) element(svg, "text", { class: `episode ${episode[2]}`, x: x + width - 0.6, y: bottom - 1.6 }, EPISODE_NAMES[episode[2]]);
+    // These two can overlap the others, so each has a bar and a name of its own.
+    const level = ["tachycardia", "af"].indexOf(episode[2]) + 1;
+    element(svg, "rect", { class: episode[2], x, width, y: bottom - 0.9 - 0.5 * level, height: level ? 0.5 : 0.9 });
+    const name = x + width - 0.6 - [0, 10, 31][level];
+    if (name > x + 7 + 10 * (level === 1)) element(svg, "text", { class: `episode ${episode[2]}`, x: name, y: bottom - 2.4 }, EPISODE_NAMES[episode[2]]);
   }
 }
 

@@ -1,0 +1,14 @@
+# The second ECG encoder, which adds atrial fibrillation, QRS and QT. See docs/encoder.md.
+# This is a schedule of a few minutes. scripts/build_encoder.py has the longer one of the shipped weights.
+model:
+  class_path: EncoderTask
+  init_args:
+    generation: 2
+    pretrain_epochs: 0
+    epochs: 8
+data:
+  class_path: StripData
+  init_args:
+    strip_s: 24
+    strips: 3200
+    simulated: 900
