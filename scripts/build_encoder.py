@@ -1,4 +1,4 @@
-"""Rebuild the shipped `encoder-v2`, and the encoders that its figures are measured with.
+"""Build `encoder-v2`, and the encoders that its figures are measured with.
 
     python scripts/build_encoder.py DATA [--runs runs/encoder-v2] [--ship]
 
@@ -27,8 +27,8 @@ _DATA = {
     "strips": 16000,
     "simulated": 3600,
 }
-_LONG = ["--model.epochs=32", "--data.num_workers=1"]
-_SHORT = ["--model.epochs=3", "--model.lr=0.002", "--data.seed=1"]
+_LONG = ["--model.epochs=14", "--data.num_workers=1"]
+_SHORT = ["--model.epochs=2", "--model.lr=0.003", "--data.seed=1"]
 
 
 def build(data: Path, runs: Path, name: str) -> Path:

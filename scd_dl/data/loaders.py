@@ -1,5 +1,6 @@
 """What the DataLoaders of every data module share."""
 
+import gc
 from typing import Any
 
 import torch
@@ -23,6 +24,9 @@ def make_loader(
     trainer = data.trainer
     # Workers start fetching before Lightning tells the sampler which epoch a resumed fit is in.
     sampler.set_epoch(trainer.current_epoch if trainer else 0)
+    if num_workers:
+        # A forked worker would hang in freeing garbage that owns threads, such as an ONNX session.
+        gc.collect()
     return DataLoader(
         dataset,
         batch_size,

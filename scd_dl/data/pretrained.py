@@ -13,7 +13,6 @@ from torch import Tensor
 from scd_dl.data.parallel import heavy_work
 from scd_dl.devices import choose_device, to_device
 from scd_dl.errors import ScdError, require
-from scd_dl.files import bundled
 from scd_dl.models.encoder import ECGEncoder, probabilities
 from scd_dl.models.encoder_v2 import make_encoder
 from scd_dl.nn._runtime import full_precision
@@ -24,7 +23,6 @@ from scd_dl.storage.export import ENCODER_PREFIX
 log = logging.getLogger(__name__)
 
 METHOD = "EncoderTask"
-DEFAULT_ENCODER = "encoder"
 _BY_DIGEST: dict[str, "PretrainedEncoder"] = {}
 
 
@@ -131,7 +129,7 @@ def load_encoder(
 
     Args:
         encoder: A checkpoint or an export of `fit --config encoder`, or of a model that stands on an encoder;
-            or a shipped one, `encoder-v2` (the default) or `encoder`.
+            by default the shipped one.
         device: Where it runs.
 
     Returns:
@@ -144,12 +142,11 @@ def load_encoder(
     if isinstance(encoder, PretrainedEncoder):
         return encoder.to(device)
     if str(encoder).startswith("sha256:"):
-        for shipped in (DEFAULT_ENCODER, "encoder"):
-            if encoder not in _BY_DIGEST:
-                load_encoder(shipped)
+        if encoder not in _BY_DIGEST:
+            load_encoder()
         require(encoder in _BY_DIGEST, f"encoder {encoder}: not known; open the model that carries it first")
         return _BY_DIGEST[str(encoder)].to(device)
-    path = find_model(encoder or bundled(f"checkpoints/{DEFAULT_ENCODER}"))
+    path = find_model(encoder or "encoder")
     card, weights = read_model(path)
     method = card["method"]
     require(method == METHOD or "encoder" in card, f"{path}: holds a {method}, not an encoder")

@@ -25,7 +25,9 @@ _CUTOFF_HZ, _FILTER_REACH, _KAISER_BETA = 45, 32, 5.6
 _RHYTHM_S, _INTERVALS = 5, 8
 _USUAL_MS = (95.0, 390.0)
 # A strip is refused before it is more likely noisy than not, since reading noise is the worse mistake.
-_CAUTION = 1.3
+_CAUTION = 0.9
+# The labels of whole strips are few and often doubtful, and would be learned by heart unless softened.
+_DOUBT = 0.04
 
 
 class Markers(NamedTuple):
@@ -130,6 +132,7 @@ class ECGEncoderV2(ECGEncoder):
             frames, waves = self.head(features).mT, self.waves(features).mT
             intervals = recent_intervals(at_least_float32(frames[:, 0].detach()).sigmoid())
             seconds = features.unflatten(1, (-1, FRAMES_A_SECOND)).mean(2)
+            seconds = functional.dropout(seconds, 0.3, self.training)
             af = self.atria(torch.cat([seconds, intervals.to(seconds.dtype)], 2))
             af = af.expand(-1, -1, FRAMES_A_SECOND).flatten(1)[:, None]
             durations = self.usual_ms * (waves[:, 2:] / 10).clamp(-2, 2).exp()
@@ -176,9 +179,17 @@ def marker_losses(logits: Tensor, targets: Mapping[str, Tensor]) -> dict[str, Te
     logits = at_least_float32(logits)
     markers, (af, noisy), true_ms = Markers.split(logits), strip_logits(logits), targets["durations_ms"]
     error = (markers.durations_ms / true_ms.clamp_min(1)).log().abs() * (true_ms > 0)
+    strip_af, strip_noisy = (
+        torch.where(label < 0, -1, label.to(af.dtype).clamp(_DOUBT / 4, 1 - _DOUBT))
+        for label in (targets["strip_af"], targets["strip_noisy"])
+    )
+    # A strip that its labels call anything else holds no ventricular fibrillation, even in its worst seconds.
+    rhythm = Frames.split(logits).rhythm.unflatten(2, (-1, FRAMES_A_SECOND)).mean(3)
+    worst = (rhythm[:, 2] - rhythm[:, :2].logsumexp(1)).topk(2).values.mean(1)
     return {
-        "af": 0.15 * binary_loss(markers.af, targets["af"]) + 0.4 * binary_loss(af, targets["strip_af"]),
-        "noisy": 0.3 * binary_loss(noisy, targets["strip_noisy"]),
+        "no vf": 0.15 * binary_loss(worst, targets["strip_noisy"].clamp_max(0)),
+        "af": 0.15 * binary_loss(markers.af, targets["af"]) + 0.25 * binary_loss(af, strip_af),
+        "noisy": 0.07 * binary_loss(noisy, strip_noisy),
         "seen": 0.5 * binary_loss(markers.seen, targets["seen"]),
         "durations": 10 * error[:, 0].mean() + 14 * error[:, 1].mean(),
     }

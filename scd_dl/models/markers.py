@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from scd_dl.models.encoder import SAMPLES_A_FRAME, SAMPLES_A_SECOND, Frames, probabilities
-from scd_dl.models.encoder_v2 import make_encoder
+from scd_dl.models.encoder_v2 import Markers, make_encoder
 from scd_dl.nn._runtime import full_precision
 from scd_dl.signal.labelling import BEAT_THRESHOLD, REFRACTORY_FRAMES
 
@@ -23,6 +23,8 @@ MARKERS = (
     "flat T wave",
     "late T wave",
 )
+# The second encoder adds its own.
+LEARNED_MARKERS = ("atrial fibrillation", "QRS duration", "QTc")
 # The mean beat reaches from 250 ms before the QRS complex to 500 ms after. These count its samples.
 _BEFORE, _LENGTH = 32, 96
 _QRS, _T_WAVE = slice(20, 46), slice(46, 92)
@@ -99,7 +101,8 @@ class EncoderFeatures(nn.Module):
         width, generation: Those of the encoder.
 
     Attributes:
-        groups: Where the features lie: the `MARKERS`; the mean of the encoder's first layer; every second
+        groups: Where the features lie: the `MARKERS` and any `LEARNED_MARKERS`;
+            the mean of the encoder's first layer; every second
             sample of the usual beat; and the same without its sign or its size, as any lead would show it.
 
     Examples:
@@ -116,9 +119,11 @@ class EncoderFeatures(nn.Module):
             from torchaudio.transforms import Resample
 
             self.resample = Resample(round(fs), SAMPLES_A_SECOND)
-        sizes = {"markers": len(MARKERS), "encoder": width} | dict.fromkeys(
-            ("beat", "outline"), leads * _LENGTH // 2
-        )
+        self.learned = generation > 1
+        sizes = {
+            "markers": len(MARKERS) + self.learned * len(LEARNED_MARKERS),
+            "encoder": width,
+        } | dict.fromkeys(("beat", "outline"), leads * _LENGTH // 2)
         self.groups = {
             name: slice(end - sizes[name], end)
             for name, end in zip(sizes, accumulate(sizes.values()), strict=True)
@@ -135,7 +140,8 @@ class EncoderFeatures(nn.Module):
             live = (live / live.sum(1, keepdim=True).clamp_min(1.0))[..., None]
             shapes, features = self.encoder.layers(x.flatten(0, 1))
             chances = probabilities(self.encoder.label(features)).unflatten(0, (-1, x.shape[1]))
-            labels = Frames.split((chances * live[..., None]).sum(1))
+            chances = (chances * live[..., None]).sum(1)
+            labels = Frames.split(chances)
             frames, samples, beat = _find_beats(labels.beat)
             ventricular = labels.kind[:, 2].gather(1, frames)
             (rr_s, step), usual = (
@@ -143,10 +149,17 @@ class EncoderFeatures(nn.Module):
                 _mean_beat(x, samples, beat * (1.02 - ventricular) ** 4),
             )
             markers = [-rr_s.log(), (_mean(ventricular, beat) + 1e-4).sqrt(), (step + 0.02).log()]
+            markers += _shape_markers(usual, rr_s)
+            if self.learned:
+                af, _, durations_ms = Markers.split(chances)
+                qrs, qt = (
+                    _mean(own.gather(1, frames), beat * (1 - ventricular)) for own in durations_ms.unbind(1)
+                )
+                markers += [af.mean(1), qrs / 100, qt / 400 / rr_s ** (1 / 3)]
             sampled = usual[..., ::2]
             return torch.cat(
                 [
-                    torch.stack(markers + _shape_markers(usual, rr_s), 1),
+                    torch.stack(markers, 1),
                     (shapes.mean(1).unflatten(0, (-1, x.shape[1])) * live).sum(1),
                     sampled.flatten(1),
                     (sampled.abs() / sampled.norm(dim=2, keepdim=True).clamp_min(1e-3)).flatten(1),

@@ -22,8 +22,11 @@ _JUMP = 0.7
 # After a pause, waves below this share are atrial. The memory fades, in case the gain was turned down.
 _ATRIAL, _FORGETTING = 0.25, 0.995
 # With the second encoder, the patient's complexes are the median of the last so many seconds in which it was
-# sure of them, and are unknown until there have been a few. A jolt therefore cannot set their size.
-_HEARD_S, _FEWEST_HEARD_S = 9, 3
+# sure of them. They are unknown until there have been a few since any long noise, so a jolt cannot pass for
+# them, and a shorter pause is enough to trust their size.
+_HEARD_S, _FEWEST_HEARD_S, _FORGOTTEN_S, _ROBUST_PAUSE_S = 9, 4, 4, 2
+# It is more wary of fibrillation, so less confirms an arrest; but plain noise cannot begin one.
+_ROBUST_SURE, _PLAIN_NOISE = 0.7, 0.2
 _RECOVERY_S = 8
 _DEAD_S, _LOST_S = 10, 60
 _FOLLOWED = ("vt", "vf", "usable", "beats", "swing", "level", "dead")
@@ -110,10 +113,12 @@ class ArrestDetector:
             # The encoder adapts to the size of the signal, and would soon take the atria for the ventricles.
             self._height *= _FORGETTING
             return State.QUIET
-        if not dead and vt + vf > 0.5:
+        noise = self._robust and usable < _PLAIN_NOISE and not self.kind
+        if not dead and vt + vf > 0.5 and not noise:
             self._remember(swing, 0.1, usable)
             return State.VF if vf >= vt else State.VT
-        if not dead and beats and usable > 0.5:
+        atrial = self._robust and self._quiet >= _ROBUST_PAUSE_S and swing < _ATRIAL * self._height
+        if not dead and beats and usable > 0.5 and not atrial:
             # The limit keeps one artefact from making later beats look like silence.
             self._remember(swing if self._robust else min(swing, 2 * self._height or swing), 0.3, usable)
             return State.ECG
@@ -139,6 +144,8 @@ class ArrestDetector:
         self._beatless = 0 if beats and state == State.ECG else self._beatless + 1
         self._quiet = self._quiet + 1 if state == State.QUIET else 0
         self._noise = self._noise + 1 if state == State.NOISE else 0
+        if self._robust and self._noise == _FORGOTTEN_S and not self.kind:
+            self._height, self._heard = 0.0, deque(maxlen=_HEARD_S)
         self._dead = self._dead + 1 if dead else 0
         self._ventricular = self._ventricular + 1 if state in (State.VT, State.VF) else 0
         self._organised = self._organised + 1 if self._beatless < 3 and not self._ventricular else 0
@@ -146,7 +153,7 @@ class ArrestDetector:
     def _decide(self) -> Change | None:
         vt, vf, beats = (sum(column) / _CONFIRM_S for column in zip(*self._recent, strict=True))
         kind, length = self.kind, _CONFIRM_S
-        if vt + vf >= _SURE and self._quiet < _ASYSTOLE_S:
+        if vt + vf >= (_ROBUST_SURE if self._robust else _SURE) and self._quiet < _ASYSTOLE_S:
             fast = 60 * beats >= _FAST_VT_BPM or vf > 0.25
             if vf >= vt:
                 kind = "vf"

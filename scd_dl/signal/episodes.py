@@ -43,9 +43,9 @@ def _merged(spans: np.ndarray, bridge_s: float) -> np.ndarray:
     return np.stack([spans[first, 0], np.maximum.reduceat(spans[:, 1], first)], 1)
 
 
-def _lasting(mask: np.ndarray, bridge_s: float = 0) -> np.ndarray:
+def _lasting(mask: np.ndarray, bridge_s: float = 0, more_s: float = 0) -> np.ndarray:
     spans = _merged(runs(mask), bridge_s)
-    return spans[spans[:, 1] - spans[:, 0] >= _SHORTEST_S]
+    return spans[spans[:, 1] - spans[:, 0] >= _SHORTEST_S + more_s]
 
 
 def _covered(spans: np.ndarray, count: int) -> np.ndarray:
@@ -93,7 +93,8 @@ def find_episodes(
         The episodes in order of their start, and (B,) True for the beats that lie outside fibrillation.
     """
     count = len(states)
-    vf = _lasting(states == State.VF, _BRIDGE_S)
+    more_s = 0 if af is None else 1  # Two seconds of movement can look just like fibrillation.
+    vf = _lasting(states == State.VF, _BRIDGE_S, more_s)
     in_vf = _covered(vf, count)
     real = ~in_vf[np.clip(times_s.astype(int), 0, count - 1)]
     found = {}
@@ -107,7 +108,7 @@ def find_episodes(
     first, stop = ventricular_runs(times_s, kinds).T
     salvos = np.stack([times_s[first], times_s[stop - 1]], 1)
     fast = (stop - first >= _VT_BEATS) & (60 * (stop - first - 1) >= _VT_BPM * (salvos[:, 1] - salvos[:, 0]))
-    vt = _merged(np.concatenate([salvos[fast], _lasting((states == State.VT) & ~in_vf)]), 0.5)
+    vt = _merged(np.concatenate([salvos[fast], _lasting((states == State.VT) & ~in_vf, 0, more_s)]), 0.5)
 
     # A pause runs from the last sign of life to the next, or to where the lead is lost.
     marks = np.sort(np.concatenate([times_s, vf.ravel(), _lasting(states == State.NOISE).ravel(), [count]]))

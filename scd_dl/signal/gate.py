@@ -13,8 +13,9 @@ ARRESTS = {"vf": "ventricular fibrillation", "vt": "ventricular tachycardia", "a
 MAX_NOISE = 1 / 3
 # An episode that ends by itself sooner than this is a warning sign, and its window gets a risk.
 SUSTAINED_S, SUSTAINED_VT_S = 20, 30
-# Of real ECG the first encoder is sure most of the time, and of a disturbed pulse wave only half sure.
-_SURE_ECG = 0.8
+# Of real ECG an encoder is sure most of the time, and of a disturbed pulse wave it is only half sure. The
+# first must be this sure for a third of a window, and the second on average.
+_SURE_ECG, _MEAN_SURE_ECG = 0.8, 0.68
 MIN_BPM = 15
 # Even the quietest live lead does not hold one value for this long.
 _STUCK_S = 0.4
@@ -86,6 +87,14 @@ def arrest_in(states: np.ndarray, changes: list[Change]) -> str | None:
     return next((ARRESTS[kind] for kind, grave in lasting.items() if grave and kind in kinds), None)
 
 
+def _unsure(seconds: Seconds, states: np.ndarray) -> bool:
+    if seconds.af is None:
+        return bool(np.mean(seconds.usable > _SURE_ECG) < MAX_NOISE)
+    # Signal with no beat within a second is not ECG, unless it is a pause or a ventricular rhythm.
+    sure = seconds.usable * (np.convolve(seconds.beats, np.ones(3))[1:-1] > 0)
+    return bool(np.where(np.isin(states, (State.ECG, State.NOISE)), sure, 1).mean() < _MEAN_SURE_ECG)
+
+
 def gate_window(
     prepared: Prepared,
     duration_s: float,
@@ -102,8 +111,7 @@ def gate_window(
     if prepared.dead.mean() > MAX_FLAT:
         flat = np.diff(prepared.holes_s).sum() > 0.5 * prepared.dead.sum()
         raise Unusable("flat" if flat else "no heartbeat")
-    unsure = seconds.af is None and np.mean(seconds.usable > _SURE_ECG) < MAX_NOISE
-    if unsure or np.mean(states == State.NOISE) > MAX_NOISE:
+    if np.mean(states == State.NOISE) > MAX_NOISE or _unsure(seconds, states):
         raise Unusable("not ECG")
     frames_a_second = outputs["probabilities"].shape[1] // len(states)
     clear = np.repeat(states != State.NOISE, frames_a_second)

@@ -66,17 +66,17 @@ def test_durations_are_warped_with_the_signal(monkeypatch):
     signal = (np.abs(t - np.round(t)) <= 0.1).astype(float)  # Its QRS complexes are boxes.
     waves_s = beats_s[None, :, None] + [-0.1, 0.1, 0.4]
     recording = frame_labels(signal[None], Labels(beats_s, np.full(39, "N"), waves_s=waves_s))
-    monkeypatch.setattr(dataset, "_CHANGES", {"pauses": 0.2, "broad": 0.4})
+    monkeypatch.setattr(dataset, "_CHANGES", {"pauses": 0.2, "broad": 0.4, "qt": 0.2})
     monkeypatch.setattr(dataset.changes, "scale_t_waves", lambda *_: 1)
-    strips, widths = dataset.Strips([recording], [], [], None, 16, 60, 0, True), []
+    strips, widths, errors = dataset.Strips([recording], [], [], None, 16, 60, 0, True), [], []
     for strip in (strips[i] for i in range(60)):
         x, inside, qrs_ms = strip["signal"], strip["waves"][0], strip["durations_ms"][0]
         high = np.abs(x - x[4::8][inside == 0][0]) > 0.5
         if (qrs_ms > 0).any() and 0.9 < np.ptp(x) < 1.1:
             share = high.reshape(-1, 8).mean(1)[inside >= 0]
-            assert np.abs(share - inside[inside >= 0]).mean() < 0.04
+            errors.append(np.abs(share - inside[inside >= 0]).mean())
             widths.append(np.median(qrs_ms[qrs_ms > 0]))
-    assert len(widths) > 20 and min(widths) < 170 and max(widths) > 250
+    assert len(widths) > 20 and np.quantile(errors, 0.9) < 0.025 and min(widths) < 170 and max(widths) > 250
 
 
 def cohort(rows, header="record,subject,af,noisy,ectopic", **settings):
@@ -100,7 +100,9 @@ def test_a_strips_label_holds_for_the_strip_and_resting_ecgs_give_short_strips_w
     assert short["signal"].shape == (16, 2, 1024)
     # A quarter of a strip need not be what the whole is.
     assert set(short["strip_af"][(short["beat"] < 0).all(2)].tolist()) == {-1}
-    assert set(short["strip_af"][(short["beat"] > 0).any(2)].tolist()) == {0}
+    resting, fluttering = (short["beat"] > 0).any(2), (short["af"] == 1).any(2)
+    assert set(short["strip_af"][resting & ~fluttering].tolist()) == {0}
+    assert set(short["strip_af"][fluttering].tolist()) == {-1}  # Added flutter overrules the label.
 
 
 def test_only_a_recordings_excerpt_is_learned_from():
@@ -113,6 +115,16 @@ def test_only_a_recordings_excerpt_is_learned_from():
         "V",
     )
     np.testing.assert_array_equal(found.rhythm, np.repeat([1, 4], 160))
+
+
+def test_fibrillation_under_resuscitation_is_not_learned():
+    signal = simulate_rhythm(100, 250, 1, "vf", 10)[0]
+    signal[250 * 40 : 250 * 41] *= 10
+    write_wfdb(Path("r"), signal[:, None] / 10, 250)
+    wfdb.wrann("r", "atr", 250 * np.array([5, 10]), list("N["))
+    [entry] = cohort(["r,a,,,,cudb"], "record,subject,af,noisy,ectopic,source").entries
+    rhythm = load_labelled(entry, COLUMNS).rhythm[8::16]
+    assert rhythm[[15, 39, 43, 50, 69, 70, 99]].tolist() == [4, 7, 7, 4, 4, 7, 7]
 
 
 def test_bad_labels_are_refused_by_name():

@@ -132,6 +132,7 @@ def test_folds_are_fitted_again_after_overwrite_or_an_edit(tmp_path, no_report, 
     assert [fitted(), fitted()] == [2, 0]
     Edited.constant = 2
     assert fitted() == 2
+    experiment.method.__name__ = "Renamed"  # Or later tests would find it in place of the real one.
 
 
 @pytest.fixture(scope="module")

@@ -55,7 +55,7 @@ def test_a_strips_label_costs_only_its_mean_and_unknown_labels_cost_nothing():
     targets = {name: torch.full(shape, -1.0) for name, shape in shapes.items()} | {"strip_af": torch.ones(1)}
     targets["durations_ms"][0, 0, 7] = 200
     found = {name: float(loss) for name, loss in marker_losses(logits, targets).items()}
-    expected = {"af": 0.4 * np.log(2), "noisy": 0, "seen": 0, "durations": 10 * np.log(2) / 160}
+    expected = {"af": 0.25 * np.log(2), "noisy": 0, "no vf": 0, "seen": 0, "durations": 10 * np.log(2) / 160}
     assert found == pytest.approx(expected)
 
 

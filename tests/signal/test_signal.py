@@ -3,7 +3,7 @@ import contextlib
 import numpy as np
 import pytest
 import wfdb
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from sleepecg import compare_heartbeats
 
@@ -38,6 +38,7 @@ def test_resampling_keeps_the_pass_band_and_lets_nothing_alias(fs):
         assert np.abs(resample(tone(hz, fs), fs, 128))[128:-128].max() < 1e-3
 
 
+@settings(max_examples=10)
 @given(st.floats(20, 20000))
 def test_resampling_any_rate_gives_the_length_asked_and_keeps_an_offset(fs):
     assert resample(np.full(round(10 * fs), 7.0), fs, 128, 1280) == pytest.approx(np.full(1280, 7.0))

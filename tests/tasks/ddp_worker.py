@@ -10,7 +10,15 @@ from scd_dl.cli.trainer import run_trainer
 from scd_dl.simulation.follow_up import simulate_follow_up_cohort
 from scd_dl.simulation.resting import simulate_resting_cohort
 
-RUNS = {"encoder": ["--config=encoder", *ENCODER, "--data.batch_size=2", "--data.strips=64"]}
+RUNS = {
+    "encoder": [
+        "--config=encoder-v2",
+        *ENCODER,
+        "--model.width=16",
+        "--data.batch_size=2",
+        "--data.strips=64",
+    ]
+}
 RUNS |= {name: [f"--config={name}", *QUICK[name]] for name in METHODS}
 RUNS |= {head: [*RUNS["csscht"], f"--model.head={head}"] for head in ("knn", "lm")}
 RUNS["resnet"] = ["--config=resnet", *RESNET, "--trainer.max_epochs=3", "--model.freeze_epochs=1"]

@@ -63,10 +63,10 @@ def attempt(config, flags, cohort, out):
     try:
         run(config, flags, cohort, out)
         with pretend.Pretending():
-            there = outputs(out, "pretend:0", config != "encoder")
+            there = outputs(out, "pretend:0", "encoder" not in config)
         return {
             "device": there,
-            "cpu": outputs(out, "cpu", config != "encoder"),
+            "cpu": outputs(out, "cpu", "encoder" not in config),
             "notes": list(pretend.notes),
         }
     except Exception:

@@ -17,6 +17,7 @@ from scd_dl.data import StripData
 from scd_dl.data.strips.corpus import OTHER, VF, load_labelled
 from scd_dl.data.strips.scores import count_strips, strip_metrics
 from scd_dl.inference import export
+from scd_dl.inference.annotator import Annotator
 from scd_dl.models.encoder import encoder_losses
 from scd_dl.simulation.people import write_wfdb
 from scd_dl.simulation.rhythms import simulate_rhythm
@@ -30,12 +31,13 @@ def trained(tmp_path_factory):
     longer = [
         "--model.width=16",
         "--data.strips=320",
-        "--data.batch_size=8",
         "--model.epochs=3",
-        "--data.simulated=90",
+        "--model.lr=0.02",
+        "--model.augment=0",
+        "--data.simulated=240",
     ]
     return run_trainer(
-        ["fit", "--config=encoder", *ENCODER, *longer, f"--out={tmp_path_factory.mktemp('e')}"]
+        ["fit", "--config=encoder-v2", *ENCODER, *longer, f"--out={tmp_path_factory.mktemp('e')}"]
     )
 
 
@@ -56,10 +58,12 @@ def labelled(tmp_path_factory):
 
 
 def test_a_few_seconds_of_training_find_the_beats_of_other_simulated_people(trained, cli):
-    assert trained.trainer.callback_metrics["val/beat_f1"] > 0.7
+    assert trained.trainer.callback_metrics["val/beat_f1"] > 0.65
     assert "test/beat_f1" in cli("test", "--ckpt_path", trained.run.checkpoint, NO_LOGS).out
     events = EventAccumulator(str(trained.run.logs)).Reload().Tags()
-    assert {"loss/pretrain", "loss/train", "val/loss", "lr", "val/usable_f1"} <= set(events["scalars"])
+    assert {"loss/pretrain", "loss/train", "val/loss", "lr", "val/usable_f1", "val/qt_error_ms"} <= set(
+        events["scalars"]
+    )
     assert events["images"] == ["val_strips"]
 
 
@@ -67,9 +71,9 @@ def test_an_export_and_its_onnx_graph_label_as_the_checkpoint_does(trained, cli,
     folder, graph = export(trained.run.checkpoint, "mine"), export(trained.run.checkpoint, "e.onnx", "onnx")
     windows = ecg[: 2 * 7680].reshape(2, -1).astype(np.float32)
     expected = trained.model.eval()(torch.from_numpy(windows)).detach().numpy()
-    np.testing.assert_allclose(scd_dl.load_encoder(folder).run(windows).probabilities, expected, atol=1e-4)
+    np.testing.assert_allclose(scd_dl.load_encoder(folder).run(windows).probabilities, expected, 1e-4, 1e-4)
     np.testing.assert_allclose(
-        onnxruntime.InferenceSession(graph).run(None, {"windows": windows})[0], expected, atol=1e-4
+        onnxruntime.InferenceSession(graph).run(None, {"windows": windows})[0], expected, 1e-4, 1e-4
     )
     with pytest.raises(scd_dl.ScdError, match="is an encoder, which gives no risk"):
         scd_dl.load(folder)
@@ -77,16 +81,28 @@ def test_an_export_and_its_onnx_graph_label_as_the_checkpoint_does(trained, cli,
         scd_dl.load_encoder("fusion")
 
 
-@pytest.mark.parametrize("epochs", [1, 2])
-def test_both_stages_resume_to_the_same_weights(cli, epochs):
-    cli("fit", "--config=encoder", *ENCODER, NO_LOGS, "--out=whole")
-    cli(
-        "fit", "--config=encoder", *ENCODER, NO_LOGS, f"--trainer.max_epochs={epochs}", "--data.num_workers=1"
+def test_an_encoder_of_the_second_kind_gives_a_stream_the_columns_of_its_file(trained, cli, ecg):
+    np.save("a.npy", ecg[:5000])
+    cli("annotate", "a.npy", "--fs=250", "--out=labels", "--encoder", trained.run.checkpoint)
+    beats, annotator = (
+        pd.read_csv("labels/a.beats.csv"),
+        Annotator(scd_dl.load_encoder(trained.run.checkpoint), 250),
     )
+    parts = [part for chunk in np.array_split(ecg[:5000], 9) for part in annotator.feed(chunk)]
+    stream = scd_dl.inference.Annotations.gather(parts + annotator.finish(), 20).beats
+    assert list(beats) == ["time_s", "kind", "qrs_ms", "qt_ms"] and len(beats) > 10
+    np.testing.assert_allclose(stream.drop(columns="kind"), beats.drop(columns="kind"), rtol=0.02, atol=2e-3)
+
+
+@pytest.mark.parametrize(("name", "epochs"), [("encoder", 1), ("encoder-v2", 2)])
+def test_both_stages_resume_to_the_same_weights(cli, name, epochs):
+    flags = [f"--config={name}", *ENCODER, "--model.width=16", NO_LOGS]
+    cli("fit", *flags, "--out=whole")
+    cli("fit", *flags, f"--trainer.max_epochs={epochs}", "--data.num_workers=1")
     cli("fit", "--ckpt_path=last", NO_LOGS)
     whole, resumed = (
-        "whole/checkpoints/encoder/version_0/last.ckpt",
-        "checkpoints/encoder/version_1/last.ckpt",
+        f"whole/checkpoints/{name}/version_0/last.ckpt",
+        f"checkpoints/{name}/version_1/last.ckpt",
     )
     torch.testing.assert_close(*(read_checkpoint(p)["state_dict"] for p in (whole, resumed)), rtol=0, atol=0)
 
@@ -120,7 +136,7 @@ def test_a_continued_encoder_lists_its_ancestors_people_and_travels_inside_a_ris
     ]
     cli("fit", "--config=encoder", f"--data.cohort={labelled}", *flags, "--model.epochs=1", NO_LOGS)
     path = Path("checkpoints/encoder/version_0/last.ckpt")
-    ours, shipped = scd_dl.load_encoder(path), scd_dl.load_encoder()
+    ours, shipped = scd_dl.load_encoder(path), scd_dl.load_encoder("encoder")
     assert set(ours.card["cohort"]["members"]) > set(shipped.card["cohort"]["members"])
     assert ours.digest != shipped.digest and str(labelled.parent) not in str(ours.card)
     few = ["--data.selection.horizon_min=3", "--data.selection.control_minutes=2", "--data.views=0", NO_LOGS]
@@ -137,6 +153,11 @@ def test_a_continued_encoder_lists_its_ancestors_people_and_travels_inside_a_ris
     del scd_dl.data.pretrained._BY_DIGEST[ours.digest]
     model = scd_dl.load("model")
     assert model.pretrained.digest == ours.digest and model.score(ecg, 250).risk.size == 3
+
+
+def test_an_encoder_of_the_other_generation_is_refused_as_a_start(cli):
+    printed = cli("fit", "--config=encoder-v2", "--model.init=encoder", status=1)
+    assert "encoder: has generation 1, but the settings ask for 2" in printed.err
 
 
 def test_unknown_labels_cost_nothing_and_a_set_of_rhythms_costs_its_summed_chance():

@@ -42,6 +42,7 @@ def test_no_config_or_method_is_left_out():
     assert set(QUICK) == set(packaged_configs()) - {
         "gpu",
         "encoder",
+        "encoder-v2",
         "resnet",
         "resnet_imagenet",
         "cox",

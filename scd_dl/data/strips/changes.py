@@ -28,11 +28,11 @@ def put_in_pauses(steps: np.ndarray, beats: np.ndarray, rng: np.random.Generator
         delay += length
 
 
-def broadened(steps: np.ndarray, beats: np.ndarray, extra: float) -> np.ndarray:
+def broadened(steps: np.ndarray, beats: np.ndarray, extra: float, width_s: float = 0.06) -> np.ndarray:
     """Slow time around each beat and hurry it between them, as a bundle branch block broadens the QRS."""
     samples = np.arange(len(steps) + 1)
     nearest = beats[np.searchsorted((beats[1:] + beats[:-1]) / 2, samples)]
-    warped = np.cumsum(1 + extra * np.exp(-0.5 * ((samples - nearest) / (0.06 * FS)) ** 2))
+    warped = np.cumsum(1 + extra * np.exp(-0.5 * ((samples - nearest) / (width_s * FS)) ** 2))
     return steps * np.diff(np.interp(np.linspace(warped[0], warped[-1], len(samples)), warped, samples))
 
 
@@ -80,12 +80,23 @@ def pacing_spikes(n: int, beats: np.ndarray, rng: np.random.Generator) -> np.nda
     spikes, lag_s = np.zeros(n), rng.uniform(0.04, 0.12)
     lags_s = [lag_s, lag_s + rng.uniform(0.1, 0.24)]
     for lag_s in (lags_s, lags_s, lags_s[:1], lags_s[1:])[rng.integers(4)]:
-        width = between(rng, 0.004, 0.012)
+        width = between(rng, 0.004, 0.01)
         waves = np.array([[0, width, 1], [2.2 * width, width, -(rng.random() ** 3)]])
         heights = np.exp(between(rng, 0.01, 0.6) * rng.standard_normal(len(beats)))
         height = rng.choice([-1, 1]) * between(rng, 0.3, 3)
         spikes += place(waves, beats / FS - lag_s, n, FS, height * heights)
     return spikes
+
+
+def flutter_waves(n: int, beats: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return saw teeth (n,) at about 280 a minute, of which every second, third or fourth is conducted."""
+    ratio = np.clip(round(np.median(np.diff(beats)) / FS * 280 / 60), 2, 4)
+    edges = np.concatenate([[2 * beats[0] - beats[1] - FS], beats, [2 * beats[-1] - beats[-2] + FS]])
+    turns = np.append(-1, np.arange(len(beats) + 1.0))
+    turns[[0, -1]] += np.array([-1, 1]) * FS / np.median(np.diff(beats))
+    phase = 2 * np.pi * (ratio * np.interp(np.arange(n), edges, turns) + rng.random())
+    teeth = np.sin(phase) + rng.uniform(0, 0.5) * np.sin(2 * phase + rng.uniform(0, 7))
+    return between(rng, 0.1, 1.3) * teeth
 
 
 def added_noise(n: int, recorded: np.ndarray | None, rng: np.random.Generator) -> np.ndarray:

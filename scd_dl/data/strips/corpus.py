@@ -28,7 +28,8 @@ STRIP_LABELS = ("af", "noisy", "ectopic")
 _MANY_LEADS, _SHORTEST_S = 8, 6
 _MEMORY_S = 7
 # The Creighton database marks every beat N, and leaves the tachycardia that leads into fibrillation unmarked.
-_UNTYPED_SOURCES = ("cudb",)
+# Its marks of fibrillation also run on through the resuscitation, which has mostly begun after this long.
+_UNTYPED_SOURCES, _UNTREATED_S = ("cudb",), 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,9 +139,21 @@ def is_labelled(entry: Entry) -> bool:
     return bool(label_file(entry) or wave_files(entry))
 
 
+def _resuscitation(signals: np.ndarray, labels: Labels) -> Labels:
+    """Withdraw the label of fibrillation where shocks and compressions hide it, or noise would get it."""
+    swings, hidden = np.ptp(signals[0, : signals.shape[1] // FS * FS].reshape(-1, FS), axis=1), []
+    for start_s, end_s in (span[:2] for span in labels.spans if span.kind == "vf"):
+        own = swings[int(start_s) : int(end_s) + 1]
+        loud = (np.flatnonzero(own > 1.8 * np.median(own[:10])) + int(start_s)).tolist() if len(own) else []
+        hidden += [Span(max(start_s, at - 1), min(end_s, at + 4), "unknown") for at in loud]
+        hidden.append(Span(min(end_s, start_s + _UNTREATED_S), end_s, "unknown"))
+    return replace(labels, spans=(*labels.spans, *hidden))
+
+
 def _labels(entry: Entry, signals: np.ndarray, fs: float, duration_s: float) -> Labels:
     if path := label_file(entry):
-        return read_labels(path, fs, duration_s, entry.source not in _UNTYPED_SOURCES)
+        labels = read_labels(path, fs, duration_s, typed := entry.source not in _UNTYPED_SOURCES)
+        return labels if typed else _resuscitation(signals, labels)
     require(duration_s >= _SHORTEST_S, f"{entry.record}: lasts {duration_s:.1f} s, and needs {_SHORTEST_S}")
     if paths := wave_files(entry):
         return read_waves(paths, fs, duration_s)

@@ -20,12 +20,20 @@ Strip = dict[str, Any]
 SHORT_S, SHORT_STRIPS = 8, 2
 _LONGEST_USABLE_PAUSE_S = 4
 # The chances of the changes that need marked beats. Any strip may also get another speed.
-_CHANGES = {"pauses": 0.1, "broad": 0.1, "racing": 0.06, "paced": 0.05, "spoiled": 0.05}
+_CHANGES = {
+    "pauses": 0.1,
+    "broad": 0.1,
+    "qt": 0.1,
+    "racing": 0.05,
+    "paced": 0.05,
+    "spoiled": 0.06,
+    "flutter": 0.04,
+}
 # How often each kind of recording gives a long strip, and how often a short one.
 _SHARES = {
-    "beats": (0.40, 0.10),
-    "episodes": (0.14, 0.08),
-    "whole": (0.29, 0.08),
+    "beats": (0.41, 0.10),
+    "episodes": (0.15, 0.08),
+    "whole": (0.27, 0.08),
     "resting": (0.0, 0.38),
     "waves": (0.0, 0.18),
     "rhythms": (0.12, 0.13),
@@ -146,11 +154,13 @@ class Strips(Dataset):
         n = len(strip["signal"])
         strip["noise"] = changes.added_noise(n, self.noise, rng) if self.vary else np.zeros(n, np.float32)
         if self.vary and rng.random() < 0.03:  # The contact gets better or worse.
-            at, gain = rng.integers(n), between(rng, 0.12, 8)
+            at, gain = rng.integers(n), between(rng, 0.3, 4)
             strip["signal"][at:] = strip["signal"][at] + gain * (strip["signal"][at:] - strip["signal"][at])
             strip["noise"][at:] *= min(gain, 1)
         # What is said of a long recording as a whole need not hold for a small part of it.
         whole = recording.whole if recording.signals.shape[1] < 2.6 * n else {}
+        if (strip["af"] == 1).any():
+            whole = {}
         return strip | {f"strip_{name}": np.int8(whole.get(name, UNKNOWN)) for name in ("af", "noisy")}
 
 
@@ -167,14 +177,16 @@ def _timeline(
     if change == "racing":
         near = min(int(np.searchsorted(beats, centre)), len(beats) - 2)
         speed = changes.racing_speed(beats[max(0, near - 20) : near + 20], rng)
-    speed = min(speed, available / n)
+    speed = min(1.7 * speed if change == "flutter" else speed, available / n)
     steps, last = np.full(n, speed), available - n * speed
     anywhere = centre_s is None and change != "racing"
     start = int(
         np.clip(rng.uniform(0, last) if anywhere else centre - rng.uniform(0.1, 0.9) * n * speed, 0, last)
     )
-    if change == "pauses" or (change == "spoiled" and rng.random() < 0.25):
+    if change == "pauses" or (change == "spoiled" and rng.random() < 0.45):
         changes.put_in_pauses(steps, (beats - start) / speed, rng)
+    elif change == "qt":
+        steps = changes.broadened(steps, (beats - start + 0.2 * FS) / speed, between(rng, 0.6, 3.5) - 1, 0.1)
     elif change in ("broad", "racing") or (change == "paced" and rng.random() < 0.75):
         extra = rng.uniform(0, speed) if change == "racing" else between(rng, 0.3 + (change == "paced"), 2.5)
         steps = changes.broadened(steps, (beats - start) / speed, extra)
@@ -217,6 +229,9 @@ def _cut(recording: Labelled, n: int, centre_s: float | None, vary: bool, rng: n
     if change == "spoiled" and len(warped) > 1 and (rhythm & OTHER).all():
         changes.spoil_complexes(signal, warped, rng)
         kinds, waves[:] = np.full(len(kinds), "?"), np.nan
+    elif change == "flutter" and len(warped) > 3 and (af == 0).all() and (kinds == "N").all():
+        signal += changes.flutter_waves(n, warped, rng)
+        af, waves[:] = np.ones_like(af), np.nan
     elif change == "paced":
         signal += changes.pacing_spikes(n, warped[(kinds != "V") & (kinds != "S")], rng)
         waves[:] = np.nan

@@ -170,9 +170,9 @@ class Findings:
 
     @cached_property
     def qrs_ms(self) -> np.ndarray:
-        """(B,) each beat's QRS duration, in findings that `has_markers`."""
+        """(B,) each beat's QRS duration; NaN where it is not known."""
         assert self.annotations is not None
-        return self.annotations.beats.qrs_ms.to_numpy(float)
+        return self.annotations.beats.reindex(columns=["qrs_ms"]).qrs_ms.to_numpy(float)
 
     @cached_property
     def usual_ms(self) -> tuple[np.ndarray, np.ndarray]:

@@ -109,14 +109,16 @@ def test_invalid_samples_are_left_blank(made_up):
 
 def test_ten_days_full_of_episodes_stay_small_and_read_only_their_strips(made_up):
     kinds, reads = [kind for kind in EPISODES if kind != "gap"], []
-    episodes = [(400 * i, 400 * i + 100, kinds[i % 4]) for i in range(2000)]
+    episodes = [(400 * i, 400 * i + 100, kinds[i % 6]) for i in range(2100)]
     risks = dict.fromkeys(range(7, 14_400, 1000), 0.9)
     findings = made_up(14_400, episodes=episodes, risks=risks, fs=256, reads=reads)
     page = render_page(findings)
     assert len(page.encode()) < 5e6 and sum(reads) < 0.01 * findings.source.n_samples
     # One flagged minute in an hour still shows on the axis.
     assert Trends(findings).lanes()[0].paths["flagged"].count("M") == len(risks)
-    assert "8 of 15 flagged minutes" in page and "the longest 80 of 500" in page
+    assert (
+        "8 of 15 flagged minutes" in page and "the longest 80 of 350" in page and "fastest 12 of 350" in page
+    )
 
 
 def test_a_recording_with_nothing_usable_is_not_called_safe(made_up):
