@@ -84,9 +84,9 @@ class PretrainedEncoder:
             shapes, features = self._network.describe(clean)
             labels = probabilities(self._network.label(features))
         # A signal too large for single precision has no label, which reads as unusable.
-        arrays = [t.cpu().numpy() for t in (labels.nan_to_num_(0), shapes, features)]
+        labels.nan_to_num_(0)
         read = signals if clean is x else clean.nan_to_num_(0, 0, 0).cpu().double().numpy()
-        return Outputs(*arrays, read)  # type: ignore[call-arg]
+        return Outputs(labels.cpu().numpy(), shapes.cpu().numpy(), features.cpu().numpy(), read)
 
 
 def _known(card: dict[str, Any], weights: dict[str, Tensor]) -> PretrainedEncoder:

@@ -126,7 +126,6 @@ class ECGEncoder(nn.Module):
         torch.Size([2, 8, 160])
     """
 
-    channels = 8
     _usual_past_s, _last_taps = 14, 3
 
     def __init__(self, width: int = 64) -> None:
@@ -198,7 +197,7 @@ class ECGEncoder(nn.Module):
         return self.head(features).transpose(1, 2)
 
     def forward(self, x: Tensor) -> Tensor:
-        """Signals (B, N) of a whole number of seconds to logits (B, `channels`, N / 8)."""
+        """Signals (B, N) of a whole number of seconds to logits (B, C, N / 8), as `label` lays them out."""
         return self.label(self.features(x))
 
 

@@ -99,7 +99,6 @@ class ECGEncoderV2(ECGEncoder):
         torch.Size([2, 13, 160])
     """
 
-    channels = 13
     _usual_past_s, _last_taps = 12, 2
     taps: Tensor
     usual_ms: Tensor

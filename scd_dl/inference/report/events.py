@@ -59,8 +59,7 @@ def choose_events(findings: Findings) -> tuple[list[Event], list[str]]:
     for kind, (title, most) in EPISODES.items():
         found, order = episodes[episodes.kind == kind], "longest"
         if kind == "tachycardia":
-            rates = [findings.heart_rate(edges_s)[0] for edges_s in findings.spans(kind)]
-            found, order = found.iloc[np.argsort(-np.array(rates), kind="stable")], "fastest"
+            found, order = found.iloc[np.argsort(-findings.episode_rates(kind), kind="stable")], "fastest"
         else:
             found = found.sort_values(["arrest", "length_s"], ascending=False)
         for row in found.head(most).itertuples():

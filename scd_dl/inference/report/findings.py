@@ -153,6 +153,10 @@ class Findings:
         seconds = np.diff(np.append(0, np.cumsum(lengths))[at])
         return 60 * np.diff(at) / np.where(seconds > least_s, seconds, np.nan)
 
+    def episode_rates(self, kind: str) -> np.ndarray:
+        """Return (E,) the beats a minute within each episode of this kind."""
+        return self.heart_rate(self.spans(kind).ravel())[::2]
+
     @cached_property
     def minute_rates(self) -> pd.Series:
         """The heart rate of each whole minute that is at least half readable, indexed by its start."""
@@ -196,12 +200,11 @@ class Findings:
             np.subtract(*(edges.searchsorted(seconds) for edges in np.sort(self.spans(*kinds), axis=0).T)) > 0
             for kinds in (["af"], ["noise", "vf"])
         )
-        rates = pd.Series([self.heart_rate(edges_s)[0] for edges_s in self.spans("tachycardia")], dtype=float)
         qrs_ms, qtc_ms = (float(self.medians(values, whole)[0]) for values in self.usual_ms)
         burden = float(af[~hidden].mean()) if len(self._intervals[0]) and not hidden.all() else math.nan
         return {
             "af_burden": burden,
-            "tachycardia_bpm": float(rates.max()),
+            "tachycardia_bpm": float(pd.Series(self.episode_rates("tachycardia")).max()),
             "qrs_ms": qrs_ms,
             "qtc_ms": qtc_ms,
         }
