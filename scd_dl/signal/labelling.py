@@ -89,9 +89,7 @@ def dead_seconds(x: np.ndarray, edges: np.ndarray) -> np.ndarray:
     dead = np.count_nonzero(steps, axis=1) < 0.04 * pieces.shape[1]
     # A converter's own noise spans a few steps and is white, where even a still patient drifts.
     white = np.flatnonzero(np.einsum("ij,ij->i", steps, steps) > 1.4 * pieces.shape[1] * pieces.var(1))
-    # Strong hum moves far with every sample, so the converter's step is sought between the values.
-    gaps = np.diff(np.sort(pieces[white], axis=1), axis=1)
-    smallest = np.where(gaps > 0, gaps, np.inf).min(1)
+    smallest = np.where(steps[white] > 0, steps[white], np.inf).min(1)
     dead[white] |= np.ptp(pieces[white], axis=1) <= _DEAD_STEPS * smallest
     return dead
 

@@ -7,11 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import scd_dl
 from scd_dl.signal import episodes
 from scd_dl.signal.arrest import ArrestDetector, State
 from scd_dl.signal.beats import shared_beats
 from scd_dl.signal.episodes import find_episodes
-from scd_dl.signal.labelling import Seconds, V, dead_seconds, pick_beats
+from scd_dl.signal.labelling import Seconds, V, pick_beats
 from scd_dl.signal.tachycardia import TachycardiaDetector
 from scd_dl.simulation.people import simulate_ecg
 
@@ -96,10 +97,9 @@ def test_beats_are_picked_at_300_a_minute_with_the_durations_that_are_seen():
     np.testing.assert_array_equal(found.durations_ms, [[80, np.nan]] * 17)
 
 
-def test_a_lead_under_strong_hum_is_not_taken_for_a_converters_last_bits():
-    hum = 5 * np.sin(np.pi * np.arange(2000) / 2)
-    lead, bits = simulate_ecg(10, 200)[0][:, 0] + hum, np.random.default_rng(0).integers(-2, 3, 2000) / 200
-    assert [dead_seconds(x, np.arange(0, 2001, 200)).sum() for x in (lead, bits)] == [0, 10]
+def test_a_real_signal_that_swings_between_a_few_values_is_no_arrest_for_the_first_encoder(shared):
+    recording = scd_dl.read(shared / "data/challenge-2015/v727l")
+    assert scd_dl.annotate(recording, encoder="encoder").arrests.empty
 
 
 def test_beats_that_most_leads_show_are_found_and_noise_gives_none():
