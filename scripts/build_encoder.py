@@ -4,8 +4,8 @@
 
 DATA is a folder with `cohort-wide.csv`, its databases, `nstdb`, `challenge-2017`, `ptb-xl` and `ludb` (see
 docs/results.md). One long fit, `base`, sees nobody who is ever tested on. Short continuations then add
-people: `fold0` to `fold2` each add the strips on which settings were chosen, and cudb but for one third of
-it; `shipped` adds everybody outside DS2 and the hard cases. Finished fits are kept if a build is stopped.
+people: `fold0` to `fold2` each add the noisy training strips, and cudb but for one third of it; `shipped`
+adds everybody outside DS2 and the hard cases. Finished fits are kept if a build is stopped.
 """
 
 import argparse
@@ -27,8 +27,8 @@ _DATA = {
     "strips": 16000,
     "simulated": 3600,
 }
-_LONG = ["--model.epochs=14", "--data.num_workers=1"]
-_SHORT = ["--model.epochs=2", "--model.lr=0.003", "--data.seed=1"]
+_LONG = ["--model.epochs=24", "--data.num_workers=1"]
+_SHORT = ["--model.epochs=3", "--model.lr=0.003", "--data.seed=1"]
 
 
 def build(data: Path, runs: Path, name: str) -> Path:

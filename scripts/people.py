@@ -126,7 +126,9 @@ def encoder_people(data: Path, name: str) -> pd.DataFrame:
     if name != "shipped":
         held_out = range(3) if name == "base" else [int(name.removeprefix("fold"))]
         table = table[~table.third.isin(held_out).where(table.source == "cudb", table.third == 2)]
-    parts = {"base": ["train"], "shipped": ["train", "dev", "test"]}.get(name, ["train", "dev"])
+    if name == "base":  # A long fit would learn the few noisy strips by heart.
+        short = short[short.kind != "~"]
+    parts = ["train", "dev", "test"] if name == "shipped" else ["train"]
     return pd.concat([table, short[short.part.isin(parts)]], ignore_index=True)
 
 

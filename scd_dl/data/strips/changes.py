@@ -12,6 +12,20 @@ from scd_dl.simulation.shapes import band_noise, between, oscillation, place
 _SMOOTH = np.hanning(9) / np.hanning(9).sum()
 
 
+def any_lead(count: int, mix: bool, rng: np.random.Generator) -> np.ndarray:
+    """Return the weights (count,) of one lead or, at times, of a sum, which is a lead along another axis."""
+    leads = np.eye(count)[rng.integers(count)]
+    if mix and rng.random() < 0.4:
+        leads[rng.choice(count, min(2, count), replace=False)] += rng.standard_normal(min(2, count))
+    return leads
+
+
+def across_the_axis(signals: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return the weights (L,) that give two of the leads (L, N) the smallest QRS beside their other waves."""
+    pair = np.eye(len(signals))[rng.choice(len(signals), 2, replace=False)]
+    return np.linalg.eigh(np.cov(np.diff(pair @ signals)))[1][:, 0] @ pair
+
+
 def put_in_pauses(steps: np.ndarray, beats: np.ndarray, rng: np.random.Generator) -> None:
     """Stop time between T and P waves: once for long, or after every beat, which slows the heart."""
     rests = (beats[:-1] + 0.7 * np.diff(beats))[np.diff(beats) > 0.55 * FS]

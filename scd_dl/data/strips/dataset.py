@@ -205,16 +205,17 @@ def _cut(recording: Labelled, n: int, centre_s: float | None, vary: bool, rng: n
     middles = slice(SAMPLES_A_FRAME // 2, None, SAMPLES_A_FRAME)
     frame = np.minimum(position[middles] // SAMPLES_A_FRAME, len(recording.rhythm) - 1).astype(int)
 
-    count = len(recording.signals)
-    leads = np.eye(count)[rng.integers(count)]
-    if vary and rng.random() < 0.4:  # A sum of leads is the lead along another axis.
-        leads[rng.choice(count, min(2, count), replace=False)] += rng.standard_normal(min(2, count))
-    source = leads @ recording.signals[:, start : int(position[-1]) + 2]
+    signals = recording.signals[:, start : int(position[-1]) + 2]
+    across = change == "speed" and len(signals) > 2 and rng.random() < 0.28
+    leads = changes.across_the_axis(signals, rng) if across else changes.any_lead(len(signals), vary, rng)
+    source = leads @ signals
     if steps.mean() > 1.5:
         source = np.convolve(source, [0.25, 0.5, 0.25], "same")
     signal = np.interp(position - start, np.arange(len(source)), source)
     signal = (signal - signal.mean()) / _height(source)
     usable, rhythm = recording.usable[leads != 0][:, frame].min(0), recording.rhythm[frame]
+    if across:  # Now and then nothing but noise is left.
+        usable[:] = UNKNOWN
     af = np.full(len(frame), UNKNOWN, np.int8) if recording.af is None else recording.af[frame]
 
     inside = slice(*np.searchsorted(beats, [position[0], position[-1]]))
