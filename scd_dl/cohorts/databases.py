@@ -19,6 +19,7 @@ from scd_dl.errors import ScdError, listed, require
 from scd_dl.files import cache_root
 from scd_dl.records.faults import reading
 from scd_dl.records.formats.wfdb_record import open_annotations
+from scd_dl.records.labels import read_marks
 from scd_dl.records.remote.catalogue import NOISE, Database, find_database
 from scd_dl.records.remote.physionet import Holding, open_database
 
@@ -34,13 +35,7 @@ def _sddb(holding: Holding, record: str) -> Label:
 
 
 def _cudb(holding: Holding, record: str) -> Label:
-    import wfdb
-
-    path, fs = holding.path(f"{record}.atr"), holding.header(record).fs or 250
-    try:
-        marks = wfdb.rdann(str(path.with_suffix("")), "atr")
-    except (ValueError, IndexError) as error:
-        raise ScdError(f"{path}: is damaged, or is not a WFDB annotation file") from error
+    marks, fs = read_marks(holding.path(f"{record}.atr")), holding.header(record).fs or 250
     starts = [int(sample) for sample, symbol in zip(marks.sample, marks.symbol, strict=True) if symbol == "["]
     # The tachycardia that leads into fibrillation is mostly unmarked.
     return {"group": EVENT, "onset_s": starts[0] / fs, "clear_s": 60.0} if starts else {}

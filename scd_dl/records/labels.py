@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scd_dl.errors import require
-from scd_dl.records.faults import reading
+from scd_dl.records.faults import decoding, reading
 
 BEAT_KINDS = ("N", "S", "V")
 # The classes of ANSI/AAMI EC57, except that paced and supraventricular escape beats count as N.
@@ -74,12 +74,13 @@ class Labels:
         )
 
 
-def _read_marks(path: str | Path) -> Any:
+def read_marks(path: str | Path) -> Any:
+    """Return every mark of a WFDB annotation file, as a `wfdb.Annotation`."""
     import wfdb
 
     path = Path(path).absolute()
     require(path.is_file(), f"{path}: no such annotation file")
-    with reading(str(path)):
+    with reading(str(path)), decoding(str(path), "a WFDB annotation file"):
         return wfdb.rdann(str(path.with_suffix("")), path.suffix[1:])
 
 
@@ -104,7 +105,7 @@ def read_labels(path: str | Path, fs: float, duration_s: float, typed: bool = Tr
     Returns:
         Its beats, episodes and noise.
     """
-    marks = _read_marks(path)
+    marks = read_marks(path)
     times_s = marks.sample / (marks.fs or fs)
     is_beat = np.isin(marks.symbol, list(_KINDS))
     kinds = np.array([_KINDS[s] if typed else "?" for s in np.array(marks.symbol)[is_beat]], "U1")
@@ -141,7 +142,7 @@ def read_waves(paths: Sequence[str | Path], fs: float, duration_s: float) -> Lab
         before the first and after the last are `unmarked`.
     """
     found = []
-    for lead, marks in enumerate(map(_read_marks, paths)):
+    for lead, marks in enumerate(map(read_marks, paths)):
         times_s = marks.sample / (marks.fs or fs)
         for wave in re.finditer(r"\(N\)(\(t\))?", "".join(marks.symbol)):
             start, peak, end = times_s[wave.start() : wave.start() + 3]

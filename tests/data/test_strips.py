@@ -42,6 +42,9 @@ def test_each_leads_marks_become_the_waves_of_shared_beats():
     wfdb.wrann("r", "p", np.array([5, 9, 20]), list("(p)"))
     with pytest.raises(scd_dl.ScdError, match=r"r\.p: marks no QRS complex"):
         read_waves(["r.p"], 500, 10)
+    Path("r.i").write_bytes(Path("r.i").read_bytes()[:7])
+    with pytest.raises(scd_dl.ScdError, match=r"r\.i: .* a WFDB annotation file"):
+        read_waves(["r.i"], 500, 10)
 
 
 @pytest.mark.parametrize(("first", "expected"), [(10, [[20, 30], [40, 60]]), (1000, None)])
@@ -77,6 +80,15 @@ def test_durations_are_warped_with_the_signal(monkeypatch):
             errors.append(np.abs(share - inside[inside >= 0]).mean())
             widths.append(np.median(qrs_ms[qrs_ms > 0]))
     assert len(widths) > 20 and np.quantile(errors, 0.9) < 0.025 and min(widths) < 170 and max(widths) > 250
+
+
+def test_a_lead_across_the_axis_keeps_the_t_wave_and_loses_the_qrs():
+    t = np.arange(1280) % 128 / 128
+    qrs, t_wave = np.exp(-0.5 * ((t - 0.2) / 0.012) ** 2), np.exp(-0.5 * ((t - 0.5) / 0.05) ** 2)
+    leads = np.outer([1, 0.5, -0.7], qrs) + np.outer([0.1, -0.3, -0.3], t_wave)
+    for seed in range(4):
+        found = dataset.changes.across_the_axis(leads, np.random.default_rng(seed)) @ leads
+        assert abs(found[26]) < 0.1 * abs(found[64]) > 0.01
 
 
 def cohort(rows, header="record,subject,af,noisy,ectopic", **settings):
