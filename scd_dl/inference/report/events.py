@@ -59,7 +59,8 @@ def choose_events(findings: Findings) -> tuple[list[Event], list[str]]:
     for kind, (title, most) in EPISODES.items():
         found, order = episodes[episodes.kind == kind], "longest"
         if kind == "tachycardia":
-            found, order = found.iloc[np.argsort(-findings.episode_rates(kind), kind="stable")], "fastest"
+            rates = findings.episode_rates(findings.spans(kind))
+            found, order = found.iloc[np.argsort(-rates, kind="stable")], "fastest"
         else:
             found = found.sort_values(["arrest", "length_s"], ascending=False)
         for row in found.head(most).itertuples():
@@ -84,8 +85,8 @@ def _with_arrests(findings: Findings) -> pd.DataFrame:
         kind, at = _ARREST_EPISODE[arrest.kind], arrest.start_s
         alike = episodes[episodes.kind.isin(["pause"] if kind == "pause" else ["vf", "vt"])]
         overlap_s = alike.end_s.clip(upper=at + _ARREST_S) - alike.start_s.clip(lower=at)
-        if len(alike) and overlap_s.max() > 0:
-            episodes.loc[overlap_s.idxmax(), "arrest"] = True
+        if len(alike := alike[overlap_s > 0]):
+            episodes.loc[(alike.end_s - alike.start_s).idxmax(), "arrest"] = True
         else:
             end_s = min(at + _ARREST_S, findings.source.duration_s)
             episodes.loc[len(episodes)] = {"start_s": at, "end_s": end_s, "kind": kind, "arrest": True}
@@ -117,7 +118,7 @@ def _episode(findings: Findings, kind: str, start_s: float, end_s: float, arrest
         detail = f"{len(beats_s):,} beats at {60 / np.median(np.diff(beats_s)):.0f} bpm"
     elif kind in ("tachycardia", "af"):
         edges_s = np.array([start_s, end_s])
-        [bpm], [qrs_ms] = findings.heart_rate(edges_s), findings.medians(findings.qrs_ms, edges_s)
+        [bpm], [qrs_ms] = findings.episode_rates(edges_s[None]), findings.medians(findings.qrs_ms, edges_s)
         detail = ", ".join(
             text.format(v) for text, v in (("{:.0f} bpm", bpm), ("QRS {:.0f} ms", qrs_ms)) if v > 0
         )

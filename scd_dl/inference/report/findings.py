@@ -153,9 +153,10 @@ class Findings:
         seconds = np.diff(np.append(0, np.cumsum(lengths))[at])
         return 60 * np.diff(at) / np.where(seconds > least_s, seconds, np.nan)
 
-    def episode_rates(self, kind: str) -> np.ndarray:
-        """Return (E,) the beats a minute within each episode of this kind."""
-        return self.heart_rate(self.spans(kind).ravel())[::2]
+    def episode_rates(self, spans_s: np.ndarray) -> np.ndarray:
+        """Return (E,) the beats a minute within each of these spans (E, 2), which are in order."""
+        # An episode may start on a beat, and the interval that ends there is not its own.
+        return self.heart_rate(spans_s.ravel() + 0.01)[::2]
 
     @cached_property
     def minute_rates(self) -> pd.Series:
@@ -204,7 +205,7 @@ class Findings:
         burden = float(af[~hidden].mean()) if len(self._intervals[0]) and not hidden.all() else math.nan
         return {
             "af_burden": burden,
-            "tachycardia_bpm": float(pd.Series(self.episode_rates("tachycardia")).max()),
+            "tachycardia_bpm": float(pd.Series(self.episode_rates(self.spans("tachycardia"))).max()),
             "qrs_ms": qrs_ms,
             "qtc_ms": qtc_ms,
         }

@@ -72,6 +72,11 @@ def test_an_arrest_is_listed_among_many_longer_episodes_or_with_none(made_up):
     assert left_out == ["Pause: the longest 40 of 50 episodes are listed."]
 
 
+def test_an_arrest_is_the_long_fibrillation_and_not_the_few_beats_that_lead_into_it(made_up):
+    findings = made_up(episodes=[(96, 100, "vt"), (100, 190, "vf")], arrests=[(96, "vf")])
+    assert [each.kind for each in choose_events(findings)[0] if each.arrest] == ["vf"]
+
+
 @pytest.mark.parametrize("fs", [128, 250, 513.625, 1000])
 def test_a_strip_has_its_beats_at_their_times_and_ten_millimetres_a_millivolt(made_up, fs):
     findings = made_up(3, risks={2: 0.9}, fs=fs)
