@@ -67,6 +67,8 @@ nav:
       - methods/fusion.md
       - methods/trend.md
   - Model cards:
+      - transfer-v2: checkpoints/transfer-v2/card.md
+      - encoder-v2: checkpoints/encoder-v2/card.md
       - transfer: checkpoints/transfer/card.md
       - rhythm: checkpoints/rhythm/card.md
       - encoder: checkpoints/encoder/card.md

@@ -1,4 +1,4 @@
-# The default model: classifiers on the pretrained encoder's features. See docs/methods/transfer.md.
+# Classifiers on the features of the first pretrained encoder. See docs/methods/transfer.md.
 model:
   class_path: TransferClassifier
 data:

@@ -1,4 +1,4 @@
-"""Build `encoder-v2`, and the encoders that its figures are measured with.
+"""Rebuild the shipped `encoder-v2`, and the encoders that its figures are measured with.
 
     python scripts/build_encoder.py DATA [--runs runs/encoder-v2] [--ship]
 

@@ -1,6 +1,6 @@
-"""Rebuild the shipped `transfer` model, and measure its method on people whom nothing was trained on.
+"""Rebuild the shipped `transfer-v2` model, and measure its method on people whom nothing was trained on.
 
-    python scripts/build_transfer_model.py DATA [ship] [measure] [--encoder runs/encoder/base]
+    python scripts/build_transfer_model.py DATA [ship] [measure] [--encoder runs/encoder-v2/base]
 
 `ship` fits the packaged config on everybody in `cohort-wide.csv` and `cohort-icu.csv`. `measure` needs the
 encoder `base` of build_encoder.py, which saw no cudb patient and nobody who is set aside, and writes the
@@ -42,9 +42,9 @@ def ship(data: Path) -> None:
             "--data.val_fraction=0",
             "--data.test_fraction=0",
         ]
-        fitted = run_trainer(["fit", "--config=transfer", *flags, "--data.workers=1", f"--out={scratch}"])
+        fitted = run_trainer(["fit", "--config=transfer-v2", *flags, "--data.workers=1", f"--out={scratch}"])
         exported = export(fitted.run.checkpoint, Path(scratch, "export"))
-        shutil.copytree(exported, ROOT / "checkpoints/transfer", dirs_exist_ok=True)
+        shutil.copytree(exported, ROOT / "checkpoints/transfer-v2", dirs_exist_ok=True)
 
 
 def by_thirds(
@@ -124,7 +124,7 @@ def _one_dropout(x: np.ndarray, fs: float, rng: np.random.Generator) -> np.ndarr
 
 def measure(folder: Path, encoder: Path) -> Blocks:
     flags = [f"--data.inputs.encoder={encoder}", "--data.workers=1"]
-    experiment = Experiment.load("transfer", [f"--data.cohort={folder / WIDE}+{folder / ICU}", *flags])
+    experiment = Experiment.load("transfer-v2", [f"--data.cohort={folder / WIDE}+{folder / ICU}", *flags])
     data = experiment.make_data()
     third = pd.concat(people.read(folder, name) for name in (WIDE, ICU)).groupby("subject").third.first()
     seen = data.windows.subject.isin(people.encoder_people(folder, "base").subject)
@@ -145,7 +145,7 @@ def measure(folder: Path, encoder: Path) -> Blocks:
         "True against false ventricular alarms in intensive care, in blocks": table[ours["icu"]],
         "The same, trained on `cohort-icu.csv` alone, 5-fold in blocks": icu,
     }
-    yield "transfer-auroc", [comparison(title, part) for title, part in tests.items()]
+    yield "transfer-v2-auroc", [comparison(title, part) for title, part in tests.items()]
 
     names = {
         "arrest": "Before an arrest",
@@ -161,7 +161,7 @@ def measure(folder: Path, encoder: Path) -> Blocks:
         against = metrics(usable[own["arrest"] | own["heart"]])["auroc"]
         flagged = {title: share_flagged(usable[own[kind]]) for kind, title in names.items()}
         rows.append({"Length": f"{seconds} s", "AUROC of one window": show(against, ".2f"), **flagged})
-    yield "transfer-lengths", rows
+    yield "transfer-v2-lengths", rows
 
     healthy = table[ours["healthy"]].groupby("subject").head(8)
     faults = [
@@ -174,7 +174,7 @@ def measure(folder: Path, encoder: Path) -> Blocks:
         usable = scored[scored.status == OK]
         row = {"Change": change.name if change else "none", "Minutes": len(scored)}
         rows.append(row | {"Unusable": len(scored) - len(usable), "Flagged": share_flagged(usable)})
-    yield "transfer-recorder", rows
+    yield "transfer-v2-recorder", rows
 
 
 if __name__ == "__main__":
@@ -183,7 +183,7 @@ if __name__ == "__main__":
     )
     parser.add_argument("data", type=Path)
     parser.add_argument("steps", nargs="+", choices=["ship", "measure"])
-    parser.add_argument("--encoder", type=Path, default=Path("runs/encoder/base"))
+    parser.add_argument("--encoder", type=Path, default=Path("runs/encoder-v2/base"))
     args = parser.parse_args()
     if "ship" in args.steps:
         ship(args.data)

@@ -1,6 +1,6 @@
-"""Measure the encoder on people whom the measured weights never saw, and write the tables of its card.
+"""Measure encoder-v2 on people whom the measured weights never saw, and write the tables of its card.
 
-    python scripts/encoder_figures.py DATA [TABLE ...] [--runs runs/encoder]
+    python scripts/encoder_figures.py DATA [TABLE ...] [--runs runs/encoder-v2]
 
 It needs the encoders of build_encoder.py, and `pip install ".[benchmark]"`.
 """
@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import people
+import strip_figures
 from results import write_block
 
 from scd_dl.data.labelling import label_windows
@@ -81,6 +82,30 @@ def beat_table(data: Path, encoders: Encoders) -> Rows:
                     "S F1": f"{f1(own, 'S'):.3f}",
                 }
             )
+    return rows
+
+
+def af_table(data: Path, encoders: Encoders) -> Rows:
+    """Pieces of atrial fibrillation or flutter in Holter recordings, by their rhythm labels."""
+    rows = []
+    for lead in (0, 1):
+        counts = Counter[tuple[bool, bool]]()
+        for record in (str(data / "mitdb" / str(number)) for number in people.DS2):
+            source = open_recording(record, lead=lead)
+            episodes = annotate(source, encoder=encoders["shipped"]).episodes.query("kind == 'af'")
+            spans = (reference(record, source).af_s, episodes[["start_s", "end_s"]].to_numpy())
+            true, called = (coverage(list(each), source.duration_s) >= 0.5 for each in spans)
+            counts.update(zip(true, called, strict=True))
+        hits, missed, false = counts[True, True], counts[True, False], counts[False, True]
+        rows.append(
+            {
+                "Lead": lead + 1,
+                "AF pieces": hits + missed,
+                "Sensitivity": f"{hits / (hits + missed):.3f}",
+                "Other pieces": counts.total() - hits - missed,
+                "Specificity": f"{1 - false / (counts.total() - hits - missed):.3f}",
+            }
+        )
     return rows
 
 
@@ -217,7 +242,17 @@ def gate_table(data: Path, encoders: Encoders) -> Rows:
     ]
 
 
-TABLES = {"beats": beat_table, "vf": vf_table, "arrest": arrest_table, "icu": icu_table, "gate": gate_table}
+TABLES = {
+    "handheld": strip_figures.handheld_table,
+    "resting": strip_figures.resting_table,
+    "waves": strip_figures.wave_table,
+    "af": af_table,
+    "beats": beat_table,
+    "vf": vf_table,
+    "arrest": arrest_table,
+    "icu": icu_table,
+    "gate": gate_table,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
@@ -225,12 +260,13 @@ if __name__ == "__main__":
     )
     parser.add_argument("data", type=Path)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)}; by default all")
-    parser.add_argument("--runs", type=Path, default=Path("runs/encoder"))
+    parser.add_argument("--runs", type=Path, default=Path("runs/encoder-v2"))
     args = parser.parse_intermixed_args()
     loaded = {name: load_encoder(args.runs / name) for name in ("fold0", "fold1", "fold2")} | {
-        "shipped": load_encoder()
+        "shipped": load_encoder(),
+        "first": load_encoder("encoder"),
     }
     for name in args.tables or TABLES:
         text = to_markdown(TABLES[name](args.data, loaded))
         print(f"\n{name}\n{text}", flush=True)
-        write_block(f"encoder-{name}", text)
+        write_block(f"encoder-v2-{name}", text)

@@ -51,6 +51,7 @@ def strips(runs: Runs) -> Blocks:
         "Ten covariates": f"cox {TEN}",
         "ECG alone: the encoder on lead X": f"survival {NONE}",
         "ECG alone: the encoder on X, Y and Z": f"survival {NONE} --data.inputs.leads [X,Y,Z]",
+        "ECG alone: `encoder-v2` on lead X": f"survival {NONE} --model.init encoder-v2",
         "ECG alone: the residual network on X, Y and Z": f"survival {NONE} --data.inputs.leads [X,Y,Z] "
         "--model.backbone resnet --model.width 32",
         "Both: the encoder on lead X, and ten covariates": f"survival {TEN}",

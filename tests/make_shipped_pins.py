@@ -16,6 +16,7 @@ from scd_dl.simulation.rhythms import simulate_rhythm
 PINS = Path(__file__).with_name("fixtures") / "shipped"
 RECORDS = {"simulated": PINS.with_name("simulated"), "eventful": PINS / "eventful"}
 SHIPPED = sorted(path.parent.name for path in bundled("checkpoints").glob("*/model.json"))
+ENCODERS = [name for name in SHIPPED if name.startswith("encoder")]
 
 
 def eventful():
@@ -29,14 +30,14 @@ def eventful():
     return np.concatenate([regular, np.zeros(60 * 128), *ectopic])
 
 
-def labels():
-    found = scd_dl.annotate(scd_dl.read(RECORDS["eventful"]), workers=1)
+def labels(name):
+    found = scd_dl.annotate(scd_dl.read(RECORDS["eventful"]), encoder=name, workers=1)
     return {
         "beats_s": list(found.beats.time_s),
         "kinds": "".join(found.beats.kind),
         "episodes": found.episodes[["kind", "start_s", "end_s"]].to_numpy().tolist(),
         "arrests": found.arrests[["kind", "start_s"]].to_numpy().tolist(),
-    }
+    } | found.beats.filter(like="_ms").mean().round(2).to_dict()
 
 
 def risks(name):
@@ -55,6 +56,6 @@ if __name__ == "__main__":
         write_wfdb(PINS / "eventful", eventful()[:, None], 128, ("simulated by scd_dl: not a real person",))
     for name in SHIPPED:
         if not (path := PINS / f"{name}.json").exists():
-            pins = labels() if name == "encoder" else risks(name)
+            pins = labels(name) if name in ENCODERS else risks(name)
             lines = ",\n".join(f'  "{key}": {json.dumps(value)}' for key, value in pins.items())
             path.write_text(f"{{\n{lines}\n}}\n")

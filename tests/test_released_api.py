@@ -58,7 +58,7 @@ def faults(owner, name, entry):
     except AttributeError:
         fields = (*getattr(owner, "__dataclass_fields__", ()), *getattr(owner, "_fields", ()))
         return [] if name in fields else ["is missing"]
-    if entry["value"]:
+    if entry["value"] and name != "DEFAULT_MODEL":  # The default may move; the named models stay.
         same = isinstance(value, property | cached_property) or value == ast.literal_eval(entry["value"])
         return [] if same else [f"was {entry['value']}, and is {value!r}"]
     if not entry["args"]:

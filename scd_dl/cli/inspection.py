@@ -15,6 +15,7 @@ from scd_dl.cohorts.cohort import NO_LABEL, MissingOnsets
 from scd_dl.cohorts.opening import split_name
 from scd_dl.data import Inputs, NoInputs
 from scd_dl.data.preprocessing import OK, count_windows, preprocess_windows
+from scd_dl.data.pretrained import DEFAULT_ENCODER
 from scd_dl.errors import ScdError, counted, listed
 from scd_dl.inference.annotations import SHORTEST_S, Annotations, annotate
 from scd_dl.records import Source
@@ -62,7 +63,11 @@ def _lines(facts: Mapping[str, object]) -> str:
 
 def describe_recording(source: Source, experiment: "Experiment | None") -> str:
     """Return what a recording holds, which of its windows are usable, and its ectopy and episodes."""
-    inputs = experiment.data["inputs"] if experiment else _BeatCount(encoder="encoder" if source.fs else None)
+    inputs = (
+        experiment.data["inputs"]
+        if experiment
+        else _BeatCount(encoder=DEFAULT_ENCODER if source.fs else None)
+    )
     facts: dict[str, object] = {"recording": source.name, "format": source.format}
     if source.beats_s is None:
         facts |= {"channels": ", ".join(source.channels), "lead": source.lead, "rate": f"{source.fs:g} Hz"}

@@ -47,7 +47,8 @@ def _reading(parser: ArgumentParser) -> None:
 
 def _model(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "--model", help="a checkpoint, an export, or a shipped model: transfer (default), rhythm or fusion"
+        "--model",
+        help="a checkpoint, an export, or a shipped model: transfer-v2 (default), transfer, rhythm or fusion",
     )
     parser.add_argument("--device", default="cpu", help="where the network runs, such as cuda (default: cpu)")
 
@@ -96,7 +97,9 @@ def make_parser() -> ArgumentParser:
     sub = command("annotate", "write the beats and episodes of recordings, as CSV and as WFDB annotations")
     sub.add_argument("recordings", nargs="+", metavar="RECORDING", help="files or folders")
     sub.add_argument("--out", type=Path, required=True, metavar="DIR", help="folder for the annotations")
-    sub.add_argument("--encoder", help="an encoder's checkpoint or export; by default the shipped one")
+    sub.add_argument(
+        "--encoder", help="an encoder's checkpoint or export, or `encoder` (default: encoder-v2)"
+    )
     sub.add_argument("--device", default="cpu", help="where the encoder runs, such as cuda (default: cpu)")
     sub.add_argument("--workers", type=int, metavar="N", help="cores to use (default: all)")
     _reading(sub)

@@ -13,6 +13,7 @@ from torch import Tensor
 from scd_dl.data.parallel import heavy_work
 from scd_dl.devices import choose_device, to_device
 from scd_dl.errors import ScdError, require
+from scd_dl.files import bundled
 from scd_dl.models.encoder import ECGEncoder, probabilities
 from scd_dl.models.encoder_v2 import make_encoder
 from scd_dl.nn._runtime import full_precision
@@ -23,6 +24,7 @@ from scd_dl.storage.export import ENCODER_PREFIX
 log = logging.getLogger(__name__)
 
 METHOD = "EncoderTask"
+DEFAULT_ENCODER = "encoder-v2"
 _BY_DIGEST: dict[str, "PretrainedEncoder"] = {}
 
 
@@ -129,7 +131,7 @@ def load_encoder(
 
     Args:
         encoder: A checkpoint or an export of `fit --config encoder`, or of a model that stands on an encoder;
-            by default the shipped one.
+            or a shipped one, `encoder-v2` (the default) or `encoder`.
         device: Where it runs.
 
     Returns:
@@ -137,16 +139,17 @@ def load_encoder(
 
     Examples:
         >>> load_encoder().network()(torch.zeros(1, 10 * 128)).shape
-        torch.Size([1, 8, 160])
+        torch.Size([1, 13, 160])
     """
     if isinstance(encoder, PretrainedEncoder):
         return encoder.to(device)
     if str(encoder).startswith("sha256:"):
-        if encoder not in _BY_DIGEST:
-            load_encoder()
+        for shipped in (DEFAULT_ENCODER, "encoder"):
+            if encoder not in _BY_DIGEST:
+                load_encoder(shipped)
         require(encoder in _BY_DIGEST, f"encoder {encoder}: not known; open the model that carries it first")
         return _BY_DIGEST[str(encoder)].to(device)
-    path = find_model(encoder or "encoder")
+    path = find_model(encoder or bundled(f"checkpoints/{DEFAULT_ENCODER}"))
     card, weights = read_model(path)
     method = card["method"]
     require(method == METHOD or "encoder" in card, f"{path}: holds a {method}, not an encoder")

@@ -13,7 +13,15 @@ from scd_dl.data.pretrained import PretrainedEncoder
 from scd_dl.models.encoder import AHEAD_S, FRAMES_A_SECOND, PAST_S
 from scd_dl.signal.arrest import ArrestDetector, Change
 from scd_dl.signal.filters import resample, resampling_ratio
-from scd_dl.signal.labelling import Beats, Seconds, dead_seconds, hold_gaps, pick_beats, summarise_seconds
+from scd_dl.signal.labelling import (
+    Beats,
+    Seconds,
+    dead_seconds,
+    hold_gaps,
+    pick_beats,
+    summarise_seconds,
+    without_flat_t_waves,
+)
 from scd_dl.signal.window import FS
 
 _BLOCK_S = 600
@@ -148,7 +156,7 @@ class Annotator:
         outputs = self.encoder.run(signal[None])
         [probabilities], [clean] = outputs.probabilities, outputs.signals
         edges = -(-np.arange(past_s, ahead_s + 1) * FS * self._down // self._up) - first
-        beats = pick_beats(probabilities)
+        beats = without_flat_t_waves(pick_beats(probabilities), clean)
         seconds = summarise_seconds(probabilities, beats, clean, dead_seconds(raw, edges), signal)
         second = beats.frames // FRAMES_A_SECOND + past_s
         beats = beats[(second >= start_s) & (second < stop_s)]

@@ -56,7 +56,7 @@ __all__ = [
 log = logging.getLogger(__name__)
 
 COLUMNS = ["record", "start_s", "end_s", "risk", "status"]
-DEFAULT_MODEL, BEATS_MODEL = "transfer", "rhythm"
+DEFAULT_MODEL, BEATS_MODEL = "transfer-v2", "rhythm"
 NOT_FINITE = "unusable: the model gave no finite risk"
 _WINDOWS_A_BATCH = 64
 
@@ -110,7 +110,7 @@ class Model:
 
     @cached_property
     def pretrained(self) -> PretrainedEncoder:
-        """The encoder that labels beats and rhythms for this model: its own, or else the shipped one."""
+        """The encoder that labels beats and rhythms for this model: its own, or else the default one."""
         return load_encoder(self.inputs.pretrained, self.device)
 
     @cached_property
@@ -331,8 +331,8 @@ def load(model: str | Path | None = None, device: str = "cpu") -> Model:
     """Open a model. No code in the file is ever run.
 
     Args:
-        model: A checkpoint, an export, or the name of a shipped model: `transfer`, `rhythm` or `fusion`. The
-            default is `transfer`, which hands recordings of beat times to `rhythm`.
+        model: A checkpoint, an export, or the name of a shipped model: `transfer-v2`, `transfer`, `rhythm` or
+            `fusion`. The default is `transfer-v2`, which hands recordings of beat times to `rhythm`.
         device: Where the network runs, such as `cuda`.
 
     Returns:

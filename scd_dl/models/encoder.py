@@ -10,14 +10,13 @@ from torch.nn import functional
 
 from scd_dl.errors import require
 from scd_dl.nn._runtime import at_least_float32, full_precision
+from scd_dl.signal.labelling import BEAT_WIDTH_S as BEAT_WIDTH_S
 
 SAMPLES_A_SECOND = 128
 FRAMES_A_SECOND = 16
 SAMPLES_A_FRAME = SAMPLES_A_SECOND // FRAMES_A_SECOND
 # The frames of one second depend on no sample outside this reach, which is what makes streaming exact.
 PAST_S, AHEAD_S = 32, 4
-# Each beat is a Gaussian bump of this width among the frames, which places it more finely than a frame does.
-BEAT_WIDTH_S = 0.045
 RHYTHMS = ("other", "vt", "vf")
 
 # S and V beats are rare, and count for more in the loss.

@@ -20,7 +20,7 @@ _QUIET = 0.4
 # An electrode that loses contact moves the baseline by at least this share of them, and then falls quiet.
 _JUMP = 0.7
 # After a pause, waves below this share are atrial. The memory fades, in case the gain was turned down.
-_ATRIAL, _FORGETTING = 0.25, 0.995
+_ATRIAL, _ROBUST_ATRIAL, _FORGETTING = 0.25, 1 / 3, 0.995
 # With the second encoder, the patient's complexes are the median of the last so many seconds in which it was
 # sure of them. They are unknown until there have been a few since any long noise, so a jolt cannot pass for
 # them, and a shorter pause is enough to trust their size.
@@ -109,7 +109,8 @@ class ArrestDetector:
         return np.array(states, np.int8), changes
 
     def _classify(self, vt: float, vf: float, usable: float, beats: int, swing: float, dead: bool) -> State:
-        if self._quiet >= _PAUSE_S and not dead and swing < _ATRIAL * self._height:
+        small = swing < (_ROBUST_ATRIAL if self._robust else _ATRIAL) * self._height
+        if self._quiet >= _PAUSE_S and not dead and small:
             # The encoder adapts to the size of the signal, and would soon take the atria for the ventricles.
             self._height *= _FORGETTING
             return State.QUIET
@@ -117,7 +118,7 @@ class ArrestDetector:
         if not dead and vt + vf > 0.5 and not noise:
             self._remember(swing, 0.1, usable)
             return State.VF if vf >= vt else State.VT
-        atrial = self._robust and self._quiet >= _ROBUST_PAUSE_S and swing < _ATRIAL * self._height
+        atrial = self._robust and self._quiet >= _ROBUST_PAUSE_S and small
         if not dead and beats and usable > 0.5 and not atrial:
             # The limit keeps one artefact from making later beats look like silence.
             self._remember(swing if self._robust else min(swing, 2 * self._height or swing), 0.3, usable)

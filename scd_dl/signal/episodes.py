@@ -15,6 +15,8 @@ PAUSE_S = 3.0
 _RUN_GAP_S = 1.5
 _VT_BEATS, _VT_BPM = 3, 100
 _SHORTEST_S, _BRIDGE_S = 2, 2
+# The second encoder judges a rhythm by the seconds before it, so what ends this early is taken for noise.
+_SETTLING_S = 5
 # Each second votes for atrial fibrillation with its log odds, less an offset, up to a limit. A change of
 # rhythm has to win this many votes. Noise casts none, and ends an episode if it lasts.
 _AF_OFFSET, _AF_VOTE, _AF_CHANGE, _AF_HIDDEN_S = 0.5, 3.0, 15.0, 10
@@ -95,6 +97,10 @@ def find_episodes(
     count = len(states)
     more_s = 0 if af is None else 1  # Two seconds of movement can look just like fibrillation.
     vf = _lasting(states == State.VF, _BRIDGE_S, more_s)
+    if af is not None:
+        vf = vf[(vf[:, 1] > _SETTLING_S) | (vf[:, 1] == count)]
+        settling = (np.arange(count) < _SETTLING_S) & (states == State.VF) & ~_covered(vf, count)
+        states = np.where(settling, State.NOISE, states)
     in_vf = _covered(vf, count)
     real = ~in_vf[np.clip(times_s.astype(int), 0, count - 1)]
     found = {}

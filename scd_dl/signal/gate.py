@@ -6,16 +6,17 @@ import numpy as np
 
 from scd_dl.signal.arrest import Change, State, follow_alone
 from scd_dl.signal.filters import band_limit, resample, runs
-from scd_dl.signal.labelling import Beats, Seconds, dead_seconds, hold_gaps
+from scd_dl.signal.labelling import Beats, Seconds, beat_bumps, dead_seconds, hold_gaps
 from scd_dl.signal.window import FS, MAX_FLAT, Unusable, Window, check_gaps
 
 ARRESTS = {"vf": "ventricular fibrillation", "vt": "ventricular tachycardia", "asystole": "asystole"}
 MAX_NOISE = 1 / 3
 # An episode that ends by itself sooner than this is a warning sign, and its window gets a risk.
 SUSTAINED_S, SUSTAINED_VT_S = 20, 30
-# Of real ECG an encoder is sure most of the time, and of a disturbed pulse wave it is only half sure. The
-# first must be this sure for a third of a window, and the second on average.
-_SURE_ECG, _MEAN_SURE_ECG = 0.8, 0.68
+# Of real ECG the first encoder is sure most of the time, and of a disturbed pulse wave it is only half sure.
+_SURE_ECG = 0.8
+# With the second, doubtful beats count against a second, and a clear stretch counts for its window.
+_DOUBT_COST, _CLEAR, _CLEAR_S, _LEAST_MERIT = 0.6, 0.6, 10, 0.9
 MIN_BPM = 15
 # Even the quietest live lead does not hold one value for this long.
 _STUCK_S = 0.4
@@ -87,12 +88,16 @@ def arrest_in(states: np.ndarray, changes: list[Change]) -> str | None:
     return next((ARRESTS[kind] for kind, grave in lasting.items() if grave and kind in kinds), None)
 
 
-def _unsure(seconds: Seconds, states: np.ndarray) -> bool:
-    if seconds.af is None:
-        return bool(np.mean(seconds.usable > _SURE_ECG) < MAX_NOISE)
+def _merit(beats: Beats, seconds: Seconds, states: np.ndarray, chance: np.ndarray) -> float:
+    """How sure the second encoder is of a window: up to 1 on average, and 0.5 for its best stretch."""
     # Signal with no beat within a second is not ECG, unless it is a pause or a ventricular rhythm.
     sure = seconds.usable * (np.convolve(seconds.beats, np.ones(3))[1:-1] > 0)
-    return bool(np.where(np.isin(states, (State.ECG, State.NOISE)), sure, 1).mean() < _MEAN_SURE_ECG)
+    doubt = np.abs(chance - beat_bumps(beats.times_s, len(chance))).reshape(len(states), -1).sum(1)
+    sure -= _DOUBT_COST * doubt / np.maximum(seconds.beats, 1)
+    ventricular = np.isin(states, (State.VT, State.VF))
+    sure = np.select([ventricular, states == State.QUIET], [seconds.usable, 1], sure.clip(0))
+    clear_s = np.diff(runs((sure >= _CLEAR) & ~ventricular)).max(initial=0)
+    return sure.mean() + 0.5 * min(1, clear_s / _CLEAR_S)
 
 
 def gate_window(
@@ -108,10 +113,14 @@ def gate_window(
     if reason := arrest_in(states, changes):
         raise Unusable(reason)
     check_gaps(prepared.missing, prepared.fs)
-    if prepared.dead.mean() > MAX_FLAT:
-        flat = np.diff(prepared.holes_s).sum() > 0.5 * prepared.dead.sum()
+    if seconds.dead.mean() > MAX_FLAT:
+        flat = np.diff(prepared.holes_s).sum() > 0.5 * seconds.dead.sum()
         raise Unusable("flat" if flat else "no heartbeat")
-    if np.mean(states == State.NOISE) > MAX_NOISE or _unsure(seconds, states):
+    if seconds.af is None:
+        unsure = np.mean(seconds.usable > _SURE_ECG) < MAX_NOISE
+    else:
+        unsure = _merit(beats, seconds, states, outputs["probabilities"][0]) < _LEAST_MERIT
+    if unsure or np.mean(states == State.NOISE) > MAX_NOISE:
         raise Unusable("not ECG")
     frames_a_second = outputs["probabilities"].shape[1] // len(states)
     clear = np.repeat(states != State.NOISE, frames_a_second)

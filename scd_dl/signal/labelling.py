@@ -1,18 +1,23 @@
 """From the encoder's probabilities, 16 a second, to beats and a summary of each second."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from scd_dl.records.labels import BEAT_KINDS
+from scd_dl.signal.window import FS
 
 FRAME_S = 1 / 16
 N, S, V = range(len(BEAT_KINDS))
+# Each beat is a Gaussian bump of this width among the frames, which places it more finely than a frame does.
+BEAT_WIDTH_S = 0.045
 BEAT_THRESHOLD = 0.4
 # Two beats are more than this many frames apart, which allows 240 a minute; or 320 in the second encoder.
 REFRACTORY_FRAMES, REFRACTORY_FRAMES_V2 = 3, 2
 _DEAD_STEPS = 8.5
+# A T wave below this share of its QRS complex has no end that can be seen.
+_FLAT_T = 0.025
 TOLERANCE_S = 0.15
 
 
@@ -110,6 +115,28 @@ def pick_beats(probabilities: np.ndarray) -> Beats:
     return Beats((frames + shift + 7 / 16) * FRAME_S, probabilities[1:4, frames].argmax(0), frames, measured)
 
 
+def without_flat_t_waves(beats: Beats, signal: np.ndarray) -> Beats:
+    """Withdraw the QT that an encoder guesses where `signal` (N,), at 128 Hz, has no T wave to end it."""
+    if beats.durations_ms is None:
+        return beats
+    qrs_s, qt_s = np.nan_to_num(beats.durations_ms.T) / 1000
+
+    def around(times_s: np.ndarray, reach: int) -> np.ndarray:
+        return signal.take((times_s[..., None] * FS).astype(int) + np.arange(-reach, reach + 1), mode="clip")
+
+    wave = around(beats.times_s + np.linspace(qrs_s / 2 + 0.05, qt_s - qrs_s / 2 + 0.02, 7), 3).mean(2)
+    height = np.abs(wave - np.linspace(wave[0], wave[-1], len(wave))).max(0)
+    flat = height < _FLAT_T * np.ptp(around(beats.times_s, 6), axis=1)
+    return replace(beats, durations_ms=np.where(flat[:, None] & [False, True], np.nan, beats.durations_ms))
+
+
+def beat_bumps(times_s: np.ndarray, count: int) -> np.ndarray:
+    """Return (count,) the beat channel of an encoder that is sure of these beats and of no others."""
+    frames_s, times_s = (np.arange(count) + 7 / 16) * FRAME_S, np.append(-9, times_s)
+    nearest_s = times_s[np.searchsorted((times_s[1:] + times_s[:-1]) / 2, frames_s)]
+    return np.exp(-0.5 * ((frames_s - nearest_s) / BEAT_WIDTH_S) ** 2)
+
+
 def labelled_second(times_s: Any) -> Any:
     """Return the second that holds the frame of a beat at each of these times."""
     return np.floor(times_s + FRAME_S / 16).astype(int)
@@ -128,8 +155,12 @@ def summarise_seconds(
     pieces = signal.reshape(len(dead), -1)
     swing = np.abs(pieces[:, 8:] - pieces[:, :-8]).max(1)
     counts = np.bincount(beats.frames // 16, minlength=len(dead))
-    hum = [np.ptp(unfiltered.reshape(pieces.shape) - pieces, axis=1)] if af and unfiltered is not None else []
-    return Seconds(vt, vf, usable, counts, swing, pieces.mean(1), dead, *af, *hum)
+    if not af or unfiltered is None:
+        return Seconds(vt, vf, usable, counts, swing, pieces.mean(1), dead, *af)
+    hum = np.ptp(unfiltered.reshape(pieces.shape) - pieces, axis=1)
+    # Hum that dwarfs the ECG can take as few values as a converter's last bits do.
+    humming = np.convolve(counts * (hum > swing), [1, 1])[:-1] > 0
+    return Seconds(vt, vf, usable, counts, swing, pieces.mean(1), dead & ~humming, af[0], hum)
 
 
 def match_beats(found_s: np.ndarray, true_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -39,6 +39,7 @@ def encoder():
 
 @pytest.fixture(scope="module", params=["transfer", "fusion"])
 def model(request):
+    """One model on the first encoder, and one that uses the default encoder."""
     return scd_dl.load(request.param)
 
 
@@ -68,7 +69,7 @@ def test_beats_are_found_at_any_rate_gain_and_sign(fs, gain, offset):
     found = scd_dl.annotate(gain * signal[:, 0] + offset, fs)
     inner_s = beats_s[(beats_s > 0.3) & (beats_s < 39.7)]
     assert len(match_beats(found.beats.time_s.to_numpy(), inner_s)[0]) == len(inner_s) >= len(found.beats) - 2
-    assert found.episodes.empty and list(found.beats) == ["time_s", "kind"]
+    assert found.episodes.empty and list(found.beats) == ["time_s", "kind", "qrs_ms", "qt_ms"]
 
 
 @settings(max_examples=6)
@@ -100,8 +101,7 @@ def test_one_pass_gives_nearly_the_annotations_of_annotate(ecg):
     assert rows.ventricular_beats.sum() == (joined.beats[joined.beats.time_s < 120].kind == "V").sum() > 0
 
 
-# The first encoder never learned that a test generator is no heart.
-@pytest.mark.parametrize("kind", [kind for kind in NOT_ECG if kind != "generator"])
+@pytest.mark.parametrize("kind", NOT_ECG)
 def test_other_signals_are_unusable(encoder, kind):
     signals = [simulate_not_ecg(kind, 60, 250, (7, seed)) for seed in range(3)]
     reasons = label_windows(signals, 250, 60, encoder)

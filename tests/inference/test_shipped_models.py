@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from make_shipped_pins import PINS, RECORDS, SHIPPED, labels, risks
+from make_shipped_pins import ENCODERS, PINS, RECORDS, SHIPPED, labels, risks
 
 import scd_dl
 from scd_dl.data import CohortData, TransferInputs
@@ -18,7 +18,7 @@ def test_every_shipped_model_is_pinned():
     assert sorted(path.stem for path in PINS.glob("*.json")) == SHIPPED
 
 
-@pytest.mark.parametrize("name", [name for name in SHIPPED if name != "encoder"])
+@pytest.mark.parametrize("name", [name for name in SHIPPED if name not in ENCODERS])
 def test_a_shipped_model_gives_its_released_risks_and_statuses(name):
     found, expected = risks(name), pinned(name)
     assert found["threshold"] == expected["threshold"]
@@ -28,8 +28,11 @@ def test_a_shipped_model_gives_its_released_risks_and_statuses(name):
         assert found[f"{record} risk"] == pytest.approx(expected[f"{record} risk"], abs=2e-3)
 
 
-def test_the_encoder_gives_its_released_labels():
-    found, expected = labels(), pinned("encoder")
+@pytest.mark.parametrize("name", ENCODERS)
+def test_an_encoder_gives_its_released_labels(name):
+    found, expected = labels(name), pinned(name)
+    assert list(found) == list(expected)
+    assert all(found[key] == pytest.approx(expected[key], abs=0.5) for key in found if key.endswith("_ms"))
     assert found["kinds"] == expected["kinds"]
     assert found["beats_s"] == pytest.approx(expected["beats_s"], abs=3e-3)
     for key in ("episodes", "arrests"):

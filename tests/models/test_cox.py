@@ -133,7 +133,7 @@ def test_imputation_scaling_and_levels_are_those_of_training_and_travel_with_the
 
 def markers(leads, fs=128):
     features = EncoderFeatures(len(leads), fs, 64)
-    features.encoder.load_state_dict(scd_dl.load_encoder().weights)
+    features.encoder.load_state_dict(scd_dl.load_encoder("encoder").weights)
     return dict(zip(MARKERS, features(torch.tensor(leads[None]).float())[0].tolist(), strict=False))
 
 
@@ -152,6 +152,15 @@ def test_a_marker_rises_with_its_finding_whatever_the_gain_the_sign_or_a_lost_le
     assert markers(ill)[marker] > markers(usual)[marker] + 0.3
     assert markers(-3 * ill)[marker] == pytest.approx(markers(ill)[marker], abs=0.05)
     assert markers(ill * [[1], [0]]) == pytest.approx(markers(ill[:1]), abs=1e-3)
+
+
+def test_the_second_encoder_adds_the_markers_that_annotate_gives():
+    features, signal = EncoderFeatures(1, 128, 64, 2), simulate_ecg(30, 128, seed=1)[0][:, 0]
+    features.encoder.load_state_dict(scd_dl.load_encoder("encoder-v2").weights)
+    af, qrs, qtc = features(torch.tensor(signal[None, None]).float())[0, features.groups["markers"]][-3:]
+    beats = scd_dl.annotate(signal, 128).beats
+    expected = [beats.qrs_ms.mean(), beats.qt_ms.mean() / beats.time_s.diff().mean() ** (1 / 3)]
+    assert af < 0.2 and [100 * qrs.item(), 400 * qtc.item()] == pytest.approx(expected, rel=0.02)
 
 
 def test_a_horizon_past_the_training_people_is_warned_of(caplog):

@@ -1,5 +1,6 @@
 """Episodes of atrial fibrillation and tachycardia, and arrests, from labels that the tests make up."""
 
+from contextlib import nullcontext
 from itertools import product
 
 import numpy as np
@@ -8,11 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import scd_dl
-from scd_dl.signal import episodes
+from scd_dl.signal import Unusable, episodes
 from scd_dl.signal.arrest import ArrestDetector, State
 from scd_dl.signal.beats import shared_beats
 from scd_dl.signal.episodes import find_episodes
-from scd_dl.signal.labelling import Seconds, V, pick_beats
+from scd_dl.signal.gate import gate_window, prepare_window
+from scd_dl.signal.labelling import Seconds, V, beat_bumps, pick_beats, summarise_seconds
 from scd_dl.signal.tachycardia import TachycardiaDetector
 from scd_dl.simulation.people import simulate_ecg
 
@@ -69,6 +71,26 @@ def test_beats_in_noise_make_no_tachycardia():
     for state, expected in ((State.ECG, {"tachycardia", "vt"}), (State.NOISE, {"noise"})):
         found, _ = find_episodes(times_s, np.full(len(times_s), V), np.full(20, state), np.zeros(20))
         assert {episode.kind for episode in found} == expected
+
+
+@pytest.mark.parametrize(("span", "kind"), [((0, 4), "noise"), ((0, 7), "vf"), ((8, 12), "vf")])
+def test_fibrillation_that_ends_as_a_recording_begins_is_noise(span, kind):
+    states = np.zeros(20, int)
+    states[slice(*span)] = State.VF
+    assert find_episodes(*NO_BEATS, states, np.zeros(20))[0] == [(*span, kind)]
+    assert find_episodes(*NO_BEATS, states[: span[1]], np.zeros(span[1]))[0] == [(*span, "vf")]
+
+
+@pytest.mark.parametrize(("doubtful", "refused"), [(slice(0), False), (slice(8), False), (slice(20), True)])
+def test_a_window_is_refused_if_all_its_beats_are_doubtful(doubtful, refused):
+    labels, prepared = np.zeros((13, 320)), prepare_window(simulate_ecg(20, 128)[0][:, 0], 128, 20)
+    labels[0], labels[7] = beat_bumps(np.arange(20) + 0.5, 320), 1
+    labels[0].reshape(20, 16)[doubtful, [0, 1, 14, 15]] = 0.3
+    found = pick_beats(labels)
+    seconds = summarise_seconds(labels, found, prepared.signal, prepared.dead)
+    with pytest.raises(Unusable, match="not ECG") if refused else nullcontext():
+        window = gate_window(prepared, 20, None, found, seconds, probabilities=labels, shapes=0, features=0)
+        assert window.beats.times_s == pytest.approx(np.arange(20) + 0.5, abs=2e-3)
 
 
 @pytest.mark.parametrize(("loud_s", "arrests"), [(1, []), (2, []), (5, ["asystole"])])

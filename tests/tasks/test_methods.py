@@ -43,6 +43,7 @@ def test_no_config_or_method_is_left_out():
         "gpu",
         "encoder",
         "encoder-v2",
+        "transfer-v2",
         "resnet",
         "resnet_imagenet",
         "cox",

@@ -243,6 +243,7 @@ def test_the_ecg_alone_on_any_leads_rate_and_backbone_and_from_an_earlier_model(
     ]
     variants = [
         ["--data.inputs.leads=[II,V5]", "--data.inputs.fs=200", "--data.inputs.window_s=10.24"],
+        ["--model.init=encoder-v2"],
         ["--model.backbone=own_backbones.OverTime", "--model.front_end=csscht", "--trainer.max_epochs=1"],
         [f"--model.init={runs['resnet'].checkpoint}", "--model.freeze_epochs=1", "--trainer.max_epochs=1"],
     ]
@@ -262,7 +263,7 @@ def test_the_ecg_alone_on_any_leads_rate_and_backbone_and_from_an_earlier_model(
 
 
 def test_the_encoder_never_learns_and_its_people_count_as_seen(runs):
-    model, encoder = scd_dl.load(runs["encoder"].checkpoint), scd_dl.load_encoder()
+    model, encoder = scd_dl.load(runs["encoder"].checkpoint), scd_dl.load_encoder("encoder")
     torch.testing.assert_close(model.network.ecg.encoder.state_dict(), encoder.weights, rtol=0, atol=0)
     assert model.card["pretraining"][0]["members"] == encoder.card["cohort"]["members"]
 

@@ -25,8 +25,8 @@ class Inputs:
     Args:
         window_s: Length of a window in seconds.
         band_hz: If given, keep only this band of the waveform.
-        encoder: A pretrained encoder, whose beats and quality gate then replace the hand-made ones: `encoder`
-            for the shipped one, or a checkpoint or an export. `describe` is then given a `LabelledWindow`.
+        encoder: A pretrained encoder, whose beats and quality gate then replace the hand-made ones:
+            `encoder-v2`, `encoder`, a checkpoint or an export. `describe` is then given a `LabelledWindow`.
 
     Attributes:
         needs_waveform: False if beat times are enough.

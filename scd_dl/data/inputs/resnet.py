@@ -40,7 +40,7 @@ class LeadInputs(Inputs):
         band_hz: If given, keep only this band.
         leads: Names in any case or spelling, or positions. `any` is the lead that other methods would read.
         fs: The rate to resample to.
-        strict: Also refuse a window in which the shipped encoder finds an arrest, or no lead of ECG.
+        strict: Also refuse a window in which the first shipped encoder finds an arrest, or no lead of ECG.
 
     Examples:
         >>> inputs = LeadInputs(leads=["avr", "v1"], fs=400, window_s=10.24)

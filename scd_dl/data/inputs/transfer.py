@@ -23,7 +23,7 @@ class TransferInputs(Inputs):
     Noise and dropouts are left out of every value, and none depends on the gain of the lead.
 
     Args:
-        encoder: The pretrained encoder; by default the shipped one.
+        encoder: The pretrained encoder: `encoder`, `encoder-v2`, or a checkpoint or an export.
     """
 
     encoder: str | None = "encoder"
