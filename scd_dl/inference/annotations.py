@@ -105,7 +105,7 @@ def annotate(
         signal: Samples (N,) in any unit, NaN where invalid; or a `Recording`, or a `Source`, which is read
             ten minutes at a time.
         fs: The sampling rate, unless the signal carries one.
-        encoder: An encoder's checkpoint or export; by default the shipped one.
+        encoder: An encoder's checkpoint or export, or `encoder`; by default `encoder-v2`.
         device: Where the encoder runs.
         workers: How many cores may share a long recording; by default all.
         progress: Is called with the time in seconds that reading has reached.

@@ -148,12 +148,12 @@ def write_onnx(model: Model | PretrainedEncoder, path: Path) -> None:
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 3
     session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
-    error = max(
-        np.abs(
-            session.run(None, {name: x[:size].numpy() for name, x in examples.items()})[0] - expected[:size]
-        ).max()
+    runs = (
+        session.run(None, {name: x[:size].numpy() for name, x in examples.items()})[0]
         for size in (1, len(expected))
     )
+    scale = np.abs(expected).clip(1)  # Durations are in milliseconds, so their error is relative.
+    error = max((np.abs(run - expected[: len(run)]) / scale[: len(run)]).max() for run in runs)
     require(error <= TOLERANCE, f"ONNX Runtime and torch differ by {error:.1e}, so nothing was written")
     sizes = ",".join(f" {size}" for size in expected.shape[1:])
     shapes = {

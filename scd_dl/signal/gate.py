@@ -117,7 +117,7 @@ def gate_window(
         flat = np.diff(prepared.holes_s).sum() > 0.5 * seconds.dead.sum()
         raise Unusable("flat" if flat else "no heartbeat")
     if seconds.af is None:
-        unsure = np.mean(seconds.usable > _SURE_ECG) < MAX_NOISE
+        unsure = bool(np.mean(seconds.usable > _SURE_ECG) < MAX_NOISE)
     else:
         unsure = _merit(beats, seconds, states, outputs["probabilities"][0]) < _LEAST_MERIT
     if unsure or np.mean(states == State.NOISE) > MAX_NOISE:

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import onnxruntime
 import pandas as pd
 import pytest
 import wfdb
@@ -110,7 +111,15 @@ def test_fast_beats_are_counted(bpm):
 @pytest.mark.parametrize(("fs", "hz"), [(128, 60), (200, 50), (250, 59.8), (360, 50.2), (1000, 60)])
 def test_strong_hum_changes_neither_the_beats_nor_the_risk(fs, hz):
     clean, model = simulate_ecg(60, fs, 1)[0][:, 0], scd_dl.load()
-    humming = clean + 1.5 * np.ptp(clean) * np.sin(2 * np.pi * hz * np.arange(len(clean)) / fs + 1)
+    humming = clean + 1.5 * np.ptp(clean) * np.sin(2 * np.pi * hz * np.arange(len(clean)) / fs + 0.3)
     before, after = (model.score(x, fs).iloc[0] for x in (clean, humming))
     assert after.status == "ok" and after.risk == pytest.approx(before.risk, abs=0.02)
     assert after.heart_rate == pytest.approx(before.heart_rate, abs=0.5)
+
+
+def test_the_shipped_encoder_gives_the_same_markers_through_onnx(cli):
+    windows = np.stack([heart(60, 95, spread=0.22, fs=128), heart(60, 70, fs=128)]).astype(np.float32)
+    cli("export", "encoder-v2", "e.onnx", "--format=onnx")
+    [found] = onnxruntime.InferenceSession("e.onnx").run(None, {"windows": windows})
+    np.testing.assert_allclose(found, scd_dl.load_encoder().run(windows).probabilities, rtol=1e-4, atol=1e-3)
+    assert (found[:, 8].mean(1) > 0.5).tolist() == [True, False]
