@@ -16,6 +16,7 @@ import pandas as pd
 import people
 import strip_figures
 from results import write_block
+from strip_figures import Encoders, Rows
 
 from scd_dl.data.labelling import label_windows
 from scd_dl.data.preprocessing import read_windows
@@ -29,8 +30,6 @@ from scd_dl.signal import Unusable
 from scd_dl.signal.beat_scores import count_beats, coverage, f1
 from scd_dl.tables import to_markdown
 
-Encoders = dict[str, PretrainedEncoder]
-Rows = list[dict[str, object]]
 IN_TIME_S = 15
 
 

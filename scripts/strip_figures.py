@@ -37,13 +37,16 @@ def _judged(data: Path, encoder: PretrainedEncoder, *sources: str) -> pd.DataFra
         [window] = label_windows([source.load().signal], source.fs, source.duration_s, encoder)
         seconds = (found.episodes.end_s - found.episodes.start_s).groupby(found.episodes.kind).sum()
         rows.append(
-            {"subject": row.subject, "group": row.source, "kind": row.kind, "af": row.af == 1}
-            | {
+            {
+                "subject": row.subject,
+                "group": row.source,
+                "kind": row.kind,
+                "af": row.af == 1,
+                "called": seconds.get("af", 0) > source.duration_s / 2,
                 "vf": "vf" in seconds,
                 "arrest": len(found.arrests) > 0,
                 "refused": isinstance(window, Unusable),
             }
-            | {"called": seconds.get("af", 0) > source.duration_s / 2}
         )
     return pd.DataFrame(rows)
 

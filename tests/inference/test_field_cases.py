@@ -65,6 +65,7 @@ def test_movement_in_a_handheld_strip_is_no_arrest(shared, number, bpm):
 def test_noise_and_a_generator_are_refused_and_are_no_arrest(shared, record):
     found, row = judged(shared, record)
     assert found.arrests.empty and not {"vf", "tachycardia"} & set(found.episodes.kind)
+    assert "vt" not in set(found.episodes.kind) or "5956" in record  # Its bursts may not be artefact.
     assert row.status in ("unusable: not ECG", "unusable: no heartbeat")
 
 
