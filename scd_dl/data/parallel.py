@@ -5,14 +5,13 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-import torch
-
 from scd_dl._compat import old_names
 from scd_dl.errors import ScdError
+from scd_dl.nn._runtime import thread_pool
 from scd_dl.registry import OWN_MODULES, import_own
 
 __getattr__ = old_names(__name__)
@@ -112,25 +111,18 @@ def in_threads(
     if workers <= 1:
         yield from map(job, items)
         return
-    waiting: deque[Future[Result]] = deque()
-    before, turn = torch.get_num_threads(), threading.Lock()
-
-    def start() -> None:
-        torch.set_num_threads(1)
-        _thread.turn = turn
+    waiting, turn = deque[Future[Result]](), threading.Lock()
 
     def in_turn(item: Item) -> Result:
+        _thread.turn = turn
         with turn:
             return job(item)
 
-    try:
-        # One thread more than there are cores keeps them busy while a job waits for its turn.
-        with ThreadPoolExecutor(workers + 1, initializer=start) as pool:
-            for item in items:
-                waiting.append(pool.submit(in_turn, item))
-                if len(waiting) > workers + 3:
-                    yield waiting.popleft().result()
-            while waiting:
+    # One thread more than there are cores keeps them busy while a job waits for its turn.
+    with thread_pool(workers + 1) as pool:
+        for item in items:
+            waiting.append(pool.submit(in_turn, item))
+            if len(waiting) > workers + 3:
                 yield waiting.popleft().result()
-    finally:
-        torch.set_num_threads(before)
+        while waiting:
+            yield waiting.popleft().result()

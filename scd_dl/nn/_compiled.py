@@ -32,8 +32,9 @@ def pursue(
 ) -> None:
     """`pursuit._pursue`, a signal at a time. Fills the last three arguments, which start as zeros."""
     atoms, most = len(gram), indices.shape[1]
-    basis = np.empty((most, atoms))
-    weights = np.empty(most)
+    # Rows whose length is a power of two would compete for the same places in the cache.
+    basis = np.empty((most, atoms + 8))
+    weights, scales = np.empty(most), np.empty(most)
     left = np.empty(atoms)
     bits = left.view(np.int64)
     low = 1
@@ -44,7 +45,7 @@ def pursue(
         for atom in range(atoms):
             left[atom] = correlations[signal, atom]
         remaining, used = excess[signal], 0
-        while used < most and remaining > 0:
+        while remaining > 0:
             # With the atom's number in the lowest bits, one integer maximum is a vectorised arg max.
             key = 0
             for atom in range(atoms):
@@ -57,32 +58,32 @@ def pursue(
                 break
             scale = 1 / np.sqrt(pivot)
             weight = left[best] * scale
-            row, start = basis[used], gram[best]
+            indices[signal, used], weights[used], scales[used] = best, weight, scale
+            remaining -= weight**2
+            earlier, used = used, used + 1
+            if used == most:
+                break
+            row, start = basis[earlier], gram[best]
             for atom in range(atoms):
-                row[atom] = start[atom]
+                row[atom] = scale * start[atom]
             # Four rows a pass, because storing the sum is what costs.
-            for i in range(0, used - 3, 4):
+            for i in range(0, earlier - 3, 4):
                 a, b, c, d = basis[i], basis[i + 1], basis[i + 2], basis[i + 3]
-                wa, wb, wc, wd = a[best], b[best], c[best], d[best]
+                wa, wb, wc, wd = scale * a[best], scale * b[best], scale * c[best], scale * d[best]
                 for atom in range(atoms):
                     row[atom] -= wa * a[atom] + wb * b[atom] + wc * c[atom] + wd * d[atom]
-            for i in range(used - used % 4, used):
+            for i in range(earlier - earlier % 4, earlier):
                 a = basis[i]
-                wa = a[best]
+                wa = scale * a[best]
                 for atom in range(atoms):
                     row[atom] -= wa * a[atom]
             for atom in range(atoms):
-                row[atom] *= scale
                 left[atom] -= weight * row[atom]
-            indices[signal, used] = best
-            weights[used] = weight
-            remaining -= weight**2
-            used += 1
         for i in range(used - 1, -1, -1):
             total = weights[i]
             for j in range(i + 1, used):
                 total -= basis[i, indices[signal, j]] * weights[j]
-            weights[i] = total / basis[i, indices[signal, i]]
+            weights[i] = total * scales[i]
             coefficients[signal, i] = weights[i]
         counts[signal] = used
 

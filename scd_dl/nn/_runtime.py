@@ -1,8 +1,9 @@
 """What the kernels share: working precision, cached constants and the choice of a CPU fast path."""
 
-from collections.abc import Callable, Hashable, Sequence
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import lru_cache
 
 import numpy as np
@@ -13,6 +14,8 @@ from scd_dl.errors import ScdError
 
 Reduce = Callable[[Tensor], Tensor]
 """Returns the sum of a tensor over all processes."""
+CACHED_VALUES = 1 << 19
+"""About as many working values as one core keeps at hand."""
 
 
 def one_process(tensor: Tensor) -> Tensor:
@@ -97,7 +100,7 @@ def rows_at_once(x: Tensor, values_a_row: int) -> int:
     One thread is fastest within its cache. Several threads meet after every operation, which on a busy
     machine takes far longer than a small operation does, and a GPU needs still more to stay occupied.
     """
-    on_host = 1 << 19 if torch.get_num_threads() == 1 else 1 << 22
+    on_host = CACHED_VALUES if torch.get_num_threads() == 1 else 1 << 22
     return max(1, (on_host if on_cpu(x) else 1 << 25) // values_a_row)
 
 
@@ -107,20 +110,28 @@ def empty_on_cpu(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
 
 
 def in_threads(work: Callable[..., object], tensors: Sequence[Tensor], grain: int) -> None:
-    """Call `work` with the same rows of each tensor, as arrays, on torch's number of threads.
-
-    Each thread takes at least `grain` rows. The threads end with the call, so forking afterwards is safe.
-    """
-    arrays = [tensor.numpy() for tensor in tensors]
-    threads = min(torch.get_num_threads(), len(arrays[0]) // grain)
-    if threads <= 1:
-        work(*arrays)
+    """Call `work` with up to `grain` rows of each tensor at a time, as arrays, on torch's count of threads."""
+    count = math.ceil(len(tensors[0]) / grain)
+    shares = [np.array_split(tensor.detach().numpy(), max(count, 1)) for tensor in tensors]
+    if (threads := min(torch.get_num_threads(), count)) <= 1:
+        list(map(work, *shares))
         return
-    shares = [np.array_split(array, threads) for array in arrays]
-    with ThreadPoolExecutor(threads - 1) as pool:
-        others = pool.map(work, *(share[1:] for share in shares))
-        work(*(share[0] for share in shares))
-        list(others)
+    with thread_pool(threads) as pool:
+        list(pool.map(work, *shares))
+
+
+@contextmanager
+def thread_pool(threads: int) -> Iterator[ThreadPoolExecutor]:
+    """Threads in which torch starts none of its own. They end with the block, so forking afterwards is safe.
+
+    Between two operations torch's own threads spin, which takes their cores from any other work.
+    """
+    before = torch.get_num_threads()
+    try:
+        with ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as pool:
+            yield pool
+    finally:
+        torch.set_num_threads(before)
 
 
 def _is_plain(x: Tensor) -> bool:

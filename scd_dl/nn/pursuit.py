@@ -9,6 +9,7 @@ from torch.nn.functional import embedding
 
 from scd_dl.errors import ScdError, require
 from scd_dl.nn._runtime import (
+    CACHED_VALUES,
     at_least_float32,
     check_count,
     check_series,
@@ -153,8 +154,18 @@ def _code(
     indices = x.new_empty(len(x), most, dtype=torch.int64)
     coefficients = x.new_empty(len(x), most)
     counts = x.new_empty(len(x), dtype=torch.int64)
-    # The compiled kernel keeps a basis for one signal, and torch one for every signal.
-    step = rows_at_once(x, x.shape[1] + len(atoms) * (2 if on_cpu(x) else most))
+    if on_cpu(x):
+
+        def work(chunk: np.ndarray, *results: np.ndarray) -> None:
+            for result, found in zip(results, code_chunk(torch.from_numpy(chunk)), strict=True):
+                result[...] = found.numpy()
+
+        in_threads(
+            work, (x, indices, coefficients, counts), max(1, CACHED_VALUES // (x.shape[1] + 2 * len(atoms)))
+        )
+        return indices, coefficients, counts
+    # Unlike the compiled kernel, torch keeps a basis for every signal.
+    step = rows_at_once(x, x.shape[1] + len(atoms) * most)
     for start in range(0, len(x), step):
         rows = slice(start, start + step)
         indices[rows], coefficients[rows], counts[rows] = code_chunk(x[rows])
@@ -214,12 +225,8 @@ def _pursue_compiled(
     indices = excess.new_zeros(len(excess), most, dtype=torch.int64)
     coefficients = excess.new_zeros(len(excess), most)
     counts = excess.new_zeros(len(excess), dtype=torch.int64)
-    products = gram.numpy()
-
-    def work(left: np.ndarray, energy: np.ndarray, floor: np.ndarray, *results: np.ndarray) -> None:
-        pursue(left, products, energy, floor, _LEAST_PIVOT, *results)
-
-    in_threads(work, (correlations, excess, negligible, indices, coefficients, counts), grain=128)
+    given = (tensor.numpy() for tensor in (correlations, gram, excess, negligible))
+    pursue(*given, _LEAST_PIVOT, indices.numpy(), coefficients.numpy(), counts.numpy())
     return indices, coefficients, counts
 
 

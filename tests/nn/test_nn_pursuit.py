@@ -114,8 +114,16 @@ def test_chunks_and_threads_change_nothing(monkeypatch):
 
     whole = run()
     monkeypatch.setattr(pursuit, "rows_at_once", lambda *_: 400)
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    assert_close(run(), whole)
+    monkeypatch.setattr(pursuit, "CACHED_VALUES", 20_000)
+    before = torch.get_num_threads()
+    torch.set_num_threads(3)
+    try:
+        assert_close(run(), whole)
+        with torch.inference_mode():
+            assert_close(omp(x, atoms, 9, 0.5), whole[0])
+        assert torch.get_num_threads() == 3
+    finally:
+        torch.set_num_threads(before)
 
 
 def test_empty_batch():
