@@ -3,8 +3,8 @@
 import hashlib
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass
-from functools import cached_property, partial
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +27,7 @@ __getattr__ = old_names(__name__)
 
 DUPLICATE = "duplicate: another recording holds this minute"
 _GOOD_STRETCH = 0.8
+_READS_KEPT = 16
 
 Measure = Callable[[list[float]], pd.DataFrame]
 """From the starts of a recording's windows to a row for each, with at least `start_s` and `status`."""
@@ -136,9 +137,15 @@ def with_origin(table: pd.DataFrame, entry: Entry) -> pd.DataFrame:
     return table.assign(**{name: getattr(entry, name) for name in names}, entry=entry.row)
 
 
+def _read_once(source: Source) -> Source:
+    """The recording with its last reads kept, since each view both hashes and prepares the same samples."""
+    read = lru_cache(_READS_KEPT)(source.samples)
+    return replace(source, samples=lambda start, stop: read(start, stop).copy())
+
+
 def prepare_entry(entry: Entry, recipe: Recipe) -> pd.DataFrame | None:
     """Return the windows of one recording in every view, or None if it holds none that are wanted."""
-    source = entry.open()
+    source = _read_once(entry.open())
     if source.beats_s is not None and recipe.inputs.needs_waveform:
         raise ScdError(f"{entry.record}: holds beat times only, and this method needs a waveform")
     measure = partial(cache_windows, source, recipe=recipe)
@@ -148,10 +155,10 @@ def prepare_entry(entry: Entry, recipe: Recipe) -> pd.DataFrame | None:
     tables, wanted = [table], (table.target != UNLABELLED) & (table.status == OK)
     labels = table.loc[wanted, ["start_s", "target", "minutes_to_onset"]]
     if source.beats_s is None and len(labels):
-        leads = [source.lead_index, *(i for i in source.ecg_leads if i != source.lead_index)]
+        others = [i for i in source.ecg_leads if i != source.lead_index][: recipe.views]
+        leads = [source, *(_read_once(entry.open(lead=lead)) for lead in others)]
         for view in range(1, recipe.views + 1):
-            other = entry.open(lead=leads[view % len(leads)])
-            copies = cache_windows(other, list(labels.start_s), recipe, view)
+            copies = cache_windows(leads[view % len(leads)], list(labels.start_s), recipe, view)
             tables.append(copies.merge(labels, on="start_s"))
     return with_origin(pd.concat(tables), entry)
 

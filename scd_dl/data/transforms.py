@@ -13,12 +13,16 @@ from torch import Tensor, nn
 
 from scd_dl.nn._runtime import at_least_float32, full_precision
 from scd_dl.signal import band_limit, fill_gaps
+from scd_dl.signal.filters import band_limits
+from scd_dl.signal.quantiles import median, quantile
 from scd_dl.simulation import shapes
+
+_HEIGHT_BAND_HZ, _HEIGHT_QUANTILE = (1, 40), 0.995
 
 
 def qrs_height(x: np.ndarray, fs: float) -> float:
     """Return the height of the beats in `x` (N,), whatever its baseline does."""
-    return float(np.quantile(np.abs(band_limit(x, fs, 1, 40)), 0.995))
+    return quantile(np.abs(band_limit(x, fs, *_HEIGHT_BAND_HZ)), _HEIGHT_QUANTILE)
 
 
 def pop(lag_s: Tensor, decay_s: Tensor | float) -> Tensor:
@@ -126,19 +130,26 @@ class Rerecord(nn.Module):
 def rerecord(samples: np.ndarray, fs: float, rng: np.random.Generator) -> np.ndarray:
     """Give `samples` (N,) a random polarity, gain, bandwidth, noise, baseline wander and quantisation."""
     missing = ~np.isfinite(samples)
-    x = fill_gaps(np.asarray(samples, np.float64))
-    x = x - np.median(x)
-    height, between = qrs_height(x, fs), partial(shapes.between, rng)
-    if height == 0:
+    x, between = fill_gaps(np.asarray(samples, np.float64)), partial(shapes.between, rng)
+    beats, x = band_limits(x - median(x), fs, _HEIGHT_BAND_HZ, (between(0.05, 0.7), between(28, 64)))
+    if (height := quantile(np.abs(beats), _HEIGHT_QUANTILE)) == 0:
         return samples
-    x = band_limit(x / height, fs, between(0.05, 0.7), between(28, 64))
-    x += between(0.002, 0.04) * np.sqrt(fs / 128) * rng.standard_normal(len(x))
-    t = np.arange(len(x)) / fs
-    for _ in range(2):
-        x += between(0.01, 0.3) * np.sin(2 * np.pi * (between(0.05, 0.6) * t + rng.random()))
+    x /= height
+    x += rng.normal(0, between(0.002, 0.04) * math.sqrt(fs / 128), len(x))
+    x += _sines([(between(0.01, 0.3), between(0.05, 0.6) / fs, rng.random()) for _ in range(2)], len(x))
     step = between(0.002, 0.03)
-    x = np.round(x / step) * step * between(0.3, 3) * rng.choice([-1, 1])
-    return np.where(missing, np.nan, x)
+    x = np.rint(x / step) * step * (between(0.3, 3) * (-1, 1)[rng.integers(2)])
+    x[missing] = np.nan
+    return x
+
+
+def _sines(waves: list[tuple[float, float, float]], n: int) -> np.ndarray:
+    """The sum (n,) of sines, each given by its height, its cycles a sample and its phase in cycles."""
+    heights, rates, phases = np.array(waves).T[..., None]
+    # A sine for each sample would cost ten times as much as one for each row and column of a square.
+    steps = np.arange(math.isqrt(n) + 1)
+    rows = heights * np.exp(2j * np.pi * (rates * len(steps) * steps + phases))
+    return (rows.T @ np.exp(2j * np.pi * rates * steps)).imag.ravel()[:n]
 
 
 def narrow_and_disturb(samples: np.ndarray, fs: float, rng: np.random.Generator) -> np.ndarray:

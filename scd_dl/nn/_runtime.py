@@ -110,7 +110,7 @@ def empty_on_cpu(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
 
 
 def in_threads(work: Callable[..., object], tensors: Sequence[Tensor], grain: int) -> None:
-    """Call `work` with up to `grain` rows of each tensor at a time, as arrays, on torch's count of threads."""
+    """Call `work` with up to `grain` rows of each tensor, as arrays, on torch's number of threads."""
     count = math.ceil(len(tensors[0]) / grain)
     shares = [np.array_split(tensor.detach().numpy(), max(count, 1)) for tensor in tensors]
     if (threads := min(torch.get_num_threads(), count)) <= 1:

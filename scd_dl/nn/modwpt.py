@@ -65,20 +65,23 @@ class MODWPT(nn.Module):
         check_series(x, "MODWPT")
         return self.bands(x, torch.promote_types(x.dtype, torch.float32))
 
-    def bands(self, x: Tensor, dtype: torch.dtype) -> Tensor:
-        """Return what `forward` does, as float32 or float64, without first rounding the input to it."""
+    def bands(self, x: Tensor, dtype: torch.dtype, lowest: int | None = None) -> Tensor:
+        """Return what `forward` does, as float32 or float64, without first rounding the input to it.
+
+        With `lowest`, only that many bands are computed.
+        """
         n = x.shape[-1]
         if exporting():
-            return self._filter_in_time(x).to(dtype)
+            return self._filter_in_time(x)[..., :lowest, :].to(dtype)
+        responses = self._responses(x, dtype)[:lowest]
         if x.numel() == 0:
-            return x.new_zeros(*x.shape[:-1], self.n_bands, n, dtype=dtype)
-        responses = self._responses(x, dtype)
+            return x.new_zeros(*x.shape[:-1], len(responses), n, dtype=dtype)
         # Rounding in this one FFT would leak from the strong bands into the weak ones.
         spectrum = torch.fft.rfft(x.to(widest_float(x)), norm="forward").to(responses.dtype).unsqueeze(-2)
-        step = rows_at_once(x, 2 * self.n_bands * n)
+        step = rows_at_once(x, 2 * len(responses) * n)
         if spectrum.requires_grad or not on_cpu(x) or x.numel() <= step * n:
             return torch.fft.irfft(spectrum * responses, n, norm="forward")
-        bands = empty_on_cpu((*x.shape[:-1], self.n_bands, n), dtype)
+        bands = empty_on_cpu((*x.shape[:-1], len(responses), n), dtype)
         products = responses.new_empty(step, *responses.shape)
         parts, outs = spectrum.flatten(0, -3).split(step), bands.flatten(0, -3).split(step)
         for part, out in zip(parts, outs, strict=True):

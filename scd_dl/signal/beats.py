@@ -3,7 +3,9 @@
 import numpy as np
 
 from scd_dl.signal.filters import band_limit, fill_gaps, runs
+from scd_dl.signal.quantiles import median
 
+QRS_BAND_HZ = (5, 30)
 _REFRACTORY_S = 0.2
 _T_WAVE_S = 0.36
 # Pan-Tompkins sets its thresholds from the first two seconds.
@@ -15,16 +17,26 @@ def flat_mask(x: np.ndarray, fs: float) -> np.ndarray:
     from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
     size = round(fs) | 1
+    # Each second holds one of these halves whole, so nothing is flat if they all move, as nearly always.
+    if half := min(size // 2, len(x)):
+        starts = np.append(np.arange(0, len(x) - half, half), len(x) - half)
+        high, low = np.maximum.reduceat(x, starts), np.minimum.reduceat(x, starts)
+        if (high - low).min() > 1e-3 * (high.max() - low.min()):
+            return np.zeros(len(x), bool)
     swing = maximum_filter1d(x, size) - minimum_filter1d(x, size)
     return maximum_filter1d(swing <= 1e-3 * np.quantile(swing, 0.9), size)
 
 
 def polarity(x: np.ndarray, fs: float) -> float:
     """1 if the QRS complexes of `x` (N,) mostly point up, else -1. Each second has one vote."""
-    qrs = band_limit(x, fs, 5, 30)
-    size = min(round(fs), len(x))
-    seconds = qrs[: len(x) // size * size].reshape(-1, size)
-    return -1.0 if np.median(seconds.max(1) + seconds.min(1)) < 0 else 1.0
+    return qrs_polarity(band_limit(x, fs, *QRS_BAND_HZ), fs)
+
+
+def qrs_polarity(qrs: np.ndarray, fs: float) -> float:
+    """Return the `polarity` of a signal (N,) that is already limited to `QRS_BAND_HZ`."""
+    size = min(round(fs), len(qrs))
+    seconds = qrs[: len(qrs) // size * size].reshape(-1, size)
+    return -1.0 if median(seconds.max(1) + seconds.min(1)) < 0 else 1.0
 
 
 def detect_beats(x: np.ndarray, fs: float) -> np.ndarray:
@@ -48,18 +60,19 @@ def detect_beats(x: np.ndarray, fs: float) -> np.ndarray:
 def _detect_live(x: np.ndarray, fs: float) -> np.ndarray:
     from sleepecg import detect_heartbeats
 
-    x = x - np.median(x)
-    x *= polarity(x, fs) / np.abs(x).max()
-    beats = detect_heartbeats(x, fs)
+    x = x - median(x)
+    x /= np.abs(x).max()
+    qrs = band_limit(x, fs, *QRS_BAND_HZ)
+    sign = qrs_polarity(qrs, fs)
+    beats = detect_heartbeats(sign * x, fs)
     # The detector marks upward peaks, which for a beat that points down are its P, Q or T wave.
-    qrs = band_limit(x, fs, 5, 30)
     around = _neighbourhoods(beats, round(0.18 * fs), len(x))
-    height = np.maximum(qrs, -0.6 * qrs)
-    beats = np.unique(around[np.arange(len(beats)), height[around].argmax(1)])
+    waves = sign * qrs[around]
+    beats = np.unique(around[np.arange(len(beats)), np.maximum(waves, -0.6 * waves).argmax(1)])
     # Of two marks too close to be separate beats, the steeper is the QRS complex.
     slope = np.abs(np.gradient(qrs))[_neighbourhoods(beats, round(0.05 * fs), len(x))].max(1)
     gap_s = np.diff(beats) / fs
-    ratio = np.select([gap_s < _REFRACTORY_S, gap_s < _T_WAVE_S], [1.0, 0.6], 0.0)
+    ratio = np.where(gap_s < _REFRACTORY_S, 1.0, 0.6 * (gap_s < _T_WAVE_S))
     keep = np.ones(len(beats), bool)
     keep[1:] &= slope[1:] > ratio * slope[:-1]
     keep[:-1] &= slope[:-1] >= ratio * slope[1:]
@@ -90,7 +103,7 @@ def _neighbourhoods(centres: np.ndarray, reach: int, n: int) -> np.ndarray:
 
 def refine_beats(x: np.ndarray, beats: np.ndarray) -> np.ndarray:
     """Beat positions to a fraction of a sample, from a parabola through each peak."""
-    before, at, after = (x[np.clip(beats + step, 0, len(x) - 1)] for step in (-1, 0, 1))
+    before, at, after = x[_neighbourhoods(beats, 1, len(x))].T
     bend = before - 2 * at + after
     shift = np.divide(before - after, 2 * bend, out=np.zeros(len(beats)), where=bend != 0)
     return beats + np.clip(shift, -0.5, 0.5)
@@ -103,7 +116,9 @@ def cut_beats(x: np.ndarray, beats: np.ndarray, before: int, length: int) -> np.
     """
     starts = beats - before
     starts = starts[(starts >= 0) & (starts + length <= len(x))]
-    return np.interp(starts[:, None] + np.arange(length), np.arange(len(x)), x)
+    first = starts.astype(int)
+    cut = x.take(first[:, None] + np.arange(length + 1), mode="clip")
+    return cut[:, :-1] + (starts - first)[:, None] * (cut[:, 1:] - cut[:, :-1])
 
 
 def cut_intervals(x: np.ndarray, beats: np.ndarray, length: int, longest: float) -> np.ndarray:
@@ -117,7 +132,7 @@ def cut_intervals(x: np.ndarray, beats: np.ndarray, length: int, longest: float)
 def unit_rows(rows: np.ndarray) -> np.ndarray:
     """Rows (B, n) with zero mean and unit norm; a constant row becomes zeros."""
     rows = rows - rows.mean(1, keepdims=True)
-    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-30)
+    return rows / np.maximum(np.sqrt(np.einsum("ij,ij->i", rows, rows)), 1e-30)[:, None]
 
 
 def rough_bpm(x: np.ndarray, fs: float) -> float | None:

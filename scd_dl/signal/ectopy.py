@@ -5,6 +5,7 @@ import numpy as np
 from scd_dl.signal.episodes import ventricular_runs
 from scd_dl.signal.gate import LabelledWindow
 from scd_dl.signal.labelling import Beats, N, V
+from scd_dl.signal.quantiles import median, median_row
 from scd_dl.signal.window import FS, Unusable
 
 MEASUREMENTS = ("heart_rate", "ventricular_beats", "couplets", "longest_run")
@@ -63,8 +64,8 @@ def measure_beats(window: LabelledWindow) -> dict[str, float]:
 
 
 def _median(values: np.ndarray, otherwise: float) -> float:
-    values = np.sort(values[np.isfinite(values)])
-    return float(values[(len(values) - 1) // 2] + values[len(values) // 2]) / 2 if len(values) else otherwise
+    values = values[np.isfinite(values)]
+    return median(values) if len(values) else otherwise
 
 
 def usual_beats(window: LabelledWindow) -> Beats:
@@ -77,8 +78,7 @@ def _qrs_slowness(window: LabelledWindow) -> float:
     """The median QRS complex's height over its steepest slope, in samples. It grows with the QRS duration."""
     at = np.round(usual_beats(window).times_s * FS).astype(int)[:, None] + _QRS_SAMPLES
     cut = window.waveform.take(at, mode="clip")
-    cut = np.sort(cut - cut.mean(1, keepdims=True), axis=0)
-    qrs = np.convolve(cut[(len(cut) - 1) // 2] + cut[len(cut) // 2], _SMOOTH, "valid")
+    qrs = np.convolve(median_row(cut - cut.mean(1, keepdims=True)), _SMOOTH, "valid")
     steepest = np.abs(np.diff(qrs)).max()
     if not steepest > 0:
         raise Unusable("no heartbeat")

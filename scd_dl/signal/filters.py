@@ -6,11 +6,13 @@ from functools import lru_cache, partial
 
 import numpy as np
 import torch
+from torch.nn import functional
 
 from scd_dl.devices import import_resample
 
 _ZERO_CROSSINGS = 64
 _ROLLOFF = 0.93
+_SAMPLES_A_BLOCK, _BANK_SIZE = 32, 4_000_000
 
 
 def runs(mask: np.ndarray) -> np.ndarray:
@@ -31,16 +33,23 @@ def fill_gaps(x: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=8)
-def _resampler(down: int, up: int) -> torch.nn.Module:
+def _filter_bank(down: int, up: int) -> tuple[torch.Tensor, int]:
+    """The matrix from a block of samples, with so many more on either side, to the block's new samples."""
     # torchaudio's default filter aliases audibly; this one is flat to 0.87 of Nyquist and 80 dB down past it.
     kaiser = partial(import_resample(), resampling_method="sinc_interp_kaiser", beta=10.0)
-    return kaiser(down, up, lowpass_filter_width=_ZERO_CROSSINGS, rolloff=_ROLLOFF)
+    taps = kaiser(down, up, lowpass_filter_width=_ZERO_CROSSINGS, rolloff=_ROLLOFF).kernel[:, 0]
+    # Its own convolution gives `up` samples at a step, which at 256 Hz is one, and twenty times as slow.
+    periods = max(1, min(math.ceil(_SAMPLES_A_BLOCK / up), _BANK_SIZE // taps.numel()))
+    shifted = [functional.pad(taps, (i * down, (periods - 1 - i) * down)) for i in range(periods)]
+    return torch.cat(shifted).T.contiguous(), (taps.shape[1] - down) // 2
 
 
 @lru_cache(maxsize=8)
 def resampling_ratio(fs: float, new_fs: float) -> tuple[int, int]:
     """How many samples `resample` takes in, and how many it gives for them."""
-    ratio = Fraction(fs / new_fs).limit_denominator(max(1, min(1024, int(math.sqrt(4e6 * new_fs / fs)))))
+    ratio = Fraction(fs / new_fs).limit_denominator(
+        max(1, min(1024, int(math.sqrt(_BANK_SIZE * new_fs / fs))))
+    )
     return ratio.numerator, ratio.denominator
 
 
@@ -55,14 +64,14 @@ def resample(x: np.ndarray, fs: float, new_fs: float, length: int | None = None)
     down, up = resampling_ratio(fs, new_fs)
     if down == up:
         return np.pad(x, [*others, (0, max(0, length - n))], mode="edge")[..., :length]
-    # Mirrored ends keep the filter from ringing against zeros. Whole periods keep the two grids aligned.
-    periods = math.ceil(_ZERO_CROSSINGS / _ROLLOFF / min(down, up))
-    missing = max(0, math.ceil(length * down / up) - n)
-    mean = x.mean(-1, keepdims=True)
-    padded = np.pad(x - mean, [*others, (periods * down, periods * down + missing)], mode="reflect")
-    with torch.no_grad(), torch.autocast("cpu", enabled=False):
-        result = _resampler(down, up)(torch.from_numpy(padded).float()).double().numpy()
-    return result[..., periods * up : periods * up + length] + mean
+    bank, reach = _filter_bank(down, up)
+    step, mean = len(bank) - 2 * reach, x.mean(-1, keepdims=True)
+    missing = max(0, (length // bank.shape[1] + 1) * step - n)
+    # Mirrored ends keep the filter from ringing against zeros.
+    padded = np.pad((x - mean).astype(np.float32), [*others, (reach, reach + missing)], mode="reflect")
+    with torch.autocast("cpu", enabled=False):
+        blocks = torch.from_numpy(padded).unfold(-1, len(bank), step) @ bank
+    return np.add(blocks.flatten(-2).numpy()[..., :length], mean, dtype=np.float64)
 
 
 def band_limit(x: np.ndarray, fs: float, low_hz: float, high_hz: float) -> np.ndarray:
@@ -70,18 +79,30 @@ def band_limit(x: np.ndarray, fs: float, low_hz: float, high_hz: float) -> np.nd
 
     A recursive filter only attenuates, and a model that takes logarithms would see through it.
     """
+    return band_limits(x, fs, (low_hz, high_hz))[0]
+
+
+def band_limits(x: np.ndarray, fs: float, *bands_hz: tuple[float, float]) -> np.ndarray:
+    """Return the `band_limit` (bands, ..., N) of `x` (..., N) for each band, from one transform of it."""
     import scipy.fft
 
-    return scipy.fft.idct(scipy.fft.dct(x) * _band_gain(x.shape[-1], fs, low_hz, high_hz))
+    spectrum, limited = scipy.fft.dct(x), np.zeros((len(bands_hz), *x.shape))
+    for own, band_hz in zip(limited, bands_hz, strict=True):
+        gain = _band_gain(x.shape[-1], fs, *band_hz)
+        np.multiply(spectrum[..., : len(gain)], gain, out=own[..., : len(gain)])
+    return scipy.fft.idct(limited, overwrite_x=True)
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=16)
 def _band_gain(n: int, fs: float, low_hz: float, high_hz: float) -> np.ndarray:
-    hz = np.arange(n) * fs / (2 * n)
+    """The gain of each cosine of a DCT, up to `high_hz`."""
+    hz = np.arange(min(n, math.ceil(2 * n * high_hz / fs))) * (fs / (2 * n))
     ramp = np.clip((high_hz - hz) / (0.15 * high_hz), 0, 1)
     if low_hz > 0:
-        ramp = np.minimum(ramp, np.clip(2 * hz / low_hz - 1, 0, 1))
-    return np.sin(ramp * np.pi / 2) ** 2
+        ramp = np.minimum(ramp, np.maximum(2 * hz / low_hz - 1, 0))
+    rising = ramp < 1
+    ramp[rising] = np.sin(ramp[rising] * (np.pi / 2)) ** 2
+    return ramp
 
 
 def denoise(x: np.ndarray, fs: float, wavelet: str = "db6") -> np.ndarray:

@@ -94,8 +94,8 @@ def _merit(beats: Beats, seconds: Seconds, states: np.ndarray, chance: np.ndarra
     sure = seconds.usable * (np.convolve(seconds.beats, np.ones(3))[1:-1] > 0)
     doubt = np.abs(chance - beat_bumps(beats.times_s, len(chance))).reshape(len(states), -1).sum(1)
     sure -= _DOUBT_COST * doubt / np.maximum(seconds.beats, 1)
-    ventricular = np.isin(states, (State.VT, State.VF))
-    sure = np.select([ventricular, states == State.QUIET], [seconds.usable, 1], sure.clip(0))
+    ventricular = (states == State.VT) | (states == State.VF)
+    sure = np.where(ventricular, seconds.usable, np.where(states == State.QUIET, 1, np.maximum(sure, 0)))
     clear_s = np.diff(runs((sure >= _CLEAR) & ~ventricular)).max(initial=0)
     return sure.mean() + 0.5 * min(1, clear_s / _CLEAR_S)
 

@@ -14,9 +14,9 @@ _MOST_MENDED = 0.25
 
 
 @lru_cache(maxsize=256)
-def _nearest(n: int) -> np.ndarray:
-    """The positions (n, 17) around each of n, mirrored at the ends."""
-    return sliding_window_view(np.pad(np.arange(n), _NEIGHBOURS, mode="reflect"), 2 * _NEIGHBOURS + 1)
+def nearest(n: int, reach: int) -> np.ndarray:
+    """Return the positions (n, 2 reach + 1) around each of n, mirrored at the ends."""
+    return sliding_window_view(np.pad(np.arange(n), reach, mode="reflect"), 2 * reach + 1)
 
 
 def usual_rr(rr_s: np.ndarray) -> np.ndarray:
@@ -29,7 +29,7 @@ def usual_rr(rr_s: np.ndarray) -> np.ndarray:
         >>> usual_rr(np.array([0.5, 1.5] * 2))
         array([1., 1., 1., 1.])
     """
-    near = rr_s[_nearest(len(rr_s))]
+    near = rr_s[nearest(len(rr_s), _NEIGHBOURS)]
     pairs = np.sort(near[:, 1:] + near[:, :-1], axis=1)
     return (pairs[:, _NEIGHBOURS - 1] + pairs[:, _NEIGHBOURS]) / 4
 

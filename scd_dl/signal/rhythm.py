@@ -3,6 +3,8 @@
 import numpy as np
 
 from scd_dl.signal.filters import runs
+from scd_dl.signal.quantiles import median, quantile
+from scd_dl.signal.repair import nearest
 from scd_dl.signal.window import LONGEST_RR_S, Unusable
 
 _SHORTEST_RR_S = 0.15
@@ -32,8 +34,7 @@ def intervals(beats_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def relative_rr(rr_s: np.ndarray) -> np.ndarray:
     """Each interval over the median of the 11 around it."""
-    around = np.lib.stride_tricks.sliding_window_view(np.pad(rr_s, 5, "reflect"), 11) if len(rr_s) else None
-    return rr_s if around is None else rr_s / np.sort(around, axis=1)[:, 5]
+    return rr_s / np.sort(rr_s[nearest(len(rr_s), 5)], axis=1)[:, 5] if len(rr_s) else rr_s
 
 
 def irregular(rr_s: np.ndarray) -> np.ndarray:
@@ -45,12 +46,12 @@ def rhythm_features(beats_s: np.ndarray) -> np.ndarray:
     _, rr = intervals(beats_s)
     if len(rr) < 8:
         raise Unusable("no heartbeat")
-    ratio, steps, typical = relative_rr(rr), np.abs(np.diff(rr)), np.median(rr)
+    ratio, steps, typical = relative_rr(rr), np.abs(np.diff(rr)), median(rr)
     # Against the window's median too, since a long run drags the local one down with it.
     early, late = (ratio < 0.85) | (rr < 0.75 * typical), ratio > 1.15
     normal = rr[~early & ~late] if (~early & ~late).sum() > 2 else rr
     wobble = normal - normal.mean()
-    spreads = [rr.std(), np.sqrt(np.mean(steps**2)), np.median(steps), normal.std()]
+    spreads = [rr.std(), np.sqrt(np.mean(steps**2)), median(steps), normal.std()]
     counts = [early.sum(), late.sum(), (early[1:] & early[:-1]).sum(), np.diff(runs(early)).max(initial=0)]
     counts.append((early[:-2] & late[1:-1] & early[2:]).sum())
     return np.array(
@@ -60,6 +61,6 @@ def rhythm_features(beats_s: np.ndarray) -> np.ndarray:
             *np.log(np.array(spreads) + 0.008),
             wobble[1:] @ wobble[:-1] / (wobble @ wobble + len(wobble) * 0.004**2),
             *np.sqrt(np.array(counts) / len(rr)),
-            1 - np.quantile(rr, 0.02) / typical,
+            1 - quantile(rr, 0.02) / typical,
         ]
     )

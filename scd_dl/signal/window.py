@@ -5,11 +5,12 @@ stream give the same result, and why nothing after a window, such as the arrest 
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from scd_dl.signal.beats import cut_beats, detect_beats, flat_mask, polarity, refine_beats, unit_rows
-from scd_dl.signal.filters import band_limit, fill_gaps, resample, runs
+from scd_dl.signal.filters import band_limits, fill_gaps, resample, runs
 
 FS = 128
 MAX_GAP_S = 2.0
@@ -24,6 +25,8 @@ MAX_BPM = 300
 # A longer stretch with no beat is a hole in the recording, not an RR interval.
 LONGEST_RR_S = 3.0
 MAX_BEATLESS = 1 / 3
+
+_hann = lru_cache(maxsize=4)(np.hanning)
 
 
 class Unusable(Exception):
@@ -84,54 +87,62 @@ def clean_window(
     samples = np.asarray(samples, np.float64)
     missing = ~np.isfinite(samples)
     check_gaps(missing, fs)
-    levels = len(np.unique(samples[~missing]))
-    samples = fill_gaps(samples)
+    valid, samples = samples[~missing], fill_gaps(samples)
     if flat_mask(samples, fs).mean() > MAX_FLAT:
         raise Unusable("flat")
     if _railed_share(samples) > MAX_RAILED:
         raise Unusable("railed")
-    if levels < MIN_LEVELS:
+    if all(
+        len(np.unique(part)) < MIN_LEVELS for part in (valid[:256], valid)
+    ):  # The start mostly settles it.
         raise Unusable("no heartbeat")
     signal = resample(samples - samples.mean(), fs, FS, round(duration_s * FS))
     beats = refine_beats(signal, detect_beats(signal, FS))
     beats = beats[~missing[np.clip(np.round(beats * fs / FS).astype(int), 0, len(missing) - 1)]]
     beats = beats[(beats >= 0) & (beats < len(signal))]
-    window = beat_window(beats / FS, duration_s, band_limit(signal, FS, *band_hz) if band_hz else signal)
-    if not _looks_like_heartbeats(signal, beats):
+    ecg, wide, *limited = band_limits(signal, FS, (2, 30), (1, 30), *[band_hz] if band_hz else [])
+    window = beat_window(beats / FS, duration_s, limited[0] if limited else signal)
+    if ecg.std() < 1e-3 * signal.std() or not _looks_like_heartbeats(ecg, beats):
         raise Unusable("no heartbeat")
-    if _flutter_share(signal) > MAX_FLUTTER:
+    if _flutter_share(wide) > MAX_FLUTTER:
         # Models trained on the minutes before an arrest give this steady rhythm a low risk.
         raise Unusable("flutter or sustained tachycardia")
     return window
 
 
+def _power(x: np.ndarray) -> np.ndarray:
+    import scipy.fft
+
+    spectrum = scipy.fft.rfft(x * _hann(x.shape[-1]))
+    return spectrum.real**2 + spectrum.imag**2
+
+
 def _flutter_share(x: np.ndarray) -> float:
     """The share of two-second pieces whose power is mostly one oscillation of 3 to 9 Hz."""
-    pieces = band_limit(x, FS, 1, 30)[: len(x) // 256 * 256].reshape(-1, 256)
-    power = np.abs(np.fft.rfft(pieces * np.hanning(256))) ** 2
-    peak = np.lib.stride_tricks.sliding_window_view(power[:, 4:21], 5, axis=1).sum(2).max(1)
+    power = _power(x[: len(x) // 256 * 256].reshape(-1, 256))
+    below = power[:, 3:21].cumsum(1)
+    peak = (below[:, 5:] - below[:, :-5]).max(1)
     return float(np.mean(peak > 0.75 * power.sum(1)))
 
 
 def _railed_share(x: np.ndarray) -> float:
-    margin = 1e-3 * np.ptp(x)
-    return float(np.mean((x >= x.max() - margin) | (x <= x.min() + margin)))
+    low, high = x.min(), x.max()
+    margin = 1e-3 * (high - low)
+    return np.count_nonzero((x >= high - margin) | (x <= low + margin)) / len(x)
 
 
-def _looks_like_heartbeats(x: np.ndarray, beats: np.ndarray) -> bool:
+def _looks_like_heartbeats(ecg: np.ndarray, beats: np.ndarray) -> bool:
     """A detector finds beats in anything, but only real ones resemble each other in shape.
 
     Each beat is compared with its closest few, not with one template, so that a window of mixed normal
     and ventricular beats, or of ventricular tachycardia, is kept.
     """
-    ecg = band_limit(x, FS, 2, 30)
-    if ecg.std() < 1e-3 * x.std():
-        return False
-    power = np.abs(np.fft.rfft(ecg * np.hanning(len(ecg)))) ** 2
-    if np.sort(power)[-5:].sum() > 0.97 * power.sum():  # One pure tone: hum or a test signal.
+    power = _power(ecg)
+    if np.partition(power, -5)[-5:].sum() > 0.97 * power.sum():  # One pure tone: hum or a test signal.
         return False
     slope = np.diff(ecg)
-    spiky = np.mean(slope**4) > 4 * np.mean(slope**2) ** 2  # Gaussian noise has a kurtosis of 3.
+    squares = slope**2
+    spiky = len(slope) * (squares**2).sum() > 4 * squares.sum() ** 2  # Gaussian noise has a kurtosis of 3.
     # Short pieces of slow noise do resemble each other, so a smooth signal has to repeat for longer.
     shapes = unit_rows(cut_beats(slope, beats, 24, 48) if spiky else cut_beats(ecg, beats, 64, 192))
     if len(shapes) < 5:
