@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -20,6 +21,8 @@ from scd_dl.outcomes import COVARIATE, DAYS, OUTCOME
 
 __getattr__ = old_names(__name__)
 
+# Values, which take 128 MB.
+_MOST_HELD = 1 << 25
 _WHOSE = ("subject", "person", "group", "source", "block")
 _ABOUT = (*_WHOSE, "label", "view", "entry", "start_s", "minutes_to_onset", DAYS, OUTCOME)
 
@@ -168,17 +171,28 @@ class Windows(Dataset):
             size = math.prod(self.shape) * rows_dtype(path).itemsize
             expect_bytes(path, self.offset[k] * size, self.count[k] * size)
 
-    def __getitem__(self, index: int | np.ndarray) -> Batch:
-        chosen = np.atleast_1d(index)
+    def _read(self, chosen: np.ndarray) -> np.ndarray:
         count = self.count[chosen]
-        window = np.repeat(np.arange(len(chosen)), count)
         file, offset, edges = self.file[chosen], self.offset[chosen], np.append(0, np.cumsum(count))
-        x = np.empty((len(window), *self.shape), rows_dtype(self.files[file[0]]))
+        x = np.empty((edges[-1], *self.shape), rows_dtype(self.files[file[0]]))
         # Windows that follow each other in a file are read together.
         apart = (file[1:] != file[:-1]) | (offset[1:] != offset[:-1] + count[:-1])
         firsts = [0, *(np.flatnonzero(apart) + 1).tolist()] if x.size else []
         for first, stop in pairwise([*firsts, len(chosen)]):
             read_rows(self.files[file[first]], offset[first], x[edges[first] : edges[stop]])
+        return x
+
+    @cached_property
+    def _held(self) -> list[np.ndarray] | None:
+        """Every window's rows, if they are few. Opening their files would outlast a small model's step."""
+        if self.count.sum() * math.prod(self.shape) > _MOST_HELD:
+            return None
+        return np.split(self._read(np.arange(len(self))), np.cumsum(self.count)[:-1])
+
+    def __getitem__(self, index: int | np.ndarray) -> Batch:
+        chosen = np.atleast_1d(index)
+        window = np.repeat(np.arange(len(chosen)), self.count[chosen])
+        x = np.concatenate([self._held[k] for k in chosen.tolist()]) if self._held else self._read(chosen)
         target, ids = torch.from_numpy(self.target[chosen]), torch.from_numpy(self.id[chosen])
         about = {name: values[chosen] for name, values in self.about.items()}
         return Batch(
