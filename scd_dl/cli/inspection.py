@@ -17,7 +17,7 @@ from scd_dl.data import Inputs, NoInputs
 from scd_dl.data.preprocessing import OK, count_windows, preprocess_windows
 from scd_dl.data.pretrained import DEFAULT_ENCODER
 from scd_dl.errors import ScdError, counted, listed
-from scd_dl.inference.annotations import SHORTEST_S, Annotations, annotate
+from scd_dl.inference.annotations import SHORTEST_S, Annotations, annotate, join_windows
 from scd_dl.records import Source
 from scd_dl.records.text.table import decode
 from scd_dl.signal import Window
@@ -77,11 +77,12 @@ def describe_recording(source: Source, experiment: "Experiment | None") -> str:
     if source.onset_s is not None:
         facts["onset"] = f"{source.onset_s:g} s"
     starts_s = [k * inputs.window_s for k in range(count_windows(source, inputs.window_s))]
-    statuses, filled, beats = Counter[str](), 0, []
+    statuses, filled, beats, labels = Counter[str](), 0, [], []
     for window in preprocess_windows(source, starts_s, inputs, None):
         statuses[window.status] += 1
         filled += window.filled
         beats += list(window.rows.ravel()) if experiment is None else []
+        labels += [window.labels] if window.labels else []
     facts["usable windows"] = f"{statuses.pop(OK, 0)} of {len(starts_s)}, of {inputs.window_s} s each"
     if tail_s := round(source.duration_s - len(starts_s) * inputs.window_s, 1):
         facts["left over"] = f"the last {tail_s:g} s, which fill no window"
@@ -90,7 +91,8 @@ def describe_recording(source: Source, experiment: "Experiment | None") -> str:
         median = np.median(beats)
         facts["heart rate"] = f"{median:.0f} a minute (median), {min(beats):.0f} to {max(beats):.0f}"
     if source.fs and source.duration_s >= SHORTEST_S:
-        found = annotate(source)
+        encoder = inputs.pretrained
+        found = join_windows(labels, source, encoder) if encoder and labels else annotate(source)
         facts |= found.summary()
         lasting = found.episodes.assign(s=found.episodes.end_s - found.episodes.start_s)
         for row in lasting[lasting.kind != "noise"].nlargest(_EPISODES_SHOWN, "s").sort_index().itertuples():

@@ -7,7 +7,7 @@ import numpy as np
 
 from scd_dl.data.pretrained import PretrainedEncoder
 from scd_dl.signal.gate import LabelledWindow, Prepared, gate_window, prepare_window
-from scd_dl.signal.labelling import Beats, Seconds, pick_beats, summarise_seconds, without_flat_t_waves
+from scd_dl.signal.labelling import Beats, Seconds, beats_and_seconds
 from scd_dl.signal.window import Unusable
 
 
@@ -37,8 +37,7 @@ def read_with_encoder(
     for i, window in enumerate(prepared):
         own = {name: values[i] for name, values in outputs.items()}
         signal = own.pop("signals")
-        beats = without_flat_t_waves(pick_beats(own["probabilities"]), signal)
-        seconds = summarise_seconds(own["probabilities"], beats, signal, window.dead, window.signal)
+        beats, seconds = beats_and_seconds(own["probabilities"], signal, window.dead, window.signal)
         readings.append(Reading(replace(window, signal=signal), duration_s, beats, seconds, own))
     return readings
 

@@ -2,9 +2,10 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from scd_dl.signal.labelling import Beats, Seconds
 
 OK = "ok"
 _SAMPLES_A_READ = 1 << 18
-_WINDOWS_A_JOB, _WINDOWS_A_BATCH = 16, 8
+_WINDOWS_A_JOB, _SECONDS_A_BATCH = 16, 960
 
 
 def first_sample(time_s: float, fs: float) -> int:
@@ -144,11 +145,17 @@ class Preprocessor:
         return Preprocessed(rows, OK, int((~np.isfinite(raw)).sum()), inputs.measure(window), labels)
 
 
+def _batches(raws: Iterable[np.ndarray], window_s: float) -> Iterator[list[np.ndarray]]:
+    raws = iter(raws)
+    while batch := list(islice(raws, math.ceil(_SECONDS_A_BATCH / window_s))):
+        yield batch
+
+
 def _preprocess_stretch(
     new_preprocessor: Callable[[], Preprocessor], stretch: tuple[list[np.ndarray], int]
 ) -> list[Preprocessed]:
     (raws, lead_in), preprocessor = stretch, new_preprocessor()
-    batches = (raws[first : first + _WINDOWS_A_BATCH] for first in range(0, len(raws), _WINDOWS_A_BATCH))
+    batches = _batches(raws, preprocessor.inputs.window_s)
     return [window for batch in batches for window in preprocessor.push_many(batch)][lead_in:]
 
 
@@ -173,3 +180,17 @@ def preprocess_windows(
     share = in_threads if inputs.encoder and source.fs else in_order
     for windows in share(job, map(stretch, firsts), workers, len(firsts)):
         yield from windows
+
+
+def label_in_turn(
+    source: Source,
+    starts_s: Sequence[float],
+    window_s: float,
+    encoder: PretrainedEncoder,
+    workers: int | None,
+) -> Iterator[tuple[Beats, Seconds]]:
+    """Yield the `labels` that these windows would have if their inputs stood on the encoder."""
+    job = partial(read_with_encoder, fs=source.fs, duration_s=window_s, encoder=encoder)
+    batches = _batches(read_windows(source, starts_s, window_s), window_s)
+    for readings in in_threads(job, batches, workers, math.ceil(len(starts_s) * window_s / _SECONDS_A_BATCH)):
+        yield from ((reading.beats, reading.seconds) for reading in readings)

@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+from copy import copy
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from scd_dl.data.parallel import heavy_work
 from scd_dl.devices import choose_device, to_device
 from scd_dl.errors import ScdError, require
 from scd_dl.files import bundled
-from scd_dl.models.encoder import ECGEncoder, probabilities
+from scd_dl.models.encoder import SAMPLES_A_SECOND, ECGEncoder, probabilities
 from scd_dl.models.encoder_v2 import make_encoder
 from scd_dl.nn._runtime import full_precision
 from scd_dl.storage import CARD_KEY, find_model, public_card, read_model
@@ -52,11 +53,12 @@ class PretrainedEncoder:
         card: What it is, and what it was trained on.
         weights: The state of its `ECGEncoder`.
         digest: A hash of the weights, by which models and the cache know it.
+        markers: False in a copy that `without_markers` made.
     """
 
     def __init__(self, card: dict[str, Any], weights: dict[str, Tensor]) -> None:
         self.card, self.weights = card, weights
-        self._network = self.network().frozen()
+        self._network, self.markers = self.network().frozen(), True
         self.digest = weights_digest(weights)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -77,17 +79,25 @@ class PretrainedEncoder:
         moved._network = to_device(moved._network, device)
         return moved
 
-    def run(self, signals: np.ndarray) -> Outputs:
-        """Label signals (B, N) at 128 Hz, of a whole number of seconds."""
+    def without_markers(self) -> "PretrainedEncoder":
+        """This encoder, for work that needs neither atrial fibrillation nor QRS and QT. It finds none."""
+        brief = copy(self)
+        brief.markers = False
+        return brief
+
+    def run(self, signals: np.ndarray, first_s: int = 0, known: np.ndarray | None = None) -> Outputs:
+        """Label signals (B, N) at 128 Hz, of whole seconds. `ECGEncoder.describe` explains the rest."""
         device = self._network.head.weight.device
         x = torch.from_numpy(signals).float().to(device)
-        with heavy_work(), torch.no_grad(), full_precision(x):
+        kept = None if known is None else torch.from_numpy(known).to(device)
+        with heavy_work(), torch.inference_mode(), full_precision(x):
             clean = self._network.clean(x)
-            shapes, features = self._network.describe(clean)
-            labels = probabilities(self._network.label(features))
-        # A signal too large for single precision has no label, which reads as unusable.
-        labels.nan_to_num_(0)
-        read = signals if clean is x else clean.nan_to_num_(0, 0, 0).cpu().double().numpy()
+            shapes, features = self._network.describe(clean, first_s, kept)
+            labels = probabilities(self._network.label(features, self.markers))
+            # A signal too large for single precision has no label, which reads as unusable.
+            labels.nan_to_num_(0)
+            read = signals if clean is x else clean.nan_to_num_(0, 0, 0).cpu().double().numpy()
+        read = read[:, first_s * SAMPLES_A_SECOND :]
         return Outputs(labels.cpu().numpy(), shapes.cpu().numpy(), features.cpu().numpy(), read)
 
 

@@ -14,7 +14,6 @@ from scd_dl.errors import require
 from scd_dl.inference.annotator import Annotator, Labelled
 from scd_dl.inference.signals import as_source
 from scd_dl.inference.tails import has_tail, label_tail
-from scd_dl.models.encoder import PAST_S
 from scd_dl.records import Source
 from scd_dl.signal.arrest import ArrestDetector
 from scd_dl.signal.episodes import Episode, find_episodes, readable_beats, ventricular_runs
@@ -143,7 +142,7 @@ def join_windows(
     """Return a recording's annotations from those of its consecutive windows, and label the seconds left."""
     windows, done_s = list(labels), sum(len(seconds.dead) for _, seconds in labels)
     if has_tail(source, done_s):
-        windows.append(label_tail(source, done_s, min(done_s, PAST_S), encoder))
+        windows.append(label_tail(source, done_s, encoder))
     detector, parts, start_s, last_s = ArrestDetector(), [], 0, -1.0
     for beats, seconds in windows:
         beats = replace(beats, times_s=beats.times_s + start_s)

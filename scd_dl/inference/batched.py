@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 import torch
 
-from scd_dl.data.preprocessing import OK, Preprocessed, read_windows, window_starts
+from scd_dl.data.preprocessing import OK, read_windows, window_starts
 from scd_dl.errors import require
 from scd_dl.inference.annotations import Reached
 from scd_dl.inference.arrests import RhythmNamer
-from scd_dl.inference.model import NOT_FINITE, Model, warn_if_unjudged
+from scd_dl.inference.model import NOT_FINITE, Labels, Model, warn_if_unjudged
 from scd_dl.inference.tails import report_tail
 from scd_dl.metrics import CHANCE
 from scd_dl.records import Source
@@ -47,15 +47,15 @@ class BatchModel(Model):
         require(lasts_s >= needs_s, f"{source.name or 'signal'}: {fault}")
 
     def _scan_all(
-        self, source: Source, workers: int | None, progress: Reached = None
-    ) -> Iterator[tuple[dict[str, Any], Preprocessed | None]]:
+        self, source: Source, workers: int | None, progress: Reached = None, labels: Labels | None = None
+    ) -> Iterator[dict[str, Any]]:
         name, statuses, end_s = source.name or "signal", Counter[str](), 0.0
-        for row, window in self._scan(source, None, workers):
+        for row in self._scan(source, None, workers):
             statuses[row["status"]] += 1
             end_s = row["end_s"]
             if progress:
                 progress(end_s)
-            yield row, window
+            yield row
         report_tail(name, source.duration_s - end_s, self.inputs.window_s)
         warn_if_unjudged(name, statuses)
 
@@ -65,14 +65,13 @@ class BatchModel(Model):
         starts_s: Sequence[float] | None,
         workers: int | None,
         namer: RhythmNamer | None = None,
-    ) -> Iterator[tuple[dict[str, Any], Preprocessed]]:
+        labels: Labels | None = None,
+    ) -> Iterator[dict[str, Any]]:
         self.check(source)
         every, length_s = window_starts(self.inputs.open_leads(source), self.inputs)
         return self._judge(source, every if starts_s is None else starts_s, length_s)
 
-    def _judge(
-        self, source: Source, starts_s: Sequence[float], length_s: float
-    ) -> Iterator[tuple[dict[str, Any], Preprocessed]]:
+    def _judge(self, source: Source, starts_s: Sequence[float], length_s: float) -> Iterator[dict[str, Any]]:
         leads = self.inputs.open_leads(source)
         cleaned = map(self.preprocessor(leads.fs).push, read_windows(leads, starts_s, length_s))
         windows = zip(starts_s, cleaned, strict=True)
@@ -85,7 +84,7 @@ class BatchModel(Model):
                 status = NOT_FINITE if window.status == OK and np.isnan(own).any() else window.status
                 measured = [window.measurements.get(name, math.nan) for name in self.inputs.measurements]
                 values = [source.name, start_s, start_s + length_s, *own, status, *measured]
-                yield dict(zip(columns, values, strict=True)), window
+                yield dict(zip(columns, values, strict=True))
 
 
 class TargetModel(BatchModel):

@@ -4,6 +4,7 @@ import logging
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from importlib import import_module
 from itertools import chain, islice
@@ -18,12 +19,14 @@ from torch import nn
 from scd_dl._compat import OldMember
 from scd_dl.data.inputs.base import Inputs
 from scd_dl.data.inputs.resnet import LeadInputs
+from scd_dl.data.inputs.transfer import TransferInputs
 from scd_dl.data.labelling import read_with_encoder
 from scd_dl.data.preprocessing import (
     OK,
     Preprocessed,
     Preprocessor,
     count_windows,
+    label_in_turn,
     preprocess_windows,
     read_windows,
 )
@@ -35,11 +38,11 @@ from scd_dl.inference.annotations import Annotations, Reached, annotate, join_wi
 from scd_dl.inference.arrests import RhythmNamer
 from scd_dl.inference.building import build, make_task, planned_epochs
 from scd_dl.inference.signals import as_source, check_beats, check_rate, check_samples, warn_of_wrong_rate
-from scd_dl.inference.tails import has_tail, judge_tail, report_tail
+from scd_dl.inference.tails import has_tail, judge_tail, label_tail, report_tail
 from scd_dl.models.cox import Cox
 from scd_dl.nn.pooling import class_probabilities, pool_rows
 from scd_dl.records import Recording, Source
-from scd_dl.signal.labelling import Seconds
+from scd_dl.signal.labelling import Beats, Seconds
 from scd_dl.storage import find_model, read_model
 
 __all__ = [
@@ -59,6 +62,9 @@ COLUMNS = ["record", "start_s", "end_s", "risk", "status"]
 DEFAULT_MODEL, BEATS_MODEL = "transfer-v2", "rhythm"
 NOT_FINITE = "unusable: the model gave no finite risk"
 _WINDOWS_A_BATCH = 64
+# A shorter window shows too little of the patient's usual beat, so `annotate` labels the recording instead.
+_LEAST_CONTEXT_S = 60
+Labels = list[tuple[Beats, Seconds]]
 
 
 class Model:
@@ -159,7 +165,7 @@ class Model:
         """
         source = as_source(signal, fs, record, self.leads)
         model = self.for_source(source)
-        return model._table([row for row, _ in model._scan_all(source, workers, progress)])
+        return model._table(list(model._scan_all(source, workers, progress)))
 
     def score_beats(self, beats_s: Sequence[float] | np.ndarray, record: str = "") -> pd.DataFrame:
         """Return what `score` does, from beat times (B,) in seconds."""
@@ -170,19 +176,16 @@ class Model:
     ) -> tuple[pd.DataFrame, Annotations | None]:
         """Return the table of `score`, and the beats and episodes, which beat times alone do not have.
 
-        A model that stands on the encoder runs it once for both. It reads each window on its own, so a beat
-        near the edge of a window may be labelled otherwise than by `annotate`.
+        The encoder runs once for both. It reads each window on its own, so a beat near the edge of a window
+        may be labelled otherwise than by `annotate`.
 
         Args:
             source: The recording.
             workers: As for `score`.
             progress: Is called with the time in seconds that scoring has reached.
         """
-        model, rows, labels = self.for_source(source), [], []
-        for row, window in model._scan_all(source, workers, progress):
-            rows.append(row)
-            labels += [window.labels] if window and window.labels else []
-        table = model._table(rows)
+        model, labels = self.for_source(source), Labels()
+        table = model._table(list(model._scan_all(source, workers, progress, labels)))
         if source.beats_s is not None:
             return table, None
         if labels:
@@ -202,39 +205,53 @@ class Model:
         """Yield the rows of `score` one by one, in constant memory, or only those at `starts_s`."""
         model = self.for_source(source)
         if starts_s is None:
-            return (row for row, _ in model._scan_all(source, workers))
-        return (row for row, _ in model._scan(source, starts_s, workers, model.namer()))
+            return model._scan_all(source, workers)
+        return model._scan(source, starts_s, workers, model.namer())
 
     def _scan_all(
-        self, source: Source, workers: int | None, progress: Reached = None
-    ) -> Iterator[tuple[dict[str, Any], Preprocessed | None]]:
-        """The row of every whole window, and then that of an arrest in the tail."""
+        self, source: Source, workers: int | None, progress: Reached = None, labels: Labels | None = None
+    ) -> Iterator[dict[str, Any]]:
+        """The row of every whole window, and then that of an arrest in the tail. Fills `labels` too."""
         name, window_s, namer = source.name or "signal", self.inputs.window_s, self.namer()
         statuses, end_s = Counter[str](), 0
         if count_windows(source, self.inputs.shortest_s):
             starts_s = range(0, max(count_windows(source, window_s), 1) * window_s, window_s)
-            for row, window in self._scan(source, starts_s, workers, namer):
+            for row in self._scan(source, starts_s, workers, namer, labels):
                 statuses[row["status"]] += 1
                 end_s = row["end_s"]
                 if progress:
                     progress(end_s)
-                yield row, window
-        if tail := has_tail(source, end_s) and judge_tail(source, end_s, namer, self.inputs, self.pretrained):
+                yield row
+        tail = None
+        if has_tail(source, end_s):
+            found = label_tail(source, end_s, self.pretrained, window_s)
+            tail = judge_tail(source, end_s, namer, self.inputs, found[1])
+            if labels is not None and (labels or not end_s):
+                labels.append(found)
+        if tail:
             statuses[tail["status"]] += 1
-            yield {"record": source.name, **tail}, None
+            yield {"record": source.name, **tail}
         else:
             self.check(source)
             report_tail(name, source.duration_s - end_s, window_s)
         warn_if_unjudged(name, statuses)
 
     def _scan(
-        self, source: Source, starts_s: Sequence[float], workers: int | None, namer: RhythmNamer
-    ) -> Iterator[tuple[dict[str, Any], Preprocessed]]:
+        self,
+        source: Source,
+        starts_s: Sequence[float],
+        workers: int | None,
+        namer: RhythmNamer,
+        labels: Labels | None = None,
+    ) -> Iterator[dict[str, Any]]:
         self.check(source)
         window_s: float = self.inputs.window_s
-        filled, end_s = 0, 0.0
+        filled, end_s, encoder = 0, 0.0, self._own_encoder(markers=labels is not None)
         if count_windows(source, window_s):
-            windows = preprocess_windows(source, starts_s, self.inputs, workers, self._own_encoder)
+            windows = preprocess_windows(source, starts_s, self.inputs, workers, encoder)
+            if labels is not None and source.fs and not encoder and window_s >= _LEAST_CONTEXT_S:
+                found = label_in_turn(source, starts_s, window_s, self.pretrained, workers)
+                windows = (replace(window, labels=own) for window, own in zip(windows, found, strict=True))
         else:
             window_s = source.duration_s
             whole = self.inputs.open_leads(source).samples(0, source.n_samples)
@@ -246,18 +263,29 @@ class Model:
                 samples = partial(_read_window, source, start_s, window_s)
                 row = namer.rename(row, partial(self.seconds, window, samples, source.fs))
             filled, end_s = filled + window.filled, row["end_s"]
-            yield row, window
+            if labels is not None and window.labels:
+                labels.append(window.labels)
+            yield row
         if filled:
             message = "%s: filled %d invalid samples (%.1f s)"
             log.warning(message, source.name or "signal", filled, filled / source.fs)
 
-    @property
-    def _own_encoder(self) -> PretrainedEncoder | None:
-        return self.pretrained if self.inputs.encoder else None
+    def _own_encoder(self, markers: bool) -> PretrainedEncoder | None:
+        if not self.inputs.encoder:
+            return None
+        # Any other inputs, even a subclass, may read the markers.
+        return (
+            self.pretrained
+            if markers or type(self.inputs) is not TransferInputs
+            else self.pretrained.without_markers()
+        )
 
-    def preprocessor(self, fs: float) -> Preprocessor:
-        """Return what turns one recording's windows into this model's input rows."""
-        return Preprocessor(self.inputs, fs, self._own_encoder)
+    def preprocessor(self, fs: float, markers: bool = True) -> Preprocessor:
+        """Return what turns one recording's windows into this model's input rows.
+
+        Without `markers`, the windows' `labels` may lack atrial fibrillation, QRS and QT.
+        """
+        return Preprocessor(self.inputs, fs, self._own_encoder(markers))
 
     encoder = OldMember("encoder", preprocessor, "Model.preprocessor")
 

@@ -14,10 +14,10 @@ from scd_dl.inference.annotator import Annotator, Labelled
 from scd_dl.inference.arrests import ARREST_STATUSES, READABLE
 from scd_dl.inference.model import Model, load
 from scd_dl.inference.signals import check_beats, check_rate, check_samples
-from scd_dl.inference.tails import has_tail, judge_tail, report_tail
+from scd_dl.inference.tails import has_tail, judge_tail, label_tail, report_tail
 from scd_dl.records import Source
 from scd_dl.signal.episodes import readable_beats
-from scd_dl.signal.labelling import labelled_second
+from scd_dl.signal.labelling import FRAME_S, labelled_second
 from scd_dl.signal.tachycardia import TachycardiaDetector
 
 _ONE_RISK = (
@@ -95,10 +95,11 @@ class Monitor:
         require(fs != 0 or not needs_waveform, "this model needs a waveform, not beat times")
         self.fs = 0 if fs == 0 else check_rate(fs)
         self.alarm = alarm or Alarm(self.model.threshold)
-        self._preprocessor, self._namer = self.model.preprocessor(self.fs), self.model.namer()
-        self._annotator = Annotator(self.model.pretrained, self.fs) if self.fs else None
+        self._preprocessor, self._namer = self.model.preprocessor(self.fs, markers=False), self.model.namer()
+        self._annotator = Annotator(self.model.pretrained.without_markers(), self.fs) if self.fs else None
         self._rate, self._labelled_s = TachycardiaDetector(), 0
-        self._start_s = 0
+        self._unlabelled: list[np.ndarray] = []
+        self._start_s = self._due = 0
         self._pending: list[np.ndarray] = []
         self._last_window = np.empty(0)
         self._received = 0
@@ -122,7 +123,9 @@ class Monitor:
             # A copy, because the caller may reuse its buffer.
             self._pending.append(values[:wanted].copy())
             if self._annotator:
-                events += self._rhythm_events(self._annotator, self._annotator.feed(values[:wanted]))
+                self._unlabelled.append(self._pending[-1])
+                if complete or self._received >= self._due:
+                    events += self._label(self._annotator)
             values = values[wanted:]
             if complete:
                 events += self._close_window(self.model.inputs.window_s)
@@ -134,17 +137,30 @@ class Monitor:
         if not self._annotator:
             report_tail("stream", self._last_beat_s - self._start_s, inputs.window_s)
             return []
-        events = self._rhythm_events(self._annotator, self._annotator.finish())
+        events = self._label(self._annotator) + self._rhythm_events(self._annotator, self._annotator.finish())
         if self._start_s == 0 and self._received >= first_sample(inputs.shortest_s, self.fs):
             return events + self._close_window(self._received / self.fs)
         held = np.concatenate([self._last_window, *self._pending])
         first = self._received - len(held)
         source = Source("", "stream", self.fs, self._received, lambda a, b: held[a - first : b - first])
-        start_s, encoder = self._start_s, self._annotator.encoder
-        if row := has_tail(source, start_s) and judge_tail(source, start_s, self._namer, inputs, encoder):
-            self._start_s = row["end_s"]
-            return [*events, _window_event(row)]
+        if has_tail(source, start_s := self._start_s):
+            _, seconds = label_tail(source, start_s, self._annotator.encoder, inputs.window_s)
+            if row := judge_tail(source, start_s, self._namer, inputs, seconds):
+                self._start_s = row["end_s"]
+                return [*events, _window_event(row)]
         report_tail("stream", source.duration_s - start_s, inputs.window_s)
+        return events
+
+    def _label(self, annotator: Annotator) -> list[Event]:
+        """Label the samples that have waited, and let the next ones wait for as long as no event can be due.
+
+        An arrest takes seconds to confirm, and the encoder labels five seconds nearly as fast as one.
+        """
+        samples, self._unlabelled = np.concatenate([np.empty(0), *self._unlabelled]), []
+        events = self._rhythm_events(annotator, annotator.feed(samples))
+        # A beat's time may lie a little before the second that holds its frame.
+        rate_s = labelled_second(self._rate.calm_until_s(self._labelled_s - FRAME_S))
+        self._due = annotator.samples_for(min(self._labelled_s + annotator.detector.calm_s, int(rate_s)))
         return events
 
     def _rhythm_events(self, annotator: Annotator, parts: list[Labelled]) -> list[Event]:

@@ -126,7 +126,7 @@ class SurvivalModel(BatchModel):
         start_s, end_s = entry.span if entry else (0, math.inf)
         starts_s, length_s = window_starts(leads, self.inputs, start_s, end_s, minutes)
         require(starts_s, f"{source.name}: its excerpt is shorter than a window")
-        return [row | who for row, _ in self._judge(source, starts_s, length_s)]
+        return [row | who for row in self._judge(source, starts_s, length_s)]
 
     def _people(self, rows: list[dict[str, Any]], name: str) -> pd.DataFrame:
         windows = pd.DataFrame(rows)

@@ -23,9 +23,14 @@ def has_tail(source: Source, start_s: int) -> bool:
 
 
 def label_tail(
-    source: Source, start_s: int, past_s: int, encoder: PretrainedEncoder
+    source: Source, start_s: int, encoder: PretrainedEncoder, window_s: int = PAST_S
 ) -> tuple[Beats, Seconds]:
-    """Label a recording from `start_s` to its end. The `past_s` before that show the patient's usual beat."""
+    """Label a recording that `has_tail` from `start_s` to its end.
+
+    The seconds before that show the patient's usual beat. At most a window of them is read, as a stream keeps
+    no more.
+    """
+    past_s = min(start_s, window_s, PAST_S)
     samples = source.samples(first_sample(start_s - past_s, source.fs), source.n_samples)
     [rest] = read_with_encoder([samples], source.fs, source.duration_s - start_s + past_s, encoder)
     beats = rest.beats[rest.beats.times_s >= past_s]
@@ -33,18 +38,17 @@ def label_tail(
 
 
 def judge_tail(
-    source: Source, start_s: int, namer: RhythmNamer, inputs: Inputs, encoder: PretrainedEncoder
+    source: Source, start_s: int, namer: RhythmNamer, inputs: Inputs, seconds: Seconds
 ) -> dict[str, Any] | None:
     """Return a row with no risk for the rest of a recording if it holds an arrest, and otherwise None.
 
     Args:
-        source: One that `has_tail`. At most one window before `start_s` is read, as a stream keeps no more.
+        source: One that `has_tail`.
         start_s: The end of its last whole window.
         namer: What has followed the windows up to there.
         inputs: The settings of the model that scored them.
-        encoder: What labels the rhythm.
+        seconds: What `label_tail` found.
     """
-    _, seconds = label_tail(source, start_s, min(start_s, inputs.window_s, PAST_S), encoder)
     if not (status := namer.name_tail(seconds)):
         return None
     row = {"start_s": start_s, "end_s": source.duration_s, "risk": math.nan, "status": status}

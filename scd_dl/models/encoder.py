@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from copy import deepcopy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -22,6 +22,7 @@ RHYTHMS = ("other", "vt", "vf")
 # S and V beats are rare, and count for more in the loss.
 _KIND_WEIGHTS = (1.0, 2.0, 1.5)
 _SCALE_PAST_S = 8
+_FEW_VALUES = 1 << 16
 
 
 class Frames(NamedTuple):
@@ -99,6 +100,30 @@ class _Convolution(nn.Sequential):
         )
 
 
+class _Fused(nn.Module):
+    """A trained `_Convolution`, with its batch norm folded into its weights."""
+
+    matrix: Tensor
+
+    def __init__(self, convolution: nn.Conv2d, norm: nn.BatchNorm2d) -> None:
+        super().__init__()
+        self.convolution = nn.utils.fuse_conv_bn_eval(convolution, norm)
+        self.register_buffer(
+            "matrix", self.convolution.weight[:, :, 0].permute(2, 1, 0).flatten(0, 1).contiguous(), False
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        layer: Any = self.convolution
+        if torch.compiler.is_exporting() or len(x) > 1 or x.numel() > _FEW_VALUES:
+            return layer(x).relu_()
+        # For the few seconds of a stream, torch takes longer to set up a convolution than to run it.
+        size, stride, gap, pad = layer.kernel_size[1], layer.stride[1], layer.dilation[1], layer.padding[1]
+        x = functional.pad(x, (pad, pad)) if pad else x
+        count, (_, channel, _, step) = (x.shape[3] - gap * (size - 1) - 1) // stride + 1, x.stride()
+        taps = x.as_strided((count, size, x.shape[1]), (stride * step, gap * step, channel)).flatten(1)
+        return torch.addmm(layer.bias, taps, self.matrix).relu_().view(1, 1, count, -1).permute(0, 3, 1, 2)
+
+
 class _Residual(nn.Module):
     def __init__(self, width: int, dilation: int, causal: bool = False, size: int = 3) -> None:
         super().__init__()
@@ -125,7 +150,7 @@ class ECGEncoder(nn.Module):
         torch.Size([2, 8, 160])
     """
 
-    _usual_past_s, _last_taps = 14, 3
+    _usual_past_s, _context_past_s, _last_taps = 14, 8, 3
 
     def __init__(self, width: int = 64) -> None:
         super().__init__()
@@ -164,10 +189,25 @@ class ECGEncoder(nn.Module):
         """
         return self.describe(self.clean(x))
 
-    def describe(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the `layers` of signals that are `clean`."""
-        samples = normalise(x).to(self.head.weight.dtype)
-        shape = self.shape(samples.unflatten(2, (-1, 4)).permute(0, 3, 1, 2))
+    def _shape(self, x: Tensor, known: Tensor | None) -> Tensor:
+        samples = normalise(x).to(self.head.weight.dtype).unflatten(2, (-1, 4))
+        if known is None:
+            return self.shape(samples.permute(0, 3, 1, 2))
+        # The last known second is read again, because the first new frames look into it.
+        new = self.shape(samples[:, :, 2 * (known.shape[1] - FRAMES_A_SECOND) :].permute(0, 3, 1, 2))
+        return torch.cat([known[:, None], new.permute(0, 2, 3, 1)[:, :, FRAMES_A_SECOND:]], 2).permute(
+            0, 3, 1, 2
+        )
+
+    def describe(self, x: Tensor, first_s: int = 0, known: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Return the `layers` of signals that are `clean`.
+
+        Args:
+            x: The signals (B, N).
+            first_s: The first second to describe. Those before it serve only as its past.
+            known: The first layer (B, 16 S, width) of the first S seconds, if a stream has kept it.
+        """
+        shape, context_s = self._shape(x, known), max(0, first_s - self._context_past_s)
         gate = self.gate(shape).sigmoid()
 
         def recent(values: Tensor) -> Tensor:
@@ -175,9 +215,11 @@ class ECGEncoder(nn.Module):
             return _trailing_sum(functional.pad(seconds, (1, -1)), self._usual_past_s - 1)[:, :, None]
 
         usual = recent(gate * shape) / (recent(gate) + 0.02)
-        usual = usual.contiguous(memory_format=torch.channels_last)
+        usual = _after(usual, context_s).contiguous(memory_format=torch.channels_last)
+        shape = _after(shape, context_s * FRAMES_A_SECOND)
         x = shape + self.contrast((shape - _repeat(usual, FRAMES_A_SECOND)).abs())
         x = self.merge(x + _repeat(self.context(x), 4))
+        shape, x = (_after(layer, (first_s - context_s) * FRAMES_A_SECOND) for layer in (shape, x))
         return shape.permute(0, 2, 3, 1).flatten(1, 2), x.permute(0, 2, 3, 1).flatten(1, 2)
 
     def features(self, x: Tensor) -> Tensor:
@@ -187,17 +229,22 @@ class ECGEncoder(nn.Module):
     def frozen(self) -> "ECGEncoder":
         """A faster copy for inference only, with each batch norm folded into its convolution."""
         copy = deepcopy(self).eval().requires_grad_(False)
-        for block in [module for module in copy.modules() if isinstance(module, _Convolution)]:
-            block[0], block[1] = nn.utils.fuse_conv_bn_eval(block[0], block[1]), nn.Identity()  # type: ignore[arg-type, type-var]
+        for name, block in list(copy.named_modules()):
+            if isinstance(block, _Convolution):
+                copy.set_submodule(name, _Fused(block[0], block[1]))  # type: ignore[arg-type]
         return copy.to(memory_format=torch.channels_last)
 
-    def label(self, features: Tensor) -> Tensor:
-        """Logits (B, 8, T) of `features`, laid out as `Frames.split` reads them."""
+    def label(self, features: Tensor, markers: bool = True) -> Tensor:
+        """Logits (B, 8, T) of `features`, as `Frames.split` reads them. This encoder has no `markers`."""
         return self.head(features).transpose(1, 2)
 
     def forward(self, x: Tensor) -> Tensor:
         """Signals (B, N) of a whole number of seconds to logits (B, C, N / 8), as `label` lays them out."""
         return self.label(self.features(x))
+
+
+def _after(x: Tensor, steps: int) -> Tensor:
+    return x[..., steps:] if steps else x
 
 
 def _repeat(x: Tensor, times: int) -> Tensor:

@@ -99,7 +99,7 @@ class ECGEncoderV2(ECGEncoder):
         torch.Size([2, 13, 160])
     """
 
-    _usual_past_s, _last_taps = 12, 2
+    _usual_past_s, _context_past_s, _last_taps = 12, 6, 2
     taps: Tensor
     usual_ms: Tensor
 
@@ -124,11 +124,17 @@ class ECGEncoderV2(ECGEncoder):
             x = functional.pad(at_least_float32(x)[:, None], (_FILTER_REACH,) * 2, mode="replicate")
             return functional.conv1d(x, self.taps.to(x.dtype), stride=SAMPLES_A_FRAME).mT.flatten(1)
 
-    def label(self, features: Tensor) -> Tensor:
-        """Return (B, 13, T): logits as `Frames.split` and `Markers.split` read them, and the durations."""
+    def label(self, features: Tensor, markers: bool = True) -> Tensor:
+        """Return (B, 13, T): logits as `Frames.split` and `Markers.split` read them, and the durations.
+
+        Without `markers`, which cost a tenth of the work, those channels say that nothing was seen.
+        """
         with full_precision(features):
             features = features.to(self.head.weight.dtype)
-            frames, waves = self.head(features).mT, self.waves(features).mT
+            frames = self.head(features).mT
+            if not markers:
+                return functional.pad(frames, (0, 0, 0, 5), value=-torch.inf)
+            waves = self.waves(features).mT
             intervals = recent_intervals(at_least_float32(frames[:, 0].detach()).sigmoid())
             seconds = features.unflatten(1, (-1, FRAMES_A_SECOND)).mean(2)
             seconds = functional.dropout(seconds, 0.3, self.training)

@@ -87,6 +87,17 @@ class ArrestDetector:
         recent = sum(vt + vf for vt, vf, _ in list(self._recent)[-3:])
         return self.kind is not None or recent > 0.5 or self._quiet > 1
 
+    @property
+    def calm_s(self) -> int:
+        """How many of the next seconds cannot hold a `Change`, whatever they show."""
+        if self.kind:
+            return 0
+        chances = [vt + vf for vt, vf, _ in self._recent]
+        # The margin covers rounding, and the lower threshold serves both encoders.
+        enough = _CONFIRM_S * min(_SURE, _ROBUST_SURE) - 0.01
+        ventricular = next(more for more in range(1, _CONFIRM_S + 1) if sum(chances[more:]) + more >= enough)
+        return max(0, min(ventricular, _ASYSTOLE_S - self._quiet) - 1)
+
     def push(self, seconds: Seconds) -> tuple[np.ndarray, list[Change]]:
         """Take the next seconds, and return the `State` of each and what changed in them."""
         states, changes, self._robust = [], [], seconds.af is not None

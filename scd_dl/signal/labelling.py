@@ -88,14 +88,15 @@ def hold_gaps(x: np.ndarray, last: float = 0.0) -> np.ndarray:
 
 def dead_seconds(x: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """For each stretch of finite `x` (N,) that `edges` (S + 1,) bound, whether it has no patient in it."""
-    pieces = np.lib.stride_tricks.sliding_window_view(x, np.diff(edges).min())[edges[:-1]]
-    steps = np.abs(np.diff(pieces, axis=1))
+    size = (edges[1:] - edges[:-1]).min()
+    pieces = np.lib.stride_tricks.sliding_window_view(x, size)[edges[:-1]]
+    steps, wobble = pieces[:, 1:] - pieces[:, :-1], pieces - pieces.mean(1, keepdims=True)
     # A lead that jumps to a rail has a large swing, but stands still on either side of the jump.
-    dead = np.count_nonzero(steps, axis=1) < 0.04 * pieces.shape[1]
+    dead = (steps != 0).sum(1) < 0.04 * size
     # A converter's own noise spans a few steps and is white, where even a still patient drifts.
-    white = np.flatnonzero(np.einsum("ij,ij->i", steps, steps) > 1.4 * pieces.shape[1] * pieces.var(1))
-    smallest = np.where(steps[white] > 0, steps[white], np.inf).min(1)
-    dead[white] |= np.ptp(pieces[white], axis=1) <= _DEAD_STEPS * smallest
+    if (white := np.einsum("ij,ij->i", steps, steps) > 1.4 * np.einsum("ij,ij->i", wobble, wobble)).any():
+        smallest = np.where(steps[white] != 0, np.abs(steps[white]), np.inf).min(1)
+        dead[white] |= np.ptp(pieces[white], axis=1) <= _DEAD_STEPS * smallest
     return dead
 
 
@@ -117,7 +118,7 @@ def pick_beats(probabilities: np.ndarray) -> Beats:
 
 def without_flat_t_waves(beats: Beats, signal: np.ndarray) -> Beats:
     """Withdraw the QT that an encoder guesses where `signal` (N,), at 128 Hz, has no T wave to end it."""
-    if beats.durations_ms is None:
+    if beats.durations_ms is None or np.isnan(beats.durations_ms).all():
         return beats
     qrs_s, qt_s = np.nan_to_num(beats.durations_ms.T) / 1000
 
@@ -161,6 +162,14 @@ def summarise_seconds(
     # Hum that dwarfs the ECG can take as few values as a converter's last bits do.
     humming = np.convolve(counts * (hum > swing), [1, 1])[:-1] > 0
     return Seconds(vt, vf, usable, counts, swing, pieces.mean(1), dead & ~humming, af[0], hum)
+
+
+def beats_and_seconds(
+    probabilities: np.ndarray, signal: np.ndarray, dead: np.ndarray, unfiltered: np.ndarray
+) -> tuple[Beats, Seconds]:
+    """Return the beats and the seconds of one stretch, from what `summarise_seconds` takes."""
+    beats = without_flat_t_waves(pick_beats(probabilities), signal)
+    return beats, summarise_seconds(probabilities, beats, signal, dead, unfiltered)
 
 
 def match_beats(found_s: np.ndarray, true_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

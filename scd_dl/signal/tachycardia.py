@@ -1,5 +1,6 @@
 """Following the heart rate beat by beat, to find where it stays fast."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,17 @@ class TachycardiaDetector:
         self._earlier_s = np.full(_INTERVALS, -np.inf)
         self._start_s = self._end_s = -np.inf
         self._beats, self._under_way = 0, False
+
+    def calm_until_s(self, now_s: float) -> float:
+        """Return a time before which nothing can change, if the beats before `now_s` have all been pushed."""
+        if self._under_way:
+            return self._end_s + _BRIDGE_S
+        if now_s <= self._end_s + _BRIDGE_S:
+            return self._start_s + SUSTAINED_S
+        # A new episode starts at a short interval among the eight before its first fast beat.
+        times_s = self._earlier_s[self._earlier_s > now_s - _INTERVALS * _SHORT_S].tolist()
+        starts_s = (a for a, b in pairwise([*times_s, now_s]) if b - a < _SHORT_S)
+        return next(starts_s, now_s) + SUSTAINED_S
 
     def push(self, beats_s: np.ndarray) -> list[RateChange]:
         """Take the times (B,) of the next beats, and return what changed at them."""
