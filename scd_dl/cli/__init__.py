@@ -29,6 +29,7 @@ class _Messages(logging.Handler):
 
 
 _MESSAGES = _Messages()
+_EVALUATING = ("crossval", "evaluate", "audit", "reproduce")
 
 
 def _keep_freed_memory() -> None:
@@ -39,12 +40,12 @@ def _keep_freed_memory() -> None:
             mallopt(option, megabytes << 20)
 
 
-def _import_torch_stack() -> None:
+def _import_torch_stack(module: str = "inference") -> None:
     """The garbage collector would spend seconds, now and at exit, searching what these imports create."""
     if "torch" not in sys.modules and gc.isenabled():
         _keep_freed_memory()
         with uncollected():
-            importlib.import_module("scd_dl.inference")
+            importlib.import_module(f"scd_dl.{module}")
             gc.freeze()
 
 
@@ -55,7 +56,7 @@ def _run(argv: list[str]) -> int:
         _import_torch_stack()
         import_own(module)
     if argv and argv[0] in TRAINER_COMMANDS:
-        _import_torch_stack()
+        _import_torch_stack("cli.trainer")
         from scd_dl.cli.trainer import run_trainer
 
         run_trainer(argv)
@@ -71,7 +72,7 @@ def _run(argv: list[str]) -> int:
         args.config, *later = args.config or ["sae"]
         args.overrides = [f"--config={name}" for name in later] + overrides
     if args.command != "download":
-        _import_torch_stack()
+        _import_torch_stack("evaluation" if args.command in _EVALUATING else "inference")
     from scd_dl.cli import commands
 
     return getattr(commands, args.command)(args) or 0

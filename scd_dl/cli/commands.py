@@ -209,7 +209,10 @@ def crossval(args: Namespace) -> None:
     repeats = (10 if args.protocol == "55/45" else 1) if args.repeats is None else args.repeats
     protocol = evaluation.Protocol(args.protocol, args.folds, repeats)
     experiment = _experiment(args.config, args.overrides)
-    if results := evaluation.crossval(experiment, args.out, protocol, args.job, args.overwrite):
+    results = evaluation.crossval(
+        experiment, args.out, protocol, args.job, args.overwrite, parallel=args.parallel
+    )
+    if results:
         _print_metrics(results, args.out)
 
 

@@ -74,12 +74,19 @@ def in_order(
             break
     else:
         return
+    yield from in_processes(job, items, min(workers, count - done))
+
+
+def in_processes(
+    job: Callable[[Item], Result], items: Iterable[Item], workers: int, threads: int = 1
+) -> Iterator[Result]:
+    """As `in_order`, with so many processes from the start, each of which may use so many `threads`."""
     from joblib import Parallel, delayed, parallel_config
 
     place = os.getcwd(), {name: value for name, value in os.environ.items() if name.startswith("SCD_DL_")}  # noqa: PTH109
     start = {"initializer": _import_all, "initargs": (dict(OWN_MODULES),)}
-    with parallel_config("loky", inner_max_num_threads=1, idle_worker_timeout=10, **start):
-        pool = Parallel(min(workers, count - done), return_as="generator", batch_size=1, max_nbytes=None)
+    with parallel_config("loky", inner_max_num_threads=threads, idle_worker_timeout=10, **start):
+        pool = Parallel(workers, return_as="generator", batch_size=1, max_nbytes=None)
     for outcome in pool(delayed(_run)(job, item, *place) for item in items):
         if isinstance(outcome, ScdError | OSError):
             raise outcome

@@ -102,6 +102,7 @@ def crossval(
     job: int | None = None,
     overwrite: bool = False,
     store: str | Path | None = None,
+    parallel: int | None = None,
 ) -> dict[str, Any] | None:
     """Cross-validate a method, and write its metrics, predictions and report.
 
@@ -112,11 +113,14 @@ def crossval(
         job: Fit only the fold with this number, as one job of an array.
         overwrite: Discard what `out` holds, and fit every fold (or that job's) again.
         store: A folder of folds that several runs may share.
+        parallel: How many folds to fit side by side. By default there is one a GPU, or one for every two
+            cores once the first fold has shown that this saves time.
 
     Returns:
         The content of metrics.json, or None while the folds of other jobs are still missing.
     """
     protocol = protocol or Protocol()
+    require(parallel is None or parallel > 0, f"--parallel must be at least 1, not {parallel}")
     data = prepared(experiment, protocol)
     units = protocol.units(data)
     folds = protocol.plan(units)
@@ -146,5 +150,5 @@ def crossval(
             log.info("job %d is done; the results will be written by the last of jobs %s", job, missing)
             return None
         workspace = Workspace(out, run, store=store)  # The other jobs' folds are read, not fitted again.
-    predictions = workspace.crossval(experiment, data, protocol, experiment.name)
+    predictions = workspace.crossval(experiment, data, protocol, experiment.name, parallel)
     return write_results(workspace.folder, run, data, predictions)

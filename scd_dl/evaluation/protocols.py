@@ -161,7 +161,9 @@ def _fold_logger(logger: Any, name: str) -> Any:
     return deepcopy(logger)
 
 
-def fit_fold(experiment: Experiment, data: CohortData, fold: Fold) -> tuple[BaseTask, Trainer]:
+def fit_fold(
+    experiment: Experiment, data: CohortData, fold: Fold, gpu: int | None = None
+) -> tuple[BaseTask, Trainer]:
     """Return the task and its trainer, after training on people outside `fold.test` on one device.
 
     As in `fit`, some of them are kept for validation, unless neither the task nor the config has a use for
@@ -187,7 +189,7 @@ def fit_fold(experiment: Experiment, data: CohortData, fold: Fold) -> tuple[Base
         "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
         "enable_progress_bar": any(isinstance(callback, ProgressBar) for callback in callbacks),
         "max_epochs": epoch_limit(task, given),
-        **{"devices": 1, "num_nodes": 1, "strategy": "auto"},
+        **{"devices": 1 if gpu is None else [gpu], "num_nodes": 1, "strategy": "auto"},
         # Under SLURM, Lightning would otherwise take each job of an array for a rank of one training run.
         "plugins": [LightningEnvironment()],
     }

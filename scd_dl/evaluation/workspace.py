@@ -3,9 +3,12 @@
 import json
 import logging
 import shutil
+import time
 from dataclasses import asdict, replace
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
+from pickle import PicklingError
 from typing import Any
 
 import pandas as pd
@@ -13,8 +16,10 @@ import pandas as pd
 from scd_dl import __version__
 from scd_dl.data import CohortData
 from scd_dl.data.cache import CACHE_VERSION
+from scd_dl.data.parallel import in_processes
 from scd_dl.data.source_hash import code_digest
 from scd_dl.errors import require
+from scd_dl.evaluation.lanes import plan_lanes
 from scd_dl.evaluation.protocols import Fold, Protocol, fit_fold, predict_fold, predict_windows
 from scd_dl.files import digest, write_file, write_json
 from scd_dl.metrics import TRUTH
@@ -125,12 +130,42 @@ class Workspace:
         return self._keep(path, predict_windows(fitted, data, windows, fold))
 
     def crossval(
-        self, experiment: Experiment, data: CohortData, protocol: Protocol, title: str
+        self,
+        experiment: Experiment,
+        data: CohortData,
+        protocol: Protocol,
+        title: str,
+        parallel: int | None = None,
     ) -> pd.DataFrame:
-        """Return the predictions of every fold."""
-        units = protocol.units(data)
-        tables = [self.fold(experiment, units, fold, title) for fold in protocol.plan(units)]
-        return pd.concat(tables, ignore_index=True)
+        """Return the predictions of every fold. `parallel` is as in `crossval`."""
+        units, fold_s = protocol.units(data), 0.0
+        folds = protocol.plan(units)
+        paths = [self._path(experiment, units, fold) for fold in folds]
+        left = [(fold, path) for fold, path in zip(folds, paths, strict=True) if self._kept(path) is None]
+        while left and not (
+            lanes := plan_lanes(experiment.trainer.get("accelerator", "auto"), len(left), fold_s, parallel)
+        ):
+            began = time.monotonic()
+            self.fold(experiment, units, left.pop(0)[0], title)
+            fold_s = time.monotonic() - began
+        if left:
+            log.info("%s: %d folds, %d at a time", title, len(left), len(lanes))
+            job = partial(self._fit_lane, self._here(experiment), units)
+            shares = [(lane.gpu, left[k :: len(lanes)]) for k, lane in enumerate(lanes)]
+            try:
+                self._fresh.update(*in_processes(job, shares, len(lanes), lanes[0].threads))
+            except PicklingError:
+                log.warning("%s: its settings cannot be sent to another process, so folds take turns", title)
+        return pd.concat([self.fold(experiment, units, fold, title) for fold in folds], ignore_index=True)
+
+    def _fit_lane(
+        self, experiment: Experiment, data: CohortData, share: tuple[int | None, list[tuple[Fold, Path]]]
+    ) -> list[Path]:
+        """Each fold is kept as it ends, so an interrupted run loses only those that are under way."""
+        gpu, folds = share
+        for fold, path in folds:
+            self._keep(path, predict_fold(experiment, data, fold, fit_fold(experiment, data, fold, gpu)))
+        return [path for _, path in folds]
 
 
 def _rows(windows: pd.DataFrame) -> int:

@@ -1,14 +1,19 @@
 """Fitting logistic regressions: on weighted features, and on scores in order to calibrate them."""
 
+from functools import cache
+
 import numpy as np
 import torch
 from scipy.optimize import minimize
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from scd_dl.models.linear import Calibrated
 from scd_dl.nn.scaling import Standardise
+
+_thread_pools = cache(ThreadpoolController)
 
 
 def standardise(scaler: Standardise, x: Tensor, weight: np.ndarray) -> np.ndarray:
@@ -51,7 +56,9 @@ def fit_logistic(
 def fit_line(network: Calibrated, scores: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Platt scaling: set the network's line, and return the risks that it gives `scores` (N,)."""
     spread = scores.std() or 1.0
-    model = LogisticRegression().fit(scores[:, None] / spread, labels)
+    # Once woken, the threads of BLAS spin on the cores that torch needs for the next epoch.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        model = LogisticRegression().fit(scores[:, None] / spread, labels)
     slope, intercept = model.coef_[0, 0] / spread, model.intercept_[0]
     if slope < 0.05 / spread:
         # With no signal the fitted slope can be negative, which would turn the ranking upside down.

@@ -49,16 +49,23 @@ class ClassDictionaries(nn.Module):
     def dictionaries(self) -> Tensor:
         return nn.functional.normalize(self.atoms, dim=-1)
 
-    def code(self, x: Tensor, atoms: Tensor, max_atoms: int | None = None) -> tuple[Tensor, Tensor]:
-        """Return the coefficients (B, k) and reconstructions (B, n) of beats (B, n) by one dictionary."""
+    def code(
+        self, x: Tensor, atoms: Tensor, max_atoms: int | None = None, fixed: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """Return the coefficients (B, k) and reconstructions (B, n) of beats (B, n) by one dictionary.
+
+        If the coefficients are `fixed`, no gradient passes through them.
+        """
         indices, weights = omp_sparse(x, atoms, max_atoms or self.max_atoms, self.tolerance, error=self.error)
+        weights = weights.detach() if fixed else weights
         dense = weights.new_zeros(x.shape[0], len(atoms)).scatter_add(1, indices, weights)
         return weights, dense @ atoms.to(dense.dtype)
 
     def forward(self, x: Tensor) -> Tensor:
         costs = []
         for atoms in self.dictionaries().unbind():
-            weights, rebuilt = self.code(x, atoms)
+            # The coefficients minimise the residual, so its gradient through them is zero.
+            weights, rebuilt = self.code(x, atoms, fixed=self.rule == "residual")
             residual = ((x - rebuilt).square().sum(1) + 1e-8).sqrt()
             costs.append(residual if self.rule == "residual" else weights.abs().sum(1) + 1e-8)
         return -self.sharpness * torch.stack(costs, 1).log()
