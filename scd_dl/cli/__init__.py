@@ -1,6 +1,5 @@
 """The `scd-dl` and `lightning` commands. Nothing heavy is imported until a command needs it."""
 
-import ctypes
 import gc
 import importlib
 import io
@@ -13,7 +12,7 @@ from collections.abc import Sequence
 
 from scd_dl.cli.parser import TRAINER_COMMANDS, add_import, make_parser
 from scd_dl.errors import ScdError
-from scd_dl.garbage import uncollected
+from scd_dl.garbage import keep_freed_memory, uncollected
 from scd_dl.registry import import_own
 
 
@@ -32,18 +31,10 @@ _MESSAGES = _Messages()
 _EVALUATING = ("crossval", "evaluate", "audit", "reproduce")
 
 
-def _keep_freed_memory() -> None:
-    """glibc would hand each batch's tensors back to the system, which then has to zero their pages again."""
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
-        for option, megabytes in ((trim_threshold, 256), (top_pad, 64), (mmap_threshold, 32)):
-            mallopt(option, megabytes << 20)
-
-
 def _import_torch_stack(module: str = "inference") -> None:
     """The garbage collector would spend seconds, now and at exit, searching what these imports create."""
     if "torch" not in sys.modules and gc.isenabled():
-        _keep_freed_memory()
+        keep_freed_memory()
         with uncollected():
             importlib.import_module(f"scd_dl.{module}")
             gc.freeze()

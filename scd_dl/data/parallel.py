@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 from scd_dl._compat import old_names
 from scd_dl.errors import ScdError
+from scd_dl.garbage import keep_freed_memory
 from scd_dl.nn._runtime import thread_pool
 from scd_dl.registry import OWN_MODULES, import_own
 
@@ -35,7 +36,8 @@ def _worth_processes(spent_s: float, done: int, left: int) -> bool:
     return left > 1 and spent_s > 0.5 and spent_s / max(done, 1) * left > 3 * _START_S
 
 
-def _import_all(modules: dict[str, str]) -> None:
+def _start_worker(modules: dict[str, str]) -> None:
+    keep_freed_memory()
     for name, folder in modules.items():
         import_own(name, folder)
 
@@ -84,7 +86,7 @@ def in_processes(
     from joblib import Parallel, delayed, parallel_config
 
     place = os.getcwd(), {name: value for name, value in os.environ.items() if name.startswith("SCD_DL_")}  # noqa: PTH109
-    start = {"initializer": _import_all, "initargs": (dict(OWN_MODULES),)}
+    start = {"initializer": _start_worker, "initargs": (dict(OWN_MODULES),)}
     with parallel_config("loky", inner_max_num_threads=threads, idle_worker_timeout=10, **start):
         pool = Parallel(workers, return_as="generator", batch_size=1, max_nbytes=None)
     for outcome in pool(delayed(_run)(job, item, *place) for item in items):

@@ -33,10 +33,10 @@ def pursue(
     """`pursuit._pursue`, a signal at a time. Fills the last three arguments, which start as zeros."""
     atoms, most = len(gram), indices.shape[1]
     # Rows whose length is a power of two would compete for the same places in the cache.
-    basis = np.empty((most, atoms + 8))
+    basis = np.zeros((most, atoms + 8))
+    zeros = most - 1  # The last atom needs no row.
     weights, scales = np.empty(most), np.empty(most)
     left = np.empty(atoms)
-    bits = left.view(np.int64)
     low = 1
     while low < atoms:
         low = 2 * low + 1
@@ -44,12 +44,13 @@ def pursue(
     for signal in range(len(correlations)):
         for atom in range(atoms):
             left[atom] = correlations[signal, atom]
-        remaining, used = excess[signal], 0
+        remaining, used, weight, latest = excess[signal], 0, 0.0, zeros
         while remaining > 0:
             # With the atom's number in the lowest bits, one integer maximum is a vectorised arg max.
             key = 0
             for atom in range(atoms):
-                key = max(key, (bits[atom] & high) | (low - atom))
+                left[atom] = value = left[atom] - weight * basis[latest, atom]
+                key = max(key, (np.float64(value).view(np.int64) & high) | (low - atom))
             best = low - (key & low)
             pivot = gram[best, best]
             for i in range(used):
@@ -60,25 +61,24 @@ def pursue(
             weight = left[best] * scale
             indices[signal, used], weights[used], scales[used] = best, weight, scale
             remaining -= weight**2
-            earlier, used = used, used + 1
+            latest, used = used, used + 1
             if used == most:
                 break
-            row, start = basis[earlier], gram[best]
+            # Four rows a pass, because storing the sum is what costs. The first takes those left over.
+            row, start, odd = basis[latest], gram[best], latest % 4
+            a, b, c = (
+                basis[0 if odd > 0 else zeros],
+                basis[1 if odd > 1 else zeros],
+                basis[2 if odd > 2 else zeros],
+            )
+            wa, wb, wc = scale * a[best], scale * b[best], scale * c[best]
             for atom in range(atoms):
-                row[atom] = scale * start[atom]
-            # Four rows a pass, because storing the sum is what costs.
-            for i in range(0, earlier - 3, 4):
+                row[atom] = scale * start[atom] - wa * a[atom] - wb * b[atom] - wc * c[atom]
+            for i in range(odd, latest, 4):
                 a, b, c, d = basis[i], basis[i + 1], basis[i + 2], basis[i + 3]
                 wa, wb, wc, wd = scale * a[best], scale * b[best], scale * c[best], scale * d[best]
                 for atom in range(atoms):
                     row[atom] -= wa * a[atom] + wb * b[atom] + wc * c[atom] + wd * d[atom]
-            for i in range(earlier - earlier % 4, earlier):
-                a = basis[i]
-                wa = scale * a[best]
-                for atom in range(atoms):
-                    row[atom] -= wa * a[atom]
-            for atom in range(atoms):
-                left[atom] -= weight * row[atom]
         for i in range(used - 1, -1, -1):
             total = weights[i]
             for j in range(i + 1, used):

@@ -160,9 +160,8 @@ def _code(
             for result, found in zip(results, code_chunk(torch.from_numpy(chunk)), strict=True):
                 result[...] = found.numpy()
 
-        in_threads(
-            work, (x, indices, coefficients, counts), max(1, CACHED_VALUES // (x.shape[1] + 2 * len(atoms)))
-        )
+        step = max(1, CACHED_VALUES // (x.shape[1] + 2 * len(atoms)))
+        in_threads(work, (x, indices, coefficients, counts), step)
         return indices, coefficients, counts
     # Unlike the compiled kernel, torch keeps a basis for every signal.
     step = rows_at_once(x, x.shape[1] + len(atoms) * most)
