@@ -22,7 +22,7 @@ RHYTHMS = ("other", "vt", "vf")
 # S and V beats are rare, and count for more in the loss.
 _KIND_WEIGHTS = (1.0, 2.0, 1.5)
 _SCALE_PAST_S = 8
-_FEW_VALUES = 1 << 16
+_FEW_VALUES = 20_000
 
 
 class Frames(NamedTuple):

@@ -20,6 +20,7 @@ from scd_dl.data import (
     ImageInputs,
     Selection,
     TrendInputs,
+    batches,
     cache,
     parallel,
     prepare,
@@ -28,6 +29,7 @@ from scd_dl.data.batches import Windows, WindowSampler
 from scd_dl.data.inputs.fusion import band_features
 from scd_dl.data.preprocessing import Preprocessor, first_sample
 from scd_dl.models.hrv import HRV_FEATURES
+from scd_dl.records import open_recording
 from scd_dl.signal import beat_window
 from scd_dl.simulation.people import Simulation, simulate_cohort, simulate_ecg, write_wfdb
 
@@ -295,3 +297,27 @@ def test_views_of_an_unusable_window_are_not_trained_on(tmp_path):
 @given(st.integers(1, 10**7))
 def test_an_onset_on_a_sample_leaves_that_sample_out(sample):
     assert first_sample(round(sample / 360, 6), 360) == sample
+
+
+def test_rows_from_memory_are_those_from_the_cache(cohort, monkeypatch):
+    data, chosen = CohortData(BeatInputs(), cohort), np.array([0, 1, 5, 2, 2])
+    held = data.dataset("train")
+    expected = held[chosen].x.clone()
+    held[chosen].x.zero_()
+    monkeypatch.setattr(batches, "_MOST_HELD", 0)
+    assert torch.equal(data.dataset("train")[chosen].x, expected)
+    monkeypatch.setattr(batches, "read_rows", None)
+    assert torch.equal(held[chosen].x, expected)
+
+
+def test_views_share_one_read_of_a_lead_even_if_they_change_it(recording, tmp_path, monkeypatch):
+    source, spans = open_recording(recording), []
+    noting = replace(
+        source, samples=lambda *span: spans.append(span) or source.samples(*span), ecg_leads=(0,)
+    )
+    monkeypatch.setattr(Entry, "open", lambda _: noting)
+    monkeypatch.setattr(BeatInputs, "augment", lambda _, x, *rest: np.negative(x, out=x))
+    recipe = prepare.Recipe(BeatInputs(upright=False), Selection(), 2, tmp_path)
+    table = prepare.prepare_entry(Entry("a", recording, "a", "healthy"), recipe)
+    _, first, second = (np.fromfile(file, np.float32) for file in table.file.unique())
+    assert len(spans) == len(set(spans)) and np.array_equal(first, second)

@@ -1,14 +1,16 @@
 """A fold trains as `fit` does."""
 
 import json
+import threading
 from pathlib import Path
 
 import pandas as pd
 import pytest
 import torch
+from lightning.pytorch.profilers import PassThroughProfiler
 from support import QUICK
 
-from scd_dl.evaluation import Protocol
+from scd_dl.evaluation import Protocol, crossval, lanes
 from scd_dl.evaluation.protocols import fit_fold
 from scd_dl.storage import read_checkpoint
 from scd_dl.training.experiment import Experiment
@@ -56,3 +58,40 @@ def test_a_fold_has_the_logger_and_the_validation_subjects_that_fit_would_have(f
     data = experiment.make_data()
     _, trainer = fit_fold(experiment, data, Protocol(folds=2).plan(data)[0])
     assert "val/loss" in trainer.callback_metrics
+
+
+def test_folds_side_by_side_give_the_predictions_of_folds_in_turn(cli, flags):
+    args = ["crossval", "--config=fusion", *flags, "--folds=3"]
+    assert "fold 2" in cli(*args, "--out=one", "--parallel=1").err
+    shared = cli(*args, "--out=two", "--parallel=2", "--overwrite").err
+    assert "3 folds, 2 at a time" in shared and "repeat 0" not in shared
+    pd.testing.assert_frame_equal(*(pd.read_csv(f"{out}/predictions.csv") for out in ("one", "two")))
+    assert "at a time" not in cli(*args, "--out=two", "--parallel=2").err
+    assert "at least 1" in cli(*args, "--out=two", "--parallel=0", status=1).err
+
+
+def test_folds_whose_settings_cannot_be_pickled_take_turns(flags, tmp_path, caplog):
+    experiment = Experiment.load("fusion", flags)
+    experiment.trainer["profiler"] = profiler = PassThroughProfiler()
+    profiler.lock = threading.Lock()
+    assert crossval(experiment, tmp_path, Protocol(folds=2), parallel=2)["window"]["auroc"]["value"] > 0.5
+    assert "folds take turns" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("accelerator", "cores", "folds", "fold_s", "asked", "expected"),
+    [
+        ("auto", 8, 5, 0, None, [(0, 2), (1, 2), (2, 2)]),
+        ("cuda", 8, 5, 0, 4, [(0, 2), (1, 2), (2, 2), (0, 2)]),
+        ("cuda", 8, 1, 0, None, []),
+        ("cuda", 8, 5, 0, 1, []),
+        ("cpu", 16, 4, 60, None, [(None, 4)] * 4),
+        ("cpu", 16, 4, 2, None, []),
+        ("cpu", 2, 4, 60, None, []),
+    ],
+)
+def test_folds_go_side_by_side_where_it_pays(monkeypatch, accelerator, cores, folds, fold_s, asked, expected):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: cores)
+    monkeypatch.setattr(lanes, "core_count", lambda: cores)
+    assert lanes.plan_lanes(accelerator, folds, fold_s, asked) == expected
