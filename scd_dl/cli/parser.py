@@ -151,12 +151,7 @@ def make_parser() -> ArgumentParser:
     sub.add_argument(
         "--job", type=int, metavar="N", help="fit only fold N, counted from 0 through all repeats"
     )
-    sub.add_argument(
-        "--parallel",
-        type=int,
-        metavar="N",
-        help="fit N folds side by side (default: as GPUs and cores allow)",
-    )
+    sub.add_argument("--parallel", type=int, metavar="N", help="folds at a time (default: by GPUs and cores)")
 
     sub = command("audit", "ask what a config has really learned", overrides=True)
     sub.add_argument("--config", action="append", required=True, help=_CONFIG)

@@ -2,7 +2,6 @@
 
 import hashlib
 import logging
-from copy import copy
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -81,8 +80,8 @@ class PretrainedEncoder:
 
     def without_markers(self) -> "PretrainedEncoder":
         """This encoder, for work that needs neither atrial fibrillation nor QRS and QT. It finds none."""
-        brief = copy(self)
-        brief.markers = False
+        brief = object.__new__(PretrainedEncoder)  # `copy` would find this very one by its digest.
+        vars(brief).update(vars(self), markers=False)
         return brief
 
     def run(self, signals: np.ndarray, first_s: int = 0, known: np.ndarray | None = None) -> Outputs:

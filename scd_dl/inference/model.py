@@ -226,7 +226,7 @@ class Model:
         if has_tail(source, end_s):
             found = label_tail(source, end_s, self.pretrained, window_s)
             tail = judge_tail(source, end_s, namer, self.inputs, found[1])
-            if labels is not None and (labels or not end_s):
+            if labels is not None and (labels or not end_s):  # Unless it would follow unlabelled windows.
                 labels.append(found)
         if tail:
             statuses[tail["status"]] += 1
@@ -274,11 +274,8 @@ class Model:
         if not self.inputs.encoder:
             return None
         # Any other inputs, even a subclass, may read the markers.
-        return (
-            self.pretrained
-            if markers or type(self.inputs) is not TransferInputs
-            else self.pretrained.without_markers()
-        )
+        needed = markers or type(self.inputs) is not TransferInputs
+        return self.pretrained if needed else self.pretrained.without_markers()
 
     def preprocessor(self, fs: float, markers: bool = True) -> Preprocessor:
         """Return what turns one recording's windows into this model's input rows.

@@ -108,9 +108,8 @@ class _Fused(nn.Module):
     def __init__(self, convolution: nn.Conv2d, norm: nn.BatchNorm2d) -> None:
         super().__init__()
         self.convolution = nn.utils.fuse_conv_bn_eval(convolution, norm)
-        self.register_buffer(
-            "matrix", self.convolution.weight[:, :, 0].permute(2, 1, 0).flatten(0, 1).contiguous(), False
-        )
+        taps = self.convolution.weight[:, :, 0].permute(2, 1, 0)
+        self.register_buffer("matrix", taps.flatten(0, 1).contiguous(), persistent=False)
 
     def forward(self, x: Tensor) -> Tensor:
         layer: Any = self.convolution
@@ -195,9 +194,8 @@ class ECGEncoder(nn.Module):
             return self.shape(samples.permute(0, 3, 1, 2))
         # The last known second is read again, because the first new frames look into it.
         new = self.shape(samples[:, :, 2 * (known.shape[1] - FRAMES_A_SECOND) :].permute(0, 3, 1, 2))
-        return torch.cat([known[:, None], new.permute(0, 2, 3, 1)[:, :, FRAMES_A_SECOND:]], 2).permute(
-            0, 3, 1, 2
-        )
+        frames = torch.cat([known[:, None], new.permute(0, 2, 3, 1)[:, :, FRAMES_A_SECOND:]], 2)
+        return frames.permute(0, 3, 1, 2)
 
     def describe(self, x: Tensor, first_s: int = 0, known: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return the `layers` of signals that are `clean`.

@@ -50,7 +50,7 @@ def pursue(
             key = 0
             for atom in range(atoms):
                 left[atom] = value = left[atom] - weight * basis[latest, atom]
-                key = max(key, (np.float64(value).view(np.int64) & high) | (low - atom))
+                key = max(key, (int(np.float64(value).view(np.int64)) & high) | (low - atom))
             best = low - (key & low)
             pivot = gram[best, best]
             for i in range(used):
@@ -66,11 +66,9 @@ def pursue(
                 break
             # Four rows a pass, because storing the sum is what costs. The first takes those left over.
             row, start, odd = basis[latest], gram[best], latest % 4
-            a, b, c = (
-                basis[0 if odd > 0 else zeros],
-                basis[1 if odd > 1 else zeros],
-                basis[2 if odd > 2 else zeros],
-            )
+            a = basis[0 if odd > 0 else zeros]
+            b = basis[1 if odd > 1 else zeros]
+            c = basis[2 if odd > 2 else zeros]
             wa, wb, wc = scale * a[best], scale * b[best], scale * c[best]
             for atom in range(atoms):
                 row[atom] = scale * start[atom] - wa * a[atom] - wb * b[atom] - wc * c[atom]

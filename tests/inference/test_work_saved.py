@@ -86,4 +86,4 @@ def test_a_model_without_an_encoder_reports_the_beats_of_the_default_one_and_its
     rows, found = fusion.score_and_annotate(source)
     pd.testing.assert_frame_equal(rows, fusion.score(source))
     pd.testing.assert_frame_equal(found.beats, scd_dl.load().score_and_annotate(source)[1].beats)
-    assert rows.status[1] == "unusable: asystole"
+    assert rows.status[2] == "unusable: asystole"
