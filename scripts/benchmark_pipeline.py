@@ -1,6 +1,6 @@
 """Time whole commands on simulated data, and their growth at ten times the size. For Linux.
 
-    python scripts/benchmark_pipeline.py [epoch] [help] [start] [score] [hour] [annotate] [prepare] [hrv]
+    python scripts/benchmark_pipeline.py [epoch] [help] [start] [hour] [annotate] [prepare] [hrv]
 
 Each command runs in a process of its own. Its memory is that of all its processes, read twice a second.
 It needs `pip install "scd-dl[benchmark]"`.
@@ -34,15 +34,19 @@ def megabytes(pid: int) -> float:
     return total / 2**20
 
 
-def measure(*args: Any, cache: Path) -> tuple[float, float]:
-    """Seconds and peak megabytes of an `scd-dl` command, or of Python code after `-c`."""
+def measure(*args: Any, cache: Path, checkout: Path | None = None) -> tuple[float, float]:
+    """Seconds and peak megabytes of an `scd-dl` command, or of Python code after `-c`, run in `cache`."""
+    cache.mkdir(exist_ok=True)
     with tempfile.TemporaryFile("w+") as errors:
         began, peak = time.perf_counter(), 0.0
         process = subprocess.Popen(
             [*(COMMAND[:1] if args[0] == "-c" else COMMAND), *map(str, args)],
             stdout=subprocess.DEVNULL,
             stderr=errors,
-            env=os.environ | {"SCD_DL_CACHE": str(cache)},
+            cwd=cache,
+            env=os.environ
+            | {"SCD_DL_CACHE": str(cache)}
+            | ({"PYTHONPATH": str(checkout)} if checkout else {}),
         )
         # A thread waits for the end, so that the time is not rounded to the next reading of the memory.
         waiting = Thread(target=process.wait)
@@ -109,7 +113,7 @@ def help(folder: Path) -> Rows:
     yield "`scd-dl --help`", f"{min(measure('--help', cache=folder)[0] for _ in range(3)):.2f} s"
 
 
-def _write_days(folder: Path, days: int) -> Path:
+def write_days(folder: Path, days: int) -> Path:
     from scd_dl.simulation.people import simulate_ecg, write_wfdb
 
     write_wfdb(folder / "hour", simulate_ecg(3600, 250, ill=True)[0], 250)
@@ -136,23 +140,8 @@ def peer(header: Path, work: str) -> list[str]:
     return ["-c", f"{read}; {work}"]
 
 
-def score(folder: Path) -> Rows:
-    day = _write_days(folder, 1)
-    beats = peer(day, "import sleepecg; sleepecg.detect_heartbeats(x, 250)")
-    page = ["score", day, "--report", folder / "page.html"]
-    theirs, ours, report = in_turns([beats, ["score", day], page], folder)
-    yield (
-        "`score`, 24 hours at 250 Hz, against `wfdb.rdrecord` and `sleepecg.detect_heartbeats`",
-        f"{against(ours, theirs)}; {ours[1]:.0f} MB against {theirs[1]:.0f} MB",
-    )
-    size = (folder / "page.html").stat().st_size / 1e6
-    yield "The same with `--report`", f"{report[0] - ours[0]:.1f} s more, for a page of {size:.1f} MB"
-    ten = measure("score", _write_days(folder, 10), cache=folder)
-    yield list(growth(("", "`score`, 10 days"), ours, ten))[1]
-
-
 def hour(folder: Path) -> Rows:
-    record = _write_days(folder, 1).with_name("hour.hea")
+    record = write_days(folder, 1).with_name("hour.hea")
     process = peer(record, "import neurokit2; neurokit2.ecg_process(x, 250)")
     theirs, ours = in_turns([process, ["score", record]], folder, 1)
     yield "`score`, one hour, against `wfdb.rdrecord` and NeuroKit2's `ecg_process`", against(ours, theirs)
@@ -170,7 +159,7 @@ def annotate(folder: Path) -> Rows:
     import scd_dl
     from scd_dl.records import open_recording
 
-    source, times = open_recording(_write_days(folder, 1)), []
+    source, times = open_recording(write_days(folder, 1)), []
     for _ in range(3):
         began = time.perf_counter()
         scd_dl.annotate(source)
@@ -208,7 +197,7 @@ def hrv(folder: Path) -> Rows:
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (epoch, help, start, score, hour, annotate, prepare, hrv)}
+    cases = {case.__name__: case for case in (epoch, help, start, hour, annotate, prepare, hrv)}
     if not set(sys.argv[1:]) <= set(cases):
         sys.exit(__doc__)
     print("| Work | Measured |\n|---|---|")
