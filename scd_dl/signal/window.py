@@ -92,9 +92,8 @@ def clean_window(
         raise Unusable("flat")
     if _railed_share(samples) > MAX_RAILED:
         raise Unusable("railed")
-    if all(
-        len(np.unique(part)) < MIN_LEVELS for part in (valid[:256], valid)
-    ):  # The start mostly settles it.
+    # The first samples mostly settle it, which spares sorting them all.
+    if all(len(np.unique(part)) < MIN_LEVELS for part in (valid[:256], valid)):
         raise Unusable("no heartbeat")
     signal = resample(samples - samples.mean(), fs, FS, round(duration_s * FS))
     beats = refine_beats(signal, detect_beats(signal, FS))
