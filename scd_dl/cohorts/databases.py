@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from scd_dl.cohorts.cohort import EVENT, NO_LABEL, Entry
 from scd_dl.cohorts.follow_up import Study
-from scd_dl.cohorts.identities import ALARM_ONSET_S, conventions
+from scd_dl.cohorts.identities import ALARM_ONSET_S, clearance_s, conventions
 from scd_dl.cohorts.music import music_follow_up, music_outcomes
 from scd_dl.cohorts.public import place_of
 from scd_dl.cohorts.survey import Survey, survey_each
@@ -37,8 +37,7 @@ def _sddb(holding: Holding, record: str) -> Label:
 def _cudb(holding: Holding, record: str) -> Label:
     marks, fs = read_marks(holding.path(f"{record}.atr")), holding.header(record).fs or 250
     starts = [int(sample) for sample, symbol in zip(marks.sample, marks.symbol, strict=True) if symbol == "["]
-    # The tachycardia that leads into fibrillation is mostly unmarked.
-    return {"group": EVENT, "onset_s": starts[0] / fs, "clear_s": 60.0} if starts else {}
+    return {"group": EVENT, "onset_s": starts[0] / fs} if starts else {}
 
 
 def _mitdb(holding: Holding, record: str) -> Label:
@@ -50,8 +49,7 @@ def _mvtdb(holding: Holding, record: str) -> Label:
         return {}
     path = holding.path(f"{record}.qrs")
     beats = open_annotations(holding.address(record), path, holding.header(record), None)
-    # The series ends when the defibrillator detects the tachycardia, which has begun by then.
-    return {"group": EVENT, "onset_s": beats.duration_s, "clear_s": 30.0}
+    return {"group": EVENT, "onset_s": beats.duration_s}
 
 
 def _alarm(holding: Holding, record: str) -> Label:
@@ -126,6 +124,7 @@ def database_entries(
                 annotator=records[record],
                 source=name,
                 row=len(entries) + 1,
+                clear_s=clearance_s(record, "", name),
                 **facts,
             )
             entries.append(entry)

@@ -9,6 +9,7 @@ from scd_dl.records import Source, open_recording
 from scd_dl.records.remote.physionet import open_remote
 
 EVENT, NO_LABEL = SUDDEN, "unlabelled"
+_DAY_S = 86400
 
 
 class FollowUp(NamedTuple):
@@ -80,10 +81,13 @@ class Entry:
         """Whether its labels are targets or follow-up, and not its `group`."""
         return bool(self.targets or self.follow_up)
 
-    @property
-    def span(self) -> tuple[float, float]:
-        """Its `excerpt`, cut off at any onset."""
-        return self.excerpt[0], min(self.excerpt[1], self.onset_s or math.inf, self.end_s or math.inf)
+    def span(self, lead_s: float = 0.0) -> tuple[float, float]:
+        """Return its `excerpt`, cut off `lead_s` before any event, or `clear_s` before if that is longer."""
+        events_s = [self.onset_s, self.end_s, _DAY_S * (self.outcome_days or 0)]
+        if self.follow_up and self.follow_up.outcome == SUDDEN:
+            events_s.append(_DAY_S * self.follow_up.days)
+        event_s = min(filter(None, events_s), default=math.inf)
+        return self.excerpt[0], min(self.excerpt[1], event_s - max(lead_s, self.clear_s))
 
     @property
     def reading(self) -> tuple[object, ...]:

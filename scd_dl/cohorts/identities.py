@@ -23,6 +23,8 @@ _RECORDS = {
     "music": r"(P\d{4})(?:_H)?",
 }
 _DATABASE = re.compile(rf"({'|'.join(_RECORDS)}|vfdb|qtdb|nstdb)\b")
+# cudb mostly leaves the tachycardia before fibrillation unmarked, and a series of mvtdb ends inside it.
+_CLEARANCE_S = {"cudb": 60.0, "mvtdb": 30.0}
 _EXCERPTED_IN_QTDB = ("sddb", "nsrdb", "mitdb", "svdb", "edb")
 # The sddb patient of each vfdb record, found by matching beat times. The other records had no match.
 _VFDB = {
@@ -96,6 +98,23 @@ def conventions(path: str, source: str) -> dict[str, Any]:
         if (database := _DATABASE.match(place)) and (person := public_person(database[0], record)):
             return {"person": person, **_study_design(database[0], record)}
     return {}
+
+
+def clearance_s(path: str, subject: str, source: str) -> float:
+    """Return how long before its onset a record's database has the windows end.
+
+    A needless clearance costs little, so the name of the file, the subject or the source is enough.
+
+    Examples:
+        >>> clearance_s("/copies/CU01.edf", "p1", ""), clearance_s("a.txt", "p1", "mvtdb")
+        (60.0, 30.0)
+    """
+    *folders, file = path.lower().replace("\\", "/").split("/")
+    for database, seconds in _CLEARANCE_S.items():
+        named = any(re.match(rf"{database}\b", name.lower()) for name in (source, subject, *folders[-1:]))
+        if named or re.search(rf"(?<![a-z\d]){_RECORDS[database]}(?![a-z\d])", file):
+            return seconds
+    return 0.0
 
 
 def _study_design(database: str, record: str) -> dict[str, Any]:

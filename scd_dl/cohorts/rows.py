@@ -8,7 +8,7 @@ from typing import Any
 
 from scd_dl.cohorts.entry import EVENT, NO_LABEL, Entry
 from scd_dl.cohorts.follow_up import Study, follow_up_problems, harmonised, read_follow_up
-from scd_dl.cohorts.identities import conventions
+from scd_dl.cohorts.identities import clearance_s, conventions
 from scd_dl.cohorts.public import PublicRecords, is_public
 from scd_dl.errors import ScdError, require
 from scd_dl.garbage import uncollected
@@ -107,6 +107,7 @@ def _entry(
         source=row["source"],
         lead=row["lead"] or None,
         row=line,
+        clear_s=clearance_s(place["path"], row["subject"], row["source"]),
         split=split,
         excerpt=excerpt,
         targets=tuple(map(_ANSWERS.get, cells.values())),

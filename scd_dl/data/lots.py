@@ -27,7 +27,8 @@ _MOST_A_LOT, _LOT_S = 64, 30_000
 
 def _windows(entry: Entry, recipe: Recipe) -> Iterator[tuple[float, float, Preprocessed]]:
     source = recipe.inputs.open_leads(entry.open())
-    starts_s, length_s = window_starts(source, recipe.inputs, *entry.span, recipe.selection.control_minutes)
+    span = entry.span(recipe.selection.lead_s)
+    starts_s, length_s = window_starts(source, recipe.inputs, *span, recipe.selection.control_minutes)
     preprocessor = Preprocessor(recipe.inputs, source.fs)
     for start_s, raw in zip(starts_s, read_windows(source, starts_s, length_s), strict=True):
         yield start_s, start_s + length_s, preprocessor.push(raw)
@@ -67,12 +68,12 @@ def prepare_lots(
     """
     sound = [entry for entry in entries if entry.path and not entry.fault]
     # A lot is held in memory, so long recordings go in smaller ones.
-    longest_s = max((min(e.duration_s or math.inf, e.span[1]) - e.span[0] for e in sound), default=0)
+    longest_s = max((min(e.duration_s or math.inf, e.excerpt[1]) - e.excerpt[0] for e in sound), default=0)
     longest_s = min(longest_s, 60 * (recipe.selection.control_minutes or math.inf))
     results = remembered(
         partial(_prepare_lot, recipe=recipe),
         sound,
-        lambda entry: (*entry.reading, entry.span),
+        lambda entry: (*entry.reading, entry.span(recipe.selection.lead_s)),
         recipe.notes(recipe.selection.control_minutes),
         workers,
         "Preparing",

@@ -19,6 +19,7 @@ from scd_dl.data.inputs.base import Inputs
 from scd_dl.data.ledger import Note, noting, remembered
 from scd_dl.data.preprocessing import OK, Preprocessed, Preprocessor, count_windows, read_windows
 from scd_dl.data.source_hash import code_digest
+from scd_dl.data.sustained import SUSTAINED, in_sustained_rhythm
 from scd_dl.errors import ScdError
 from scd_dl.files import digest
 from scd_dl.records import Source
@@ -74,7 +75,7 @@ def cache_windows(source: Source, starts_s: list[float], recipe: Recipe, view: i
     key = digest([settings, content.hexdigest(), needed, sorted(wanted)])
 
     def preprocessed() -> Iterator[Preprocessed]:
-        preprocessor = Preprocessor(inputs, source.fs)
+        preprocessor = Preprocessor(inputs, source.fs, vetted=view > 0)
         for start_s, raw in zip(needed, read_windows(source, needed, window_s), strict=True):
             if view:
                 # Seeded by the samples, so that a copy does not depend on which other windows are wanted.
@@ -95,10 +96,8 @@ def _stretch(
     entry: Entry, source: Source, inputs: Inputs, chosen: Selection, measure: Measure
 ) -> pd.DataFrame | None:
     """Return the first random stretch that is mostly usable, since tapes run on after the leads come off."""
-    window_s, tried, (start_s, end_s) = inputs.window_s, [], entry.excerpt
+    window_s, tried, (start_s, end_s) = inputs.window_s, [], entry.span(chosen.lead_s)
     total = count_windows(source, window_s)
-    if entry.end_s is not None:
-        end_s = min(end_s, entry.end_s - chosen.lead_s)
     if start_s or end_s < math.inf:
         total = min(total, int((min(end_s, source.duration_s + 1e-6) - start_s) // window_s))
     if total <= 0:
@@ -123,6 +122,9 @@ def select_windows(
         if not (targets := {start_s: t for start_s, t in targets.items() if first_s <= start_s <= last_s}):
             return None
         timed = measure(list(targets)).assign(target=list(targets.values()))
+        pre_onset = timed.start_s[(timed.target > 0) & (timed.status == OK)]
+        sustained = in_sustained_rhythm(source, list(pre_onset), inputs.window_s)
+        timed.loc[pre_onset.index[sustained], "status"] = SUSTAINED
         return timed.assign(minutes_to_onset=((entry.onset_s - timed.start_s) / 60).round(6))
     if entry.group == EVENT and selection.minutes:
         raise ScdError(f"{entry.record}: its outcome has no onset, so selection.minutes cannot apply")

@@ -10,9 +10,9 @@ from itertools import islice
 import numpy as np
 
 from scd_dl.data.inputs.base import Inputs
-from scd_dl.data.labelling import read_with_encoder
+from scd_dl.data.labelling import Reading, read_telling_leads
 from scd_dl.data.parallel import in_order, in_threads
-from scd_dl.data.pretrained import PretrainedEncoder
+from scd_dl.data.pretrained import PretrainedEncoder, arrest_encoder
 from scd_dl.records import Source
 from scd_dl.signal import Unusable, Window, beat_window
 from scd_dl.signal.labelling import Beats, Seconds
@@ -80,7 +80,7 @@ class Preprocessed:
         status: `ok` or `unusable: <reason>`.
         filled: Invalid samples that were filled in.
         measurements: The plain measurements of a usable window, if the method makes any.
-        labels: Its beats and its seconds, usable or not, if the method ran a pretrained encoder.
+        labels: Its beats and its seconds, usable or not, if an encoder read it.
     """
 
     rows: np.ndarray
@@ -93,14 +93,21 @@ class Preprocessed:
 class Preprocessor:
     """Preprocesses the consecutive windows of one recording, remembering as many as the method looks back on.
 
+    A waveform that holds an arrest is unusable, whatever the method's own gate makes of it.
+
     Args:
         inputs: The method's input settings.
         fs: The rate of the samples that will be pushed, or 0 if beat times will be.
-        pretrained: The inputs' pretrained encoder on another device.
+        pretrained: The encoder that reads the windows; by default the inputs' own, or else `arrest_encoder`.
+        vetted: The windows are known to hold no arrest, so only inputs with an encoder need one run.
     """
 
-    def __init__(self, inputs: Inputs, fs: float, pretrained: PretrainedEncoder | None = None) -> None:
+    def __init__(
+        self, inputs: Inputs, fs: float, pretrained: PretrainedEncoder | None = None, vetted: bool = False
+    ) -> None:
         self.inputs, self.fs, self.pretrained = inputs, fs, pretrained or inputs.pretrained
+        if fs and not (self.pretrained or vetted):
+            self.pretrained = arrest_encoder()
         self.past: deque[np.ndarray | None] = deque(maxlen=inputs.history)
 
     def push(self, raw: np.ndarray) -> Preprocessed:
@@ -121,11 +128,22 @@ class Preprocessor:
             return [
                 self._preprocess(partial(inputs.clean_samples, raw, self.fs, duration_s), raw) for raw in raws
             ]
-        readings = read_with_encoder(raws, self.fs, duration_s, self.pretrained)
+        readings = read_telling_leads(raws, self.fs, duration_s, self.pretrained)
         return [
-            self._preprocess(partial(reading.window, inputs.band_hz), raw, (reading.beats, reading.seconds))
+            self._preprocess(partial(self._gate, raw, reading), raw, (reading.beats, reading.seconds))
             for raw, reading in zip(raws, readings, strict=True)
         ]
+
+    def _gate(self, raw: np.ndarray, reading: Reading) -> Window:
+        if self.inputs.encoder:
+            return reading.window(self.inputs.band_hz)
+        if arrest := reading.arrest:
+            raise Unusable(arrest)
+        window = self.inputs.clean_samples(raw, self.fs, reading.duration_s)
+        # The encoder may doubt one lead of real ECG, but hardly every lead. Fine fibrillation looks so.
+        if len(np.atleast_2d(raw)) > 1 and not reading.readable:
+            raise Unusable("not ECG")
+        return window
 
     def _preprocess(
         self, clean: Callable[[], Window], raw: np.ndarray, labels: tuple[Beats, Seconds] | None = None
@@ -177,20 +195,6 @@ def preprocess_windows(
 
     job = partial(_preprocess_stretch, partial(Preprocessor, inputs, source.fs, pretrained))
     # A network spends its time outside Python, so threads can share it, and they start at once.
-    share = in_threads if inputs.encoder and source.fs else in_order
+    share = in_threads if source.fs else in_order
     for windows in share(job, map(stretch, firsts), workers, len(firsts)):
         yield from windows
-
-
-def label_in_turn(
-    source: Source,
-    starts_s: Sequence[float],
-    window_s: float,
-    encoder: PretrainedEncoder,
-    workers: int | None,
-) -> Iterator[tuple[Beats, Seconds]]:
-    """Yield the `labels` that these windows would have if their inputs stood on the encoder."""
-    job = partial(read_with_encoder, fs=source.fs, duration_s=window_s, encoder=encoder)
-    batches = _batches(read_windows(source, starts_s, window_s), window_s)
-    for readings in in_threads(job, batches, workers, math.ceil(len(starts_s) * window_s / _SECONDS_A_BATCH)):
-        yield from ((reading.beats, reading.seconds) for reading in readings)

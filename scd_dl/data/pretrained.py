@@ -3,6 +3,7 @@
 import hashlib
 import logging
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -169,3 +170,9 @@ def load_encoder(
     if found.card["cohort"].get("simulated"):
         log.warning("%s: this encoder was trained on SIMULATED data alone", path)
     return found.to(device)
+
+
+@cache
+def arrest_encoder() -> PretrainedEncoder:
+    """Return the encoder that looks for arrests on behalf of every model: the default one."""
+    return load_encoder().without_markers()

@@ -1,6 +1,5 @@
 """Naming the rhythm of a window that has no risk because it holds an arrest."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,16 +21,16 @@ class RhythmNamer:
     One window alone cannot tell long asystole from a lead that never had a heart under it.
 
     Args:
-        overrules: Also take the risk from a usable window in an asystole. Earlier models keep their risks.
+        always: Follow usable windows too, as they are too short to show an arrest on their own.
     """
 
-    def __init__(self, overrules: bool = False) -> None:
-        self._overrules = overrules
+    def __init__(self, always: bool = False) -> None:
+        self._always = always
         self._detector = ArrestDetector()
-        self._before: Callable[[], Seconds] | None = None
+        self._before: Seconds | None = None
 
-    def rename(self, row: dict[str, Any], seconds: Callable[[], Seconds]) -> dict[str, Any]:
-        """Return the next window's row with its final status. `seconds` is called only if it is needed."""
+    def rename(self, row: dict[str, Any], seconds: Seconds) -> dict[str, Any]:
+        """Return the next window's row with its final status."""
         status = self._status(row["status"], seconds)
         if status == row["status"]:
             return row
@@ -45,18 +44,18 @@ class RhythmNamer:
             (f"unusable: {ARRESTS[kind]}" for kind in ("vf", "asystole", "vt") if kind in kinds), None
         )
 
-    def _status(self, status: str, seconds: Callable[[], Seconds]) -> str:
+    def _status(self, status: str, seconds: Seconds) -> str:
         # A window that lies wholly within an asystole may pass the gate on its atrial waves alone.
-        if status in READABLE and not (self._overrules and self._detector.kind == "asystole"):
+        if status in READABLE and not self._always and self._detector.kind != "asystole":
             self._detector, self._before = ArrestDetector(), seconds
             return status
-        reason = arrest_in(*self._follow(seconds()))
+        reason = arrest_in(*self._follow(seconds))
         return f"unusable: {reason}" if reason else status
 
     def _follow(self, seconds: Seconds) -> tuple[np.ndarray, list[Change]]:
         """The states of the next seconds, and their changes, with an arrest that lasts into them."""
         if self._before:
-            self._detector.push(self._before())
+            self._detector.push(self._before)
             self._before = None
         under_way = self._detector.kind
         states, changes = self._detector.push(seconds)

@@ -1,4 +1,4 @@
-"""Trained models that read windows in batches and look for no arrest, such as one with targets."""
+"""Trained models that read windows in batches, such as one with targets."""
 
 import math
 from collections import Counter
@@ -23,7 +23,7 @@ _WINDOWS_A_BATCH = 16
 
 
 class BatchModel(Model):
-    """Gives each window the values that `outputs` names. It needs no encoder beside its network."""
+    """Gives each window the values that `outputs` names."""
 
     @property
     def outputs(self) -> list[str]:
@@ -73,18 +73,23 @@ class BatchModel(Model):
 
     def _judge(self, source: Source, starts_s: Sequence[float], length_s: float) -> Iterator[dict[str, Any]]:
         leads = self.inputs.open_leads(source)
-        cleaned = map(self.preprocessor(leads.fs).push, read_windows(leads, starts_s, length_s))
-        windows = zip(starts_s, cleaned, strict=True)
+        preprocessor = self.preprocessor(leads.fs, markers=False)
+        raws = zip(starts_s, read_windows(leads, starts_s, length_s), strict=True)
+        namer, end_s = self.namer(), 0.0
         columns = ["record", "start_s", "end_s", *self.outputs, "status", *self.inputs.measurements]
-        while batch := list(islice(windows, _WINDOWS_A_BATCH)):
-            rows = torch.from_numpy(np.concatenate([window.rows for _, window in batch]))
+        while batch := dict(islice(raws, _WINDOWS_A_BATCH)):
+            windows = preprocessor.push_many(list(batch.values()))
+            rows = torch.from_numpy(np.concatenate([window.rows for window in windows]))
             found = iter(self.infer(rows) if len(rows) else ())
-            for start_s, window in batch:
+            for start_s, window in zip(batch, windows, strict=True):
                 own = next(found) if window.status == OK else [math.nan] * len(self.outputs)
                 status = NOT_FINITE if window.status == OK and np.isnan(own).any() else window.status
                 measured = [window.measurements.get(name, math.nan) for name in self.inputs.measurements]
                 values = [source.name, start_s, start_s + length_s, *own, status, *measured]
-                yield dict(zip(columns, values, strict=True))
+                namer = namer if abs(start_s - end_s) < 1e-3 else self.namer()
+                end_s = start_s + length_s
+                assert window.labels
+                yield namer.rename(dict(zip(columns, values, strict=True)), window.labels[1])
 
 
 class TargetModel(BatchModel):

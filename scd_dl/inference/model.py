@@ -3,9 +3,8 @@
 import logging
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
-from functools import cached_property, partial
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from importlib import import_module
 from itertools import chain, islice
 from pathlib import Path
@@ -20,15 +19,12 @@ from scd_dl._compat import OldMember
 from scd_dl.data.inputs.base import Inputs
 from scd_dl.data.inputs.resnet import LeadInputs
 from scd_dl.data.inputs.transfer import TransferInputs
-from scd_dl.data.labelling import read_with_encoder
 from scd_dl.data.preprocessing import (
     OK,
     Preprocessed,
     Preprocessor,
     count_windows,
-    label_in_turn,
     preprocess_windows,
-    read_windows,
 )
 from scd_dl.data.pretrained import PretrainedEncoder, load_encoder
 from scd_dl.devices import to_device
@@ -246,12 +242,13 @@ class Model:
     ) -> Iterator[dict[str, Any]]:
         self.check(source)
         window_s: float = self.inputs.window_s
-        filled, end_s, encoder = 0, 0.0, self._own_encoder(markers=labels is not None)
+        filled, end_s, encoder = 0, 0.0, None
+        if source.fs:
+            encoder = self._reader(markers=labels is not None)
+        if not self.inputs.encoder and window_s < _LEAST_CONTEXT_S:
+            labels = None
         if count_windows(source, window_s):
             windows = preprocess_windows(source, starts_s, self.inputs, workers, encoder)
-            if labels is not None and source.fs and not encoder and window_s >= _LEAST_CONTEXT_S:
-                found = label_in_turn(source, starts_s, window_s, self.pretrained, workers)
-                windows = (replace(window, labels=own) for window, own in zip(windows, found, strict=True))
         else:
             window_s = source.duration_s
             whole = self.inputs.open_leads(source).samples(0, source.n_samples)
@@ -259,9 +256,8 @@ class Model:
         for start_s, (window, risk) in zip(starts_s, self._with_risks(windows), strict=True):
             row = {"record": source.name, **self._row(window, risk, start_s, window_s)}
             namer = namer if abs(start_s - end_s) < 1e-3 else self.namer()
-            if source.fs:
-                samples = partial(_read_window, source, start_s, window_s)
-                row = namer.rename(row, partial(self.seconds, window, samples, source.fs))
+            if window.labels:
+                row = namer.rename(row, window.labels[1])
             filled, end_s = filled + window.filled, row["end_s"]
             if labels is not None and window.labels:
                 labels.append(window.labels)
@@ -270,11 +266,9 @@ class Model:
             message = "%s: filled %d invalid samples (%.1f s)"
             log.warning(message, source.name or "signal", filled, filled / source.fs)
 
-    def _own_encoder(self, markers: bool) -> PretrainedEncoder | None:
-        if not self.inputs.encoder:
-            return None
-        # Any other inputs, even a subclass, may read the markers.
-        needed = markers or type(self.inputs) is not TransferInputs
+    def _reader(self, markers: bool) -> PretrainedEncoder:
+        # Any other inputs with an encoder, even a subclass, may read the markers.
+        needed = markers or (self.inputs.encoder and type(self.inputs) is not TransferInputs)
         return self.pretrained if needed else self.pretrained.without_markers()
 
     def preprocessor(self, fs: float, markers: bool = True) -> Preprocessor:
@@ -282,19 +276,13 @@ class Model:
 
         Without `markers`, the windows' `labels` may lack atrial fibrillation, QRS and QT.
         """
-        return Preprocessor(self.inputs, fs, self._own_encoder(markers))
+        return Preprocessor(self.inputs, fs, self._reader(markers) if fs else None)
 
     encoder = OldMember("encoder", preprocessor, "Model.preprocessor")
 
     def namer(self) -> RhythmNamer:
         """Return what names the arrests in one recording's windows."""
-        return RhythmNamer(overrules=self.inputs.encoder is not None)
-
-    def seconds(self, encoded: Preprocessed, samples: Callable[[], np.ndarray], fs: float) -> Seconds:
-        """Return what the pretrained encoder makes of each second of a window, running it only if need be."""
-        if encoded.labels:
-            return encoded.labels[1]
-        return read_with_encoder([samples()], fs, self.inputs.window_s, self.pretrained)[0].seconds
+        return RhythmNamer(always=self.inputs.window_s < _LEAST_CONTEXT_S)
 
     def check(self, source: Source) -> None:
         """Raise `ScdError` unless this model can score the recording."""
@@ -346,10 +334,6 @@ def warn_if_unjudged(name: str, statuses: Counter[str]) -> None:
     if OK not in statuses:
         reasons = ", ".join(f"{status.removeprefix('unusable: ')} ({n})" for status, n in statuses.items())
         log.warning("%s: no window could be judged: %s", name, reasons)
-
-
-def _read_window(source: Source, start_s: float, window_s: float) -> np.ndarray:
-    return next(read_windows(source, [start_s], window_s))
 
 
 def load(model: str | Path | None = None, device: str = "cpu") -> Model:

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -194,8 +193,8 @@ class Monitor:
         self._last_window = raw
         [window] = self._preprocessor.push_many([raw if self.fs else raw - self._start_s], duration_s)
         row = self.model.judge(window, self._start_s, duration_s)
-        if self.fs:
-            row = self._namer.rename(row, partial(self.model.seconds, window, lambda: raw, self.fs))
+        if window.labels:
+            row = self._namer.rename(row, window.labels[1])
         self._start_s, risk, status = row["end_s"], row["risk"], row["status"]
         events = [_window_event(row)]
         lost = status not in (*READABLE, *ARREST_STATUSES)

@@ -126,9 +126,9 @@ class SurvivalModel(BatchModel):
         if source is None:
             return [who | {"status": OK} | dict.fromkeys(self.outputs, math.nan)]
         self.check(source)
-        minutes, leads = self.card["data"]["selection"]["control_minutes"], self.inputs.open_leads(source)
-        start_s, end_s = entry.span if entry else (0, math.inf)
-        starts_s, length_s = window_starts(leads, self.inputs, start_s, end_s, minutes)
+        chosen, leads = self.card["data"]["selection"], self.inputs.open_leads(source)
+        start_s, end_s = entry.span(chosen["lead_s"]) if entry else (0, math.inf)
+        starts_s, length_s = window_starts(leads, self.inputs, start_s, end_s, chosen["control_minutes"])
         require(starts_s, f"{source.name}: its excerpt is shorter than a window")
         return [row | who for row in self._judge(source, starts_s, length_s)]
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from scd_dl.signal.filters import band_limit, fill_gaps, resample
-from scd_dl.signal.window import Unusable
+from scd_dl.signal.window import MIN_LEVELS, Unusable
 
 _MOST_INVALID, _MOST_STILL = 0.1, 0.75
 _FLAT_MV, _TALLEST_MV = 0.02, 30.0
@@ -38,6 +38,15 @@ def _still(raw: np.ndarray, pieces: int = 20) -> np.ndarray:
     """The share of each lead that lies in stretches which do not move at all."""
     parts = raw[:, : raw.shape[1] // pieces * pieces].reshape(len(raw), pieces, -1)
     return (parts == parts[..., :1]).all(2).mean(1)
+
+
+def _in_another_unit(lead: np.ndarray, fs: float) -> bool:
+    """Whether a lead is too tall throughout, as in microvolts, or is a tiny ECG, as in volts."""
+    pieces = np.array_split(lead, max(1, int(len(lead) / fs / _PIECE_S)))
+    if np.median([np.ptp(piece) for piece in pieces]) > _TALLEST_MV:
+        return True
+    tiny = np.ptp(lead) < _FLAT_MV and len(np.unique(lead)) >= MIN_LEVELS
+    return bool(tiny and _shows_beats(lead[None] / np.ptp(lead), fs))
 
 
 def _shows_beats(leads: np.ndarray, fs: float) -> bool:
@@ -84,15 +93,18 @@ def clean_leads(
     A bad lead becomes zeros. Leads that are a little short go on from their own start.
 
     Raises:
-        Unusable: If over half of the leads are bad, or the others show no beats.
+        Unusable: If a lead is in another unit, over half of the leads are bad, or the others show no beats.
     """
     raw = np.where(np.isinf(raw), np.nan, raw)
     faults = lead_faults(raw)
     sound = [i for i, fault in enumerate(faults) if not fault]
+    for lead, fault in zip(raw, faults, strict=True):
+        if fault not in ("", "invalid") and _in_another_unit(fill_gaps(lead), fs):
+            size = f"under {_FLAT_MV:g} mV" if fault == "flat" else fault
+            raise Unusable(f"a lead is {size}; is the unit millivolts?")
     if 2 * len(sound) < len(raw):
         [(usual, _)] = Counter(filter(None, faults)).most_common(1)
-        hint = "; is the unit millivolts?" * ("mV" in usual)
-        raise Unusable(f"{'most leads are' if len(raw) > 1 else 'the lead is'} {usual}{hint}")
+        raise Unusable(f"{'most leads are' if len(raw) > 1 else 'the lead is'} {usual}")
     leads = resample(np.stack([fill_gaps(raw[i]) for i in sound]), fs, new_fs)[:, :length]
     if not _shows_beats(leads, new_fs):
         raise Unusable("no heartbeat")

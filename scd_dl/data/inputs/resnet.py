@@ -36,16 +36,16 @@ class LeadInputs(Inputs):
     """One row a window: its leads (leads, samples) in millivolts, with zeros in place of a bad one.
 
     A lead is bad if over a tenth of it is invalid, if it spans under 0.02 or over 30 mV, or if it stands
-    still for three quarters of the window. A window is unusable if over half of its leads are bad, as when
-    microvolts are read as millivolts, or if it has neither sharp peaks that resemble each other nor a shape
-    other than a sine that repeats every 0.25 to 2 s.
+    still for three quarters of the window. A window is unusable if it holds an arrest, if any lead seems to
+    be in another unit, if over half of its leads are bad, or if it has neither sharp peaks that resemble each
+    other nor a shape other than a sine that repeats every 0.25 to 2 s.
 
     Args:
         window_s: Length of a window in seconds. A recording may fall short of it by a tenth.
         band_hz: If given, keep only this band.
         leads: Names in any case or spelling, or positions. `any` is the lead that other methods would read.
         fs: The rate to resample to.
-        strict: Also refuse a window in which the first shipped encoder finds an arrest, or no lead of ECG.
+        strict: Also refuse a window in which the first shipped encoder finds no lead of ECG.
 
     Examples:
         >>> inputs = LeadInputs(leads=["avr", "v1"], fs=400, window_s=10.24)
