@@ -3,7 +3,7 @@ model:
   class_path: HadamardClassifier
   init_args:
     transform: csscht  # or ncht, ht
-    head: svm  # or knn, lm
+    head: fourier  # or lm; svm and knn keep training beats
 data:
   inputs:
     class_path: BeatInputs

@@ -4,6 +4,7 @@ import glob
 import hashlib
 import json
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Callable, Iterator
@@ -11,7 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from scd_dl.errors import ScdError
+from scd_dl.errors import ScdError, require
 
 
 def cache_root(override: str | Path | None = None) -> Path:
@@ -28,17 +29,28 @@ def bundled(name: str) -> Path:
     return inside if inside.exists() else package.parent / name
 
 
+def local_path(path: str | Path) -> Path:
+    """Return a path on this machine. A URL is refused, since it would become a folder named like `s3:`."""
+    require(not re.match(r"\w{2,}:/", str(path)), f"{path}: must be a local path; only `fit` writes to a URL")
+    return Path(path)
+
+
 def as_path(path: str | Path) -> Path:
     """Return a local path, or for an fsspec URL such as `s3://bucket/run` an object that behaves as one."""
     if "://" not in str(path):
-        return Path(path)
+        return local_path(path)
     from upath import UPath
 
     try:
         remote: Any = UPath(str(path))
-        return Path(remote.path) if remote.protocol in ("file", "local") else remote.fs and remote
+        if remote.protocol in ("file", "local"):
+            return Path(remote.path)
+        store, bucket = remote.fs, remote.drive
     except (ImportError, ValueError) as error:
         raise ScdError(f"{path}: cannot be reached: {error}") from error
+    # Making a folder in an object store would make its bucket too.
+    require(not bucket or store.exists(bucket), f"{path}: there is no bucket {bucket} that can be reached")
+    return remote
 
 
 def is_local(path: Path) -> bool:

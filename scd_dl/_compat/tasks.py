@@ -19,7 +19,6 @@ from scd_dl.registry import TASKS
 from scd_dl.tasks import ranks
 from scd_dl.tasks.base import BaseTask
 from scd_dl.tasks.callbacks import Pictures, WindowMetrics, epochs, fit_callbacks
-from scd_dl.tasks.callbacks.splits import refuse_seen
 from scd_dl.tasks.csscht import FeatureTask
 from scd_dl.tasks.encoder import EncoderTask
 from scd_dl.tasks.one_shot import OneShotTask
@@ -137,7 +136,6 @@ class _OldHooks(BaseTask, abstract=True):
         return None if self.trainer.sanity_checking else self.judge(batch)
 
     def test_step(self: Any, batch: Batch) -> pd.DataFrame:
-        refuse_seen(self.provenance, batch.about.get("subject", ()))
         return self.judge(batch)
 
     def predict_step(self: Any, batch: Batch) -> pd.DataFrame:

@@ -90,9 +90,9 @@ def score(args: Namespace) -> int:
     if args.report:
         from scd_dl.inference.report import ReportFolder, check_page, write_report
 
-        score_one = partial(write_report, model, path=check_page(args.report))
+        score_one = partial(write_report, model, path=check_page(args.report), overwrite=args.overwrite)
         if len(args.recordings) > 1 or Path(args.recordings[0]).is_dir():
-            folder = ReportFolder(args.report, paths)
+            folder = ReportFolder(args.report, paths, args.overwrite)
             score_one = partial(folder.add, model)
     failed, progress = len(empty), Progress(len(paths))
     sys.stdout.write(to_csv(pd.DataFrame(columns=model.columns)))
@@ -111,7 +111,7 @@ def score(args: Namespace) -> int:
         if args.plot:
             from scd_dl.inference.plot import plot_scores
 
-            plot_scores(model.for_source(source), source, scores, args.plot)
+            plot_scores(model.for_source(source), source, scores, args.plot, args.overwrite)
     if folder and paths:
         folder.write_index()
     if failed and len(paths) > 1:
@@ -123,6 +123,7 @@ def annotate(args: Namespace) -> int:
     from scd_dl.data.pretrained import load_encoder
     from scd_dl.inference import annotate
     from scd_dl.inference.annotation_files import output_names, write_annotations
+    from scd_dl.inference.outputs import origin_of
 
     paths, empty = _find(args)
     encoder = load_encoder(args.encoder, args.device)
@@ -133,7 +134,7 @@ def annotate(args: Namespace) -> int:
             source = _open(path, args)
             with progress.through(source, number) as reached:
                 found = annotate_one(source, progress=reached)
-            written = write_annotations(found, source.fs, args.out, name)
+            written = write_annotations(found, source.fs, args.out, name, origin_of(source), args.overwrite)
         except ScdError as error:
             log.error("%s", error)
             failed += 1
@@ -186,7 +187,7 @@ def monitor(args: Namespace) -> None:
 def export(args: Namespace) -> None:
     from scd_dl import inference
 
-    print(inference.export(args.checkpoint, args.out, args.format))
+    print(inference.export(args.checkpoint, args.out, args.format, args.with_samples))
 
 
 def inspect(args: Namespace) -> None:
@@ -194,7 +195,11 @@ def inspect(args: Namespace) -> None:
 
     require(args.config or not args.targets, "--data.targets needs --config resnet")
     require(args.config or not args.covariates, "--data.covariates needs --config cox or --config survival")
-    flags = [f"--data.{name}={value}" for name in ("targets", "covariates") if (value := getattr(args, name))]
+    flags = [
+        f"--data.{name}={value}"
+        for name in ("targets", "covariates", "outcomes", "missing")
+        if (value := getattr(args, name))
+    ]
     flags += [f"--data.cohort={args.path}"] * is_cohort(args.path)
     experiment = _experiment(args.config, flags) if args.config else None
     if is_cohort(args.path):
@@ -207,7 +212,7 @@ def crossval(args: Namespace) -> None:
     from scd_dl import evaluation
 
     repeats = (10 if args.protocol == "55/45" else 1) if args.repeats is None else args.repeats
-    protocol = evaluation.Protocol(args.protocol, args.folds, repeats)
+    protocol = evaluation.Protocol(args.protocol, args.folds, repeats, args.with_test)
     experiment = _experiment(args.config, args.overrides)
     results = evaluation.crossval(
         experiment, args.out, protocol, args.job, args.overwrite, parallel=args.parallel
@@ -217,31 +222,25 @@ def crossval(args: Namespace) -> None:
 
 
 def evaluate(args: Namespace) -> None:
-    from jsonargparse import ArgumentError, ArgumentParser
-
     from scd_dl import evaluation
+    from scd_dl.cli.settings import typed_flags
     from scd_dl.data import Selection
     from scd_dl.evaluation.outside import model_selection, model_title
     from scd_dl.inference import load
 
-    model, parser = load(args.model, args.device), ArgumentParser(exit_on_error=False)
-    parser.add_class_arguments(Selection)
-    given = {name: value for name in SELECTION_FLAGS if (value := getattr(args, name)) is not None}
-    try:
-        parsed = parser.parse_args([f"--{name}={value}" for name, value in given.items()])
-    except ArgumentError as error:
-        raise ScdError(f"settings: {error}") from error
+    model = load(args.model, args.device)
     results = evaluation.evaluate(
         model,
         args.cohort,
         args.out,
-        replace(model_selection(model), **{name: parsed[name] for name in given}),
+        replace(model_selection(model), **typed_flags(args, Selection, SELECTION_FLAGS)),
         args.overwrite,
         unseen=args.unseen,
         recorder=args.recorder,
         base_url=args.base_url,
         workers=args.workers if args.device == "cpu" else 1,
         title=model_title(args.model),
+        **typed_flags(args, evaluation.evaluate, ["outcomes", "missing"]),
     )
     _print_metrics(results, args.out)
 

@@ -31,8 +31,12 @@ def run_demo(config: str, cohort: str, out: Path, overrides: list[str]) -> None:
         if name.startswith("test/"):
             print(f"    {name.removeprefix('test/'):12} {value:.3g}")
 
-    exported = export(run.checkpoint, run.folder / "export")
-    print(f"\n3/4 Exported to {exported}", flush=True)
+    if cli.model.holds_training_data:
+        exported = run.checkpoint
+        print("\n3/4 Not exported, since this model holds training samples", flush=True)
+    else:
+        exported = export(run.checkpoint, run.folder / "export")
+        print(f"\n3/4 Exported to {exported}", flush=True)
 
     test = data.part("test")
     record = test.groupby("record").label.sum().idxmax()
@@ -51,7 +55,7 @@ def run_demo(config: str, cohort: str, out: Path, overrides: list[str]) -> None:
 
     print(f"\nPictures: {run.logs / 'pictures'}")
     print(f"Logs:     tensorboard --logdir {run.root / 'lightning_logs'}")
-    print(f"Next:     scd-dl score YOUR-RECORDING --model {run.folder / 'export'}")
+    print(f"Next:     scd-dl score YOUR-RECORDING --model {exported}")
     caveat = "One split of few subjects is noisy; `scd-dl crossval` gives intervals."
     print(SIMULATED_NOTE if data.cohort.simulated else caveat)
     print(f"Open this report in a browser: {page}")

@@ -1,6 +1,6 @@
 """The arguments of every command but Lightning's four."""
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, BooleanOptionalAction
 from pathlib import Path
 
 from scd_dl import __version__
@@ -60,6 +60,19 @@ def _evaluating(parser: ArgumentParser) -> None:
     )
 
 
+def _codes(parser: ArgumentParser, outcomes: bool = True) -> None:
+    if outcomes:
+        text = "what a table's own outcomes mean"
+        parser.add_argument("--outcomes", "--data.outcomes", metavar='"{alive: censored}"', help=text)
+    text = "a table's codes for a missing covariate; [] if it has none"
+    parser.add_argument("--missing", "--data.missing", metavar="[999,-1]", help=text)
+
+
+def _replacing(parser: ArgumentParser) -> None:
+    text = "replace files that were edited, or made from another recording"
+    parser.add_argument("--overwrite", action="store_true", help=text)
+
+
 def make_parser() -> ArgumentParser:
     parser = ArgumentParser(
         prog="scd-dl",
@@ -89,6 +102,8 @@ def make_parser() -> ArgumentParser:
     text = "those of the one person whom a time-to-event model is to score"
     sub.add_argument("--covariates", action="append", default=[], metavar="age=70,lvef=30", help=text)
     _reading(sub)
+    _codes(sub, outcomes=False)
+    _replacing(sub)
     sub.add_argument("--plot", type=Path, metavar="PNG", help="also draw the one recording given")
     text = "also write a page with ECG strips; for many recordings, an index"
     sub.add_argument("--report", type=Path, metavar="HTML", help=text)
@@ -97,6 +112,7 @@ def make_parser() -> ArgumentParser:
     sub = command("annotate", "write the beats and episodes of recordings, as CSV and as WFDB annotations")
     sub.add_argument("recordings", nargs="+", metavar="RECORDING", help="files or folders")
     sub.add_argument("--out", type=Path, required=True, metavar="DIR", help="folder for the annotations")
+    _replacing(sub)
     sub.add_argument(
         "--encoder", help="an encoder's checkpoint or export, or `encoder` (default: encoder-v2)"
     )
@@ -122,6 +138,7 @@ def make_parser() -> ArgumentParser:
     sub.add_argument("--config", help="judge the windows as this config would")
     sub.add_argument("--targets", "--data.targets", metavar="[A,B]", help="the cohort's columns of labels")
     sub.add_argument("--covariates", "--data.covariates", metavar="[A,B]", help="its columns of covariates")
+    _codes(sub)
     sub.add_argument("--base-url", help=_BASE_URL)
     _reading(sub)
 
@@ -132,7 +149,9 @@ def make_parser() -> ArgumentParser:
     _model(sub)
     sub.add_argument("--cohort", "--data.cohort", required=True, help=_COHORT)
     _evaluating(sub)
-    sub.add_argument("--unseen", action="store_true", help="leave out the people whom it was trained on")
+    text = "leave out the people whom it has met (default); --no-unseen scores them too, which leaks"
+    sub.add_argument("--unseen", action=BooleanOptionalAction, default=True, help=text)
+    _codes(sub)
     sub.add_argument("--recorder", action="store_true", help="also test it with the recorder changed")
     sub.add_argument("--base-url", "--data.base_url", help=_BASE_URL)
     sub.add_argument("--workers", type=int, metavar="N", help="processes (default: one a core)")
@@ -147,6 +166,9 @@ def make_parser() -> ArgumentParser:
     protocols = "kfold (default), loso, source, split, 55/45; or, leaking: random, random-beats"
     sub.add_argument("--protocol", default="kfold", help=protocols)
     sub.add_argument("--folds", type=int, default=5, help="default: 5")
+    sub.add_argument(
+        "--with-test", action="store_true", help="deal the cohort's own test part into folds too"
+    )
     sub.add_argument("--repeats", type=int, help="default: 10 for 55/45, else 1")
     sub.add_argument(
         "--job", type=int, metavar="N", help="fit only fold N, counted from 0 through all repeats"
@@ -171,6 +193,8 @@ def make_parser() -> ArgumentParser:
     sub.add_argument("checkpoint", help="a checkpoint, an export, or the name of a shipped model")
     sub.add_argument("out", help="the folder to make; for ONNX, the file")
     sub.add_argument("--format", choices=["safetensors", "onnx"], default="safetensors")
+    text = "export even a model that holds training samples, such as a kNN or an exact SVM"
+    sub.add_argument("--with-samples", action="store_true", help=text)
 
     sub = command("download", "fetch PhysioNet data ahead of time")
     sub.add_argument("databases", nargs="*", metavar="DATABASE", help="such as sddb nsrdb, or sddb+nsrdb")

@@ -9,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from scd_dl.cli.inspection import is_cohort
+from scd_dl.cli.settings import typed_flags
 from scd_dl.data.lots import UNREADABLE
 from scd_dl.errors import ScdError, require
 from scd_dl.inference.survival import SurvivalModel
@@ -35,6 +36,7 @@ def score_people(
         not (args.plot or args.report), f"{model.name}: gives a person one risk, and no --plot or --report"
     )
     given, failed = _covariates(args.covariates), 0
+    codes = typed_flags(args, SurvivalModel.score_cohort, ["missing"])
     tables = [path for path in paths if not model.leads or is_cohort(str(path))]
     if given:
         require(model.leads or not paths, f"{model.name}: reads no recording; give --covariates or a table")
@@ -46,7 +48,11 @@ def score_people(
     sys.stdout.write(to_csv(pd.DataFrame(columns=model.columns)))
     for path in paths:
         try:
-            people = model.score_cohort(path) if path in tables else model.score(read(path), covariates=given)
+            people = (
+                model.score_cohort(path, **codes)
+                if path in tables
+                else model.score(read(path), covariates=given)
+            )
         except ScdError as error:
             log.error("%s", error)
             failed += 1

@@ -2,15 +2,19 @@
 
 import difflib
 import logging
+import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from scd_dl.cohorts.entry import EVENT, NO_LABEL, Entry
 from scd_dl.cohorts.follow_up import Study
+from scd_dl.cohorts.identities import spelling
+from scd_dl.cohorts.misreadings import may_mean_sudden_death
 from scd_dl.cohorts.public import PublicRecords, packaged_cohorts
 from scd_dl.cohorts.rows import Problems, read_entries
 from scd_dl.cohorts.survey import Facts, Survey, fingerprint, survey_each
+from scd_dl.cohorts.twins import with_twins_in_blocks
 from scd_dl.errors import ScdError, listed, require
 from scd_dl.files import cache_root
 from scd_dl.records.faults import reading
@@ -27,6 +31,8 @@ log = logging.getLogger(__name__)
 GROUPS = (EVENT, "healthy", "chf", "cad", "control")
 """The groups that the audit knows by name. A cohort may have any others."""
 _DISTANT_S = 7 * 86400
+# An excerpt that ends so long before an onset may be the patient's own control.
+_QUIET_S = 3600
 _PROBLEMS_SHOWN = 200
 
 
@@ -54,7 +60,7 @@ def subject_problems(entries: list[Entry], place: Callable[[Entry], str]) -> Ite
     """
     earlier: dict[str, dict[tuple[str, ...], Entry]] = {}
     for entry in (entry for entry in entries if entry.subject and entry.group):
-        kinds, who = earlier.setdefault(fold(entry.subject), {}), f"subject {entry.subject}"
+        kinds, who = earlier.setdefault(spelling(entry.subject), {}), f"subject {entry.subject}"
         others = list(kinds.values())
         if others and others[0].subject != entry.subject:
             yield entry.row, f"{who} is spelled {others[0].subject} in {place(others[0])}"
@@ -141,8 +147,8 @@ def _with_facts(entry: Entry, facts: Facts, onset_given: bool) -> tuple[Entry, s
             )
     elif (onset_s or 0) > facts.duration_s + _DISTANT_S:
         log.warning(f"{name}: ends over a week before its onset; for such an outcome give outcome_days")
-    elif entry.group not in (EVENT, NO_LABEL) and facts.onset_s is not None:
-        log.warning(f"{name}: is in group {entry.group}, yet its header gives an onset of fibrillation")
+    elif entry.group not in (EVENT, NO_LABEL) and (facts.onset_s or math.inf) < entry.excerpt[1] + _QUIET_S:
+        fault = f"group {entry.group} is for controls, but {name} has an onset in its header; write {EVENT}"
     if entry.excerpt[0] >= facts.duration_s > 0:
         fault = f"start_s {entry.excerpt[0]:g} lies past the end of {name}, at {facts.duration_s:g} s"
     return replace(entry, fingerprint=facts.fingerprint, onset_s=onset_s, duration_s=facts.duration_s), fault
@@ -174,11 +180,19 @@ def check_cohort(
         problems += [(entry.row, fault)] * bool(fault)
     problems += _repeats(surveyed)
     if not problems:
-        entries = merge_people(entries)
+        entries = with_twins_in_blocks(merge_people(entries))
     problems += subject_problems(entries, lambda entry: f"row {entry.row}")
-    for group in sorted({entry.group for entry in entries} - {*GROUPS, NO_LABEL}):
-        if close := difflib.get_close_matches(group, [*GROUPS, NO_LABEL], 1, 0.65):
-            log.warning(f"{name}: group {group!r} is taken as a group of controls; did you mean {close[0]}?")
+    faulty = {row for row, _ in problems}
+    for group, row in {
+        e.group: e.row for e in reversed(entries) if e.group not in (*GROUPS, NO_LABEL)
+    }.items():
+        if may_mean_sudden_death(group) and row not in faulty:
+            problems.append((row, f"group {group!r} would be controls; write {EVENT}, or another name"))
+        elif difflib.get_close_matches(group, [NO_LABEL], 1, 0.75):
+            problems.append((row, f"group {group!r} would be controls; write {NO_LABEL}, or another name"))
+        elif close := difflib.get_close_matches(group, GROUPS, 1, 0.65):
+            doubt = f"group {group!r} is taken as a group of controls; did you mean {close[0]}?"
+            log.warning(f"{Path(name).name}: {doubt}")
 
     if problems:
         problems += [(entry.row, entry.fault) for entry in entries if entry.fault]

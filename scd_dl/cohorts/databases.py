@@ -85,7 +85,7 @@ def _readable(database: Database, holding: Holding, beats: bool) -> dict[str, st
     wanted = "beat annotations or signal files" if beats else "signal files, and this method needs a waveform"
     require(found, f"{where}: holds no {wanted}")
     if lacking := [record for record in holding.records if record not in found]:
-        log.warning("%s: leaving out records whose data files are absent: %s", where, ", ".join(lacking))
+        log.warning("%s: leaving out records whose data files are absent: %s", database.name, listed(lacking))
     return found
 
 
@@ -157,7 +157,7 @@ def follow_up_entries(
             Entry(record, "", who, "", source=name, row=row, person=who) for row, (record, who) in people
         ]
     return [
-        replace(entry, group=NO_LABEL, outcome_days=None, follow_up=own)
+        replace(entry, group=NO_LABEL, outcome_days=None, follow_up=study.recoded(own))
         for entry in entries
         if (own := patients.get(Path(entry.record).name))
     ]

@@ -3,6 +3,8 @@
 import re
 from typing import Any
 
+from scd_dl.records.leads import fold
+
 BLOCK_RECORDS = 25
 ALARM_ONSET_S = 290.0
 
@@ -22,6 +24,7 @@ _RECORDS = {
     "challenge-2015": r"([abftv]\d{3}[ls])",
     "music": r"(P\d{4})(?:_H)?",
 }
+_IDLE_ZEROS = re.compile(r"(?<![\d.,])0+(?=\d)|(?<=\d)[.,]0+$")
 _DATABASE = re.compile(rf"({'|'.join(_RECORDS)}|vfdb|qtdb|nstdb)\b")
 # cudb mostly leaves the tachycardia before fibrillation unmarked, and a series of mvtdb ends inside it.
 _CLEARANCE_S = {"cudb": 60.0, "mvtdb": 30.0}
@@ -43,6 +46,16 @@ _ONE_PERSON = {
 }  # fmt: skip
 _NAMES = [[f"{db}-{each}" for each in own.split()] for db, people in _ONE_PERSON.items() for own in people]
 _NAMES_OF = {name: names for names in _NAMES for name in names}
+
+
+def spelling(name: str) -> str:
+    """Return a name without what a typist or a spreadsheet changes: case, leading zeros and a final `.0`.
+
+    Examples:
+        >>> spelling("007"), spelling("7.0"), spelling("P07"), spelling("1.10")
+        ('7', '7', 'p7', '1.10')
+    """
+    return _IDLE_ZEROS.sub("", fold(name))
 
 
 def names_of(person: str) -> list[str]:

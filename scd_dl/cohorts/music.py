@@ -45,14 +45,14 @@ def _days(path: Path, patient: str, cells: dict[str, str]) -> float:
 
 
 def music_outcomes(path: Path) -> dict[str, dict[str, Any]]:
-    """Return the group of each patient in MUSIC's `subject-info.csv`, with the days to a sudden death."""
+    """Return the group of those in MUSIC's `subject-info.csv` who survived or died suddenly, and when."""
     outcomes: dict[str, dict[str, Any]] = {}
     for patient, cells in _patients(path):
-        # Those who were lost to follow-up or had a transplant are not known to have survived.
-        survived = cells[_CAUSE] == "0" and cells[_LEAVING] not in ("1", "2")
-        outcomes[patient] = {"group": "chf" if survived else _OUTCOMES[cells[_CAUSE]]}
-        if outcomes[patient]["group"] == EVENT:
-            outcomes[patient]["outcome_days"] = _days(path, patient, cells)
+        if _OUTCOMES[cells[_CAUSE]] == EVENT:
+            outcomes[patient] = {"group": EVENT, "outcome_days": _days(path, patient, cells)}
+        # Whoever died of something else, was lost or had a transplant might yet have died suddenly.
+        elif cells[_CAUSE] == "0" and cells[_LEAVING] not in ("1", "2"):
+            outcomes[patient] = {"group": "chf"}
     return outcomes
 
 

@@ -18,10 +18,12 @@ from scd_dl.cohorts.cohort import (
     subject_problems,
 )
 from scd_dl.cohorts.databases import database_entries, follow_up_entries
-from scd_dl.cohorts.follow_up import Study, check_outcomes, follow_up_problems, harmonised
+from scd_dl.cohorts.follow_up import Study, follow_up_problems, harmonised
+from scd_dl.cohorts.misreadings import refuse_misreadings
 from scd_dl.cohorts.public import PublicRecords, packaged_cohorts
 from scd_dl.cohorts.resting import resting_entries
 from scd_dl.cohorts.survey import Survey, survey_each
+from scd_dl.cohorts.twins import with_twins_in_blocks
 from scd_dl.errors import require
 from scd_dl.records.remote.catalogue import CATALOGUE
 from scd_dl.simulation.follow_up import COVARIATES, simulate_follow_up_cohort
@@ -191,15 +193,16 @@ def open_cohort(
     # Of a recording that is listed twice the first is kept, so labelled parts go first.
     parts.sort(key=lambda part: part.prefix)
     cohorts = [_without_labels(read(part)) if part.prefix else read(part) for part in parts]
-    for part in cohorts:
-        check_outcomes(short_name(part.name), part.entries)
+    if study:
+        for part in cohorts:
+            refuse_misreadings(short_name(part.name), part.entries, study)
     if len(cohorts) == 1 and parts[0].name not in CATALOGUE:
         return cohorts[0]
     entries = _without_repeats(merge_people([entry for part in cohorts for entry in part.entries]))
     entries = [replace(entry, row=row) for row, entry in enumerate(entries, 1)]
     problems = [text for _, text in subject_problems(entries, lambda entry: entry.record)]
     if study:
-        entries = harmonised(entries)
+        entries = with_twins_in_blocks(harmonised(entries))
         problems += [text for _, text in follow_up_problems(entries, study)]
     require(not problems, "\n  ".join([f"{cohort!s}: its parts disagree:", *problems]))
     return Cohort(str(cohort), tuple(entries), any(part.simulated for part in cohorts))

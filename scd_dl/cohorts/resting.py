@@ -73,5 +73,5 @@ def resting_entries(
             entries.append(entry)
     require(entries, f"{holding.folder}: holds none of the records that its table lists")
     if absent:
-        log.warning("%s: %d records of its table are absent, and are left out", holding.folder, absent)
+        log.warning("%s: %d records of its table are absent, and are left out", name, absent)
     return entries

@@ -1,22 +1,21 @@
 """What the cells of a cohort file mean."""
 
-import logging
 import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from scd_dl.cohorts.dates import END, START, days_between
 from scd_dl.cohorts.entry import EVENT, NO_LABEL, Entry
 from scd_dl.cohorts.follow_up import Study, follow_up_problems, harmonised, read_follow_up
 from scd_dl.cohorts.identities import clearance_s, conventions
 from scd_dl.cohorts.public import PublicRecords, is_public
-from scd_dl.errors import ScdError, require
+from scd_dl.errors import ScdError, listed, require
 from scd_dl.garbage import uncollected
+from scd_dl.outcomes import DAYS
 from scd_dl.records.leads import fold
 from scd_dl.records.text.cohort_file import ASKED, REQUIRED, TIMES, read_cohort_rows
 from scd_dl.records.text.numbers import clock_seconds, decimal_mark, read_number
-
-log = logging.getLogger(__name__)
 
 Problems = list[tuple[int, str]]
 """The row and the text of each."""
@@ -86,9 +85,6 @@ def _entry(
             {name: row[ASKED + name] for name in study.columns}, mark, study
         )
         faults += more
-    split = _PARTS.get(fold(row["split"]), "")
-    if row["split"] and not split:
-        faults.append(f"split {row['split']!r} is not train, val or test")
     cells = {name: fold(row[ASKED + name]) for name in targets}
     faults += [
         f"{name} is {cell!r}, and not 1, 0 or empty" for name, cell in cells.items() if cell not in _ANSWERS
@@ -108,12 +104,27 @@ def _entry(
         lead=row["lead"] or None,
         row=line,
         clear_s=clearance_s(place["path"], row["subject"], row["source"]),
-        split=split,
+        split=_PARTS.get(fold(row["split"]), ""),
         excerpt=excerpt,
         targets=tuple(map(_ANSWERS.get, cells.values())),
         **fields,
     )
     return entry, faults
+
+
+def _with_days(name: str, rows: dict[int, dict[str, str]]) -> dict[int, dict[str, str]]:
+    """The rows with their days of follow-up, which the file may give as two dates."""
+    columns = next(iter(rows.values()))
+    if ASKED + DAYS in columns:
+        return rows
+    require(
+        ASKED + START in columns and ASKED + END in columns,
+        f"{name}: has no column named {DAYS}; give that, or two dates in the columns {START} and {END}",
+    )
+    days = days_between(
+        name, *({line: row[ASKED + key] for line, row in rows.items()} for key in (START, END))
+    )
+    return {line: row | {ASKED + DAYS: days[line]} for line, row in rows.items()}
 
 
 @uncollected()
@@ -122,10 +133,13 @@ def read_entries(
 ) -> tuple[list[Entry], Problems, set[int]]:
     """Return a cohort file's entries, the faults of its cells, and the rows that time their event."""
     asked = study.columns if study else targets
-    rows, separator, problems = read_cohort_rows(name, file, asked, _required(targets, study))
-    if (parts := {fold(row["split"]) for row in rows.values()} - {""}) and not parts & set(_PARTS):
-        log.warning(f"{name}: its column split is ignored, since no cell of it is train, val or test")
-        rows = {line: row | {"split": ""} for line, row in rows.items()}
+    timing = (DAYS, START, END) if DAYS in asked else ()
+    rows, separator, problems = read_cohort_rows(name, file, asked, _required(targets, study), timing)
+    if timing and rows:
+        rows = _with_days(name, rows)
+    unknown = sorted({row["split"] for row in rows.values() if fold(row["split"]) not in ("", *_PARTS)})
+    words = listed([repr(word) for word in unknown], most=10)
+    require(not unknown, f"{name}: its column split holds {words}; write train, val or test")
     numbers = [*_NUMBER_COLUMNS, *(ASKED + column for column in asked if study)]
     mark = decimal_mark((row[key] for row in rows.values() for key in numbers if row[key]), separator)
     entries = []

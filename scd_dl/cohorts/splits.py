@@ -1,14 +1,14 @@
 """Seeded splits by subject. Subjects who share a block may be one person, and are never parted."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 
 import numpy as np
 import pandas as pd
 
 from scd_dl.cohorts.entry import Entry
 from scd_dl.cohorts.identities import names_of
-from scd_dl.errors import require
+from scd_dl.errors import listed, require
 
 Blocks = Mapping[str, str] | None
 """The block of each subject who is in one."""
@@ -16,11 +16,17 @@ Blocks = Mapping[str, str] | None
 
 @dataclass(frozen=True)
 class Split:
-    """The subjects in each part. Nobody is in two."""
+    """The subjects in each part. It cannot be built with a subject, or one of `blocks`, in two."""
 
     train: list[str]
     val: list[str]
     test: list[str]
+    blocks: InitVar[Blocks] = None
+
+    def __post_init__(self, blocks: Blocks) -> None:
+        train, val = (set(with_block_mates(part, blocks)) for part in (self.train, self.val))
+        both = sorted(train.intersection(self.val) | (train | val).intersection(self.test))
+        require(not both, f"a split may not have {listed(both, most=3)}, or their block, on two sides")
 
 
 def subject_groups(windows: pd.DataFrame) -> pd.Series:
@@ -101,7 +107,7 @@ def split_around(
     """Return a split that divides everybody outside `test` and its blocks between training and validation."""
     rest = groups[~groups.index.isin(with_block_mates(test, blocks))]
     val = hold_out(rest, val_fraction, seed, blocks)
-    return Split(list(rest.drop(val).index), val, list(test))
+    return Split(list(rest.drop(val).index), val, list(test), blocks)
 
 
 def check_fractions(*shares: float) -> None:
@@ -129,10 +135,17 @@ def cohort_split(
     """
     part = pd.Series(given, dtype=object).reindex(groups.index)
     drawn = draw_split(groups[part.isna()], val, test, seed, blocks)
-    split = Split(*(sorted([*own, *part.index[part == name]]) for name, own in vars(drawn).items()))
+    parts = {name: sorted([*own, *part.index[part == name]]) for name, own in vars(drawn).items()}
+    split = Split(**parts, blocks=blocks)
     if given and not split.val:
         return split_around(groups, split.test, val, [seed, 1], blocks)
     return split
+
+
+def with_test(split: Split, test: list[str]) -> Split:
+    """Return a split with these test subjects, who may share their names with another source's people."""
+    taken = set(test)
+    return Split([s for s in split.train if s not in taken], [s for s in split.val if s not in taken], test)
 
 
 def keep_split(saved: Mapping[str, list[str]], subjects: Iterable[str], blocks: Blocks) -> Split:

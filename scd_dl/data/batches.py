@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from scd_dl._compat import old_names
+from scd_dl.cohorts.entry import Entry
 from scd_dl.data.cache import expect_bytes, read_rows, rows_dtype
 from scd_dl.errors import require
 from scd_dl.metrics import TRUTH
@@ -144,10 +145,17 @@ class Windows(Dataset):
         windows: Rows of the table of windows.
         shape: The shape of one input row.
         provenance: What a model that trains on them puts in its card.
+        entries: The recordings of their cohort, by which a model tells whom it has met.
     """
 
-    def __init__(self, windows: pd.DataFrame, shape: tuple[int, ...], provenance: dict | None = None) -> None:
-        self.shape, self.provenance = shape, provenance
+    def __init__(
+        self,
+        windows: pd.DataFrame,
+        shape: tuple[int, ...],
+        provenance: dict | None = None,
+        entries: Sequence[Entry] = (),
+    ) -> None:
+        self.shape, self.provenance, self.entries = shape, provenance, entries
         self.file, files = pd.factorize(windows.file)
         self.files = list(files)
         self.offset, self.count = windows.offset.to_numpy(), windows["count"].to_numpy()

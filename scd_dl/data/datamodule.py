@@ -15,7 +15,7 @@ from scd_dl._compat import OldMember, old_names
 from scd_dl.cohorts import splits
 from scd_dl.cohorts.cohort import NO_LABEL, Cohort, Entry
 from scd_dl.cohorts.follow_up import Study
-from scd_dl.cohorts.members import membership
+from scd_dl.cohorts.members import left_to_test, membership
 from scd_dl.cohorts.opening import absolute_name, open_cohort, short_name, usual_covariates, usual_targets
 from scd_dl.cohorts.selection import Selection
 from scd_dl.cohorts.splits import Split, subject_blocks, subject_groups
@@ -24,6 +24,7 @@ from scd_dl.data.inputs.base import Inputs
 from scd_dl.data.inputs.cox import NoInputs
 from scd_dl.data.inputs.resnet import LeadInputs
 from scd_dl.data.labels import Targets, TimeToEvent
+from scd_dl.data.ledger import overheard
 from scd_dl.data.loaders import make_loader, ranks
 from scd_dl.data.lots import prepare_lots
 from scd_dl.data.prepare import Recipe, prepare, survey
@@ -62,6 +63,8 @@ class CohortData(LightningDataModule):
         follow_up: Learn from the columns `follow_up_days` and `outcome`, in place of the groups.
         covariates: Columns that a model of follow-up reads too. `simulated` and `music` have their own by
             default.
+        outcomes: What the cohort's own outcomes mean, as in `{alive: censored, 1: scd, 2: pump-failure}`.
+        missing: Its codes for a missing covariate, as in `[999, -1]`. An empty list says that it has none.
 
     Examples:
         >>> from scd_dl.data import BeatInputs
@@ -89,6 +92,8 @@ class CohortData(LightningDataModule):
         targets: list[str] | None = None,
         follow_up: bool = False,
         covariates: list[str] | None = None,
+        outcomes: dict[Any, str] | None = None,
+        missing: list[float | str] | None = None,
     ) -> None:
         super().__init__()
         require(batch_size > 0, "batch_size must be positive")
@@ -104,12 +109,17 @@ class CohortData(LightningDataModule):
         if on_leads and targets is None and not follow_up:
             targets = usual_targets(cohort)
         self.targets, self.covariates = list(targets or ()), list(covariates or ())
-        self.study = Study(tuple(self.covariates), recordings=on_leads) if follow_up else None
+        self.outcomes, self.missing = {str(word): meant for word, meant in (outcomes or {}).items()}, missing
+        codes = None if missing is None else tuple(missing)
+        self.study = (
+            Study(tuple(self.covariates), on_leads, True, self.outcomes, codes) if follow_up else None
+        )
+        self.warnings: list[str] = []
         self.labels = (
             TimeToEvent(self.study) if self.study else Targets(self.targets) if self.targets else None
         )
-        fault = "covariates and NoInputs are for follow-up, with --config cox or --config survival"
-        require(follow_up or not (covariates or isinstance(inputs, NoInputs)), fault)
+        fault = "covariates, outcomes, missing and NoInputs are for follow-up, with --config cox or survival"
+        require(follow_up or not (covariates or outcomes or missing or isinstance(inputs, NoInputs)), fault)
         fault = "a model of follow-up takes LeadInputs or NoInputs, and no targets"
         require(not follow_up or (isinstance(inputs, LeadInputs | NoInputs) and not targets), fault)
         require(len(set(self.targets)) == len(self.targets), f"targets names a column twice: {self.targets}")
@@ -158,9 +168,10 @@ class CohortData(LightningDataModule):
             partial(survey, recipe=self.recipe, workers=self.workers),
         )
         place = self.base_url, self.cache_dir
-        return open_cohort(
-            self.cohort_name, *place, beats, self.min_subjects, plan, self.targets, check, self.study
-        )
+        with overheard("scd_dl.cohorts", self.warnings):
+            return open_cohort(
+                self.cohort_name, *place, beats, self.min_subjects, plan, self.targets, check, self.study
+            )
 
     @cached_property
     def recipe(self) -> Recipe:
@@ -213,9 +224,7 @@ class CohortData(LightningDataModule):
     def _counts(self) -> dict[str, Any]:
         table = self.table[(self.table.view == 0) & (self.table.label >= 0)]
         used = table[table.status == OK]
-        labelled = {e.subject for e in self.cohort.entries if e.group != NO_LABEL}.union(
-            table.subject.tolist()
-        )
+        labelled = {e.subject for e in self.entries if e.group != NO_LABEL}.union(table.subject.tolist())
         contents = zip(*(table[name].tolist() for name in ("subject", "group", "content")), strict=True)
         summary = {
             "name": short_name(self.cohort_name),
@@ -226,7 +235,6 @@ class CohortData(LightningDataModule):
             "excluded": table.status[table.status != OK].value_counts().to_dict(),
             "subjects_without_windows": sorted(labelled - set(used.subject.tolist())),
             "filled_samples": int(used.filled.sum()),
-            **membership(entry for entry in self.entries if self.given_parts.get(entry.subject) != "test"),
         }
         if not self.labels:
             return summary
@@ -257,13 +265,23 @@ class CohortData(LightningDataModule):
             **{k: getattr(self, k) for k in ("views", "batch_size", "val_fraction", "test_fraction", "seed")},
             **({"targets": self.targets} if isinstance(self.inputs, LeadInputs) else {}),
             **({"follow_up": True, "covariates": self.covariates} if self.study else {}),
+            **({"outcomes": self.outcomes} if self.outcomes else {}),
+            **({} if self.missing is None else {"missing": self.missing}),
         }
 
     def provenance(self) -> dict[str, Any]:
         """Return what the card of a model says about the data that it was trained on."""
-        found = {"inputs": self.inputs.to_json(), "cohort": self.summary(), "data": self.settings()}
-        encoder = self.inputs.pretrained
-        return found | {"split": CohortData.state_dict(self)} | ({"encoder": encoder.card} if encoder else {})
+        return self._provenance(self.windows[:0])
+
+    def _provenance(self, windows: pd.DataFrame) -> dict[str, Any]:
+        # Whichever windows a model is trained on, their subjects count as seen.
+        split, encoder = CohortData.state_dict(self), self.inputs.pretrained
+        split["train"] = sorted({*split["train"], *windows.subject.tolist()} - {*split["val"]})
+        seen = self.windows.subject.astype(object).isin({*split["train"], *split["val"]})
+        people = {*self.windows.person[seen].tolist(), *self.unlabelled().person.tolist()}
+        cohort = self.summary() | membership(entry for entry in self.entries if entry.subject in people)
+        found = {"inputs": self.inputs.to_json(), "cohort": cohort, "data": self.settings(), "split": split}
+        return found | ({"encoder": encoder.card} if encoder else {})
 
     def prepare_data(self) -> None:
         # Lightning calls this on one process a machine; the others then find the cache full.
@@ -286,15 +304,7 @@ class CohortData(LightningDataModule):
     def dataset(self, part: str) -> Windows:
         """Return the windows of `train`, `val` or `test` as a Dataset, whose `collate_fn` is `Batch.join`."""
         windows = self.part(part)
-        return Windows(windows, self.inputs.shape, self._provenance(windows))
-
-    def _provenance(self, windows: pd.DataFrame) -> dict[str, Any]:
-        provenance = self.provenance()
-        # Whichever windows a model is trained on, their subjects count as seen.
-        provenance["split"]["train"] = sorted(
-            {*self.split.train, *windows.subject.tolist()} - {*self.split.val}
-        )
-        return provenance
+        return Windows(windows, self.inputs.shape, self._provenance(windows), self.entries)
 
     def loader(
         self, windows: pd.DataFrame, shuffle: bool = False, batch_size: int | None = None
@@ -306,7 +316,7 @@ class CohortData(LightningDataModule):
         extra = self.unlabelled() if shuffle and epochs else windows[:0]
         size, rank = batch_size or self.batch_size, partial(ranks, self)
         count, windows = len(windows), pd.concat([windows, extra])
-        dataset = Windows(windows, self.inputs.shape, self._provenance(windows))
+        dataset = Windows(windows, self.inputs.shape, self._provenance(windows), self.entries)
         # Only leads are likely to outgrow the memory, and a hint costs as much as reading a few features.
         expect = dataset.expect if isinstance(self.inputs, LeadInputs) else None
         sampler = WindowSampler(count, size, epoch_seed, rank, lambda e: len(extra) * (e < epochs), expect)
@@ -333,8 +343,10 @@ class CohortData(LightningDataModule):
         return self.loader(windows)
 
     def test_dataloader(self) -> DataLoader:
-        fault = "every subject was used in training, so none is left to test"
-        require(self.split.test, f"{self.cohort_name}: {fault}")
+        card = getattr(self.trainer and self.trainer.lightning_module, "provenance", {})
+        subjects, summary = self._testable() if card.get("split") else self.split.test, self.summary()
+        test = left_to_test(card, self.entries, subjects, summary["name"], summary["fingerprint"])
+        self.split = splits.with_test(self.split, test)
         return self.loader(self.part("test"))
 
     def predict_dataloader(self) -> DataLoader:
@@ -344,8 +356,8 @@ class CohortData(LightningDataModule):
     def state_dict(self) -> dict[str, Any]:
         return {part: list(subjects) for part, subjects in vars(self.split).items()}  # asdict takes seconds.
 
+    def _testable(self) -> list[str]:
+        return [s for s in subject_groups(self.windows).index if self.given_parts.get(s, "test") == "test"]
+
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        subjects = [
-            s for s in subject_groups(self.windows).index if self.given_parts.get(s, "test") == "test"
-        ]
-        self.split = splits.keep_split(state_dict, subjects, subject_blocks(self.windows))
+        self.split = splits.keep_split(state_dict, self._testable(), subject_blocks(self.windows))

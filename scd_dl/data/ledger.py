@@ -59,16 +59,25 @@ class _Listener(logging.Handler):
 
 
 @contextmanager
+def overheard(logger: str, heard: list[str]) -> Iterator[None]:
+    """Add to `heard` the warnings that this logger, or one below it, is given meanwhile."""
+    logging.getLogger(logger).addHandler(listener := _Listener(heard))
+    try:
+        yield
+    finally:
+        logging.getLogger(logger).removeHandler(listener)
+
+
+@contextmanager
 def noting(entry: Entry) -> Iterator[Note]:
     """Yield the note of a recording that is about to be read. A published database's files never change."""
     note, readers = Note({}), logging.getLogger("scd_dl.records")
     note.depend_on(*([] if entry.cache_dir else files_of(entry.path, entry.annotator)))
-    listener, readers.propagate = _Listener(note.warnings), False
-    readers.addHandler(listener)
+    readers.propagate = False
     try:
-        yield note
+        with overheard(readers.name, note.warnings):
+            yield note
     finally:
-        readers.removeHandler(listener)
         readers.propagate = True
 
 

@@ -19,6 +19,7 @@ from scd_dl.models.encoder import SAMPLES_A_SECOND, ECGEncoder, probabilities
 from scd_dl.models.encoder_v2 import make_encoder
 from scd_dl.nn._runtime import full_precision
 from scd_dl.storage import CARD_KEY, find_model, public_card, read_model
+from scd_dl.storage.card import named_cohort
 from scd_dl.storage.checkpoint import checkpoint_card
 from scd_dl.storage.export import ENCODER_PREFIX
 
@@ -164,7 +165,9 @@ def load_encoder(
     method = card["method"]
     require(method == METHOD or "encoder" in card, f"{path}: holds a {method}, not an encoder")
     try:
-        found = adopt_encoder(card, weights) or _known(public_card(card), weights)
+        found = adopt_encoder(card, weights) or _known(
+            public_card(card) | {"cohort": named_cohort(card)}, weights
+        )
     except (TypeError, ValueError, KeyError, RuntimeError) as error:
         raise ScdError(f"{path}: damaged encoder: its settings and weights do not fit together") from error
     if found.card["cohort"].get("simulated"):

@@ -114,7 +114,7 @@ class _Audit:
             if self.data.inputs.band_hz != BAND_HZ:
                 limited = self.experiment.vary(inputs={"band_hz": BAND_HZ}, selection={"context_min": 0})
                 data = limited.make_data()
-                data.cohort = self.data.cohort
+                data.cohort, data.entries = self.data.cohort, self.data.entries
                 table = self.workspace.crossval(limited, data, self.protocol, "0.5-30 Hz")
             rows.append(_scores("this model, trained and tested on 0.5-30 Hz", table))
             lost = (self._gain(table, "auroc")["high"] or 0) < -0.01
@@ -226,7 +226,7 @@ class _Audit:
             return Finding("unanswered", why)
         table[["risk", "threshold"]], units = np.nan, self.protocol.units(data)
         title = "by subject, and other recorders"
-        for fold in self.protocol.plan(units):
+        for fold in self.protocol.plan(units, self.experiment):
             part = table[table.subject.isin(fold.test) & (table.status == OK)]
             scored = self.workspace.probe(self.experiment, units, fold, part, title)
             table.loc[part.index, ["risk", "threshold"]] = scored[["risk", "threshold"]].to_numpy()
@@ -238,7 +238,8 @@ class _Audit:
         aurocs = []
         for number in range(self.permutations):
             units = self.protocol.units(self.data.with_windows(permute_labels(self.data.windows, number)))
-            fold = self.protocol.plan(units)[number % self.protocol.folds]
+            folds = self.protocol.plan(units, self.experiment)
+            fold = folds[number % len(folds)]
             table = self.workspace.fold(self.experiment, units, fold, f"permutation {number}")
             aurocs.append(auroc(table.risk.to_numpy(float), table.label.to_numpy()))
         scores = np.array(aurocs)[np.isfinite(aurocs)]

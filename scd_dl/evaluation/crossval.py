@@ -7,14 +7,14 @@ from typing import Any
 
 import pandas as pd
 
-from scd_dl.cohorts.members import pretraining_warning
+from scd_dl.cohorts.members import MET
 from scd_dl.data import CohortData
 from scd_dl.data.preprocessing import OK
 from scd_dl.errors import require
 from scd_dl.evaluation.labelled import write_labelled
 from scd_dl.evaluation.metrics import summarise
 from scd_dl.evaluation.protocols import Protocol
-from scd_dl.evaluation.report import render_report
+from scd_dl.evaluation.report import render_report, report_left_out
 from scd_dl.evaluation.sources import aligned, aligned_auroc, by_source, unusable
 from scd_dl.evaluation.workspace import RESULTS_VERSION, Workspace, versions
 from scd_dl.files import write_file, write_json
@@ -23,6 +23,7 @@ from scd_dl.training.experiment import Experiment
 
 log = logging.getLogger(__name__)
 
+_TEST_PART = "the cohort's test part, kept for --protocol split"
 _EXCLUDED_COLUMNS = [
     *("subject", "group", "record", "start_s", "end_s", "minutes_to_onset", "status"),
     *("label", "source", "event", "block"),
@@ -33,23 +34,29 @@ def prepared(experiment: Experiment, protocol: Protocol) -> CohortData:
     """Return the experiment's data, checked and prepared before anything is trained or written."""
     data = experiment.make_data()
     data.min_subjects = protocol.folds if protocol.name == "kfold" else 2
+    if untouched := set(protocol.untouched(data)):
+        data.entries = [entry for entry in data.entries if entry.subject not in untouched]
+        require(
+            data.entries, f"{data.cohort_name}: everybody is in its test part; give --with-test to use them"
+        )
     data.report()
     return data
 
 
-def describe_cohort(data: CohortData) -> dict[str, Any]:
-    """Return the cohort's summary without the lists of members, which only a model's card needs."""
-    return {key: value for key, value in data.summary().items() if key not in ("members", "sources")}
-
-
 def describe_run(experiment: Experiment, data: CohortData, protocol: Protocol) -> dict[str, Any]:
     """Return what is being measured, as the head of metrics.json."""
+    met = experiment.met(data)
+    left_out = {MET: [] if protocol.leaks else met.subjects, _TEST_PART: protocol.untouched(data)}
+    for doubt in met.doubts:
+        log.warning("%s", doubt)
     return {
         "format_version": RESULTS_VERSION,
         "name": experiment.name,
         "protocol": asdict(protocol) | {"leaks": protocol.leaks, "description": str(protocol)},
-        "cohort": describe_cohort(data),
+        "cohort": data.summary(),
         "config": experiment.to_json(),
+        "left_out": report_left_out(data.summary()["name"], left_out),
+        "warnings": [*data.warnings, *met.doubts],
     }
 
 
@@ -129,26 +136,20 @@ def crossval(
     require(parallel is None or parallel > 0, f"--parallel must be at least 1, not {parallel}")
     data = prepared(experiment, protocol)
     units = protocol.units(data)
-    folds = protocol.plan(units)
+    folds = protocol.plan(units, experiment)
     require(job is None or 0 <= job < len(folds), f"--job must be from 0 to {len(folds) - 1}, not {job}")
     run = describe_run(experiment, data, protocol)
     if protocol.name == "source":
         sources = set(units.windows.source[units.windows.label >= 0])
-        run["protocol"]["never_left_out"] = kept = sorted(sources - {fold.source for fold in folds})
+        run["protocol"]["never_left_out"] = kept = sorted(
+            sources - {fold.source for fold in protocol.plan(units)}
+        )
         if kept:
-            run["warnings"] = [
+            run["warnings"].append(
                 f"Without {' or '.join(map(repr, kept))}, a class would have nobody to train on, "
                 "so that source is never left out or scored."
-            ]
-            log.warning("%s", *run["warnings"])
-    if data.given_parts and protocol.name != "split":
-        log.warning("these folds ignore the cohort's column split; --protocol split keeps to it")
-    if experiment.ancestor:
-        tested = {subject for fold in folds for subject in fold.test}
-        if warning := pretraining_warning(
-            experiment.ancestor, [e for e in data.entries if e.subject in tested]
-        ):
-            run["warnings"], run["protocol"]["leaks"] = [*run.get("warnings", ()), warning], True
+            )
+            log.warning("%s", run["warnings"][-1])
     workspace = Workspace(out, run, overwrite, store, shared=job is not None)
     if job is not None:
         workspace.fold(experiment, units, folds[job], experiment.name)

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,10 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from scd_dl.cohorts import splits
 from scd_dl.cohorts.cohort import EVENT, NO_LABEL
+from scd_dl.cohorts.members import require_unseen, training_overlap, unseen_among
 from scd_dl.cohorts.splits import subject_blocks, subject_groups
 from scd_dl.data import CohortData, LeadInputs
+from scd_dl.data.preprocessing import OK
 from scd_dl.errors import require
 from scd_dl.metrics import CHANCE
 from scd_dl.storage import read_checkpoint
@@ -49,6 +51,7 @@ class Fold:
         test: The subjects who are kept out of training.
         source: If given, only their windows from this source are scored.
         val: If given, the subjects who are kept for validation.
+        spared: Subjects who are kept out of training too, but not tested, since the model has met them.
     """
 
     repeat: int
@@ -56,6 +59,7 @@ class Fold:
     test: list[str]
     source: str | None = None
     val: list[str] | None = None
+    spared: list[str] = field(default_factory=list)
 
 
 def source_folds(windows: pd.DataFrame, repeat: int = 0) -> list[Fold]:
@@ -80,11 +84,13 @@ class Protocol:
         name: A key of `PROTOCOLS`.
         folds: For the k-fold protocols.
         repeats: How often to do it all, each time with other folds and other initial weights.
+        with_test: Deal the cohort's own `test` part into the folds too. Otherwise only `split` uses it.
     """
 
     name: str = "kfold"
     folds: int = 5
     repeats: int = 1
+    with_test: bool = False
 
     def __post_init__(self) -> None:
         require(self.name in PROTOCOLS, f"unknown protocol {self.name!r}; choose from {', '.join(PROTOCOLS)}")
@@ -99,9 +105,15 @@ class Protocol:
         repeats = f", {self.repeats} repeats" if self.repeats > 1 else ""
         return PROTOCOLS[self.name].format(folds=self.folds) + repeats
 
+    def untouched(self, data: CohortData) -> list[str]:
+        """Return the subjects of the cohort's own `test` part, if this protocol leaves them alone."""
+        if self.with_test or self.name == "split":
+            return []
+        return sorted(subject for subject, part in data.given_parts.items() if part == "test")
+
     def units(self, data: CohortData) -> CohortData:
         """Return `data` with the things that this protocol keeps apart in the `subject` column."""
-        windows = data.windows
+        windows = data.windows[~data.windows.subject.isin(self.untouched(data))]
         if self.leaks:
             require(not data.study, f"protocol {self.name} parts a person's windows, which this model pools")
             windows = windows[windows.label >= 0]
@@ -114,8 +126,20 @@ class Protocol:
             windows = windows.assign(subject=unit.to_numpy()).reset_index(drop=True)
         return data.with_windows(windows)
 
-    def plan(self, data: CohortData) -> list[Fold]:
-        """Return the folds of data that came from `units`."""
+    def plan(self, data: CohortData, experiment: Experiment | None = None) -> list[Fold]:
+        """Return the folds of data that came from `units`, which test nobody whom `experiment` has `met`."""
+        folds = self._deal(data)
+        if experiment is None or not (met := experiment.met(data)).subjects:
+            return folds
+        new = set(unseen_among((s for fold in folds for s in fold.test), met, data.cohort_name))
+        tests = [[subject for subject in fold.test if subject in new] for fold in folds]
+        return [
+            replace(fold, test=test, spared=sorted(set(fold.test) - new))
+            for fold, test in zip(folds, tests, strict=True)
+            if test
+        ]
+
+    def _deal(self, data: CohortData) -> list[Fold]:
         if self.name == "source":
             folds = [fold for repeat in range(self.repeats) for fold in source_folds(data.windows, repeat)]
             sources = ", ".join(repr(name) for name in sorted(set(data.windows.source)))
@@ -174,9 +198,11 @@ def fit_fold(
     val_fraction = data.val_fraction if task.uses_validation or experiment.validates else 0
     seed, name = [data.seed, fold.repeat, fold.number], f"repeat_{fold.repeat}_fold_{fold.number}"
     groups, blocks = subject_groups(data.windows), subject_blocks(data.windows)
-    data.split = splits.split_around(groups, fold.test, val_fraction, seed, blocks)
+    held_out = [*fold.test, *fold.spared]
+    data.split = splits.split_around(groups, held_out, val_fraction, seed, blocks)
     if fold.val is not None:
-        data.split = splits.Split(list(groups.index.difference([*fold.val, *fold.test])), fold.val, fold.test)
+        train = list(groups.index.difference([*fold.val, *held_out]))
+        data.split = splits.Split(train, fold.val, held_out, blocks)
     callbacks, logger = deepcopy(experiment.callbacks), given.get("logger")
     if logger is None:  # Some callbacks cannot do without one.
         logger = bool(callbacks)
@@ -208,13 +234,16 @@ def predict_windows(
 ) -> pd.DataFrame:
     """Return a row of predictions for each of `windows` or of their people, from the result of `fit_fold`."""
     task, trainer = fitted
+    # The units of a leaking protocol are not people, and only there does a subject differ from their person.
+    people = windows.subject[windows.subject == windows.person]
+    require_unseen(people.tolist(), training_overlap(task.provenance, data.entries))
     size = data.batch_size if isinstance(data.inputs, LeadInputs) else 256  # Each of those makes many crops.
     with quiet_lightning():
         judged = pd.concat(trainer.predict(task, data.loader(windows, batch_size=size)))
     table, results = task.conclude(windows, judged)
     table = table.assign(subject=table.person, repeat=fold.repeat, fold=fold.number)
     columns = [*data.labels.shown, *results] if data.labels else [*COLUMNS, "target", *results[:-2]]
-    return table[["repeat", "fold", *columns]].reset_index(drop=True)
+    return table[["repeat", "fold", *columns, *["status"] * bool(data.study)]].reset_index(drop=True)
 
 
 def predict_fold(
@@ -226,11 +255,15 @@ def predict_fold(
     """
     windows = data.windows[(data.windows.view == 0) & (data.windows.group != NO_LABEL)]
     strangers = ~windows.subject.isin(subject_groups(windows).index) & (windows.group != EVENT)
-    windows = windows[windows.subject.isin(fold.test) | (strangers & (not data.labels))]
+    fitted, strangers = fitted or fit_fold(experiment, data, fold), strangers & (not data.labels)
+    if strangers.any():
+        strangers &= ~windows.subject.isin(training_overlap(fitted[0].provenance, data.entries).subjects)
+    windows = windows[windows.subject.isin(fold.test) | strangers]
     if fold.source is not None:
         windows = windows[windows.source == fold.source]
-    table = predict_windows(fitted or fit_fold(experiment, data, fold), data, windows, fold)
-    results = table[[CHANCE + name for name in data.targets] or ["risk"]]
+    table = predict_windows(fitted, data, windows, fold)
+    judged = table[table.status == OK] if data.study else table
+    results = judged[[CHANCE + name for name in data.targets] or ["risk"]]
     require(
         np.isfinite(results).all(axis=None), f"{experiment.name}: the model gave risks that are not finite"
     )
@@ -240,5 +273,5 @@ def predict_fold(
 def predict_all(experiment: Experiment, data: CohortData, protocol: Protocol) -> pd.DataFrame:
     """Return the predictions of every fold, without writing anything."""
     units = protocol.units(data)
-    tables = [predict_fold(experiment, units, fold) for fold in protocol.plan(units)]
+    tables = [predict_fold(experiment, units, fold) for fold in protocol.plan(units, experiment)]
     return pd.concat(tables, ignore_index=True)

@@ -1,6 +1,7 @@
 """One self-contained HTML page for a cross-validation, an outside validation or an audit."""
 
 import base64
+import logging
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,18 @@ from scd_dl.evaluation import charts
 from scd_dl.evaluation.alarms import describe_alarms
 from scd_dl.evaluation.metrics import show
 from scd_dl.figures import confusion_figure, risk_scale, to_png
+
+log = logging.getLogger(__name__)
+
+
+def report_left_out(cohort: str, left_out: dict[str, list[str]]) -> dict[str, list[str]]:
+    """Log who is not tested for each reason, and return the reasons that hold for anybody."""
+    left_out = {reason: subjects for reason, subjects in left_out.items() if subjects}
+    for reason, subjects in left_out.items():
+        log.info(
+            "%s: %d people are not tested (%s): %s", cohort, len(subjects), reason, listed(subjects, most=5)
+        )
+    return left_out
 
 
 def image_source(figure: Figure) -> str:

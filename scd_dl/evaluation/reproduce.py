@@ -11,7 +11,6 @@ from scd_dl.cohorts.opening import short_name
 from scd_dl.data.datamodule import SIMULATED_NOTE
 from scd_dl.errors import require
 from scd_dl.evaluation import published
-from scd_dl.evaluation.crossval import describe_cohort
 from scd_dl.evaluation.metrics import by_minute, per_row, vote_counts
 from scd_dl.evaluation.protocols import Protocol
 from scd_dl.evaluation.reproduce_hrv import hrv_tables
@@ -148,7 +147,7 @@ def reproduce(
     run = {
         "format_version": RESULTS_VERSION,
         "paper": paper,
-        "cohort": describe_cohort(data),
+        "cohort": data.summary(),
         "config": experiment.to_json(),
     }
     workspace = Workspace(out, run, overwrite)

@@ -18,10 +18,10 @@ from scd_dl.data import CohortData
 from scd_dl.data.cache import CACHE_VERSION
 from scd_dl.data.parallel import in_processes
 from scd_dl.data.source_hash import code_digest
-from scd_dl.errors import require
+from scd_dl.errors import listed, require
 from scd_dl.evaluation.lanes import plan_lanes
 from scd_dl.evaluation.protocols import Fold, Protocol, fit_fold, predict_fold, predict_windows
-from scd_dl.files import digest, write_file, write_json
+from scd_dl.files import digest, local_path, write_file, write_json
 from scd_dl.metrics import TRUTH
 from scd_dl.outcomes import COVARIATE, DAYS
 from scd_dl.training.experiment import Experiment
@@ -70,10 +70,18 @@ class Workspace:
     @staticmethod
     def check(folder: str | Path, identity: dict[str, Any], overwrite: bool) -> bool:
         """Return whether `folder` is this run's already. Raise if it is another's and may not be replaced."""
-        ours = _read_json(Path(folder) / "run.json") == json.loads(json.dumps(identity))
+        folder = local_path(folder)
+        claim = _read_json(folder / "run.json")
+        ours = claim == json.loads(json.dumps(identity))
+        # A run that stopped before it had any result leaves only its claim, which is no loss.
+        is_claim = isinstance(claim, dict) and {"format_version", "config", "cohort"} <= set(claim)
+        held = [
+            name for name in (*_OUTPUTS, "folds", *["run.json"] * (not is_claim)) if (folder / name).exists()
+        ]
         require(
-            ours or overwrite or not any((Path(folder) / name).exists() for name in (*_OUTPUTS, "folds")),
-            f"{folder}: holds the results of another run; choose another --out, or give --overwrite",
+            ours or overwrite or not held,
+            f"{folder}: holds {listed(held)} of another run or of your own; choose another --out, "
+            "or give --overwrite",
         )
         return ours
 
@@ -139,7 +147,7 @@ class Workspace:
     ) -> pd.DataFrame:
         """Return the predictions of every fold. `parallel` is as in `crossval`."""
         units, fold_s, accelerator = protocol.units(data), 0.0, experiment.trainer.get("accelerator", "auto")
-        folds = protocol.plan(units)
+        folds = protocol.plan(units, experiment)
         paths = [self._path(experiment, units, fold) for fold in folds]
         left = [(fold, path) for fold, path in zip(folds, paths, strict=True) if self._kept(path) is None]
         while left and not (lanes := plan_lanes(accelerator, len(left), fold_s, parallel)):

@@ -6,15 +6,14 @@ is under way, or else `(N`.
 
 import tempfile
 from collections.abc import Sequence
-from contextlib import ExitStack
 from itertools import chain, count
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from scd_dl.files import atomic
 from scd_dl.inference.annotations import Annotations
+from scd_dl.inference.outputs import write_outputs
 from scd_dl.tables import to_csv
 
 ANNOTATOR = "scd"
@@ -68,14 +67,17 @@ def output_names(paths: Sequence[str | Path]) -> list[str]:
     return names
 
 
-def write_annotations(annotations: Annotations, fs: float, folder: Path, name: str) -> list[Path]:
-    """Write `NAME.beats.csv`, `NAME.episodes.csv` and `NAME.scd` into `folder`, and return their paths."""
+def write_annotations(
+    annotations: Annotations, fs: float, folder: Path, name: str, origin: str = "", overwrite: bool = False
+) -> list[Path]:
+    """Write `NAME.beats.csv`, `NAME.episodes.csv` and `NAME.scd` into `folder`, and return their paths.
+
+    `origin` and `overwrite` are as for `write_outputs`.
+    """
     contents = {
         folder / f"{name}.beats.csv": to_csv(annotations.beats).encode(),
         folder / f"{name}.episodes.csv": to_csv(annotations.episodes).encode(),
         folder / f"{name}.{ANNOTATOR}": _wfdb_bytes(annotations, fs),
     }
-    with ExitStack() as stack:  # None of them appears unless all three could be written.
-        for path, content in contents.items():
-            stack.enter_context(atomic(path)).write_bytes(content)
+    write_outputs(contents, origin, overwrite)
     return list(contents)

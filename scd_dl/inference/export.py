@@ -1,23 +1,24 @@
 """Writing a model for use without its training state."""
 
-import logging
 from pathlib import Path
 
 from scd_dl.data.pretrained import METHOD, PretrainedEncoder, encoder_weights, load_encoder
 from scd_dl.errors import require
-from scd_dl.files import atomic, sweep
+from scd_dl.files import atomic, local_path, sweep
 from scd_dl.inference.model import load
+from scd_dl.models.survival import USES_NOTHING
 from scd_dl.storage import find_model, read_model, write_export
 
-log = logging.getLogger(__name__)
 
-
-def export(model: str | Path | None, out: str | Path, format: str = "safetensors") -> Path:
+def export(
+    model: str | Path | None, out: str | Path, format: str = "safetensors", with_samples: bool = False
+) -> Path:
     """Export a checkpoint as the folder `out`, or with `format="onnx"` as that file. Nothing is overwritten.
 
-    None stands for the shipped model.
+    None stands for the shipped model. One that holds training samples, as a kNN or an exact SVM does, is
+    refused without `with_samples`.
     """
-    out = Path(out).absolute()
+    out = local_path(out).absolute()
     require(format in ("safetensors", "onnx"), f"unknown format {format!r}; choose safetensors or onnx")
     if format == "onnx" and out.is_dir():
         out = out / "model.onnx"
@@ -25,8 +26,12 @@ def export(model: str | Path | None, out: str | Path, format: str = "safetensors
     require(empty or not out.exists(), f"{out}: already exists; remove it or choose another name")
     encoder = model is not None and read_model(find_model(model))[0]["method"] == METHOD
     loaded = load_encoder(model) if encoder else load(model)
-    if loaded.card["holds_training_data"]:
-        log.warning("%s: this model contains training samples; share it only as you would the data", out)
+    require(
+        with_samples or not loaded.card["holds_training_data"],
+        f"{model}: holds training samples, which can be matched to the patients; train one that holds none, "
+        "as with --model.head fourier, or give --with-samples and share it only as you would the data",
+    )
+    require(not getattr(getattr(loaded, "network", None), "uses_nothing", False), f"{model}: {USES_NOTHING}")
     sweep(out)
     with atomic(out) as partial:
         if format == "onnx":

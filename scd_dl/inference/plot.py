@@ -1,5 +1,6 @@
 """A picture of a scored recording."""
 
+import io
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +11,8 @@ from matplotlib.figure import Figure
 from scd_dl.data import ImageInputs
 from scd_dl.data.preprocessing import read_windows
 from scd_dl.figures import CONTROL_COLOUR, RISK_COLOUR, plain, risk_scale
-from scd_dl.files import atomic
 from scd_dl.inference.model import Model
+from scd_dl.inference.outputs import origin_of, write_outputs
 from scd_dl.inference.report.leads import draw_sheets
 from scd_dl.inference.report.wording import risk_text
 from scd_dl.records import Source
@@ -19,7 +20,9 @@ from scd_dl.signal import FS, Window, fill_gaps, resample
 from scd_dl.signal.filters import runs
 
 
-def plot_scores(model: Model, source: Source, scores: pd.DataFrame, path: Path) -> None:
+def plot_scores(
+    model: Model, source: Source, scores: pd.DataFrame, path: Path, overwrite: bool = False
+) -> None:
     """Draw risk over time, then the riskiest window: its ECG and MODWPT image, or its RR intervals.
 
     For a model with `leads`, draw those on ECG paper, shaded by the evidence for the likeliest target.
@@ -28,7 +31,7 @@ def plot_scores(model: Model, source: Source, scores: pd.DataFrame, path: Path) 
         [sheet] = draw_sheets(model, source, scores, 1)
         result = f"{sheet.name} {risk_text(sheet.chance)}" if sheet.name else scores.status.iloc[0]
         sheet.figure.suptitle(plain(f"{_title(model, source)}: {result}"), y=1, va="bottom")
-        _save(sheet.figure, path, "tight")
+        _save(sheet.figure, source, path, overwrite, "tight")
         return
     count = 1 if scores.risk.isna().all() else 3 if source.beats_s is None else 2
     figure = Figure((10, 0.4 + 2.4 * count), layout="constrained")
@@ -48,7 +51,7 @@ def plot_scores(model: Model, source: Source, scores: pd.DataFrame, path: Path) 
         axes[1].set_title(f"Riskiest window: {start_s:g} to {round(end_s, 1):g} s, risk {risk:.2g}")
         _draw_window(list(axes[1:]), source, start_s, end_s - start_s)
     axes[0].legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-    _save(figure, path)
+    _save(figure, source, path, overwrite)
 
 
 def _title(model: Model, source: Source) -> str:
@@ -56,9 +59,10 @@ def _title(model: Model, source: Source) -> str:
     return f"{Path(source.name).name} (research use only{simulated})"
 
 
-def _save(figure: Figure, path: Path, bounds: str | None = None) -> None:
-    with atomic(path) as partial:
-        figure.savefig(partial, format=path.suffix[1:].lower(), dpi=120, bbox_inches=bounds)
+def _save(figure: Figure, source: Source, path: Path, overwrite: bool, bounds: str | None = None) -> None:
+    content = io.BytesIO()
+    figure.savefig(content, format=path.suffix[1:].lower(), dpi=120, bbox_inches=bounds)
+    write_outputs({path: content.getvalue()}, origin_of(source), overwrite)
 
 
 def _draw_window(axes: list[Axes], source: Source, start_s: float, window_s: float) -> None:

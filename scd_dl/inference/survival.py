@@ -21,15 +21,12 @@ from scd_dl.inference.annotations import Reached
 from scd_dl.inference.batched import BatchModel
 from scd_dl.inference.model import NOT_FINITE
 from scd_dl.inference.signals import as_source
+from scd_dl.models.survival import IGNORES_ECG
 from scd_dl.outcomes import COVARIATE
 from scd_dl.records import Source
 from scd_dl.records.leads import fold
 
 log = logging.getLogger(__name__)
-
-NOTHING_KNOWN = "unusable: no covariate is known"
-# In widths of the training range, a covariate so far outside it gets a warning, and leaves no risk.
-_ODD, _ABSURD = 0.1, 2.0
 
 
 class SurvivalModel(BatchModel):
@@ -38,9 +35,9 @@ class SurvivalModel(BatchModel):
     Its tables have a row for each person, whose `risk` is the probability of sudden death by `horizon_days`.
     `windows` counts the usable windows that were pooled, and `imputed` names the missing covariates.
 
-    A covariate that is not given is an error, and an empty one is imputed. A number outside its training
-    range gets a warning. The person is `unusable` if it lies out by more than twice that range's width, or if
-    a Cox model is given no value at all.
+    A covariate that is not given is an error, and an empty one is imputed. The person is `unusable` if a
+    number lies far outside its training range, if a category is new to the model, or if a Cox model is given
+    no value at all.
     """
 
     network: Any
@@ -99,9 +96,12 @@ class SurvivalModel(BatchModel):
         name = source.name if source else record
         return self._people(self._windows(source, name, name, values), name or self.name)
 
-    def score_cohort(self, path: str | Path) -> pd.DataFrame:
-        """Return a row for each subject of a cohort file with the `covariates`. It needs no outcomes."""
-        study = Study(tuple(self.covariates), recordings=bool(self.leads), outcomes=False)
+    def score_cohort(self, path: str | Path, missing: list[float | str] | None = None) -> pd.DataFrame:
+        """Return a row for each subject of a cohort file with the `covariates`. It needs no outcomes.
+
+        `missing` are the file's codes for a missing covariate.
+        """
+        study = Study(tuple(self.covariates), bool(self.leads), outcomes=False, missing=tuple(missing or ()))
         entries, rows = read_cohort(path, study=study).entries, []
         for entry, own in zip(entries, follow_ups(entries), strict=True):
             who = entry.subject, entry.record, own.covariates
@@ -138,14 +138,13 @@ class SurvivalModel(BatchModel):
             people, _ = self.conclude(windows, windows.loc[windows.status == OK, self.outputs])
         except ScdError as error:
             raise ScdError(f"{name}: {error}") from error
-        codes, terms = self.network.covariates.codes(people), self.network.covariates.terms
-        missing = codes.isnan().cpu().numpy()
-        for term, absurd in zip(terms, self.network.covariates.beyond(codes).T.cpu() > _ABSURD, strict=True):
-            people.loc[absurd.numpy(), ["status", "risk"]] = f"unusable: {term} is out of range", math.nan
+        missing = people[[COVARIATE + name for name in self.covariates]].isna().to_numpy(bool)
         people["imputed"] = [", ".join(np.array(self.covariates, str)[each]) for each in missing]
         people.loc[(people.status == OK) & people.risk.isna(), "status"] = NOT_FINITE
-        if not self.leads:
-            people.loc[missing.all(1), ["status", "risk"]] = NOTHING_KNOWN, math.nan
+        if getattr(self.network, "uses_nothing", False):
+            people.loc[people.status == OK, ["status", "risk"]] = "unusable: the model uses nothing", math.nan
+        elif self.network.ignores_ecg:
+            log.warning("%s: %s", self.name, IGNORES_ECG)
         if missing.any():
             imputed = np.array(self.covariates)[missing.any(0)].tolist()
             log.warning("%s: missing, and imputed: %s", name, listed(imputed))
@@ -155,19 +154,8 @@ class SurvivalModel(BatchModel):
         return self._table(people.reset_index(drop=True))
 
     def conclude(self, windows: pd.DataFrame, judged: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-        """Return a row for each person, and warn of covariates that are unlike those of training."""
-        people, results = self.network.conclude(windows, judged)
-        covariates = self.network.covariates
-        for name, levels in covariates.levels.items():
-            if strange := sorted(map(str, set(people[COVARIATE + name].dropna()) - set(levels))):
-                message = "%s: %s counts as missing, as the model knows only %s"
-                log.warning(message, name, listed(strange), listed(levels))
-        far = covariates.beyond(covariates.codes(people)) > _ODD
-        for term, count in zip(covariates.terms, far.sum(0).tolist(), strict=True):
-            if count:
-                message = "%s: lies outside its training range in %d of %d people; is the unit the same?"
-                log.warning(message, term, count, len(far))
-        return people, results
+        """Return a row for each person."""
+        return self.network.conclude(windows, judged)
 
 
 def _as_covariate(name: str, value: Any) -> float | str | None:

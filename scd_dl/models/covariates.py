@@ -9,9 +9,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from scd_dl.errors import ScdError
+from scd_dl.errors import ScdError, listed
 from scd_dl.nn.fitted import Fitted
 from scd_dl.outcomes import COVARIATE
+
+# In widths of a covariate's training range.
+_FAR, _SHORT = 0.25, 0.02
 
 
 def as_bytes(words: Any) -> Tensor:
@@ -106,10 +109,23 @@ class Covariates(Fitted):
             codes[:, column] = values.astype(float)
         return torch.from_numpy(codes).to(self.fill.device)
 
-    def beyond(self, codes: Tensor) -> Tensor:
-        """Return how far (B, terms) each term lies outside its training range, in widths of that range."""
-        raw, width = self._expand(codes), (self.high - self.low).where(self.scale > 0, torch.inf)
-        return (torch.maximum(self.low - raw, raw - self.high) / width).nan_to_num().clamp_min(0)
+    def faults(self, people: pd.DataFrame) -> np.ndarray:
+        """Return why the covariates of each person allow no risk, or "" if they do.
+
+        A number may not lie outside its training range by over a quarter of that range. Nor may it fall well
+        short of it and be under a third of its lowest value, as a fraction is among percentages.
+        """
+        faults, levels = np.full(len(people), "", object), self.levels
+        raw, width = self._expand(self.codes(people)), (self.high - self.low).where(self.scale > 0, torch.inf)
+        beyond = torch.maximum(self.low - raw, raw - self.high) / width
+        far = (beyond > _FAR) | ((beyond > _SHORT) & (raw < self.low / 3) & (self.low > 0))
+        for column, outside in zip(self.column.tolist(), far.T.cpu().numpy(), strict=True):
+            if (name := self.names[column]) not in levels:
+                faults[outside] = f"{name} is outside its training range"
+        for name, known in levels.items():
+            values = people[COVARIATE + name].astype(object)
+            faults[(values.notna() & ~values.isin(known)).to_numpy()] = f"{name} is none of {listed(known)}"
+        return faults
 
     def _expand(self, codes: Tensor) -> Tensor:
         raw = codes[:, self.column]

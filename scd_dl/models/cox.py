@@ -112,6 +112,7 @@ class Cox(Fitted):
     words: Tensor
     estimates: Tensor
     errors: Tensor
+    ignores_ecg: Any = False
 
     def __init__(self, covariates: Sequence[str], horizon_days: float, shrink: bool = True) -> None:
         super().__init__()
@@ -209,6 +210,7 @@ class Cox(Fitted):
         Args:
             windows: A table with `subject` and the covariates.
             judged: The `outputs` of the usable ones, by the same index. A person with none has no risk.
+                Nor has one whose covariates have `faults`, which their `status` then names.
         """
         usable = windows.loc[windows.index.intersection(judged.index)]
         people, grouped = usable.drop_duplicates("subject"), judged.groupby(usable.subject)
@@ -219,7 +221,12 @@ class Cox(Fitted):
             name: torch.cat([part[name] for part in parts]).cpu().double().numpy() for name in parts[0]
         }
         results |= {"windows": pd.array(grouped.size()[people.subject], "Int64")} if self.outputs else {}
-        everybody = pd.concat([people.assign(**results), windows]).drop_duplicates("subject")
+        people, faults = people.assign(**results), self.covariates.faults(people)
+        if not self.outputs:
+            faults[codes.isnan().all(1).cpu().numpy() & (faults == "")] = "no covariate is known"
+        people["status"] = np.where(faults == "", "ok", "unusable: " + faults)
+        people.loc[faults != "", list(parts[0])] = np.nan
+        everybody = pd.concat([people, windows]).drop_duplicates("subject")
         return everybody.sort_index(), list(results)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from scd_dl.nn.classifiers import KNN, SVM
+from scd_dl.nn.classifiers import KNN, SVM, FourierSVM
 from scd_dl.nn.hadamard import CSSCHT, HT, NCHT
 from scd_dl.nn.marquardt import TanhNetwork
 from scd_dl.nn.scaling import Standardise
@@ -48,6 +48,8 @@ def hadamard_classifier(
     features = Spectrum(settings["transform"], input_shape[0], settings["power"])
     if head == "lm":
         return FeatureClassifier(features, TanhNetwork(features.n_features, settings["hidden"], len(classes)))
+    if head == "fourier":
+        return FeatureClassifier(features, FourierSVM(settings["c"], settings["gamma"]))
     if head == "knn":
         return FeatureClassifier(features, KNN(len(classes), settings["k"]))
     return FeatureClassifier(features, SVM("rbf", settings["c"], settings["gamma"]))

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from scd_dl.errors import require
 from scd_dl.models.csscht import FeatureClassifier
-from scd_dl.nn.classifiers import SVM
+from scd_dl.nn.classifiers import SVM, FourierSVM
 
 COMPONENT_PAIRS = list(permutations(range(4), 2))
 _SEGMENT_FEATURES = (
@@ -33,9 +33,17 @@ class Columns(nn.Module):
 
 
 def hrv_classifier(
-    input_shape: Sequence[int], classes: Sequence[str], features: Sequence[str] | None, **svm: Any
+    input_shape: Sequence[int],
+    classes: Sequence[str],
+    features: Sequence[str] | None,
+    head: str = "svm",
+    **svm: Any,
 ) -> FeatureClassifier:
     names = features or HRV_FEATURES
     unknown = [name for name in names if name not in HRV_FEATURES]
     require(not unknown, f"unknown features {unknown}; choose from {', '.join(HRV_FEATURES)}")
-    return FeatureClassifier(Columns([HRV_FEATURES.index(name) for name in names]), SVM(**svm, coef0=1.0))
+    columns = Columns([HRV_FEATURES.index(name) for name in names])
+    if head == "svm":
+        return FeatureClassifier(columns, SVM(**svm, coef0=1.0))
+    require(svm["kernel"] == "rbf", "a polynomial kernel needs --model.head svm")
+    return FeatureClassifier(columns, FourierSVM(svm["c"], svm["gamma"]))

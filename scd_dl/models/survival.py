@@ -15,6 +15,8 @@ from scd_dl.models.partial_likelihood import PartialLikelihood
 from scd_dl.models.resnet import resnet_classifier
 from scd_dl.nn.scaling import Standardise
 
+IGNORES_ECG = "This model gives the ECG no weight, since it did not help in people who were held out."
+USES_NOTHING = "the ECG got no weight and there are no covariates, so everybody would get the same risk"
 # The penalty on the weight of a score, and that on a group of features, for the group and for each of them.
 _SCORE_PENALTY, _GROUP_PENALTY, _FEATURE_PENALTY = 4.0, 10.0, 0.3
 
@@ -52,6 +54,16 @@ class Survival(Cox):
     @property
     def crop(self) -> int:
         return 0 if self.frozen else self.ecg.crop
+
+    @property
+    def ignores_ecg(self) -> bool:
+        """Whether the ECG has no weight in the hazard of sudden death."""
+        return not self.projection[:, 0].any()
+
+    @property
+    def uses_nothing(self) -> bool:
+        """Whether no covariate has one either."""
+        return self.ignores_ecg and not self.joint.weights.any()
 
     @property
     def outputs(self) -> list[str]:

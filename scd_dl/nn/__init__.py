@@ -11,7 +11,7 @@ kernels, which compile on first use. Other devices use torch, except that `lcd` 
 """
 
 from scd_dl._compat import old_names
-from scd_dl.nn.classifiers import KNN, SVM
+from scd_dl.nn.classifiers import KNN, SVM, FourierSVM
 from scd_dl.nn.decomposition import lcd
 from scd_dl.nn.dictionary import KSVDStep, initial_dictionary, ksvd, ksvd_step
 from scd_dl.nn.entropy import sample_entropy, surrogate_transfer_entropy, transfer_entropy
@@ -31,6 +31,7 @@ __all__ = [
     "SVM",
     "BandImage",
     "EndToEndNetwork",
+    "FourierSVM",
     "KSVDStep",
     "LevenbergMarquardt",
     "TanhNetwork",

@@ -1,4 +1,4 @@
-"""Classifiers that are fitted once and kept as tensors. Both contain training samples."""
+"""Classifiers that are fitted once and kept as tensors. `KNN` and `SVM` contain training samples."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -137,8 +137,7 @@ class SVM(_Fitted):
     ) -> None:
         super().__init__()
         require(kernel in ("rbf", "poly"), f"kernel must be 'rbf' or 'poly', not {kernel!r}")
-        if not 0 < c < math.inf or not (gamma is None or 0 < gamma < math.inf):
-            raise ScdError(f"c and gamma must be positive, not {c!r} and {gamma!r}")
+        _check_penalty_and_width(c, gamma)
         check_count(degree, "degree")
         self.kernel = kernel
         self.c = c
@@ -203,6 +202,72 @@ class SVM(_Fitted):
             return total.clamp(-1e30, 1e30)
 
         return decide
+
+
+class FourierSVM(Fitted):
+    """A two-class least-squares SVM with an RBF kernel, which holds no training sample.
+
+    The kernel is replaced by a product of random Fourier features (Rahimi and Recht 2007), so that the fit
+    is a ridge regression on those. The classes have the same say.
+
+    Args:
+        c: The penalty on squared errors.
+        gamma: As for `SVM`.
+        frequencies: How many to draw. Each gives a sine and a cosine.
+
+    Examples:
+        >>> x, y = torch.tensor([[0.0], [1], [9], [10]]), torch.tensor([0, 0, 1, 1])
+        >>> FourierSVM().fit(x, y)(torch.tensor([[2.0], [8]])).argmax(1)
+        tensor([0, 1])
+    """
+
+    frequencies: Tensor
+    weights: Tensor
+    intercept: Tensor
+
+    def __init__(self, c: float = 1.0, gamma: float | None = None, frequencies: int = 1024) -> None:
+        super().__init__()
+        _check_penalty_and_width(c, gamma)
+        check_count(frequencies, "frequencies")
+        self.c, self.gamma = c, gamma
+        self.register_buffer("frequencies", torch.zeros(0, frequencies))
+        self.register_buffer("weights", torch.zeros(2 * frequencies))
+        self.register_buffer("intercept", torch.zeros(()))
+
+    def features(self, x: Tensor) -> Tensor:
+        """Return features (B, 2 * frequencies) of x (B, d), whose products approximate the kernel."""
+        angles = x.float() @ self.frequencies.float()
+        return torch.cat([angles.cos(), angles.sin()], 1) / math.sqrt(self.frequencies.shape[1])
+
+    def fit(self, x: Tensor, y: Tensor) -> Self:
+        """Fit to features (B, d) and classes (B,) of 0 and 1, and return this classifier."""
+        _check_training_set(x, y, 2)
+        require(len(y.unique()) >= 2, "an SVM needs training samples of both classes")
+        gamma = self.gamma or 1 / (x.shape[1] * float(x.var(correction=0)) or 1)
+        drawn = torch.randn(x.shape[1], self.frequencies.shape[1], generator=torch.Generator().manual_seed(0))
+        self._store(frequencies=math.sqrt(2 * gamma) * drawn)
+        with full_precision(x):
+            z, sign = self.features(x), 2 * y.float() - 1
+            weight = len(y) / 2 / torch.stack([(y == 0).sum(), (y == 1).sum()])[y.long()]
+            centre = weight @ z / len(y)
+            z = (z - centre) * weight.sqrt()[:, None]
+            gram, moment = (z.T @ z).cpu().double(), ((sign * weight.sqrt()) @ z).cpu().double()
+            weights = torch.linalg.solve(gram + torch.eye(len(gram)) / self.c, moment).float()
+            self._store(weights=weights, intercept=-centre.cpu() @ weights)
+        return self
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return the logits (B, 2) of features (B, d). As with `SVM`, they are not calibrated."""
+        require(len(self.frequencies), "this FourierSVM has not been fitted")
+        check_features(x, len(self.frequencies))
+        with full_precision(x):
+            half = (self.features(x) @ self.weights.float() + self.intercept) / 2
+        return torch.stack([-half, half], 1)
+
+
+def _check_penalty_and_width(c: float, gamma: float | None) -> None:
+    if not 0 < c < math.inf or not (gamma is None or 0 < gamma < math.inf):
+        raise ScdError(f"c and gamma must be positive, not {c!r} and {gamma!r}")
 
 
 def _check_training_set(x: Tensor, y: Tensor, n_classes: int) -> None:

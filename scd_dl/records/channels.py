@@ -330,6 +330,8 @@ def beat_source(
     """Return a source that holds only beat times. `label` says where in the file they came from."""
     require(len(beats_s), f"{name}: {label} holds no beats")
     limits.check_duration(name, beats_s[-1])
+    # As if each beat held a second of samples.
+    limits.check_gaps(name, 128 * (beats_s[-1] - len(beats_s)), 128 * len(beats_s), 128)
     return Source(
         name, format, 0.0, 0, lambda start, stop: np.empty(0), label, beats_s=beats_s, onset_s=onset_s
     )

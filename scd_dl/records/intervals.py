@@ -5,7 +5,7 @@ import logging
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from scd_dl.errors import require
+from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
 from scd_dl.records.setbacks import without_setbacks
 
@@ -15,8 +15,6 @@ _SHORTEST_S, _LONGEST_S = 0.2, 3.0  # Of the median interval.
 _POSSIBLE_S = (0.1, 30.0)  # Of any interval.
 _SMALLEST_GAP_S = 0.3
 _SETTLING_BEATS = 5
-# Whole numbers that rise by less may as well count samples, at 500 Hz or below, as milliseconds.
-_SHORTEST_PLAIN_MS = 550
 
 
 def interval_unit(values: np.ndarray) -> float | None:
@@ -71,15 +69,12 @@ def listed_beat_times(name: str, times: np.ndarray, unit_s: float | None, fs: fl
     steps = np.diff(times)
     require(steps.min() >= 0, f"{name}: its beat times run backwards; sort it, or split the file")
     if unit_s is None and np.median(steps) > _LONGEST_S and (times == np.round(times)).all():
-        if fs:
-            limits.check_rate(name, fs)
-            unit_s = 1 / fs
-        else:
-            require(
-                np.median(steps) >= _SHORTEST_PLAIN_MS,
-                f"{name}: its beat times may be sample numbers; give their rate with --fs (1000 for ms)",
+        if not fs:
+            raise ScdError(
+                f"{name}: its beat times may be sample numbers; give their rate with --fs (1000 for ms)"
             )
-            log.warning(f"{name}: its beat times are taken as ms; if they are sample numbers, give --fs")
+        limits.check_rate(name, fs)
+        unit_s = 1 / fs
     unit_s = unit_s or interval_unit(steps) or 0.0
     require(
         interval_unit(steps * unit_s) == 1,

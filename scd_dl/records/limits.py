@@ -4,8 +4,10 @@
 - A WFDB header has at most 4 MiB, and a line of a table 65,536 characters.
 - JSON, XML and text with its samples along the line have at most 128 MiB, and any other format that is read
   whole has at most 4 GiB.
+- XML has at most a million tags and attributes, and JSON 8 million lists and objects.
 - Anything compressed unpacks to at most 100 times its size, or 256 MiB if that is more.
-- Gaps add up to at most 100 times the samples held, or 2^25 samples if that is more.
+- Gaps add up to at most 100 times the samples held, or 2^25 samples if that is more. A list of
+  beat times lasts at most 100 s a beat, or three days if that is more.
 """
 
 from scd_dl.errors import require
@@ -23,6 +25,7 @@ MAX_FREELY_UNPACKED_BYTES = 256 << 20
 MAX_PACKING_RATIO = 100
 # JSON, XML and rows of samples become Python objects, which take many times the size of their text.
 MAX_DOCUMENT_BYTES = 128 << 20
+MAX_XML_NODES, MAX_JSON_NODES = 1_000_000, 8_000_000
 MAX_SAMPLES_A_READ = 1 << 30
 # Gaps may add up to this however little a file holds; more is taken for a mistyped time.
 MAX_SPARSE_GAP_SAMPLES = 1 << 25
@@ -66,6 +69,23 @@ def check_document_size(name: str, size: int) -> None:
         size <= MAX_DOCUMENT_BYTES,
         f"{name}: {size >> 20} MiB is past the limit of {MAX_DOCUMENT_BYTES >> 20} MiB for this layout; "
         "convert it to CSV with one sample a row, or to EDF",
+    )
+
+
+def check_nodes(name: str, count: int, most: int) -> None:
+    """Refuse a document whose `count` of elements would fill the memory."""
+    require(
+        count <= most,
+        f"{name}: {count:,} elements are past the limit of {most:,}; convert it to CSV or to EDF",
+    )
+
+
+def check_gaps(name: str, missing: float, held: int, fs: float | None) -> None:
+    """Refuse a recording that is nearly all gaps, which would take long to score and show nothing."""
+    amount = f"{missing / fs:.4g} s" if fs else f"{missing:.0f} samples"
+    require(
+        missing <= max(100 * held, MAX_SPARSE_GAP_SAMPLES),
+        f"{name}: its gaps leave out {amount}, past the limit of 100 times what it holds; mend or split it",
     )
 
 

@@ -51,12 +51,9 @@ class Timeline:
         missing, total = int(self.shifts[-1]), int(self.bounds[-1] + self.shifts[-1])
         if not missing:
             return Waveform(self.fs, total, stored, total + lost)
+        limits.check_gaps(name, missing, int(self.bounds[-1]), self.fs)
         gaps = len(self.shifts) - 1
         amount = f"{missing / self.fs:.4g} s" if self.fs else f"{missing} samples"
-        require(
-            missing <= max(100 * int(self.bounds[-1]), limits.MAX_SPARSE_GAP_SAMPLES),
-            f"{name}: its times leave out {amount}, over 100 times what it holds; mend or split the file",
-        )
         count = f"{gaps} gap{'s' * (gaps > 1)}"
         log.warning(f"{name}: its times show {count}, {amount} in all, kept as invalid samples")
         runs = zip(self.bounds[:-1].tolist(), self.bounds[1:].tolist(), self.shifts.tolist(), strict=True)

@@ -9,7 +9,7 @@ import wfdb
 from scd_dl.files import cache_root, digest, made_once
 from scd_dl.simulation.shapes import place
 
-_VERSION = 1
+_VERSION = 2
 _GAIN = 200
 _INVALID = -2048
 
@@ -155,12 +155,14 @@ def simulate_cohort(plan: Simulation | None = None, cache_dir: str | Path | None
     plan = plan or Simulation()
 
     def make(folder: Path) -> None:
+        # Another seed gives other people under the same names.
+        source = f"simulated {plan.seed}" if plan.seed else "simulated"
         rows = ["record,subject,group,onset_s,annotator,source"]
         for group, count in (("scd", plan.scd), ("healthy", plan.healthy), ("chf", plan.chf)):
             for number in range(count):
                 name = f"simulated-{group}-{number:02d}"
                 _write_subject(folder / name, group, number, plan)
-                rows.append(f"{name},{name},{group},,,simulated")
+                rows.append(f"{name},{name},{group},,,{source}")
         (folder / "cohort.csv").write_text("\n".join(rows) + "\n")
 
     folder = cache_root(cache_dir) / "simulated" / digest([_VERSION, asdict(plan)])

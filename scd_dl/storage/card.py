@@ -31,9 +31,26 @@ def check_card(card: Any, path: str | Path) -> dict[str, Any]:
     return card
 
 
+def _without(key: str, cohort: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in cohort.items() if name != key}
+
+
+def named_cohort(card: dict[str, Any]) -> dict[str, Any]:
+    """Return a card's cohort, with the `names` of those whom the model has met if it is a checkpoint's."""
+    cohort = _without("subjects_without_windows", card["cohort"])
+    if split := card.get("split"):
+        cohort["names"] = sorted({*cohort.get("names", ()), *split["train"], *split["val"]})
+    return cohort
+
+
 def public_card(card: dict[str, Any]) -> dict[str, Any]:
     """Return the card without any path or subject's name, since an export is made to be passed on."""
-    cohort = {k: v for k, v in card["cohort"].items() if k != "subjects_without_windows"}
+    cohort = _without("names", _without("subjects_without_windows", card["cohort"]))
     data = {k: Path(v).name if isinstance(v, str) else v for k, v in card.get("data", {}).items()}
     data |= {"cohort": cohort["name"]} if data else {}
-    return {k: v for k, v in card.items() if k != "split"} | {"cohort": cohort, "data": data}
+    public = _without("split", card) | {"cohort": cohort, "data": data}
+    if "encoder" in card:
+        public["encoder"] = public_card(card["encoder"])
+    if "pretraining" in card:
+        public["pretraining"] = [_without("names", earlier) for earlier in card["pretraining"]]
+    return public

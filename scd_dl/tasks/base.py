@@ -114,7 +114,7 @@ class BaseTask(LightningModule):
     def restore(self, card: dict[str, Any]) -> None:
         """Take from a card how far training went, and on whom."""
         self.epochs_done, self.converged = card["training"]["epochs"], card["training"]["converged"]
-        self.provenance = provenance_of(card)
+        self.provenance, self.holds_training_data = provenance_of(card), card["holds_training_data"]
 
     # Lightning's hooks.
 

@@ -41,12 +41,12 @@ class HadamardClassifier(FeatureTask):
 
     Args:
         transform: The conjugate-symmetric sequency-ordered, the natural-order complex, or the real transform.
-        head: The classifier.
+        head: The classifier. `fourier` is a `FourierSVM`. Only `knn` and `svm` keep training beats.
         power: Magnitudes are raised to this power before they are standardised.
         k: Neighbours that vote.
         c: The SVM's penalty.
         gamma: Its RBF coefficient; by default 1 / features.
-        max_beats: kNN and SVM keep a random sample of at most this many training beats.
+        max_beats: kNN and the SVMs are fitted to a random sample of at most this many training beats.
         hidden: The network's tanh units.
         steps: The most Levenberg-Marquardt steps, one an epoch.
         patience: Stop after this many steps that do not improve the validation error, and keep the best.
@@ -60,7 +60,7 @@ class HadamardClassifier(FeatureTask):
         input_shape: list[int],
         classes: list[str],
         transform: Literal["csscht", "ncht", "ht"] = "csscht",
-        head: Literal["knn", "svm", "lm"] = "svm",
+        head: Literal["knn", "svm", "fourier", "lm"] = "svm",
         power: float = 1.0,
         k: int = 5,
         c: float = 1.0,
@@ -72,10 +72,10 @@ class HadamardClassifier(FeatureTask):
     ) -> None:
         super().__init__(input_shape, classes)
         require(len(input_shape) == 1, "HadamardClassifier needs beats: set data.inputs to BeatInputs")
-        require(head != "svm" or len(classes) == 2, "the SVM head takes two classes")
+        require(head in ("knn", "lm") or len(classes) == 2, "the SVM head takes two classes")
         require(min(max_beats, patience, power) > 0, "max_beats, patience and power must be positive")
         self.max_rows, self.patience = max_beats, patience
-        self.uses_validation, self.holds_training_data = head == "lm", head != "lm"
+        self.uses_validation, self.holds_training_data = head == "lm", head in ("knn", "svm")
         self.marquardt: dict[str, Any] = {"mu": 1e-3, "error": float("inf"), "failures": 0, "best": None}
         self.network = hadamard_classifier(**self.hparams)
 

@@ -23,9 +23,10 @@ from scd_dl.models import encoder, encoder_v2
 from scd_dl.models.encoder import SAMPLES_A_FRAME, SAMPLES_A_SECOND, ECGEncoder, normalise, probabilities
 from scd_dl.nn.muon import MuonAdam
 from scd_dl.records.labels import BEAT_KINDS
+from scd_dl.storage.card import named_cohort
 from scd_dl.tasks.callbacks import fit_callbacks
 from scd_dl.tasks.callbacks.pictures import ends_stage, show_figure, tensorboard_loggers
-from scd_dl.tasks.callbacks.splits import SplitGuard, refuse_seen
+from scd_dl.tasks.callbacks.splits import SplitGuard
 from scd_dl.tasks.optimization import adam
 from scd_dl.tasks.ranks import gather_ranks, log_epoch
 from scd_dl.tasks.stages import MultiStageTask
@@ -147,7 +148,7 @@ class EncoderTask(MultiStageTask):
         return [*fit_callbacks(), SplitGuard()]
 
     def on_fit_start(self) -> None:
-        self._earlier = (self._ancestor.card if self._ancestor else self.provenance)["cohort"]
+        self._earlier = named_cohort(self._ancestor.card if self._ancestor else self.provenance)
 
     def on_train_start(self) -> None:
         # Whoever the first weights learned from has been seen too.
@@ -156,11 +157,8 @@ class EncoderTask(MultiStageTask):
         sources = earlier.get("sources", {}) | cohort.get("sources", {})
         simulated = cohort.get("simulated", False) and earlier.get("simulated", True)
         cohort = cohort | {"members": members, "sources": sources, "simulated": simulated}
+        cohort |= {"names": earlier["names"]} if earlier.get("names") else {}
         self.provenance = self.provenance | {"cohort": cohort}
-
-    def on_test_start(self) -> None:
-        strips = getattr(self.trainer.test_dataloaders, "dataset", None)
-        refuse_seen(self.provenance, getattr(strips, "subjects", ()))
 
     def validation_step(self, batch: Strips, batch_idx: int) -> None:  # type: ignore[override]
         if self.trainer.sanity_checking:

@@ -20,6 +20,7 @@ class HRVClassifier(FeatureTask):
         c: The SVM's penalty.
         gamma: The kernel's coefficient, 1 / (2 sigma ** 2) for a width sigma; by default 1 / features.
         degree: Of the polynomial kernel.
+        head: The exact SVM, which keeps training windows, or a `FourierSVM`, which keeps none.
     """
 
     loss_tag = "svm"
@@ -33,10 +34,12 @@ class HRVClassifier(FeatureTask):
         c: float = 1.0,
         gamma: float | None = None,
         degree: int = 2,
+        head: Literal["svm", "fourier"] = "svm",
     ) -> None:
         super().__init__(input_shape, classes)
         require(self.input_shape == [len(HRV_FEATURES)], "HRVClassifier needs data.inputs to be HRVInputs")
         require(len(classes) == 2, "the SVM takes two classes")
+        self.holds_training_data = head == "svm"
         self.names = list(features or HRV_FEATURES)
         self.network = hrv_classifier(**self.hparams)
 

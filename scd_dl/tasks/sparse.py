@@ -5,6 +5,7 @@ from typing import Literal
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from scd_dl.data import Batch
 from scd_dl.errors import require
@@ -12,8 +13,11 @@ from scd_dl.figures import RISK_COLOUR, panels
 from scd_dl.models.sparse import ClassDictionaries, sparse_dictionaries
 from scd_dl.nn import initial_dictionary, ksvd_step
 from scd_dl.tasks.one_shot import OneShotTask
-from scd_dl.tasks.ranks import log_epoch
+from scd_dl.tasks.ranks import log_epoch, training_batches
 from scd_dl.tasks.stages import MultiStageTask
+
+# An atom whose cosine with a beat is above this is a copy of it.
+_SAME_BEAT = 0.9999
 
 
 class SparseDictionaries(MultiStageTask, OneShotTask):
@@ -57,7 +61,6 @@ class SparseDictionaries(MultiStageTask, OneShotTask):
         require(len(input_shape) == 1, "SparseDictionaries needs beats: set data.inputs to BeatInputs")
         require(min(n_atoms, max_atoms, sharpness) > 0, "n_atoms, max_atoms and sharpness must be positive")
         self.stages, self.init, self.lr = {"ksvd": ksvd_epochs, "finetune": finetune_epochs}, init, lr
-        # An atom that only one beat uses is that beat.
         self.holds_training_data = True
         self.network = sparse_dictionaries(**self.hparams)
 
@@ -76,6 +79,14 @@ class SparseDictionaries(MultiStageTask, OneShotTask):
             log_epoch(self, f"ksvd_error/{name}", step.error)
             log_epoch(self, f"ksvd_atoms_used/{name}", step.atoms_used)
         return torch.tensor(errors).mean()
+
+    @torch.no_grad()
+    def end_epoch(self) -> None:
+        # An atom that only one beat uses is that beat. Until the last epoch, some atom is taken to be one.
+        if self.current_epoch + 1 >= self.total_epochs:
+            atoms = self.network.dictionaries().flatten(0, 1).cpu().double()
+            beats = (normalize(batch.x.cpu().double(), dim=1) for batch in training_batches(self.trainer))
+            self.holds_training_data = any((each @ atoms.T).abs().max() > _SAME_BEAT for each in beats)
 
     def pictures(self, batch: Batch) -> dict[str, Figure]:
         dictionaries = self.network.dictionaries()

@@ -1,5 +1,6 @@
 """Time to event from the ECG, on the pretrained encoder or on any backbone."""
 
+import logging
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -15,12 +16,14 @@ from scd_dl.data.pretrained import METHOD
 from scd_dl.errors import require
 from scd_dl.models.backbones import ENCODER
 from scd_dl.models.cox import weigh
-from scd_dl.models.survival import survival_network
+from scd_dl.models.survival import IGNORES_ECG, survival_network
 from scd_dl.outcomes import CENSORED, DAYS, OUTCOME, SUDDEN
 from scd_dl.tasks.callbacks.leads import Pretraining
 from scd_dl.tasks.cox import FollowUpTask
 from scd_dl.tasks.ranks import training_batches, validation_batches
 from scd_dl.tasks.resnet import ARCHITECTURE, ResNetClassifier
+
+log = logging.getLogger(__name__)
 
 _INNER_FOLDS = 5
 
@@ -174,6 +177,10 @@ class SurvivalNetwork(FollowUpTask, ResNetClassifier):
         known = weigh(network.covariates(network.covariates.codes(people)), network.reference.weights)[:, 0]
         days, other = people[DAYS].to_numpy(), (outcome != SUDDEN) & (outcome != CENSORED)
         return cox_loss(known + scores[:, 0], days, outcome == SUDDEN) + cox_loss(scores[:, 1], days, other)
+
+    def on_train_end(self) -> None:
+        if self.network.ignores_ecg and self.trainer.is_global_zero:
+            log.warning("%s", IGNORES_ECG)
 
     @torch.no_grad()
     def end_epoch(self) -> None:

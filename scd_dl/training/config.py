@@ -27,6 +27,7 @@ from scd_dl.registry import IMPORT_HINT, import_own
 from scd_dl.tasks import BaseTask
 from scd_dl.tasks.optimization import Optimization
 
+_MOST_DEPTH, _MOST_VALUES = 30, 100_000
 DATA_MODULES = {module.__name__: module for module in (CohortData, StripData)}
 FROM_DATA = ("input_shape", "classes", "input_fs", "multilabel", "covariates")
 """The arguments that a task is given by `CohortData`, if it takes them."""
@@ -36,9 +37,27 @@ def packaged_configs() -> dict[str, Path]:
     return {path.stem: path for path in sorted(bundled("configs").glob("*.yaml"))}
 
 
+def _check_size(path: Path) -> None:
+    """Refuse YAML that nests too deeply to be parsed, or whose aliases would fill the memory."""
+    count, starts, sizes = 0, list[tuple[str | None, int]](), dict[str | None, int]()
+    with path.open("rb") as file, suppress(yaml.YAMLError):  # The parser will say what is wrong.
+        for event in yaml.parse(file, yaml.SafeLoader):
+            count += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
+            if isinstance(event, yaml.CollectionStartEvent):
+                starts.append((event.anchor, count))
+            elif isinstance(event, yaml.CollectionEndEvent):
+                anchor, start = starts.pop()
+                sizes[anchor] = count - start
+            require(
+                len(starts) <= _MOST_DEPTH and count <= _MOST_VALUES,
+                f"{path}: is past a config's limit of {_MOST_DEPTH} levels and {_MOST_VALUES:,} values",
+            )
+
+
 def find_config(name: str | Path) -> Path:
     """A config file, or the packaged config of that name."""
     if Path(name).is_file():
+        _check_size(Path(name))
         return Path(name)
     packaged = packaged_configs()
     short = str(name).removeprefix("configs/").removesuffix(".yaml")
@@ -126,7 +145,7 @@ class ConfigCLI(LightningCLI):
                     run=run,
                     **options,
                 )
-        except ArgumentError as error:
+        except (ArgumentError, RecursionError) as error:
             files = [value for flag, value in pairwise(args) if flag == "--config"]
             named = ", ".join(name for name in files if not name.startswith("{"))
             unknown = re.search("No module named|dot import path", str(error))

@@ -7,6 +7,7 @@ from typing import Any
 
 from lightning.pytorch import Callback, seed_everything
 
+from scd_dl.cohorts.members import Overlap, training_overlap
 from scd_dl.cohorts.opening import short_name
 from scd_dl.data import CohortData
 from scd_dl.data.pretrained import weights_digest
@@ -15,6 +16,7 @@ from scd_dl.errors import require
 from scd_dl.files import digest
 from scd_dl.models.backbones import find_backbone, is_own
 from scd_dl.storage import find_model, read_model
+from scd_dl.storage.card import named_cohort
 from scd_dl.tasks.base import BaseTask
 from scd_dl.tasks.card import settings_of
 from scd_dl.tasks.optimization import Optimization
@@ -86,6 +88,15 @@ class Experiment:
         """The card of the model that a `ResNetClassifier` starts from; empty if there is none."""
         starts = issubclass(self.method, ResNetClassifier) and self.model.get("init")
         return read_model(find_model(self.model["init"]))[0] if starts else {}
+
+    def met(self, data: CohortData) -> Overlap:
+        """Return whom of a cohort the model has met before any fit, through its encoder or its `init`."""
+        card: dict[str, Any] = {"inputs": data.inputs.to_json()}
+        if encoder := data.inputs.pretrained:
+            card["encoder"] = encoder.card
+        if earlier := self.ancestor:
+            card["pretraining"] = [*earlier.get("pretraining", ()), named_cohort(earlier)]
+        return training_overlap(card, data.entries)
 
     @property
     def own_backbone(self) -> list[type]:

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 from lightning.pytorch import Callback
 
+from scd_dl.cohorts.members import training_overlap
 from scd_dl.files import write_file
 from scd_dl.tables import to_csv
 from scd_dl.tasks.ranks import gather_ranks
@@ -27,7 +28,9 @@ class PredictionWriter(Callback):
     def on_predict_epoch_end(self, trainer: Any, task: Any) -> None:
         judged, data = pd.concat(gather_ranks(trainer, pd.concat(self.judged))), trainer.datamodule
         if trainer.is_global_zero:
-            parts = {subject: part for part in ("train", "val") for subject in getattr(data.split, part)}
+            met = training_overlap(task.provenance, data.entries).subjects
+            parts = dict.fromkeys(met, "seen")
+            parts |= {subject: part for part in ("train", "val") for subject in getattr(data.split, part)}
             table, results = task.conclude(data.table[data.table.view == 0], judged)
             table["part"] = table.subject.map(parts).fillna("test")
             columns = [*data.labels.shown, "part", *results] if data.labels else [*_COLUMNS, "risk"]

@@ -15,6 +15,7 @@ from lightning.pytorch.callbacks import Checkpoint
 from scd_dl.data import CohortData
 from scd_dl.errors import ScdError
 from scd_dl.files import atomic, cache_root, digest, is_local, sweep, write_file, write_json
+from scd_dl.models.survival import USES_NOTHING
 
 
 @dataclass(frozen=True)
@@ -125,6 +126,11 @@ class RunCheckpoint(Checkpoint):
             trainer.save_checkpoint(self.run.checkpoint, weights_only=False)
 
     def on_fit_end(self, trainer: Trainer, task: Any) -> None:
+        if getattr(getattr(task, "network", None), "uses_nothing", False):
+            if trainer.is_global_zero:
+                self.run.checkpoint.unlink(missing_ok=True)
+                self.run.unfinished.unlink()
+            raise ScdError(f"no model is written: {USES_NOTHING}; it needs more people, or covariates")
         # A fit resumed from a finished checkpoint has run no epoch.
         if trainer.strategy.broadcast(not self.run.checkpoint.exists()):
             self.on_train_epoch_end(trainer, task)

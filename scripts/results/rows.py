@@ -21,7 +21,7 @@ _METHODS = {
     "sparse": ("sparse", ""),
     "sparse_paper": ("sparse_paper", ""),
     "csscht": ("csscht", ""),
-    "csscht_paper": ("csscht --data.views 0 --data.inputs.band_hz null", ""),
+    "csscht_paper": ("csscht --model.head svm --data.views 0 --data.inputs.band_hz null", ""),
     "sae": ("sae", ""),
     "sae_paper": (_SAE_PAPER, _BANDS_ONCE),
     "endtoend": ("endtoend", ""),

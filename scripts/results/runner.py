@@ -122,7 +122,7 @@ def build(model: Model, out: Path) -> Path:
                 folder,
             )
             last = max(folder.glob("checkpoints/*/*/last.ckpt"), key=lambda path: path.stat().st_mtime)
-            scd_dl("export", last, folder / "export")
+            scd_dl("export --with-samples", last, folder / "export")
     return folder / "export"
 
 

@@ -13,9 +13,9 @@ from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader
 
 from scd_dl.cohorts.cohort import Cohort, Entry
-from scd_dl.cohorts.members import membership
+from scd_dl.cohorts.members import left_to_test, membership
 from scd_dl.cohorts.opening import absolute_name, open_cohort, short_name
-from scd_dl.cohorts.splits import Split, check_fractions, cohort_split, given_parts, keep_split
+from scd_dl.cohorts.splits import Split, check_fractions, cohort_split, given_parts, keep_split, with_test
 from scd_dl.data.loaders import make_loader, ranks
 from scd_dl.data.recorder import find_noise
 from scd_dl.data.strips import corpus
@@ -140,6 +140,7 @@ class StripData(LightningDataModule):
         length = h["strips"] if training else max(h["batch_size"], h["strips"] // 16)
         strips = Strips(real, rhythms, others, noise, h["strip_s"], length, h["seed"], vary=training)
         strips.provenance, strips.subjects = self.provenance(), getattr(self.split, part)
+        strips.entries = self.entries
         return strips
 
     def _loader(self, part: str) -> Any:
@@ -159,6 +160,10 @@ class StripData(LightningDataModule):
         return self._loader("val")
 
     def test_dataloader(self) -> DataLoader:
+        card = getattr(self.trainer and self.trainer.lightning_module, "provenance", {})
+        if self.split.test:
+            test = left_to_test(card, self.entries, self.split.test, short_name(self.cohort_name))
+            self.split = with_test(self.split, test)
         return self._loader("test")
 
     def summary(self) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from torch.utils.data import Dataset, DistributedSampler
 
+from scd_dl.cohorts.entry import Entry
 from scd_dl.data.strips import changes
 from scd_dl.data.strips.corpus import OTHER, UNKNOWN, VF, VT, Labelled
 from scd_dl.data.strips.targets import beat_targets
@@ -95,6 +96,7 @@ class Strips(Dataset):
 
     provenance: dict | None = None
     subjects: Sequence[str] = ()
+    entries: Sequence[Entry] = ()
 
     def __init__(
         self,

@@ -11,9 +11,10 @@ from urllib.parse import quote
 import pandas as pd
 
 from scd_dl.errors import require
-from scd_dl.files import digest, write_file
+from scd_dl.files import digest, local_path
 from scd_dl.inference.annotations import Reached
 from scd_dl.inference.model import Model
+from scd_dl.inference.outputs import origin_of, write_outputs
 from scd_dl.inference.report.events import riskiest
 from scd_dl.inference.report.explanation import explain
 from scd_dl.inference.report.findings import Findings, ModelFacts
@@ -25,7 +26,7 @@ from scd_dl.records import Source
 
 def check_page(path: str | Path) -> Path:
     """Return the path for a page, or raise `ScdError` if a page should not be written there."""
-    path = Path(path)
+    path = local_path(path)
     require(path.suffix.lower() in (".html", ".htm"), f"{path}: a report's name must end in .html")
     require(not path.is_dir(), f"{path}: is a folder")
     return path
@@ -51,7 +52,12 @@ def explained_page(model: Model, findings: Findings, index: str = "") -> str:
 
 
 def write_report(
-    model: Model, source: Source, path: str | Path, workers: int | None = 1, progress: Reached = None
+    model: Model,
+    source: Source,
+    path: str | Path,
+    workers: int | None = 1,
+    progress: Reached = None,
+    overwrite: bool = False,
 ) -> pd.DataFrame:
     """Score a recording and write its page.
 
@@ -61,6 +67,7 @@ def write_report(
         path: The page, which ends in `.html`.
         workers: How many cores may share a long recording; None for all.
         progress: Is called with the time in seconds that scoring has reached.
+        overwrite: Replace any file at `path`, and not only an earlier page of this recording.
 
     Returns:
         The table that `Model.score` gives.
@@ -75,11 +82,17 @@ def write_report(
         ...     write_report(load(), source, f"{folder}/page.html").status.tolist()
         ['ok']
     """
-    return _write_page(model, source, check_page(path), workers, progress)[0]
+    return _write_page(model, source, check_page(path), workers, progress, overwrite)[0]
 
 
 def _write_page(
-    model: Model, source: Source, path: Path, workers: int | None, progress: Reached, index: str = ""
+    model: Model,
+    source: Source,
+    path: Path,
+    workers: int | None,
+    progress: Reached,
+    overwrite: bool,
+    index: str = "",
 ) -> tuple[pd.DataFrame, Entry]:
     """The table of `Model.score`, and the figures for an index."""
     require(
@@ -90,11 +103,14 @@ def _write_page(
         from scd_dl.inference.report.leads import index_cells, render_lead_page  # It needs matplotlib.
 
         rows = model.score(source, workers=workers, progress=progress)
-        write_file(path, render_lead_page(model, source, rows, index))
-        return rows, Entry("", model=model.name, cells=index_cells(model, rows))
-    findings = examine(model, source, workers, progress)
-    write_file(path, explained_page(model, findings, index))
-    return findings.rows, Entry("", model=findings.model.name, summary=findings.summary)
+        page = render_lead_page(model, source, rows, index)
+        entry = Entry("", model=model.name, cells=index_cells(model, rows))
+    else:
+        findings = examine(model, source, workers, progress)
+        rows, page = findings.rows, explained_page(model, findings, index)
+        entry = Entry("", model=findings.model.name, summary=findings.summary)
+    write_outputs({path: page}, origin_of(source), overwrite)
+    return rows, entry
 
 
 class ReportFolder:
@@ -103,13 +119,15 @@ class ReportFolder:
     Args:
         index: The index page. The pages of `all.html` go into `all_pages`.
         recordings: The paths of all the recordings. The index names each without the folders that they share.
+        overwrite: Replace any files, and not only earlier pages of these recordings.
     """
 
-    def __init__(self, index: str | Path, recordings: Sequence[str | Path]) -> None:
-        self.index = check_page(index)
+    def __init__(self, index: str | Path, recordings: Sequence[str | Path], overwrite: bool = False) -> None:
+        self.index, self._overwrite = check_page(index), overwrite
         self._folder = self.index.with_name(f"{self.index.stem}_pages")
         levels = zip(*(Path(each).absolute().parent.parts for each in recordings), strict=False)
-        self._shared = len(list(takewhile(lambda names: len(set(names)) == 1, levels)))
+        shared = [names[0] for names in takewhile(lambda names: len(set(names)) == 1, levels)]
+        self._shared, self._origin = len(shared), digest(shared)
         self._entries: list[Entry] = []
 
     def _name(self, recording: str | Path) -> str:
@@ -123,7 +141,7 @@ class ReportFolder:
         # The hash keeps apart names that differ only in their folder, their case or their punctuation.
         stem = re.sub(r"[^A-Za-z0-9]+", "-", Path(name).stem)[:60]
         page = self._folder / f"{stem}-{digest(name)[:10]}.html"
-        rows, entry = _write_page(model, source, page, workers, progress, back)
+        rows, entry = _write_page(model, source, page, workers, progress, self._overwrite, back)
         link = quote(os.fsencode(f"{self._folder.name}/{page.name}"))
         self._entries.append(replace(entry, name=name, link=link))
         return rows
@@ -134,4 +152,4 @@ class ReportFolder:
 
     def write_index(self) -> None:
         """Write the index of all that was added."""
-        write_file(self.index, render_index(self._entries))
+        write_outputs({self.index: render_index(self._entries)}, self._origin, self._overwrite)

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from scd_dl.errors import ScdError, require
+from scd_dl.records import limits
 from scd_dl.records.channels import Channel, Lead, Waveform, beat_source, joined, settle_rate, waveform_source
 from scd_dl.records.formats.wfdb_beats import is_annotation_file, read_beats
 from scd_dl.records.formats.wfdb_header import Header, read_header
@@ -82,6 +83,9 @@ def _segment_channels(name: str, folder: Path, header: Header) -> list[Channel]:
                 "those are kept as invalid samples"
             )
         held = pieces[-1][0] + pieces[-1][1] if lost else total
+        if pieces:
+            stored = sum(length for _, length, _ in pieces)
+            limits.check_gaps(name, held - stored, stored, fs)
         return Waveform(fs, held if pieces else 0, joined(pieces))
 
     return [

@@ -38,12 +38,15 @@ def is_cohort_file(path: Path) -> bool:
     return any({"record", "subject"} <= set(map(_column, row[1])) for row in _open(str(path), path).head)
 
 
-def _find_columns(name: str, header: list[str], asked: Sequence[str]) -> dict[str, int]:
+def _find_columns(
+    name: str, header: list[str], asked: Sequence[str], optional: Sequence[str]
+) -> dict[str, int]:
     places = {
         column: [i for i, cell in enumerate(header) if cell == column]
         or [i for i, cell in enumerate(header) if _column(cell) == _column(column)]
-        for column in asked
+        for column in (*asked, *optional)
     }
+    places = {column: found for column, found in places.items() if found or column not in optional}
     absent = " or ".join(column for column, found in places.items() if not found)
     others = ", ".join(cell for cell in header if cell and _column(cell) not in _COLUMNS) or "none"
     require(not absent, f"{name}: has no column named {absent}; its other columns are {others}")
@@ -60,7 +63,11 @@ def _is_empty(key: str, cell: str) -> bool:
 
 
 def read_cohort_rows(
-    name: str, path: Path, asked: Sequence[str] = (), required: Sequence[str] = REQUIRED
+    name: str,
+    path: Path,
+    asked: Sequence[str] = (),
+    required: Sequence[str] = REQUIRED,
+    optional: Sequence[str] = (),
 ) -> tuple[dict[int, dict[str, str]], str, list[tuple[int, str]]]:
     """Return the cells of each row by column, the separator, and the rows that do not fit the header.
 
@@ -69,6 +76,7 @@ def read_cohort_rows(
         path: The file.
         asked: Further columns to read, such as targets.
         required: Those of `REQUIRED` that it must have.
+        optional: Further columns to read if it has them.
     """
     table = _open(name, path)
     start, header = max(table.head, key=_required_in, default=(0, []))
@@ -82,7 +90,7 @@ def read_cohort_rows(
     require(
         not missing, f"{name}: {fault}; {hint}" if usable else f"{name}: is not a cohort file: it {fault}"
     )
-    places = _find_columns(name, header, asked)
+    places = _find_columns(name, header, asked, optional)
     for column in _COLUMNS:
         require(columns.count(column) < 2, f"{name}: has two columns named {column}")
     rows, problems = {}, []

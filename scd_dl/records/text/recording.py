@@ -30,6 +30,7 @@ from pathlib import Path
 import numpy as np
 
 from scd_dl.errors import ScdError, require
+from scd_dl.records import limits
 from scd_dl.records.channels import Channel, Lead, Waveform, joined, shifted, waveform_source
 from scd_dl.records.leads import is_impersonal, named_as_other
 from scd_dl.records.look import advances, counts
@@ -92,6 +93,7 @@ def _blocks(layout: Layout, read: Columns, fs: float) -> Waveform:
         first = round(stated) if end < stated < end + 86400 * fs else end
         pieces.append((first, stop - start, shifted(read.values.span, start)))
         end = first + stop - start
+    limits.check_gaps(name, end - len(read.values), len(read.values), fs)
     pauses = f"{(end - len(read.values)) / fs:.4g} s of pauses, kept as invalid samples"
     log.warning(f"{name}: its {len(pieces)} blocks are read in turn, with {pauses}")
     return Waveform(fs, end, joined(pieces))

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, Trainer
 
-from scd_dl.cohorts.members import pretraining_warning
+from scd_dl.cohorts.members import training_overlap
 from scd_dl.inference.attribution import integrated_gradients, shading
 from scd_dl.inference.paper import SHOWN_S, paper_figure
-from scd_dl.storage import public_card
+from scd_dl.storage.card import named_cohort
 from scd_dl.tasks.callbacks.pictures import ends_stage, show_figure, tensorboard_loggers
 from scd_dl.tasks.ranks import training_batches, validation_batches
 
@@ -52,12 +52,13 @@ def _positives(batches: Any, count: int) -> dict[int, tuple[torch.Tensor, str]]:
 
 
 class Pretraining(Callback):
-    """Puts the cohorts behind `init` into the card, and warns if they held people who are held out now."""
+    """Puts the cohorts behind `init` into the card, so that no test is run on their people."""
 
     def on_train_start(self, trainer: Trainer, task: Any) -> None:
         if not (earlier := task.ancestor):
             return
-        cohorts = [*earlier.get("pretraining", ()), public_card(earlier)["cohort"]]
+        cohorts = list(task.provenance.get("pretraining", ()))
+        cohorts += [c for c in (*earlier.get("pretraining", ()), named_cohort(earlier)) if c not in cohorts]
         task.provenance = task.provenance | {"pretraining": cohorts}
         before, now = (card["inputs"].get("settings", {}) for card in (earlier, task.provenance))
         for name in ("leads", "fs"):
@@ -66,6 +67,7 @@ class Pretraining(Callback):
                     "%s: was trained with %s %s, and not %s", task.init, name, before[name], now[name]
                 )
         if hasattr(data := trainer.datamodule, "entries"):  # type: ignore[attr-defined]
-            held_out = {*data.split.val, *data.split.test}
-            if warning := pretraining_warning(earlier, [e for e in data.entries if e.subject in held_out]):
-                log.warning("%s", warning)
+            met = training_overlap(earlier, data.entries).subjects
+            if seen := sorted({*data.split.val, *data.split.test}.intersection(met)):
+                message = "%s: has met %d held-out people, who will not be tested, and who flatter validation"
+                log.warning(message, task.init, len(seen))

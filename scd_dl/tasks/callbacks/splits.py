@@ -1,50 +1,54 @@
 """Knowing whom a model was trained on, so that no route tests it on them."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterator
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch.utils.data import ConcatDataset
 
+from scd_dl.cohorts.members import require_unseen, training_overlap
 from scd_dl.errors import require
+from scd_dl.storage.card import named_cohort
 
 log = logging.getLogger(__name__)
 
 Provenance = dict[str, Any]
 
 
+def _datasets(data: Any) -> Iterator[Any]:
+    if hasattr(data, "dataset"):
+        yield from _datasets(data.dataset)
+    elif isinstance(data, ConcatDataset | list | tuple):
+        for part in data.datasets if isinstance(data, ConcatDataset) else data:
+            yield from _datasets(part)
+    else:
+        yield data
+
+
 def dataset_provenance(data: Any) -> Provenance | None:
     """Return what the datasets behind a loader say of their preprocessing, cohort and split, if anything."""
-    if hasattr(data, "dataset"):
-        return dataset_provenance(data.dataset)
-    if isinstance(data, ConcatDataset | list | tuple):
-        found = None
-        for part in data.datasets if isinstance(data, ConcatDataset) else data:
-            found = merge_provenance(found, dataset_provenance(part)) if found else dataset_provenance(part)
-        return found
-    return getattr(data, "provenance", None)
+    found = None
+    for dataset in _datasets(data):
+        own = getattr(dataset, "provenance", None)
+        found = merge_provenance(found, own) if found else own
+    return found
 
 
 def merge_provenance(earlier: Provenance, later: Provenance | None) -> Provenance:
-    """Return `later`, in whose split the subjects of `earlier` still count as seen."""
-    if not later or not earlier["split"]:
-        return later or earlier
+    """Return `later`, in which everybody whom `earlier` has met still counts as met."""
+    if not later:
+        return earlier
+    cohorts, before = list(earlier.get("pretraining", ())), named_cohort(earlier)
+    if any(set(before.get(key, ())) - set(later["cohort"].get(key, ())) for key in ("members", "rows")):
+        cohorts.append(before)
+    merged = later | ({"pretraining": cohorts} if cohorts else {})
+    if not earlier["split"]:
+        return merged
     train, val = ({*earlier["split"][part], *later["split"][part]} for part in ("train", "val"))
     test = set(later["split"]["test"]) - train - val
-    return later | {"split": {"train": sorted(train), "val": sorted(val - train), "test": sorted(test)}}
-
-
-def refuse_seen(provenance: Provenance, subjects: Iterable[str]) -> None:
-    """Raise `ScdError` if a model was trained or validated on any of these test subjects."""
-    if split := provenance["split"]:
-        seen = sorted({*split["train"], *split["val"]}.intersection(subjects))
-        require(
-            not seen,
-            f"the test data holds {', '.join(seen[:3])}, whom the model was trained or validated on; "
-            "give the trainer the data module, which then leaves such subjects out",
-        )
+    return merged | {"split": {"train": sorted(train), "val": sorted(val - train), "test": sorted(test)}}
 
 
 class TrainingRecord(Callback):
@@ -55,8 +59,7 @@ class TrainingRecord(Callback):
         before, now = (p["cohort"].get("fingerprint") for p in (task.provenance, declared or {"cohort": {}}))
         if trainer.current_epoch and before and now and before != now:
             log.warning("the windows differ from those that the checkpoint was trained on")
-        lasting = {key: task.provenance[key] for key in ("pretraining",) if key in task.provenance}
-        task.provenance = merge_provenance(task.provenance, declared) | lasting
+        task.provenance = merge_provenance(task.provenance, declared)
         settings = {**task.hparams, **{key: task.provenance[key] for key in ("inputs", "data")}}
         settings |= task.optimization.to_json()
         for logger in trainer.loggers:
@@ -67,7 +70,10 @@ class TrainingRecord(Callback):
 
 
 class SplitGuard(Callback):
-    """Gives the data module the model's own split before validating, testing or predicting."""
+    """Gives the data module the model's own split before validating, testing or predicting.
+
+    Whatever loader is tested, it may hold nobody whom the model has met.
+    """
 
     def setup(self, trainer: Trainer, task: Any, stage: str) -> None:
         data, split = trainer.datamodule, task.provenance["split"]  # type: ignore[attr-defined]
@@ -78,23 +84,15 @@ class SplitGuard(Callback):
         if stage != "fit" and split and hasattr(data, "split"):
             data.load_state_dict(split)
 
+    def on_test_start(self, trainer: Trainer, task: Any) -> None:
+        datasets = list(_datasets(trainer.test_dataloaders))
+        entries = [entry for dataset in datasets for entry in getattr(dataset, "entries", ())]
+        tested = dataset_provenance(trainer.test_dataloaders) or {"cohort": {}}
+        cohort = (tested["cohort"].get(key, "") for key in ("name", "fingerprint"))
+        self.overlap = training_overlap(task.provenance, entries, *cohort)
+        require_unseen([s for dataset in datasets for s in getattr(dataset, "subjects", ())], self.overlap)
+
     def on_test_batch_start(
         self, trainer: Trainer, pl_module: Any, batch: Any, *args: Any, **kwargs: Any
     ) -> None:
-        refuse_seen(pl_module.provenance, getattr(batch, "about", {}).get("subject", ()))
-
-    def on_test_start(self, trainer: Trainer, task: Any) -> None:
-        trained, tested = task.provenance, dataset_provenance(trainer.test_dataloaders)
-        if trained["split"] or not tested or "fingerprint" not in trained["cohort"]:
-            return
-        # An export names no subject, so anybody in its cohort may have been trained on.
-        ours, theirs = trained["cohort"], tested["cohort"]
-        require(
-            ours["fingerprint"] != theirs["fingerprint"]
-            and ours["name"] != theirs["name"]
-            and not set(ours.get("members", ())) & set(theirs.get("members", ())),
-            f"{theirs['name']}: shares subjects with the model's cohort, and an export does not say which of "
-            "them it was trained on; test its checkpoint, or use `scd-dl evaluate --unseen`",
-        )
-        if "members" not in ours:
-            log.warning("this export does not say whom it was trained on; make sure that they are not tested")
+        require_unseen(getattr(batch, "about", {}).get("subject", ()), self.overlap)

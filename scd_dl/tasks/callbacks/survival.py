@@ -8,6 +8,7 @@ import pandas as pd
 from lightning.pytorch import Callback, Trainer
 
 from scd_dl.data.batches import Batch
+from scd_dl.data.preprocessing import OK
 from scd_dl.files import as_path, write_file
 from scd_dl.incidence import MEASURES, Outcomes
 from scd_dl.incidence_figures import incidence_figure, ratios_figure
@@ -29,6 +30,10 @@ class SurvivalMetrics(WindowMetrics):
 
     def _score(self, trainer: Trainer, task: Any, part: str, judged: pd.DataFrame) -> None:
         people, _ = task.conclude(judged, judged[task.network.outputs])
+        if refused := int((people.status != OK).sum()):
+            log_epoch(task, f"{part}/unusable", refused)
+        if not len(people := people[people.status == OK]):
+            return
         outcomes, horizon_days = Outcomes(people), task.network.horizon_days
         scores = outcomes.measure(people.risk.to_numpy(), horizon_days)(outcomes.once)
         for name, value in {"subjects": len(people), **dict(zip(MEASURES, scores, strict=True))}.items():
