@@ -21,6 +21,8 @@ from scd_dl.nn.fitted import Fitted
 
 # Inputs meet stored samples a tile at a time, so memory grows with neither.
 _STORED_TILE = 4096
+# Small beside the kernel's diagonal of 1, so that it only keeps the regression stable.
+_RIDGE = 0.01
 
 
 class _Fitted(Fitted):
@@ -205,13 +207,13 @@ class SVM(_Fitted):
 
 
 class FourierSVM(Fitted):
-    """A two-class least-squares SVM with an RBF kernel, which holds no training sample.
+    """An `SVM` with an RBF kernel, in a form that holds no training sample.
 
-    The kernel is replaced by a product of random Fourier features (Rahimi and Recht 2007), so that the fit
-    is a ridge regression on those. The classes have the same say.
+    The kernel is nearly a product of random Fourier features (Rahimi and Recht 2007), so a ridge regression
+    on those can give the decisions of the exact machine, which is then dropped.
 
     Args:
-        c: The penalty on squared errors.
+        c: The penalty on margin violations.
         gamma: As for `SVM`.
         frequencies: How many to draw. Each gives a sine and a cosine.
 
@@ -241,19 +243,13 @@ class FourierSVM(Fitted):
 
     def fit(self, x: Tensor, y: Tensor) -> Self:
         """Fit to features (B, d) and classes (B,) of 0 and 1, and return this classifier."""
-        _check_training_set(x, y, 2)
-        require(len(y.unique()) >= 2, "an SVM needs training samples of both classes")
-        gamma = self.gamma or 1 / (x.shape[1] * float(x.var(correction=0)) or 1)
+        exact = SVM("rbf", self.c, self.gamma).to(x.device).fit(x, y)
         drawn = torch.randn(x.shape[1], self.frequencies.shape[1], generator=torch.Generator().manual_seed(0))
-        self._store(frequencies=math.sqrt(2 * gamma) * drawn)
+        self._store(frequencies=math.sqrt(2 * exact.fitted_gamma) * drawn, intercept=exact.intercept.float())
         with full_precision(x):
-            z, sign = self.features(x), 2 * y.float() - 1
-            weight = len(y) / 2 / torch.stack([(y == 0).sum(), (y == 1).sum()])[y.long()]
-            centre = weight @ z / len(y)
-            z = (z - centre) * weight.sqrt()[:, None]
-            gram, moment = (z.T @ z).cpu().double(), ((sign * weight.sqrt()) @ z).cpu().double()
-            weights = torch.linalg.solve(gram + torch.eye(len(gram)) / self.c, moment).float()
-            self._store(weights=weights, intercept=-centre.cpu() @ weights)
+            z, wanted = self.features(x), exact.decision(x).float() - self.intercept
+            gram, moment = (z.T @ z).cpu().double(), (wanted @ z).cpu().double()
+        self._store(weights=torch.linalg.solve(gram + _RIDGE * torch.eye(len(gram)), moment).float())
         return self
 
     def forward(self, x: Tensor) -> Tensor:

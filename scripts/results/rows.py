@@ -8,10 +8,11 @@ from scripts.results.runner import Row
 from scripts.results.shading import SHADING
 from scripts.results.transfer import TRANSFER
 
+_HALF = "--trainer.precision bf16-mixed"
 # An image repeats each band in four rows, so a network that reads each once can express the same functions.
-_SAE_PAPER = "sae_paper --model.bands 32 --model.lr [1e-4,3e-2,5e-2,1e-4] --model.decoder_gain 500"
+_SAE_PAPER = f"sae_paper {_HALF} --model.bands 32 --model.lr [1e-4,3e-2,5e-2,1e-4] --model.decoder_gain 500"
 _ONE_LEAD = "resnet --data.inputs.leads [any] --data.inputs.window_s 60 --trainer.limit_train_batches 10"
-_BANDS_ONCE, _TEN_BATCHES = "each band read once", "ten batches an epoch"
+_BANDS_ONCE, _TEN_BATCHES = "bfloat16, and each band read once", "ten batches an epoch"
 _TEN = f"--data.covariates [{','.join(COVARIATES)}]"
 
 # Each method's config, and how it is reduced.
@@ -35,7 +36,7 @@ _COLUMNS = {
 }
 
 # Most strips last 30 s. There are then twice the windows, so half the epochs give as many steps.
-_SAE_30_S = "sae --data.inputs.window_s 30 --model.epochs"
+_SAE_30_S = f"sae {_HALF} --data.inputs.window_s 30 --model.epochs"
 _PRETRAINING = {
     "none": (f"{_SAE_30_S} [0,0,5,5]", "papers"),
     "own": (f"{_SAE_30_S} [25,12,5,5]", "papers"),
@@ -65,7 +66,7 @@ ROWS = (
     ),
     # Attempts at a higher accuracy on the papers' benchmark.
     *(
-        Row(f"pretraining_{name}-{column}", config, cohort, protocol)
+        Row(f"pretraining_{name}-{column}", config, cohort, protocol, "bfloat16")
         for name, (config, cohort) in _PRETRAINING.items()
         for column, protocol in (("papers", BENCHMARK), ("outside", OUTSIDE))
     ),
