@@ -19,6 +19,7 @@ from scd_dl.registry import TASKS
 from scd_dl.tasks import ranks
 from scd_dl.tasks.base import BaseTask
 from scd_dl.tasks.callbacks import Pictures, WindowMetrics, epochs, fit_callbacks
+from scd_dl.tasks.callbacks.splits import SplitGuard
 from scd_dl.tasks.csscht import FeatureTask
 from scd_dl.tasks.encoder import EncoderTask
 from scd_dl.tasks.one_shot import OneShotTask
@@ -152,7 +153,7 @@ def _adapt(cls: Any) -> None:
     def configure_callbacks(task: Any) -> list[Any]:
         found = own(task) or []
         found = list(found) if isinstance(found, Sequence) else [found]
-        return [new for new in fit_callbacks() if type(new) not in map(type, found)] + found
+        return [new for new in (*fit_callbacks(), SplitGuard()) if type(new) not in map(type, found)] + found
 
     cls.configure_callbacks = configure_callbacks
 

@@ -113,7 +113,7 @@ def _met(cohort: dict[str, Any], entries: Sequence[Entry], same: bool) -> set[st
     sources, members = _sources(cohort), set(cohort.get("members", ()))
     names = {spelling(each) for name in cohort.get("names", ()) for each in names_of(name)}
     met = {e.subject for e in entries if spelling(e.subject) in names and _may_share_names(e, sources)}
-    met |= {entry.subject for entry in entries if _marks(entry) & members}
+    met |= {entry.subject for entry in entries if _marks(entry) & members} - {*cohort.get("held_out", ())}
     if "rows" in cohort:
         return met | people_with_rows(without_recordings(entries), cohort["rows"], met)
     if members or names:

@@ -96,7 +96,7 @@ def missing_codes(values: Sequence[float]) -> list[float]:
     Such a value is far from all the others, and is repeated or all nines; or it is the one negative value.
 
     Examples:
-        >>> missing_codes([30, 35, 999, 62, 41, 999]), missing_codes([30, 35, 99, 62, 41, 99])
+        >>> missing_codes([*range(20, 60), 999, 999]), missing_codes([*range(20, 60), 99, 99])
         ([999.0], [])
     """
     levels, counts = np.unique(np.array(values, float), return_counts=True)

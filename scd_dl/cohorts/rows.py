@@ -10,7 +10,7 @@ from scd_dl.cohorts.entry import EVENT, NO_LABEL, Entry
 from scd_dl.cohorts.follow_up import Study, follow_up_problems, harmonised, read_follow_up
 from scd_dl.cohorts.identities import clearance_s, conventions
 from scd_dl.cohorts.public import PublicRecords, is_public
-from scd_dl.errors import ScdError, listed, require
+from scd_dl.errors import ScdError, require
 from scd_dl.garbage import uncollected
 from scd_dl.outcomes import DAYS
 from scd_dl.records.leads import fold
@@ -137,9 +137,12 @@ def read_entries(
     rows, separator, problems = read_cohort_rows(name, file, asked, _required(targets, study), timing)
     if timing and rows:
         rows = _with_days(name, rows)
-    unknown = sorted({row["split"] for row in rows.values() if fold(row["split"]) not in ("", *_PARTS)})
-    words = listed([repr(word) for word in unknown], most=10)
-    require(not unknown, f"{name}: its column split holds {words}; write train, val or test")
+    first_rows = {row["split"]: line for line, row in reversed(rows.items())}
+    problems += [
+        (line, f"split {word!r} is not train, val or test")
+        for word, line in first_rows.items()
+        if fold(word) not in ("", *_PARTS)
+    ]
     numbers = [*_NUMBER_COLUMNS, *(ASKED + column for column in asked if study)]
     mark = decimal_mark((row[key] for row in rows.values() for key in numbers if row[key]), separator)
     entries = []

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from importlib import import_module
 from itertools import chain, islice
@@ -283,6 +283,12 @@ class Model:
     def namer(self) -> RhythmNamer:
         """Return what names the arrests in one recording's windows."""
         return RhythmNamer(always=self.inputs.window_s < _LEAST_CONTEXT_S)
+
+    def seconds(self, encoded: Preprocessed, samples: Callable[[], np.ndarray], fs: float) -> Seconds:
+        """Return what the pretrained encoder makes of each second of a window, running it only if need be."""
+        labels = encoded.labels or self.preprocessor(fs).push(samples()).labels
+        assert labels
+        return labels[1]
 
     def check(self, source: Source) -> None:
         """Raise `ScdError` unless this model can score the recording."""

@@ -342,6 +342,19 @@ def shifted(samples: Samples, by: int) -> Samples:
     return lambda start, stop: samples(start + by, stop + by)
 
 
+def in_blocks(name: str, blocks: Sequence[tuple[float | None, int, Samples]], fs: float) -> Waveform:
+    """Lay (day, length, samples) blocks at their times, or end to end if those are absent or days apart."""
+    pieces, end, first_day = [], 0, blocks[0][0]
+    for day, length, samples in blocks:
+        stated = (day - first_day) * 86400 * fs if day and first_day else 0
+        first = round(stated) if end < stated < end + 86400 * fs else end
+        pieces.append((first, length, samples))
+        end = first + length
+    held = sum(length for _, length, _ in blocks)
+    limits.check_gaps(name, end - held, held, fs)
+    return Waveform(fs, end, joined(pieces))
+
+
 def joined(pieces: Sequence[tuple[int, int, Samples]]) -> Samples:
     """Return a reader of ordered (first sample, length, samples) pieces, with NaN between them."""
     firsts = np.array([first for first, _, _ in pieces], dtype=np.int64)

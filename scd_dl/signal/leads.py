@@ -10,7 +10,7 @@ from scd_dl.signal.window import MIN_LEVELS, Unusable
 
 _MOST_INVALID, _MOST_STILL = 0.1, 0.75
 _FLAT_MV, _TALLEST_MV = 0.02, 30.0
-_QRS_BAND_HZ, _PIECE_S = (4, 35), 2.5
+_QRS_BAND_HZ, _PIECE_S, _UPSTROKE_S = (4, 35), 2.5, 0.05
 # The kurtosis of noise is 3 and that of a wave is less. Beats stand out from the stretches between them.
 _PEAKED = 3.8
 _REACH_S, _MOST_PEAKS, _ALIKE, _BY_CHANCE = 0.15, 8, 0.6, 0.2
@@ -41,9 +41,10 @@ def _still(raw: np.ndarray, pieces: int = 20) -> np.ndarray:
 
 
 def _in_another_unit(lead: np.ndarray, fs: float) -> bool:
-    """Whether a lead is too tall throughout, as in microvolts, or is a tiny ECG, as in volts."""
-    pieces = np.array_split(lead, max(1, int(len(lead) / fs / _PIECE_S)))
-    if np.median([np.ptp(piece) for piece in pieces]) > _TALLEST_MV:
+    """Whether a lead is too steep throughout, as in microvolts, or is a tiny ECG, as in volts."""
+    lag = max(1, round(_UPSTROKE_S * fs))
+    pieces = np.array_split(np.abs(lead[lag:] - lead[:-lag]), max(1, int(len(lead) / fs / _PIECE_S)))
+    if np.median([piece.max(initial=0) for piece in pieces]) > _TALLEST_MV:
         return True
     tiny = np.ptp(lead) < _FLAT_MV and len(np.unique(lead)) >= MIN_LEVELS
     return bool(tiny and _shows_beats(lead[None] / np.ptp(lead), fs))

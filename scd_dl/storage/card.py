@@ -13,6 +13,7 @@ from scd_dl.errors import require
 CARD_KEY = "scd_dl"
 FORMAT_VERSION = 2
 _FIELDS = {"method": str, "model": dict, "inputs": dict, "classes": list, "cohort": dict, "training": dict}
+_NAMING = ("names", "held_out", "subjects_without_windows")
 
 
 def check_card(card: Any, path: str | Path) -> dict[str, Any]:
@@ -31,26 +32,30 @@ def check_card(card: Any, path: str | Path) -> dict[str, Any]:
     return card
 
 
-def _without(key: str, cohort: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in cohort.items() if name != key}
+def _without(cohort: dict[str, Any], *keys: str) -> dict[str, Any]:
+    return {name: value for name, value in cohort.items() if name not in keys}
 
 
 def named_cohort(card: dict[str, Any]) -> dict[str, Any]:
-    """Return a card's cohort, with the `names` of those whom the model has met if it is a checkpoint's."""
-    cohort = _without("subjects_without_windows", card["cohort"])
+    """Return a card's cohort, with the `names` of those whom the model has met if it is a checkpoint's.
+
+    Release 0.3 counted the test people among the `members` of a risk model, so those are named as `held_out`.
+    """
+    cohort = _without(card["cohort"], "subjects_without_windows")
     if split := card.get("split"):
         cohort["names"] = sorted({*cohort.get("names", ()), *split["train"], *split["val"]})
+        cohort.setdefault("held_out", split["test"] if card.get("inputs") else [])
     return cohort
 
 
 def public_card(card: dict[str, Any]) -> dict[str, Any]:
     """Return the card without any path or subject's name, since an export is made to be passed on."""
-    cohort = _without("names", _without("subjects_without_windows", card["cohort"]))
+    cohort = _without(card["cohort"], *_NAMING)
     data = {k: Path(v).name if isinstance(v, str) else v for k, v in card.get("data", {}).items()}
     data |= {"cohort": cohort["name"]} if data else {}
-    public = _without("split", card) | {"cohort": cohort, "data": data}
+    public = _without(card, "split") | {"cohort": cohort, "data": data}
     if "encoder" in card:
         public["encoder"] = public_card(card["encoder"])
     if "pretraining" in card:
-        public["pretraining"] = [_without("names", earlier) for earlier in card["pretraining"]]
+        public["pretraining"] = [_without(earlier, *_NAMING) for earlier in card["pretraining"]]
     return public

@@ -168,7 +168,7 @@ def test_a_packaged_cohort_goes_by_its_name_unless_a_file_has_it(cli, site, reco
     assert (
         "row 2: qtdb:sel30: that database holds" in cli("inspect", "papers", "--base-url", site, status=1).err
     )
-    write(Path("papers"), ["record,subject,group", f"{recording},a,healthy"])
+    write(Path("papers"), ["record,subject,group", f"{recording},a,scd"])
     assert [entry.subject for entry in open_cohort("papers").entries] == ["a"]
     write_record(Path("beats"), {"II": ecg()})
     assert "WFDB" in cli("inspect", "beats").out
@@ -257,10 +257,9 @@ def test_the_real_databases_agree_with_the_published_cohort_files(shared):
     assert alone["mvtdb/8022_vt1"] == alone["mvtdb/8023_vt1"] and "mvtdb/0164_mr2" not in alone
     assert all(e.person == e.subject for e in read_cohort(data / "cohort-with-patients.csv").entries)
     outcomes = music_outcomes(data / "music/subject-info.csv")
-    holters = [
-        outcomes[line[-5:]] for line in (data / "music/RECORDS").read_text().split() if "Holter" in line
-    ]
-    days = [found["outcome_days"] for found in holters if found["group"] == "scd"]
+    holters = [line[-5:] for line in (data / "music/RECORDS").read_text().split() if "Holter" in line]
+    days = [days for patient in holters if (days := outcomes.get(patient, {}).get("outcome_days"))]
+    assert Counter(found["group"] for found in outcomes.values()) == {"scd": 94, "chf": 898 - 172 - 31}
     assert (len(holters), len(days), min(days)) == (936, 88, 33)
 
 

@@ -123,7 +123,8 @@ def test_only_the_needed_span_is_read(cohort, monkeypatch):
 
     monkeypatch.setattr(Entry, "open", spying)
     assert len(data.table) == 18
-    assert (np.min(spans), np.max(spans)) == (-180, 0)
+    # A sustained rhythm is looked for 30 s to either side, and the records end 20 s after the onset.
+    assert (np.min(spans), np.max(spans)) == (-210, 20)
 
 
 @pytest.fixture

@@ -41,9 +41,10 @@ def test_a_european_table_with_a_title_and_its_own_headings(tmp_path):
 def test_case_and_spaces_make_no_new_cause_and_a_misspelling_shows(cli):
     words = [" SCD ", "S C D", "Censored.", "Pump  Failure", "pumpfailure", "pump-failure", "censord"]
     Path("people.csv").write_text("\n".join([HEADING, *(f"p{i},9,{w},6{i},x" for i, w in enumerate(words))]))
-    shown = cli("inspect", "people.csv", "--config=cox", "--data.covariates=[age]")
-    assert "3 pump failure, 2 scd, " in shown.out and "1 censord" in shown.out
-    assert "'censord' is taken as a competing cause; did you mean censored?" in shown.err
+    command = ["inspect", "people.csv", "--config=cox", "--data.covariates=[age]"]
+    assert "'censord' (1 people) would be a cause of death" in cli(*command, status=1).err
+    shown = cli(*command, "--data.outcomes={censord: censored}").out
+    assert "3 pump failure, " in shown and "2 scd" in shown and "2 censored" in shown
 
 
 @pytest.mark.parametrize(
@@ -76,7 +77,7 @@ def test_a_bad_cell_is_named_by_its_row(tmp_path, row, fault):
         ({"age": 60}, [], "age is constant, always 60"),
         ({"age": None}, [], "age is empty in every row"),
         ({"age": [f"{n} y" for n in range(40)]}, [], "age has 40 categories"),
-        ({"outcome": "sudden"}, [], "no usable training subject has the outcome `scd`"),
+        ({"outcome": "cancer"}, [], "no usable training subject has the outcome `scd`"),
         ({}, ["--model.horizon_days=41"], "horizon_days 41 lies past all follow-up, which ends on day 40"),
         ({}, ["--model.horizon_days=0.5"], "no training subject died suddenly by day 0.5"),
         ({}, ["--model.horizon_days=0"], "horizon_days must be positive"),
@@ -151,6 +152,18 @@ def test_music_gives_follow_up_from_its_table_with_or_without_recordings(tmp_pat
     assert (entry.subject, entry.follow_up, entry.open().fs) == ("music-P0002", expected[1], 200)
     with pytest.raises(ScdError, match="has no covariate height; it has age, male"):
         open_cohort(f"music={tmp_path}", study=Study(("height",)))
+
+
+def test_only_survivors_are_controls_in_music(tmp_path):
+    heading = "Patient ID;Follow-up period from enrollment (days);Exit of the study;Cause of death"
+    # Alive, a sudden death, pump failure, another death, lost, and a transplant.
+    rows = [f"P000{i};900;{ending}" for i, ending in enumerate([";0", "3;3", "3;6", "3;1", "1;0", "2;0"])]
+    (tmp_path / "subject-info.csv").write_text("\n".join([heading, *rows]))
+    for i in range(6):
+        write_leads(tmp_path / f"P000{i}", simulate_resting(10, 200, i)[:3], 200, "XYZ")
+    data = CohortData(LeadInputs(leads=["any"]), f"music={tmp_path}")
+    assert data.summary()["subjects"] == {"chf": 1, "scd": 1}
+    assert list(data.windows.subject[data.windows.label == 0]) == ["music-P0000"]
 
 
 def test_the_real_table_of_music_gives_the_columns_of_its_cohort_file(shared):

@@ -118,7 +118,7 @@ def test_windows_lie_within_the_excerpt_and_before_any_onset(study, tmp_path):
     np.testing.assert_allclose(everything(data).x[1].diff(), np.diff(expected), atol=2e-3)
 
 
-def test_the_other_methods_keep_to_a_split_and_an_excerpt_too(cohort, tmp_path, caplog):
+def test_the_other_methods_keep_to_a_split_and_an_excerpt_too(cohort, tmp_path):
     def data(*parts):
         names = ("scd-00", "scd-01", "healthy-00", "healthy-01")
         rows = [
@@ -131,7 +131,8 @@ def test_the_other_methods_keep_to_a_split_and_an_excerpt_too(cohort, tmp_path, 
     found = data("train", "test", "test", "train")
     assert found.split.test == ["healthy-00", "scd-01"] and found.table.subject.nunique() == 4
     assert found.table.start_s.min() == 2730 and found.table.end_s.max() <= 2900
-    assert not data(*"1212").given_parts and "its column split is ignored" in caplog.text
+    with pytest.raises(ScdError, match="split '1' is not train, val or test"):
+        data(*"1212").report()
 
 
 @pytest.mark.parametrize("column", ["A", "group"])

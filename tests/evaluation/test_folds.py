@@ -33,7 +33,7 @@ def test_every_fold_stops_early_on_its_own_validation_subjects_and_keeps_its_own
     assert [log.parts[-3] for log in logs] == ["repeat_0_fold_0", "repeat_0_fold_1"]
     assert [pd.read_csv(log)["val/loss"].count() for log in logs] == [3, 3]
     other = callback("EarlyStopping", monitor="val/loss", min_delta=100, patience=3)
-    assert "holds the results of another run" in cli(*args, other, status=1).err
+    assert "folds of another run" in cli(*args, other, status=1).err
 
 
 def test_a_fold_is_tested_with_the_epoch_that_its_checkpoint_chose(flags, tmp_path):

@@ -149,7 +149,8 @@ def ward(tmp_path_factory):
 
 
 def test_evaluate_gives_the_models_own_risks_at_its_own_threshold(cli, ward):
-    output = cli("evaluate", "--model", FUSION, "--cohort", ward, "--out=o", "--lead-s=60", "--workers=1")
+    flags = ["--lead-s=60", "--workers=1", "--no-unseen"]
+    output = cli("evaluate", "--model", FUSION, "--cohort", ward, "--out=o", *flags)
     table, found = pd.read_csv("o/predictions.csv"), json.loads(Path("o/metrics.json").read_text())
     model = scd_dl.load(FUSION)
     own = model.score(np.load(ward.parent / "a.npy"), 128)
@@ -183,7 +184,8 @@ def test_a_person_with_no_usable_window_is_named(ward, tmp_path, no_report, capl
 
 
 def test_training_people_are_known_by_their_samples_under_any_name(tmp_path):
-    summary = planted(tmp_path, [("scd", 110, 10), ("ill", 60, 10)]).make_data().summary()
+    experiment = planted(tmp_path, [("scd", 110, 10), ("ill", 60, 10)])
+    summary = experiment.with_data(test_fraction=0).make_data().provenance()["cohort"]
     (tmp_path / "0-1.npy").rename(tmp_path / "renamed.npy")
     np.save(tmp_path / "new.npy", np.load(tmp_path / "0-0.npy")[::-1])
     rows = ["record,subject,group,fs", "renamed.npy,x,ill,128", "new.npy,0-0,ill,128"]

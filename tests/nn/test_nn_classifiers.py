@@ -8,7 +8,7 @@ from sklearn.svm import SVC
 from torch.testing import assert_close
 
 from scd_dl.errors import ScdError
-from scd_dl.nn import KNN, SVM, classifiers
+from scd_dl.nn import KNN, SVM, FourierSVM, classifiers
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -58,13 +58,21 @@ def test_svm_equals_scikit_learn(ours, theirs):
     assert_close(head(new).softmax(1)[:, 1], head.decision(new).sigmoid())
 
 
+@pytest.mark.parametrize(("c", "gamma"), [(1, None), (3, 0.05)])
+def test_fourier_svm_decides_nearly_as_scikit_learn_on_new_samples(c, gamma):
+    (x, y), (new, _) = blobs(400), blobs(300, seed=1)
+    reference = SVC(C=c, gamma=gamma or "scale", class_weight="balanced").fit(x.numpy(), y.numpy())
+    found = FourierSVM(c, gamma).fit(x, y)(new).diff()[:, 0].numpy()
+    assert np.abs(found - reference.decision_function(new.numpy())).mean() < 0.02
+
+
 def test_svm_is_finite_on_constant_features_and_far_inputs():
     x, y = blobs(30)
     assert SVM().fit(0 * x, y)(x).isfinite().all()
     assert SVM("poly", degree=4).fit(x, y)(1e15 * x).isfinite().all()
 
 
-@pytest.mark.parametrize("make", [lambda: KNN(2), SVM])
+@pytest.mark.parametrize("make", [lambda: KNN(2), SVM, FourierSVM])
 def test_state_loads_into_a_head_of_any_size(make):
     x, y = blobs(80)
     fitted = torch.nn.Sequential(make().fit(x, y))
@@ -76,7 +84,7 @@ def test_state_loads_into_a_head_of_any_size(make):
         assert torch.equal(head(x), fitted(x))
 
 
-@pytest.mark.parametrize("make", [lambda: KNN(2), SVM])
+@pytest.mark.parametrize("make", [lambda: KNN(2), SVM, FourierSVM])
 def test_nan_empty_batches_and_later_changes_to_the_training_set(make):
     x, y = blobs(40)
     head, new = make().fit(x, y), x[:3].clone()

@@ -38,6 +38,7 @@ TRANSFORMS = {
     "ht": lambda: nn.HT(64, 4),
 }
 MODULES = TRANSFORMS | {"knn": lambda: fitted(nn.KNN(2)), "svm": lambda: fitted(nn.SVM())}
+MODULES["fourier"] = lambda: fitted(nn.FourierSVM(frequencies=64))
 FUNCTIONS = {
     "omp": lambda x: nn.omp(x[:8], x[8:], 5, 0.85),
     "teager": lambda x: nn.teager_amplitude_frequency(x, 2)[0],

@@ -61,6 +61,7 @@ def test_magnitudes_and_heads(monkeypatch):
     y = (x[:, 0] > 0).long()
     transforms = nn.CSSCHT(32), nn.NCHT(32, 4), nn.HT(32), nn.HT(32, 4)
     heads = nn.KNN(2).fit(x, y), nn.SVM().fit(x, y), nn.SVM("poly").fit(x, y), nn.TanhNetwork(32, 4, 2)
+    heads += (nn.FourierSVM(frequencies=64).fit(x, y),)
 
     def run(x, *parts):
         return [part.magnitudes(x) for part in parts[:4]] + [part(x).softmax(1) for part in parts[4:]]

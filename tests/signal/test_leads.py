@@ -59,8 +59,8 @@ def noise(low_hz, high_hz):
     ("raw", "reason"),
     [
         (LEADS * (np.arange(12) < 5)[:, None], "most leads are flat"),
-        (LEADS * 1000, "most leads are over 30 mV; is the unit millivolts?"),
-        (LEADS / 1000, "most leads are flat"),
+        (LEADS * 1000, "a lead is over 30 mV; is the unit millivolts?"),
+        (LEADS / 1000, "a lead is under 0.02 mV; is the unit millivolts?"),
         (LEADS[:1] * np.nan, "the lead is invalid"),
         (noise(0, 200), "no heartbeat"),
         (noise(3, 8), "no heartbeat"),

@@ -259,8 +259,11 @@ def test_no_route_tests_on_training_subjects(fit, make):
             auroc(task, other.test_dataloader())
         auroc(task, other)
         assert other.split == split
-    with pytest.raises(ScdError, match="an export does not say"):
-        auroc(scd_dl.load(export(checkpoint, "model")).task, other)
+    exported, other = scd_dl.load(export(checkpoint, "model")).task, make("sae", {"test_fraction": 0.5})[1]
+    with pytest.raises(ScdError, match="whom the model was trained or validated on"):
+        auroc(exported, other.test_dataloader())
+    auroc(exported, other)
+    assert other.split.test and set(other.split.test) <= set(split.test)
 
 
 def test_ckpt_path_last_and_best(cli, cohort):

@@ -56,7 +56,7 @@ def test_no_config_or_method_is_left_out():
 @by_run
 def test_checkpoint_and_export_give_the_same_risks(fit, cli, recording, run):
     checkpoint = fit(*run).run.checkpoint
-    cli("export", checkpoint, "model")
+    cli("export", checkpoint, "model", "--with-samples")
     printed = [cli("score", recording, "--model", model) for model in (checkpoint, "model")]
     assert printed[0].out == printed[1].out and "SIMULATED" in printed[1].err
     scores = pd.read_csv(io.StringIO(printed[0].out))
@@ -172,7 +172,7 @@ def test_tensorboard_shows_the_run(fit, config, tags):
 )
 def test_onnx_agrees_with_torch(fit, recording, tmp_path, run):
     model = scd_dl.load(fit(*run).run.checkpoint)
-    path = export(fit(*run).run.checkpoint, tmp_path / "model.onnx", "onnx")
+    path = export(fit(*run).run.checkpoint, tmp_path / "model.onnx", "onnx", with_samples=True)
     session, window_s = onnxruntime.InferenceSession(path), model.inputs.window_s
     signal = scd_dl.read(recording).signal[: 250 * 900]
     preprocessor, risks = Preprocessor(model.inputs, 250), []

@@ -159,7 +159,7 @@ def test_init_keeps_a_frozen_backbone_and_renews_the_head_only_for_other_targets
     cli("export", fit(*NETWORKS["own"], *BRIEF).run.checkpoint, "first")
     args = ["fit", "--config=resnet", f"--data.cohort={resting}", "--model.init=first", *BRIEF]
     assert (
-        "were in the cohort of the `init` model"
+        "held-out people, who will not be tested"
         in cli(*args, "--data.targets=[wide_qrs]", "--model.freeze_epochs=2").err
     )
     cli(*args, "--data.targets=[wide_qrs]", "--model.freeze_epochs=1")
@@ -176,9 +176,9 @@ def test_init_keeps_a_frozen_backbone_and_renews_the_head_only_for_other_targets
     assert torch.equal(head(list(FINDINGS)), trained) and not torch.equal(head([*"ABC"]), trained)
     assert "do not fit these leads" in cli(*args, RESNET[-1], "--data.inputs.leads=[V1]", status=1).err
     assert "not a resnet" in cli(*args, RESNET[-1], "--model.init=fusion", status=1).err
-    crossval = ["crossval", *args[1:], RESNET[-1], "--folds=2", "--out=cv"]
-    cli(*crossval)
-    assert json.loads(Path("cv/metrics.json").read_text())["protocol"]["leaks"]
+    cli("crossval", *args[1:], RESNET[-1], "--folds=2", "--out=cv")
+    fresh = fit(*NETWORKS["own"], *BRIEF).datamodule.split.test
+    assert sorted(pd.read_csv("cv/predictions.csv").subject) == fresh
     shutil.rmtree("first")
     cli("test", "--ckpt_path=checkpoints/resnet/version_1/last.ckpt", NO_LOGS)
     assert len(scd_dl.load("checkpoints/resnet/version_1/last.ckpt").card["pretraining"]) == 1
@@ -263,16 +263,15 @@ def test_crossval_and_evaluate_agree_with_scikit_learn(fit, cli, resting):
     cohort.loc[::3, "wide_qrs"] = np.nan
     cohort.assign(split=["train"] * 24 + ["val"] * 4 + ["test"] * 20).to_csv("c.csv", index=False)
     args = ["--config=resnet", "--data.cohort=c.csv", *RESNET, *BRIEF]
-    assert "ignore the cohort's column split" in cli("crossval", *args, "--folds=2", "--out=folds").err
+    cli("crossval", *args, "--folds=2", "--out=folds")
     cli("crossval", *args, "--protocol=split", "--out=split")
     cli("fit", *args)
     cli("evaluate", "--model=checkpoints/resnet/version_0/last.ckpt", "--cohort=c.csv", "--out=own")
-    leaky = cli(
-        "evaluate", "--model=checkpoints/resnet/version_0/last.ckpt", "--cohort", resting, "--out=seen"
-    )
+    model = "--model=checkpoints/resnet/version_0/last.ckpt"
+    leaky = cli("evaluate", model, "--cohort", resting, "--no-unseen", "--out=seen")
     assert "not an outside validation" in leaky.err and "inverted_t" in Path("seen/report.html").read_text()
     for out, people in (
-        ("folds", cohort.subject),
+        ("folds", cohort.subject[:28]),
         ("split", cohort.subject[28:]),
         ("own", cohort.subject[28:]),
     ):

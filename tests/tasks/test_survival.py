@@ -16,12 +16,14 @@ from support import FOLLOW_UP, PERSON
 
 import scd_dl
 from scd_dl.cli.trainer import run_trainer
+from scd_dl.data import Batch
 from scd_dl.data.preprocessing import Preprocessor
 from scd_dl.evaluation.protocols import Protocol, predict_all
 from scd_dl.evaluation.survival import survival_metrics
 from scd_dl.models.markers import EncoderFeatures
 from scd_dl.simulation.follow_up import simulate_follow_up, simulate_follow_up_cohort, true_risk
 from scd_dl.simulation.resting import simulate_resting, write_leads
+from scd_dl.tasks import SurvivalNetwork
 from scd_dl.training.experiment import Experiment
 
 THREE = "--data.covariates=[age,lvef,nyha]"
@@ -89,6 +91,24 @@ def test_an_effect_in_the_ecg_is_recovered_and_none_is_found_where_there_is_none
     assert none["harrell_c"]["low"] <= 0 and none["harrell_c"]["value"] < 0.02 and none["brier"]["high"] > 0
 
 
+def test_a_network_learns_each_cause_from_its_own_partial_likelihood():
+    rng, outcome = np.random.default_rng(0), np.array(["scd", "cancer", "censored", "pump failure"] * 5)
+    days, scores = rng.permutation(20) + 1.0, rng.standard_normal((20, 2))
+    people = pd.DataFrame({"subject": [*map(str, range(20))], "follow_up_days": days, "outcome": outcome})
+    task = SurvivalNetwork([1, 1000], ["scd", "other death"], backbone="resnet", width=8)
+    task.network.fit(people)
+    # Each person has two windows, whose mean score counts.
+    logits, ids = torch.tensor(np.r_[scores + 1, scores - 1]), torch.arange(40)
+    batch = Batch(logits, ids, 0 * ids, ids, about={name: np.tile(people[name], 2) for name in people})
+    deaths = [outcome == "scd", np.isin(outcome, ["cancer", "pump failure"])]
+    expected = sum(
+        np.log(np.exp(scores[days >= days[i], cause]).sum()) - scores[i, cause]
+        for cause, died in enumerate(deaths)
+        for i in np.flatnonzero(died)
+    )
+    assert task.member_loss(logits, batch).item() == pytest.approx(expected / 20, abs=1e-5)
+
+
 def test_crossval_compares_with_cox_in_the_same_folds_and_writes_a_row_a_person_and_repeat(cli, followed):
     common = [f"--data.cohort={followed}", THREE, "--folds=2", "--repeats=2"]
     shown = cli("crossval", "--config=survival", *common, "--out=ecg")
@@ -128,16 +148,17 @@ def test_predict_evaluate_and_score_agree_on_a_checkpoint_and_its_export(cli, fo
     assert list(scored.risk) == pytest.approx(list(predicted.risk), abs=1e-5)
     assert list(scored.imputed.notna()) == list(pd.read_csv(followed).lvef.isna())
     if name != "resnet":
-        assert "not an outside" in cli("evaluate", "--model=model", "--cohort", followed, "--out=o").err
+        leaking = cli("evaluate", "--model=model", "--cohort", followed, "--no-unseen", "--out=o")
+        assert "not an outside" in leaking.err
         assert list(pd.read_csv("o/predictions.csv").risk) == pytest.approx(list(scored.risk), abs=1e-5)
 
 
 def test_another_cohort_may_have_other_causes_and_constant_covariates_but_must_reach_the_horizon(cli, runs):
-    people = simulate_follow_up(80, seed=1).replace("pump failure", "cancer").assign(nyha="IV")
+    people = simulate_follow_up(80, seed=1).replace("pump failure", "cancer").assign(nyha="III")
     people.to_csv("other.csv")
     command = ["evaluate", "--model", runs["cox"].checkpoint, "--cohort=other.csv"]
-    said = cli(*command, "--out=o").err
-    assert "nyha: iv counts as missing" in said and "not an outside" not in said
+    cli(*command, "--out=o")
+    assert len(pd.read_csv("o/predictions.csv")) == 80
     assert "test/auroc" in cli("test", "--ckpt_path", runs["cox"].checkpoint, "--data.cohort=other.csv").out
     people.assign(follow_up_days=100).to_csv("other.csv")
     assert "past all follow-up" in cli(*command, "--out=p", status=1).err and not Path("p").exists()
@@ -154,11 +175,12 @@ def test_scoring_names_missing_covariates_and_gives_no_risk_that_it_cannot_stand
     assert "needs a value for lvef, nyha" in score("age=70", 1).err
     assert "lvef is 'low', but the model was trained on numbers" in score("age=70,lvef=low,nyha=I", 1).err
     assert "'5' is not NAME=VALUE" in score("age=70,lvef=32,5,nyha=I", 1).err
-    assert "lvef: lies outside its training range" in score("age=70,lvef=0.25,nyha=I").err
     assert table_of(score("age=70,lvef=,nyha=NA").out).imputed[0] == "lvef, nyha"
     for covariates, status in {
         "age=,lvef=,nyha=": "no covariate",
-        "age=999,lvef=25,nyha=I": "age is out",
+        "age=999,lvef=25,nyha=I": "age is outside",
+        "age=70,lvef=0.25,nyha=I": "lvef is outside",
+        "age=70,lvef=25,nyha=IV": "nyha is none of",
     }.items():
         [row] = table_of(score(covariates).out).itertuples()
         assert np.isnan(row.risk) and row.status.startswith(f"unusable: {status}")
@@ -239,6 +261,7 @@ def test_the_ecg_alone_on_any_leads_rate_and_backbone_and_from_an_earlier_model(
         "--config=survival",
         f"--data.cohort={followed}",
         "--data.covariates=[]",
+        "--data.val_fraction=0",
         "--trainer.logger=false",
     ]
     variants = [

@@ -29,6 +29,8 @@ def open_window(model: Model, findings: Findings, start_s: float, end_s: float) 
     earlier_s = [start_s - back * window_s for back in range(model.inputs.history, 0, -1)]
     for before in read_windows(source, [each for each in earlier_s if each >= 0], window_s):
         preprocessor.push(before)
+    if not model.inputs.encoder:  # The window had a risk, so its copies need no search for an arrest.
+        preprocessor.pretrained = None
     past, batch = preprocessor.past, 1 if model.inputs.history else _BATCH
 
     def score(copies: list[np.ndarray]) -> np.ndarray:

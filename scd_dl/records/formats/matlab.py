@@ -17,7 +17,7 @@ import numpy as np
 
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
-from scd_dl.records.channels import Lead
+from scd_dl.records.channels import Lead, Samples, Waveform, in_blocks
 from scd_dl.records.faults import decoding
 from scd_dl.records.formats.arrays import Rows
 from scd_dl.records.formats.hdf5 import read_variables
@@ -129,6 +129,14 @@ def _with_info(name: str, found: Variables, info: Path) -> Variables:
     return described
 
 
+def _reader(samples: np.ndarray) -> Samples:
+    return lambda start, stop: samples[start:stop]
+
+
+def _as_rows(waveform: Waveform) -> Rows:
+    return Rows((1, waveform.n_samples), lambda _, start, stop: waveform.samples(start, stop))
+
+
 def _labchart(name: str, found: Variables) -> Variables:
     """Part the vector in which LabChart lays every channel of every block end to end."""
     values = found.settings | dict(found.arrays)
@@ -141,6 +149,7 @@ def _labchart(name: str, found: Variables) -> Variables:
     starts, ends, rates, units = map(table, ("datastart", "dataend", "samplerate", "unittextmap"))
     offsets, scales = table("scaleoffset"), table("scaleunits", 1)
     data = np.ravel(values["data"][0, :] if isinstance(values["data"], Rows) else values["data"])
+    days = np.ravel(values.get("blocktimes", np.zeros(starts.shape[1])))
     for i, title in enumerate(titles):
         if not len(blocks := np.flatnonzero(starts[i] > 0)):
             continue
@@ -150,12 +159,13 @@ def _labchart(name: str, found: Variables) -> Variables:
         parts = [(data[span] + offsets[i, b]) * scales[i, b] for b, span in spans.items()]
         require(sum(map(len, parts)) <= len(data), f"{name}: its blocks overlap")
         label, unit = f"{i}.{title.replace('.', ' ')}", int(units[i, blocks[0]])
-        parted.add(label, np.concatenate(parts))
+        timed = [(days[b], len(part), _reader(part)) for b, part in zip(blocks, parts, strict=True)]
+        parted.add(label, _as_rows(in_blocks(name, timed, rates[i, blocks[0]])))
         parted.add(f"{label}.fs", rates[i, blocks[0]])
         if unit > 0 or len(values.get("unittext", [])) == 1:
             parted.add(f"{label}.unit", values["unittext"][max(unit, 1) - 1])
     if (count := starts.shape[1]) > 1:
-        log.warning(f"{name}: its {count} blocks are read end to end, without the pauses between them")
+        log.warning(f"{name}: its {count} blocks are read in turn, with their pauses as invalid samples")
     return parted
 
 

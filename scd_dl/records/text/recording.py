@@ -25,13 +25,13 @@ import logging
 import re
 from contextlib import suppress
 from functools import cache, partial
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
 from scd_dl.errors import ScdError, require
-from scd_dl.records import limits
-from scd_dl.records.channels import Channel, Lead, Waveform, joined, shifted, waveform_source
+from scd_dl.records.channels import Channel, Lead, Waveform, in_blocks, shifted, waveform_source
 from scd_dl.records.leads import is_impersonal, named_as_other
 from scd_dl.records.look import advances, counts
 from scd_dl.records.source import Source
@@ -87,16 +87,12 @@ def _blocks(layout: Layout, read: Columns, fs: float) -> Waveform:
     units = [[cell.rpartition(" ")[2] for cell in each.get("Range=", [])] for each in fields]
     require(units.count(units[0]) == len(units), f"{name}: its blocks differ in unit; export one at a time")
     days = [to_number(each.get("ExcelDateTime=", [""])[0].replace(",", "."), ".") for each in fields if each]
-    starts, pieces, end = [*headers, len(read.values)], [], 0
-    for start, stop, day in zip(starts, starts[1:], days, strict=False):
-        stated = (day - days[0]) * 86400 * fs if day and days[0] else 0
-        first = round(stated) if end < stated < end + 86400 * fs else end
-        pieces.append((first, stop - start, shifted(read.values.span, start)))
-        end = first + stop - start
-    limits.check_gaps(name, end - len(read.values), len(read.values), fs)
-    pauses = f"{(end - len(read.values)) / fs:.4g} s of pauses, kept as invalid samples"
-    log.warning(f"{name}: its {len(pieces)} blocks are read in turn, with {pauses}")
-    return Waveform(fs, end, joined(pieces))
+    spans = zip(days, pairwise([*headers, len(read.values)]), strict=False)
+    blocks = [(day, stop - start, shifted(read.values.span, start)) for day, (start, stop) in spans]
+    waveform = in_blocks(name, blocks, fs)
+    pauses = f"{(waveform.n_samples - len(read.values)) / fs:.4g} s of pauses, kept as invalid samples"
+    log.warning(f"{name}: its {len(blocks)} blocks are read in turn, with {pauses}")
+    return waveform
 
 
 def _open_columns(layout: Layout, columns: list[int], time: int | None, fs: float | None) -> Waveform:

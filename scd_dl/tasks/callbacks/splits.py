@@ -84,15 +84,14 @@ class SplitGuard(Callback):
         if stage != "fit" and split and hasattr(data, "split"):
             data.load_state_dict(split)
 
-    def on_test_start(self, trainer: Trainer, task: Any) -> None:
-        datasets = list(_datasets(trainer.test_dataloaders))
-        entries = [entry for dataset in datasets for entry in getattr(dataset, "entries", ())]
-        tested = dataset_provenance(trainer.test_dataloaders) or {"cohort": {}}
-        cohort = (tested["cohort"].get(key, "") for key in ("name", "fingerprint"))
-        self.overlap = training_overlap(task.provenance, entries, *cohort)
-        require_unseen([s for dataset in datasets for s in getattr(dataset, "subjects", ())], self.overlap)
-
     def on_test_batch_start(
-        self, trainer: Trainer, pl_module: Any, batch: Any, *args: Any, **kwargs: Any
+        self, trainer: Trainer, task: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
+        if batch_idx == 0:
+            datasets = list(_datasets(trainer.test_dataloaders))
+            entries = [entry for dataset in datasets for entry in getattr(dataset, "entries", ())]
+            tested = dataset_provenance(trainer.test_dataloaders) or {"cohort": {}}
+            cohort = (tested["cohort"].get(key, "") for key in ("name", "fingerprint"))
+            self.overlap = training_overlap(task.provenance, entries, *cohort)
+            require_unseen([s for each in datasets for s in getattr(each, "subjects", ())], self.overlap)
         require_unseen(getattr(batch, "about", {}).get("subject", ()), self.overlap)

@@ -188,6 +188,15 @@ def test_matlab_exports(tmp_path, variables):
     same(recording.signal, ECG)
 
 
+def test_the_blocks_of_labchart_keep_their_times(tmp_path):
+    variables = {"data": np.r_[ECG, ECG], "datastart": [[1, N + 1]], "dataend": [[N, 2 * N]]}
+    variables |= {"samplerate": [[128, 128]], "titles": ["ECG"], "unittext": ["mV"], "unittextmap": [[1, 1]]}
+    scipy.io.savemat(
+        tmp_path / "a.mat", variables | {"blocktimes": 738000 + np.array([0, N / 128 + 5]) / 86400}
+    )
+    same(read(tmp_path / "a.mat").signal, np.r_[ECG, np.full(640, np.nan), ECG])
+
+
 @pytest.mark.parametrize("file", ["a.mat", "a.info"])
 def test_info_file_names_and_scales_its_matrix(tmp_path, file):
     digital = np.round([BREATH * 2000, ECG * 200 + 1024]).astype("i2")
