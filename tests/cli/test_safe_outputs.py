@@ -81,7 +81,7 @@ def test_crossval_keeps_a_users_own_run_json(cli, content):
 class Buckets(MemoryFileSystem):
     """Stands in for S3, where making a folder makes its bucket."""
 
-    protocol, cachable = "s3", False
+    protocol, root_marker, cachable = "s3", "", False
 
     @classmethod
     def _strip_protocol(cls, path):
