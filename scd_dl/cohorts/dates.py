@@ -31,6 +31,8 @@ def days_between(name: str, starts: dict[int, str], ends: dict[int, str]) -> dic
         r"[\W_]+", "/", regex=True
     )
     readings = [pd.to_datetime(dates, format=form, errors="coerce") for form in _FORMATS]
+    serials = cells.str.extract(r"^(\d{5})(?:[.,]\d+)?$")[0].astype(float)  # A spreadsheet's count of days.
+    readings.append(pd.to_datetime(serials, unit="D"))
     if not (whole := [reading for reading in readings if reading.notna().all()]):
         row, column = max(readings, key=pd.Series.count).isna().idxmax()
         raise ScdError(f"{name}: row {row}: {column} {cells[row, column]!r} is not a date like the others")

@@ -25,9 +25,7 @@ def report_left_out(cohort: str, left_out: dict[str, list[str]]) -> dict[str, li
     """Log who is not tested for each reason, and return the reasons that hold for anybody."""
     left_out = {reason: subjects for reason, subjects in left_out.items() if subjects}
     for reason, subjects in left_out.items():
-        log.info(
-            "%s: %d people are not tested (%s): %s", cohort, len(subjects), reason, listed(subjects, most=5)
-        )
+        log.info("%s: %d not tested (%s): %s", cohort, len(subjects), reason, listed(subjects, most=5))
     return left_out
 
 

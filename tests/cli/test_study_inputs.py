@@ -145,8 +145,8 @@ def test_a_second_visit_is_not_tested_with_the_model_or_with_one_that_starts_fro
 
 def test_fusion_is_tested_without_its_training_people(run):
     run("evaluate --model fusion --cohort ../../data/cohort-wide.csv --lead-s 60 --control-minutes 5 --out o")
-    assert [len(people) for people in metrics()["left_out"].values()] == [59]
     assert metrics()["subject"]["auroc"]["value"] == pytest.approx(0.54, abs=0.02)
+    assert [len(people) for people in metrics()["left_out"].values()] == [59]
 
 
 def test_rows_of_cudb_stay_a_minute_clear_of_the_onset(run):
@@ -157,7 +157,7 @@ def test_rows_of_cudb_stay_a_minute_clear_of_the_onset(run):
 
 
 def test_rows_of_mvtdb_do_not_show_the_tachycardia(run):
-    run("crossval --config hrv --model.head svm --data.cohort mvtdb-rows.csv --out o")
+    run("crossval --config hrv --data.cohort mvtdb-rows.csv --out o")
     assert metrics()["window"]["auroc"]["value"] == pytest.approx(0.50, abs=0.01)
 
 

@@ -108,6 +108,8 @@ def test_two_dates_stand_for_the_days_between_them(tmp_path, form):
         start_date=start.dt.strftime(form), end_date=end.dt.strftime(form)
     )
     assert read(tmp_path, dated) == read(tmp_path, table)
+    serials = dated.assign(start_date=37622.5, end_date=37622 + table.follow_up_days)
+    assert read(tmp_path, serials) == read(tmp_path, table)
 
 
 @pytest.mark.parametrize(
