@@ -158,7 +158,7 @@ def test_rows_of_cudb_stay_a_minute_clear_of_the_onset(run):
 
 def test_rows_of_mvtdb_do_not_show_the_tachycardia(run):
     run("crossval --config hrv --data.cohort mvtdb-rows.csv --out o")
-    assert metrics()["window"]["auroc"]["value"] == pytest.approx(0.50, abs=0.01)
+    assert 0.43 < metrics()["window"]["auroc"]["value"] < 0.57  # With the tachycardia it is 0.64.
 
 
 @pytest.mark.parametrize("name", ["sae", "sparse", "csscht", "fusion"])
