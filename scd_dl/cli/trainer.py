@@ -1,6 +1,5 @@
 """fit, validate, test and predict: LightningCLI, with packaged configs, safe checkpoints and run folders."""
 
-import atexit
 import json
 import logging
 import os
@@ -223,13 +222,6 @@ class TrainerCLI(ConfigCLI):
         arguments["return_predictions"] = False
         self.trainer.predict(**arguments)
         log.info("predictions: %s", self.run.logs / "predictions.csv")
-
-
-@atexit.register
-def _leave_process_group() -> None:
-    """Gloo's threads abort the process if they still hold a tensor when Python shuts down."""
-    if torch.distributed.is_available() and torch.distributed.is_initialized():
-        torch.distributed.destroy_process_group()
 
 
 def run_trainer(argv: Sequence[str]) -> TrainerCLI:

@@ -1,5 +1,6 @@
 """Where a `fit` writes: a numbered folder that no other run's results are in."""
 
+import atexit
 import glob
 import itertools
 from contextlib import suppress
@@ -8,6 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import torch
 from filelock import FileLock, Timeout
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint
@@ -16,6 +18,16 @@ from scd_dl.data import CohortData
 from scd_dl.errors import ScdError
 from scd_dl.files import atomic, cache_root, digest, is_local, sweep, write_file, write_json
 from scd_dl.models.survival import USES_NOTHING
+
+
+@atexit.register
+def _leave_process_group() -> None:
+    """Gloo's threads abort the process if they still hold a tensor when Python shuts down.
+
+    It stands here because spawned ranks import this module too.
+    """
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        torch.distributed.destroy_process_group()
 
 
 @dataclass(frozen=True)
