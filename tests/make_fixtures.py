@@ -22,6 +22,8 @@ RUNS = {name: [f"--config={name}", *QUICK[name]] for name in METHODS}
 RUNS["sae"] += ["--data.inputs.size=8", "--model.hidden=[8,4]"]
 RUNS["endtoend"] += ["--model.channels=2", "--model.width=8", "--model.n_atoms=4", "--model.max_atoms=2"]
 RUNS |= {head: [*RUNS["csscht"], f"--model.head={head}", "--model.max_beats=60"] for head in ("knn", "lm")}
+RUNS["fourier"] = [*RUNS["hrv"], "--model.head=fourier"]
+RUNS |= {name: [*RUNS[name], "--model.head=svm"] for name in ("csscht", "hrv")}
 # A card does not spell out the defaults of its front end, so each of those is pinned too.
 SMALL = ["--config=resnet", "--data.inputs.leads=[II,V2]", "--model.width=4", "--model.members=1"]
 LEAD_RUNS = {name: [*SMALL, f"--model.front_end={name}", "--trainer.max_epochs=10"] for name in FRONT_ENDS}
@@ -32,7 +34,7 @@ NARROW = ["--config=encoder", *ENCODER, "--model.epochs=40", "--data.strips=64",
 def store(folder, flags):
     with tempfile.TemporaryDirectory() as scratch:
         checkpoint = run_trainer(["fit", *flags, f"--out={scratch}"]).run.checkpoint
-        export(checkpoint, folder)
+        export(checkpoint, folder, with_samples=True)
         shutil.copy(checkpoint, folder)
     return scd_dl.load(folder)
 
