@@ -280,7 +280,7 @@ class CohortData(LightningDataModule):
         seen = self.windows.subject.astype(object).isin({*split["train"], *split["val"]})
         people = {*self.windows.person[seen].tolist(), *self.unlabelled().person.tolist()}
         cohort = self.summary() | membership(entry for entry in self.entries if entry.subject in people)
-        cohort["held_out"] = []
+        cohort["held_out"] = []  # No test subject is among these members; see `named_cohort`.
         found = {"inputs": self.inputs.to_json(), "cohort": cohort, "data": self.settings(), "split": split}
         return found | ({"encoder": encoder.card} if encoder else {})
 

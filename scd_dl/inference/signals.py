@@ -10,7 +10,7 @@ import numpy as np
 
 from scd_dl.errors import ScdError, require
 from scd_dl.records import Recording, Source, limits
-from scd_dl.records.channels import Channel, Waveform, waveform_source
+from scd_dl.records.channels import Channel, Waveform, in_memory, waveform_source
 from scd_dl.signal.beats import rough_bpm
 
 log = logging.getLogger(__name__)
@@ -79,7 +79,7 @@ def as_source(
             return Source(name, "beats", 0, 0, lambda start, stop: np.empty(0), beats_s=signal.beats_s)
         signal, fs = signal.signal, signal.fs
     samples = check_samples(signal)
-    return Source(name, "array", check_rate(fs), len(samples), lambda start, stop: samples[start:stop])
+    return Source(name, "array", check_rate(fs), len(samples), in_memory(samples))
 
 
 def warn_of_wrong_rate(source: Source) -> None:

@@ -337,6 +337,11 @@ def beat_source(
     )
 
 
+def in_memory(values: np.ndarray) -> Samples:
+    """Return a reader of an array."""
+    return lambda start, stop: values[start:stop]
+
+
 def shifted(samples: Samples, by: int) -> Samples:
     """Return a reader whose first sample is sample `by` of `samples`."""
     return lambda start, stop: samples(start + by, stop + by)

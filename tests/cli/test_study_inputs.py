@@ -159,6 +159,8 @@ def test_rows_of_cudb_stay_a_minute_clear_of_the_onset(run):
 def test_rows_of_mvtdb_do_not_show_the_tachycardia(run):
     run("crossval --config hrv --data.cohort mvtdb-rows.csv --out o")
     assert 0.43 < metrics()["window"]["auroc"]["value"] < 0.57  # With the tachycardia it is 0.64.
+    run("crossval --config hrv --model.head svm --data.cohort mvtdb-rows.csv --out o --overwrite")
+    assert metrics()["window"]["auroc"]["value"] == pytest.approx(0.50, abs=0.01)
 
 
 @pytest.mark.parametrize("name", ["sae", "sparse", "csscht", "fusion"])

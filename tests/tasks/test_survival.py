@@ -157,7 +157,7 @@ def test_another_cohort_may_have_other_causes_and_constant_covariates_but_must_r
     people = simulate_follow_up(80, seed=1).replace("pump failure", "cancer").assign(nyha="III")
     people.to_csv("other.csv")
     command = ["evaluate", "--model", runs["cox"].checkpoint, "--cohort=other.csv"]
-    cli(*command, "--out=o")
+    assert "not an outside" not in cli(*command, "--out=o").err
     assert len(pd.read_csv("o/predictions.csv")) == 80
     assert "test/auroc" in cli("test", "--ckpt_path", runs["cox"].checkpoint, "--data.cohort=other.csv").out
     people.assign(follow_up_days=100).to_csv("other.csv")

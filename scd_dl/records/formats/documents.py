@@ -14,7 +14,7 @@ import numpy as np
 
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
-from scd_dl.records.channels import Channel, Lead, Waveform, waveform_source
+from scd_dl.records.channels import Channel, Lead, Waveform, in_memory, waveform_source
 from scd_dl.records.faults import decoding
 from scd_dl.records.formats.variables import Variables, open_variables
 from scd_dl.records.leads import is_axis, is_impersonal
@@ -99,7 +99,7 @@ def open_json(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
 
 
 def _channel(label: str, unit: str, fs: float, values: np.ndarray) -> Channel:
-    waveform = partial(Waveform, fs, len(values), lambda start, stop: values[start:stop])
+    waveform = partial(Waveform, fs, len(values), in_memory(values))
     return Channel(label, unit, waveform, label if is_impersonal(label) else "", is_ecg=is_axis(label, unit))
 
 

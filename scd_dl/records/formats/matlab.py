@@ -17,7 +17,7 @@ import numpy as np
 
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
-from scd_dl.records.channels import Lead, Samples, Waveform, in_blocks
+from scd_dl.records.channels import Lead, Waveform, in_blocks, in_memory
 from scd_dl.records.faults import decoding
 from scd_dl.records.formats.arrays import Rows
 from scd_dl.records.formats.hdf5 import read_variables
@@ -129,10 +129,6 @@ def _with_info(name: str, found: Variables, info: Path) -> Variables:
     return described
 
 
-def _reader(samples: np.ndarray) -> Samples:
-    return lambda start, stop: samples[start:stop]
-
-
 def _as_rows(waveform: Waveform) -> Rows:
     return Rows((1, waveform.n_samples), lambda _, start, stop: waveform.samples(start, stop))
 
@@ -159,13 +155,13 @@ def _labchart(name: str, found: Variables) -> Variables:
         parts = [(data[span] + offsets[i, b]) * scales[i, b] for b, span in spans.items()]
         require(sum(map(len, parts)) <= len(data), f"{name}: its blocks overlap")
         label, unit = f"{i}.{title.replace('.', ' ')}", int(units[i, blocks[0]])
-        timed = [(days[b], len(part), _reader(part)) for b, part in zip(blocks, parts, strict=True)]
+        timed = [(days[b], len(part), in_memory(part)) for b, part in zip(blocks, parts, strict=True)]
         parted.add(label, _as_rows(in_blocks(name, timed, rates[i, blocks[0]])))
         parted.add(f"{label}.fs", rates[i, blocks[0]])
         if unit > 0 or len(values.get("unittext", [])) == 1:
             parted.add(f"{label}.unit", values["unittext"][max(unit, 1) - 1])
     if (count := starts.shape[1]) > 1:
-        log.warning(f"{name}: its {count} blocks are read in turn, with their pauses as invalid samples")
+        log.warning(f"{name}: its {count} blocks are read in turn, with any stated pauses as invalid samples")
     return parted
 
 

@@ -31,7 +31,7 @@ from pathlib import Path
 import numpy as np
 
 from scd_dl.errors import ScdError, require
-from scd_dl.records.channels import Channel, Lead, Waveform, in_blocks, shifted, waveform_source
+from scd_dl.records.channels import Channel, Lead, Waveform, in_blocks, in_memory, shifted, waveform_source
 from scd_dl.records.leads import is_impersonal, named_as_other
 from scd_dl.records.look import advances, counts
 from scd_dl.records.source import Source
@@ -145,7 +145,7 @@ def _channels(layout: Layout, columns: list[int], time: int | None, fs: float | 
     def preview(column: int) -> Waveform:
         rows, rate, _ = start()
         values = rows[unnamed.index(column)]
-        return Waveform(rate, len(values), lambda start, stop: values[start:stop])
+        return Waveform(rate, len(values), in_memory(values))
 
     def open_column(column: int) -> Waveform:
         timed = layout.rate or fs or len(unnamed) < 2 or (time is not None and layout.time_unit_s(time))
