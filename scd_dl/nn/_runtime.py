@@ -1,10 +1,11 @@
 """What the kernels share: working precision, cached constants and the choice of a CPU fast path."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -41,19 +42,26 @@ def widest_float(x: Tensor) -> torch.dtype:
 def full_precision(x: Tensor) -> AbstractContextManager:
     """Suspend autocast on the device of `x`."""
     kind = x.device.type
-    if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+    if kind != "meta" and torch.is_autocast_enabled(kind):
         return torch.autocast(kind, enabled=False)
     return nullcontext()
 
 
 def exporting() -> bool:
-    """Whether the graph is being captured, so that loops must not depend on the batch or its values."""
+    """Whether the graph is being captured for ONNX, which has no sound FFT and no complex numbers."""
+    if torch.compiler.is_dynamo_compiling():  # In torch 2.11 the compiler too says that it is exporting.
+        return False
     return torch.compiler.is_exporting() or torch.onnx.is_in_onnx_export()
+
+
+def tracing() -> bool:
+    """Whether it is being captured at all, so that loops must not depend on the batch or its values."""
+    return torch.compiler.is_compiling() or exporting()
 
 
 def on_cpu(x: Tensor) -> bool:
     """Whether the values of `x` can be read on the host for free."""
-    return x.device.type == "cpu" and _is_plain(x) and not exporting()
+    return not tracing() and x.device.type == "cpu" and _is_plain(x)
 
 
 def check_series(x: Tensor, name: str, shortest: int = 1) -> None:
@@ -83,15 +91,18 @@ def check_labels(y: Tensor, count: int, n_classes: int) -> None:
         raise ScdError(f"labels must be whole numbers from 0 to {n_classes - 1}")
 
 
-def constant(build: Callable[..., np.ndarray], *args: Hashable, like: Tensor, dtype: torch.dtype) -> Tensor:
+def constant(build: Callable[..., np.ndarray], *args: Any, like: Tensor, dtype: torch.dtype) -> Tensor:
     """`build(*args)` on the device of `like`, computed once.
 
     For tables that depend on the input's length, or that `Module.half()` must not round: neither can be a
     buffer.
     """
-    if _is_plain(like) and not exporting():
-        return _cached(build, args, dtype, like.device)
-    return torch.tensor(build(*args), dtype=dtype).to(like.device)
+    if torch.compiler.is_dynamo_compiling():
+        from scd_dl.nn._tracing import traced_constant
+
+        return traced_constant(_table, build, dtype, like.device, *args)
+    table = _cached_table if _is_plain(like) and not exporting() else _table
+    return table(build, dtype, like.device, *args)
 
 
 def rows_at_once(x: Tensor, values_a_row: int) -> int:
@@ -102,6 +113,14 @@ def rows_at_once(x: Tensor, values_a_row: int) -> int:
     """
     on_host = CACHED_VALUES if torch.get_num_threads() == 1 else 1 << 22
     return max(1, (on_host if on_cpu(x) else 1 << 25) // values_a_row)
+
+
+def chunks(x: Tensor, values_a_row: int) -> list[slice]:
+    """The rows of `x`, `rows_at_once` at a time. A compiled graph takes them all together."""
+    if tracing():
+        return [slice(None)]
+    step = rows_at_once(x, values_a_row)
+    return [slice(start, start + step) for start in range(0, len(x), step)]
 
 
 def empty_on_cpu(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
@@ -138,10 +157,10 @@ def _is_plain(x: Tensor) -> bool:
     return type(x) in (Tensor, torch.nn.Parameter)
 
 
-@lru_cache(maxsize=32)
-def _cached(
-    build: Callable[..., np.ndarray], args: tuple, dtype: torch.dtype, device: torch.device
-) -> Tensor:
+def _table(build: Callable[..., np.ndarray], dtype: torch.dtype, device: torch.device, *args: Any) -> Tensor:
     # A tensor first made in inference mode could not be saved for a later backward pass.
     with torch.inference_mode(False):
-        return torch.tensor(build(*args), dtype=dtype).to(device)
+        return torch.tensor(build(*args), dtype=dtype).to(device, non_blocking=True)
+
+
+_cached_table = lru_cache(maxsize=64)(_table)

@@ -104,6 +104,7 @@ def ksvd_step(
     if max_coherence is not None and not 0 < max_coherence < 1:
         raise ScdError(f"max_coherence must be between 0 and 1, or None, not {max_coherence!r}")
     indices, coefficients = omp_sparse(x, dictionary, max_atoms, tolerance, error=error)
+    require(x.ndim == 2, f"k-SVD takes signals (B, n), not {tuple(x.shape)}")
     x = x.to(coefficients.dtype)
     atoms = dictionary.to(x.dtype, copy=True, memory_format=torch.contiguous_format)
     with full_precision(x):

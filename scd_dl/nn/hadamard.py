@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from scd_dl.errors import ScdError
-from scd_dl.nn._runtime import at_least_float32, check_count, constant, exporting, full_precision
+from scd_dl.nn._runtime import at_least_float32, check_count, constant, exporting, full_precision, tracing
 
 # Up to this length one matrix product beats the butterflies; longer inputs are split into blocks of _BLOCK.
 _DENSE_UP_TO = 256
@@ -96,10 +96,11 @@ class _Hadamard(nn.Module):
 
     def magnitudes(self, x: Tensor) -> Tensor:
         """Return the moduli (..., n_features) of `half`. Their gradient at zero is zero."""
-        if not exporting() or self._is_real():
+        # ONNX has no complex numbers, and the compiler cannot fuse them.
+        if self._is_real() or not (exporting() or (tracing() and self.block == self.n)):
             return self.half(x).abs()
         parts = self._real_product(self._checked(x, real=True), half=True).unflatten(-1, (-1, 2))
-        return (parts * parts).sum(-1).sqrt()
+        return torch.linalg.vector_norm(parts, dim=-1)
 
     def extra_repr(self) -> str:
         return str(self.n)
@@ -116,26 +117,20 @@ class _Hadamard(nn.Module):
     def _is_real(cls) -> bool:
         return cls.twiddles == (1, 1)
 
-    @classmethod
-    def _columns(cls, n: int, half: bool) -> np.ndarray:
-        """conj(M)^T as a real matrix: for a complex M, real and imaginary columns alternate."""
-        rows = cls._order(n)[cls._kept(n)] if half else cls._order(n)
-        matrix = np.ascontiguousarray(_leaves(cls.twiddles, n)[0, rows].conj().T)
-        return matrix if cls._is_real() else matrix.astype(np.complex64).view(np.float32)
-
     def _real_product(self, x: Tensor, half: bool) -> Tensor:
-        return x @ constant(self._columns, self.n, half, like=x, dtype=x.dtype)
+        return x @ constant(_columns, type(self), self.n, half, like=x, dtype=x.dtype)
 
     def _product(self, x: Tensor, half: bool) -> Tensor:
         product = self._real_product(x, half)
         return product if self._is_real() else torch.view_as_complex(product.unflatten(-1, (-1, 2)))
 
     def _twiddle_(self, differences: Tensor, conjugate: bool) -> Tensor:
-        length = differences.shape[-1]
+        count, length = differences.shape[-2:]
         if length > 1 and not self._is_real():
-            first, others = (t.conjugate() if conjugate else t for t in self.twiddles)
-            differences[..., :1, length // 2 :] *= first
-            differences[..., 1:, length // 2 :] *= others
+            stage = self.twiddles, conjugate, count
+            differences[..., length // 2 :] *= constant(
+                _stage, *stage, like=differences, dtype=differences.dtype
+            )
         return differences
 
     def _widened(self, x: Tensor) -> Tensor:
@@ -202,6 +197,19 @@ class CSSCHT(_Hadamard):
     @staticmethod
     def _kept(n: int) -> np.ndarray:
         return np.arange(n // 2 + 1)
+
+
+def _columns(kind: type[_Hadamard], n: int, half: bool) -> np.ndarray:
+    """conj(M)^T as a real matrix: for a complex M, real and imaginary columns alternate."""
+    rows = kind._order(n)[kind._kept(n)] if half else kind._order(n)
+    matrix = np.ascontiguousarray(_leaves(kind.twiddles, n)[0, rows].conj().T)
+    return matrix if kind._is_real() else matrix.astype(np.complex64).view(np.float32)
+
+
+def _stage(twiddles: tuple[complex, complex], conjugate: bool, blocks: int) -> np.ndarray:
+    """(blocks, 1): the twiddle of each block. Inductor cannot multiply by a complex Python number."""
+    column = np.repeat(twiddles, [1, blocks - 1])[:, None]
+    return column.conj() if conjugate else column
 
 
 def _leaves(twiddles: tuple[complex, complex], n: int) -> np.ndarray:

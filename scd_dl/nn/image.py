@@ -10,11 +10,11 @@ from scd_dl.nn._runtime import (
     at_least_float32,
     check_count,
     check_series,
+    chunks,
     constant,
     exporting,
     full_precision,
     or_one,
-    rows_at_once,
     widest_float,
 )
 from scd_dl.nn._turbo import TURBO_GREY
@@ -82,10 +82,9 @@ class BandImage(nn.Module):
             if exporting():
                 images = draw(windows.double()).to(windows.dtype)
             else:
-                step = rows_at_once(x, self.transform.n_bands * x.shape[-1])
                 images = windows.new_empty(len(windows), self.size, self.size)
-                for start in range(0, len(windows), step):
-                    images[start : start + step] = draw(windows[start : start + step])
+                for rows in chunks(windows, self.transform.n_bands * x.shape[-1]):
+                    images[rows] = draw(windows[rows])
         return images.reshape(*x.shape[:-1], self.size, self.size)
 
     def extra_repr(self) -> str:

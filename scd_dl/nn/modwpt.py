@@ -82,8 +82,8 @@ class MODWPT(nn.Module):
             return x.new_zeros(*x.shape[:-1], len(responses), n, dtype=dtype)
         # Rounding in this one FFT would leak from the strong bands into the weak ones.
         spectrum = torch.fft.rfft(x.to(widest_float(x)), norm="forward").to(responses.dtype).unsqueeze(-2)
-        step = rows_at_once(x, 2 * len(responses) * n)
-        if spectrum.requires_grad or not on_cpu(x) or x.numel() <= step * n:
+        step = rows_at_once(x, 2 * len(responses) * n) if on_cpu(x) and not spectrum.requires_grad else None
+        if step is None or x.numel() <= step * n:
             return torch.fft.irfft(spectrum * responses, n, norm="forward")
         bands = empty_on_cpu((*x.shape[:-1], len(responses), n), dtype)
         products = responses.new_empty(step, *responses.shape)

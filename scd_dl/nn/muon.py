@@ -47,16 +47,20 @@ class MuonAdam(torch.optim.Adam):
 
     @torch.no_grad()
     def _move(self, kernels: list[Tensor], lr: float, weight_decay: float) -> None:
-        ahead = []
         for p in kernels:
+            self.state[p] = self.state[p] or {"step": torch.zeros(()), "momentum": torch.zeros_like(p)}
+        momenta = [self.state[p]["momentum"] for p in kernels]
+        # A gradient scaler leaves it to a fused optimiser to skip a step whose gradients overflowed.
+        overflowed: Any = getattr(self, "found_inf", None)
+        before = [] if overflowed is None else [(each, each.clone()) for each in (*kernels, *momenta)]
+        ahead = []
+        for p, momentum in zip(kernels, momenta, strict=True):
             assert p.grad is not None
-            state = self.state[p] = self.state[p] or {
-                "step": torch.zeros(()),
-                "momentum": torch.zeros_like(p),
-            }
-            ahead.append(p.grad.lerp(state["momentum"].lerp_(p.grad, 1 - _MOMENTUM), _MOMENTUM).flatten(1))
+            ahead.append(p.grad.lerp(momentum.lerp_(p.grad, 1 - _MOMENTUM), _MOMENTUM).flatten(1))
             p.grad = None  # Adam then leaves it alone.
         for p, update in zip(kernels, orthogonalise(torch.stack(ahead).float()), strict=True):
             p.mul_(1 - lr * weight_decay).sub_(
                 update.view(p.shape), alpha=lr * _SIZE * max(update.shape) ** 0.5
             )
+        for each, old in before:
+            each.copy_(old.where(overflowed > 0, each))

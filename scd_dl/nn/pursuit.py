@@ -13,12 +13,13 @@ from scd_dl.nn._runtime import (
     at_least_float32,
     check_count,
     check_series,
+    chunks,
     exporting,
     full_precision,
     in_threads,
     on_cpu,
     or_one,
-    rows_at_once,
+    tracing,
     widest_float,
 )
 
@@ -43,18 +44,18 @@ def omp(
 
     Each signal stops on its own: at `max_atoms`, at `tolerance`, or when no atom can lower its error.
 
-    Unlike in scikit-learn, a signal that is already within the tolerance gets no atom. An ONNX export unrolls
-    the loop, so set `max_atoms` for it.
+    Unlike in scikit-learn, a signal that is already within the tolerance gets no atom. `torch.compile` and
+    an ONNX export unroll the loop, so set `max_atoms` for them.
 
     Args:
-        x: Signals (B, n).
+        x: Signals (..., n).
         dictionary: Atoms (m, n). They are compared at unit norm, whatever their own.
         max_atoms: The most atoms a signal may use.
         tolerance: The error at which a signal stops. Give this, `max_atoms` or both.
         error: "relative" is |residual| / |x|; "squared" is |residual|^2, as scikit-learn's `tol`.
 
     Returns:
-        Sparse codes (B, m) such that `codes @ dictionary` approximates `x`.
+        Sparse codes (..., m) such that `codes @ dictionary` approximates `x`.
 
     Examples:
         >>> omp(torch.tensor([[3.0, 0.5, 2]]), torch.eye(3), max_atoms=2)
@@ -77,7 +78,7 @@ def omp_sparse(
     k is min(max_atoms, m, n). A signal that stops early is padded with index 0 and coefficient 0.
 
     Returns:
-        The indices (B, k) of the atoms and their coefficients (B, k), in the order chosen.
+        The indices (..., k) of the atoms and their coefficients (..., k), in the order chosen.
 
     Examples:
         >>> omp_sparse(torch.tensor([[2.0, 0.5, 3]]), torch.eye(3), max_atoms=2)
@@ -87,9 +88,10 @@ def omp_sparse(
     most = min(*dictionary.shape, max_atoms or dictionary.shape[0])
     dtype = torch.promote_types(at_least_float32(dictionary).dtype, x.dtype)
     code = _code if exporting() else _Coding.apply
+    signals = x.reshape(-1, x.shape[-1]).to(dtype)
     with full_precision(x):
-        indices, coefficients = code(x.to(dtype), dictionary.to(dtype), most, tolerance or 0.0, error)[:2]
-    return indices, coefficients
+        indices, coefficients = code(signals, dictionary.to(dtype), most, tolerance or 0.0, error)[:2]
+    return indices.reshape(*x.shape[:-1], most), coefficients.reshape(*x.shape[:-1], most)
 
 
 class _Coding(torch.autograd.Function):
@@ -109,12 +111,10 @@ class _Coding(torch.autograd.Function):
         m, most = len(dictionary), indices.shape[1]
         for_x = torch.empty_like(x) if ctx.needs_input_grad[0] else None
         for_atoms = torch.zeros_like(dictionary) if ctx.needs_input_grad[1] else None
-        step = rows_at_once(x, 2 * m + (0 if on_cpu(x) else most**2))
         with full_precision(x):
             wide = dictionary.to(widest_float(x))
             gram = wide @ wide.T
-            for start in range(0, len(x), step):
-                rows = slice(start, start + step)
+            for rows in chunks(x, 2 * m + (0 if on_cpu(x) else most**2)):
                 solved = _solve(gram, indices[rows], counts[rows], upstream[rows])
                 dual = _dense(indices[rows], solved.to(x.dtype), m)
                 pulled = dual @ dictionary
@@ -152,7 +152,7 @@ def _code(
         coefficients = coefficients / norms[indices] + (poison - poison)[:, None]
         return indices, coefficients.to(x.dtype), counts
 
-    if exporting():
+    if tracing():
         return code_chunk(x)
     indices = x.new_empty(len(x), most, dtype=torch.int64)
     coefficients = x.new_empty(len(x), most)
@@ -167,9 +167,7 @@ def _code(
         in_threads(work, (x, indices, coefficients, counts), step)
         return indices, coefficients, counts
     # Unlike the compiled kernel, torch keeps a basis for every signal.
-    step = rows_at_once(x, x.shape[1] + len(atoms) * most)
-    for start in range(0, len(x), step):
-        rows = slice(start, start + step)
+    for rows in chunks(x, x.shape[1] + len(atoms) * most):
         indices[rows], coefficients[rows], counts[rows] = code_chunk(x[rows])
     return indices, coefficients, counts
 
@@ -251,20 +249,21 @@ def _solve(gram: Tensor, indices: Tensor, counts: Tensor, values: Tensor) -> Ten
 
 
 def _dense(indices: Tensor, coefficients: Tensor, m: int) -> Tensor:
-    return coefficients.new_zeros(indices.shape[0], m).scatter_add_(1, indices, coefficients)
+    return coefficients.new_zeros(*indices.shape[:-1], m).scatter_add_(-1, indices, coefficients)
 
 
 def _check(x: Tensor, dictionary: Tensor, max_atoms: int | None, tolerance: float | None, error: str) -> None:
     check_series(x, "omp")
     check_series(dictionary, "omp")
-    if x.ndim != 2 or dictionary.ndim != 2 or x.shape[1] != dictionary.shape[1] or not dictionary.shape[0]:
+    if dictionary.ndim != 2 or x.shape[-1] != dictionary.shape[1] or not dictionary.shape[0]:
         shapes = f"{tuple(x.shape)} and {tuple(dictionary.shape)}"
-        raise ScdError(f"omp takes signals (B, n) and atoms (m, n), not {shapes}")
+        raise ScdError(f"omp takes signals (..., n) and atoms (m, n), not {shapes}")
     if x.device != dictionary.device:
         raise ScdError(f"the signals are on {x.device} but the dictionary is on {dictionary.device}")
     if max_atoms is None and tolerance is None:
         raise ScdError("omp needs a rule for stopping: give max_atoms, tolerance or both")
     if max_atoms is not None:
         check_count(max_atoms, "max_atoms")
-    require(tolerance is None or tolerance >= 0, f"tolerance must be zero or more, not {tolerance!r}")
+    if not (tolerance is None or tolerance >= 0):
+        raise ScdError(f"tolerance must be zero or more, not {tolerance!r}")
     require(error in ("relative", "squared"), f"error must be 'relative' or 'squared', not {error!r}")

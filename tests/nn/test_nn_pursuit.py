@@ -8,7 +8,7 @@ from torch.nn.functional import normalize
 from torch.testing import assert_close
 
 from scd_dl.errors import ScdError
-from scd_dl.nn import omp, omp_sparse, pursuit
+from scd_dl.nn import _runtime, omp, omp_sparse, pursuit
 
 
 @pytest.fixture(autouse=True, params=["compiled", "torch"], scope="module")
@@ -113,7 +113,7 @@ def test_chunks_and_threads_change_nothing(monkeypatch):
         return codes, *torch.autograd.grad(codes.square().sum(), (x, atoms))
 
     whole = run()
-    monkeypatch.setattr(pursuit, "rows_at_once", lambda *_: 400)
+    monkeypatch.setattr(_runtime, "rows_at_once", lambda *_: 400)
     monkeypatch.setattr(pursuit, "CACHED_VALUES", 20_000)
     before = torch.get_num_threads()
     torch.set_num_threads(3)
@@ -138,7 +138,7 @@ def test_empty_batch():
         ({"max_atoms": 0}, "max_atoms"),
         ({"tolerance": float("nan")}, "tolerance"),
         ({"error": "absolute"}, "relative"),
-        ({"x": torch.ones(4)}, r"\(B, n\)"),
+        ({"x": torch.ones(2, 3)}, r"\(\.\.\., n\)"),
         ({"dictionary": torch.ones(4, 5)}, r"\(m, n\)"),
         ({"dictionary": torch.ones(4, 4, device="meta")}, "meta"),
     ],
