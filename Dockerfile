@@ -10,7 +10,7 @@ ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility \
     SCD_DL_CACHE=/data/.cache/scd_dl
 
 COPY . /src
-RUN pip install --constraint /src/constraints.txt "/src[hdf5,onnx,parquet]" && rm -r /src \
+RUN pip install --constraint /src/constraints.txt "/src[hdf5,onnx,parquet,timm]" && rm -r /src \
     && useradd --uid 1000 researcher && install -d -o researcher /data
 
 USER researcher

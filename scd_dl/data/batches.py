@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 from scd_dl._compat import old_names
 from scd_dl.cohorts.entry import Entry
 from scd_dl.data.cache import expect_bytes, read_rows, rows_dtype
+from scd_dl.devices import upload
 from scd_dl.errors import require
 from scd_dl.metrics import TRUTH
 from scd_dl.nn.pooling import cross_entropy
@@ -99,7 +100,7 @@ class Batch:
         return moved
 
     def pin_memory(self) -> "Batch":
-        return self._map(Tensor.pin_memory)
+        return self._map(lambda tensor: tensor.pin_memory() if tensor.is_cpu else tensor)
 
     def in_order(self) -> "Batch":
         """Return the windows sorted by `id`."""
@@ -172,6 +173,12 @@ class Windows(Dataset):
     def __len__(self) -> int:
         return len(self.id)
 
+    @property
+    def nbytes(self) -> int:
+        """The size of all the rows."""
+        values = int(self.count.sum()) * math.prod(self.shape)
+        return values and values * rows_dtype(self.files[0]).itemsize
+
     def expect(self, index: np.ndarray) -> None:
         """Say that these windows come next, so that the disk works while the model does."""
         for k in index:
@@ -179,7 +186,8 @@ class Windows(Dataset):
             size = math.prod(self.shape) * rows_dtype(path).itemsize
             expect_bytes(path, self.offset[k] * size, self.count[k] * size)
 
-    def _read(self, chosen: np.ndarray) -> np.ndarray:
+    def read(self, chosen: np.ndarray) -> np.ndarray:
+        """Return the rows of the windows at these positions, from the cache."""
         count = self.count[chosen]
         file, offset, edges = self.file[chosen], self.offset[chosen], np.append(0, np.cumsum(count))
         x = np.empty((edges[-1], *self.shape), rows_dtype(self.files[file[0]]))
@@ -195,17 +203,48 @@ class Windows(Dataset):
         """Every window's rows, if they are few. Opening their files would outlast a small model's step."""
         if self.count.sum() * math.prod(self.shape) > _MOST_HELD:
             return None
-        return np.split(self._read(np.arange(len(self))), np.cumsum(self.count)[:-1])
+        return np.split(self.read(np.arange(len(self))), np.cumsum(self.count)[:-1])
 
     def __getitem__(self, index: int | np.ndarray) -> Batch:
         chosen = np.atleast_1d(index)
-        window = np.repeat(np.arange(len(chosen)), self.count[chosen])
-        x = np.concatenate([self._held[k] for k in chosen.tolist()]) if self._held else self._read(chosen)
+        x = np.concatenate([self._held[k] for k in chosen.tolist()]) if self._held else self.read(chosen)
+        return self.batch(chosen, torch.from_numpy(x))
+
+    def batch(self, chosen: np.ndarray, x: Tensor) -> Batch:
+        """Return the windows at these positions, whose rows are `x`."""
+        window = torch.from_numpy(np.repeat(np.arange(len(chosen)), self.count[chosen]))
         target, ids = torch.from_numpy(self.target[chosen]), torch.from_numpy(self.id[chosen])
         about = {name: values[chosen] for name, values in self.about.items()}
-        return Batch(
-            torch.from_numpy(x).float(), torch.from_numpy(window), target, ids, self.class_weights, about
-        )
+        return Batch(x.float(), window, target, ids, self.class_weights, about)
+
+
+class ResidentWindows(Dataset):
+    """Gives the batches of `dataset` with their rows on `device`, to which each row travels only once."""
+
+    def __init__(self, dataset: Windows, device: torch.device) -> None:
+        self.dataset, self.device = dataset, device
+        self.firsts = np.cumsum(dataset.count) - dataset.count
+
+    def __len__(self) -> int:
+        return len(self.dataset)
+
+    @cached_property
+    def rows(self) -> Tensor:
+        """All of them, in the precision of the cache."""
+        windows = self.dataset
+        dtype = torch.from_numpy(np.empty(0, rows_dtype(windows.files[0]))).dtype
+        rows = torch.empty((windows.count.sum(), *windows.shape), dtype=dtype, device=self.device)
+        parts = min(len(self), math.ceil(rows.numel() / _MOST_HELD))
+        for part in np.array_split(np.arange(len(self)), parts):
+            x, first = torch.from_numpy(windows.read(part)), self.firsts[part[0]]
+            rows[first : first + len(x)].copy_(x, non_blocking=True)
+        return rows
+
+    def __getitem__(self, index: int | np.ndarray) -> Batch:
+        chosen = np.atleast_1d(index)
+        count = self.dataset.count[chosen]
+        places = np.arange(count.sum()) + np.repeat(self.firsts[chosen] - (np.cumsum(count) - count), count)
+        return self.dataset.batch(chosen, self.rows.index_select(0, upload(places, self.device)))
 
 
 class WindowSampler(DistributedSampler):
@@ -285,7 +324,8 @@ def whole_loader(loader: Iterable, gather: Callable[[Any], list[Any]]) -> Iterat
     if isinstance(loader, DataLoader) and isinstance(loader.sampler, WindowSampler):
         count = len(loader.dataset) if isinstance(loader.sampler, PersonSampler) else loader.sampler.count  # type: ignore[arg-type]
         in_order = WindowSampler(count, loader.sampler.batch_size)
-        yield from map(loader.dataset.__getitem__, in_order)
+        on_host = loader.dataset.dataset if isinstance(loader.dataset, ResidentWindows) else loader.dataset
+        yield from map(on_host.__getitem__, in_order)
         return
     if isinstance(loader, DataLoader) and loader.persistent_workers:  # Its passes share one iterator.
         loader = DataLoader(loader.dataset, batch_sampler=loader.batch_sampler, collate_fn=loader.collate_fn)

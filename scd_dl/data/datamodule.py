@@ -19,13 +19,13 @@ from scd_dl.cohorts.members import left_to_test, membership
 from scd_dl.cohorts.opening import absolute_name, open_cohort, short_name, usual_covariates, usual_targets
 from scd_dl.cohorts.selection import Selection
 from scd_dl.cohorts.splits import Split, subject_blocks, subject_groups
-from scd_dl.data.batches import PersonSampler, Windows, WindowSampler
+from scd_dl.data.batches import PersonSampler, ResidentWindows, Windows, WindowSampler
 from scd_dl.data.inputs.base import Inputs
 from scd_dl.data.inputs.cox import NoInputs
 from scd_dl.data.inputs.resnet import LeadInputs
 from scd_dl.data.labels import Targets, TimeToEvent
 from scd_dl.data.ledger import overheard
-from scd_dl.data.loaders import make_loader, ranks
+from scd_dl.data.loaders import device_to_hold, make_loader, ranks
 from scd_dl.data.lots import prepare_lots
 from scd_dl.data.prepare import Recipe, prepare, survey
 from scd_dl.data.preprocessing import OK
@@ -57,7 +57,7 @@ class CohortData(LightningDataModule):
         workers: Processes that prepare recordings; by default one a core.
         cache_dir: Where downloads and prepared windows are kept; by default $SCD_DL_CACHE or ~/.cache/scd_dl.
         base_url: A mirror of PhysioNet's files, or a folder with local copies of the databases.
-        num_workers: Processes that read batches from the cache while the model trains.
+        num_workers: Processes that read batches from the cache, unless the windows stay on a GPU.
         targets: Columns of the cohort to learn, in place of its groups. With `LeadInputs`, `simulated` and
             the databases of resting ECGs have their own by default.
         follow_up: Learn from the columns `follow_up_days` and `outcome`, in place of the groups.
@@ -318,11 +318,14 @@ class CohortData(LightningDataModule):
         size, rank = batch_size or self.batch_size, partial(ranks, self)
         count, windows = len(windows), pd.concat([windows, extra])
         dataset = Windows(windows, self.inputs.shape, self._provenance(windows), self.entries)
+        device = device_to_hold(self, dataset.nbytes)
         # Only leads are likely to outgrow the memory, and a hint costs as much as reading a few features.
-        expect = dataset.expect if isinstance(self.inputs, LeadInputs) else None
+        expect = dataset.expect if isinstance(self.inputs, LeadInputs) and not device else None
         sampler = WindowSampler(count, size, epoch_seed, rank, lambda e: len(extra) * (e < epochs), expect)
         if shuffle and self.study:
             sampler = PersonSampler(windows.subject, size, epoch_seed, rank)
+        if device:
+            return make_loader(self, ResidentWindows(dataset, device), sampler, num_workers=0)
         return make_loader(self, dataset, sampler, self.num_workers if len(windows) else 0)
 
     def train_dataloader(self) -> DataLoader:

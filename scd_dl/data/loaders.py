@@ -7,6 +7,11 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
+from scd_dl.devices import free_bytes
+
+# The share of a GPU's free memory that a cohort may take. The network needs the rest.
+_RESIDENT_SHARE = 0.25
+
 
 def ranks(data: LightningDataModule) -> tuple[int, int]:
     """Return the rank of this process and how many there are, also for a loader given to a trainer alone."""
@@ -15,6 +20,19 @@ def ranks(data: LightningDataModule) -> tuple[int, int]:
     if torch.distributed.is_available() and torch.distributed.is_initialized():
         return torch.distributed.get_rank(), torch.distributed.get_world_size()
     return 0, 1
+
+
+def device_to_hold(data: LightningDataModule, nbytes: int) -> torch.device | None:
+    """Return the GPU of a fit by gradient descent, if data of this size may stay there."""
+    trainer = data.trainer
+    if (
+        trainer is None
+        or trainer.state.fn != "fit"
+        or not getattr(trainer.lightning_module, "descends", True)
+    ):
+        return None
+    device = trainer.strategy.root_device
+    return device if 0 < nbytes <= _RESIDENT_SHARE * free_bytes(device) else None
 
 
 def make_loader(

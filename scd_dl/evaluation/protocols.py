@@ -22,6 +22,7 @@ from scd_dl.cohorts.splits import subject_blocks, subject_groups
 from scd_dl.data import CohortData, LeadInputs
 from scd_dl.data.preprocessing import OK
 from scd_dl.errors import require
+from scd_dl.evaluation.lanes import fold_gpus
 from scd_dl.metrics import CHANCE
 from scd_dl.storage import read_checkpoint
 from scd_dl.tasks import BaseTask
@@ -215,7 +216,11 @@ def fit_fold(
         "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
         "enable_progress_bar": any(isinstance(callback, ProgressBar) for callback in callbacks),
         "max_epochs": epoch_limit(task, given),
-        **{"devices": 1 if gpu is None else [gpu], "num_nodes": 1, "strategy": "auto"},
+        **{
+            "devices": (fold_gpus(given)[:1] or 1) if gpu is None else [gpu],
+            "num_nodes": 1,
+            "strategy": "auto",
+        },
         # Under SLURM, Lightning would otherwise take each job of an array for a rank of one training run.
         "plugins": [LightningEnvironment()],
     }

@@ -146,11 +146,11 @@ class Workspace:
         parallel: int | None = None,
     ) -> pd.DataFrame:
         """Return the predictions of every fold. `parallel` is as in `crossval`."""
-        units, fold_s, accelerator = protocol.units(data), 0.0, experiment.trainer.get("accelerator", "auto")
+        units, fold_s = protocol.units(data), 0.0
         folds = protocol.plan(units, experiment)
         paths = [self._path(experiment, units, fold) for fold in folds]
         left = [(fold, path) for fold, path in zip(folds, paths, strict=True) if self._kept(path) is None]
-        while left and not (lanes := plan_lanes(accelerator, len(left), fold_s, parallel)):
+        while left and not (lanes := plan_lanes(experiment.trainer, len(left), fold_s, parallel)):
             began = time.monotonic()
             self.fold(experiment, units, left.pop(0)[0], title)
             fold_s = time.monotonic() - began

@@ -3,14 +3,43 @@
 import inspect
 import re
 import sys
+from collections.abc import Iterable
+from statistics import fmean
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from scd_dl.errors import ScdError, require
+from scd_dl.nn.scaling import Standardise
 from scd_dl.registry import IMPORT_HINT
 
 TIMM, RESIDUAL, ENCODER = "timm/", "resnet", "encoder"
+# The mean and the standard deviation of ImageNet's pixels, on a scale from 0 to 1.
+_PIXEL_MEAN, _PIXEL_SD = 0.449, 0.226
+
+
+class ImageScaler(Standardise):
+    """Gives images (B, channels, H, W) the mean and the spread of those that a timm network learned from.
+
+    Args:
+        published: The network's `pretrained_cfg`, which says how its photographs were normalised.
+    """
+
+    def __init__(self, published: dict[str, Any]) -> None:
+        super().__init__((1, 1, 1))
+        shift, divisor = fmean(published["mean"]), fmean(published["std"])
+        self.wanted_mean, self.wanted_sd = (_PIXEL_MEAN - shift) / divisor, _PIXEL_SD / divisor
+
+    def fit(self, batches: Iterable[Tensor]) -> None:
+        super().fit(batches)
+        self.scale *= self.wanted_sd
+        self.mean -= (self.wanted_mean / self.scale).nan_to_num(0, 0, 0)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        # A model of release 0.3 has no scaler, and was trained on the images as they are.
+        for name, identity in Standardise(self.mean.shape).named_buffers():
+            state_dict.setdefault(prefix + name, identity)
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
 
 def is_own(name: str | None) -> bool:

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from scd_dl.devices import upload
 from scd_dl.errors import ScdError, listed
 from scd_dl.nn.fitted import Fitted
 from scd_dl.outcomes import COVARIATE
@@ -35,6 +36,9 @@ class Covariates(Fitted):
     Args:
         names: The covariates.
 
+    Attributes:
+        levels: The categories of each covariate that is not a number.
+
     Examples:
         >>> people = pd.DataFrame({"x_age": [50, 70, None], "x_sex": ["f", "m", "f"]})
         >>> covariates = Covariates(["age", "sex"])
@@ -55,16 +59,16 @@ class Covariates(Fitted):
     def __init__(self, names: Sequence[str]) -> None:
         super().__init__()
         self.names = list(names)
+        self.levels: dict[str, list[str]] = {}
         self.register_buffer("words", as_bytes({}))
         for name in ("column", "level", "fill", "mean", "scale", "low", "high"):
             self.register_buffer(
                 name, torch.zeros(0, dtype=torch.long if name in ("column", "level") else None)
             )
 
-    @property
-    def levels(self) -> dict[str, list[str]]:
-        """The categories of each covariate that is not a number."""
-        return from_bytes(self.words)
+    def _store(self, **tensors: Tensor) -> None:
+        super()._store(**tensors)
+        self.levels = from_bytes(self.words)
 
     @property
     def terms(self) -> list[str]:
@@ -107,7 +111,7 @@ class Covariates(Fitted):
             elif word := next((value for value in values if isinstance(value, str)), None):
                 raise ScdError(f"{name} is {word!r}, but the model was trained on numbers")
             codes[:, column] = values.astype(float)
-        return torch.from_numpy(codes).to(self.fill.device)
+        return upload(codes, self.fill.device)
 
     def faults(self, people: pd.DataFrame) -> np.ndarray:
         """Return why the covariates of each person allow no risk, or "" if they do.

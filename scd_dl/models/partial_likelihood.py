@@ -1,8 +1,4 @@
-"""Fitting one cause's Cox regression, with Efron's treatment of ties.
-
-torchsurv's likelihood, which trains the networks, is in single precision and has no second derivative, so it
-can give neither these coefficients nor their standard errors.
-"""
+"""Fitting one cause's Cox regression, with Efron's treatment of ties."""
 
 import numpy as np
 
@@ -29,6 +25,11 @@ class PartialLikelihood:
         """For each death, the sum of `values` (N,) over the people at risk."""
         followed = self._sum(self.step, values)[::-1].cumsum()[::-1]
         return followed[self.at] - self.gone * self._sum(self.step, values * self.event)[self.at]
+
+    def risk_sets(self) -> np.ndarray:
+        """Return (deaths, N) the share of each person who is at risk at each death, for a batch of people."""
+        tied = self.event & (self.step == self.at[:, None])
+        return (self.step >= self.at[:, None]) - self.gone[:, None] * tied
 
     def _expected(self, hazard: np.ndarray) -> np.ndarray:
         """The deaths (N,) that each person's hazard and time at risk predict."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from scd_dl.errors import ScdError, require
-from scd_dl.models.backbones import RESIDUAL, make_backbone
+from scd_dl.models.backbones import RESIDUAL, TIMM, ImageScaler, make_backbone
 from scd_dl.models.front_ends import make_front_end
 
 # The residual network's first layer brings any rate down to about this.
@@ -117,6 +117,7 @@ class Member(nn.Module):
         with torch.no_grad():
             example = front_end(torch.linspace(-1, 1, 2 * math.prod(crop)).sin().reshape(2, *crop))
         self.front_end, self.backbone = front_end, backbone(example)
+        self.scaler: Any = nn.Identity()
         self.channels = example.shape[1]
         self.head = nn.Sequential(nn.Dropout(dropout), nn.Linear(self._count_features(example), outputs))
 
@@ -136,7 +137,7 @@ class Member(nn.Module):
         return _pooled(features).shape[1]
 
     def features(self, crops: Tensor) -> Tensor:
-        return _pooled(self.backbone(self.front_end(crops).to(crops.dtype)))
+        return _pooled(self.backbone(self.scaler(self.front_end(crops)).to(crops.dtype)))
 
     def forward(self, crops: Tensor) -> Tensor:
         return self.head(self.features(crops))
@@ -190,6 +191,9 @@ def resnet_classifier(
                 leads,
             )
 
-        return Member(front_end, backbone, (leads, crop), len(classes), settings["dropout"])
+        made: Any = Member(front_end, backbone, (leads, crop), len(classes), settings["dropout"])
+        if (settings["backbone"] or "").startswith(TIMM):
+            made.scaler = ImageScaler(made.backbone.pretrained_cfg)
+        return made
 
     return LeadNetwork([member() for _ in range(settings["members"])], crop)

@@ -1,6 +1,6 @@
 """The LightningModule under every method."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import pandas as pd
@@ -15,7 +15,8 @@ from scd_dl.nn.pooling import class_probabilities, pool_rows
 from scd_dl.registry import TASKS
 from scd_dl.tasks.callbacks import METRIC_NAMES, check_callbacks, risk_callbacks
 from scd_dl.tasks.card import UNKNOWN_DATA, add_card, provenance_of, take_card
-from scd_dl.tasks.optimization import Optimization, adam
+from scd_dl.tasks.compiling import compiled
+from scd_dl.tasks.optimization import Optimization, adam, clip_gradients, unscaling
 from scd_dl.tasks.ranks import training_batches
 
 __getattr__ = old_names(__name__)
@@ -34,6 +35,7 @@ class BaseTask(LightningModule):
     Args:
         input_shape: The shape of one input row. The command line takes it from the data.
         classes: Class names, the control class first. The command line takes them from the data.
+        compile: Run the network's training steps through `torch.compile`. No file records it.
 
     Attributes:
         provenance: The preprocessing, cohort and split that the training data declared.
@@ -63,20 +65,25 @@ class BaseTask(LightningModule):
         if not abstract:
             TASKS[cls.__name__] = cls
 
-    def __init__(self, input_shape: list[int], classes: list[str]) -> None:
+    def __init__(self, input_shape: list[int], classes: list[str], compile: bool = False) -> None:
         super().__init__()
-        self.save_hyperparameters(logger=False)
+        self.save_hyperparameters(ignore="compile", logger=False)
+        self.compiles = compile
         self.input_shape, self.classes = list(input_shape), list(classes)
         self.epochs_done, self.batches_done, self.converged = 0, 0, False
         self.seed = torch.initial_seed() % 2**32
         self.optimization, self.provenance = Optimization(), UNKNOWN_DATA
         self.register_buffer("threshold", torch.tensor(0.5))
 
+    def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Return a module or a method for `compute_loss` to call: compiled in training, if that was asked."""
+        return compiled(function) if self.compiles and self.training else function
+
     # What a method may change.
 
     def compute_loss(self, batch: Batch) -> Tensor:
         """Return the loss of a batch: by default the cross-entropy, with every class given the same say."""
-        return batch.cross_entropy(self.network(batch.x))
+        return batch.cross_entropy(self.compiled(self.network)(batch.x))
 
     def fit_scalers(self, rows: Iterator[Tensor]) -> None:
         """Fit scalers on the training rows, before the first epoch. Every rank sees them all."""
@@ -123,6 +130,16 @@ class BaseTask(LightningModule):
 
     def configure_optimizers(self) -> Any:
         return self.optimization.configure(self)
+
+    def optimizer_step(
+        self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
+    ) -> None:
+        optimizer.step(closure=unscaling(self.trainer, optimizer.optimizer, optimizer_closure))
+
+    def configure_gradient_clipping(
+        self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: Any = None
+    ) -> None:
+        clip_gradients(self.trainer, optimizer, gradient_clip_val, gradient_clip_algorithm)
 
     def setup(self, stage: str) -> None:
         check_callbacks(self)

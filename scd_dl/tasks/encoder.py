@@ -64,6 +64,7 @@ class EncoderTask(MultiStageTask):
         init: An encoder to start from: `encoder` for the shipped one, or a checkpoint or an export. Its
             people are added to the card.
         generation: 1 for an `ECGEncoder`, or 2 for an `ECGEncoderV2`, whose convolutions Muon trains.
+        compile: Compile the training step, as in `BaseTask`.
     """
 
     network: ECGEncoder
@@ -80,10 +81,11 @@ class EncoderTask(MultiStageTask):
         augment: float = 1.0,
         init: str | None = None,
         generation: int = 1,
+        compile: bool = False,
     ) -> None:
-        super().__init__([], list(BEAT_KINDS))
+        super().__init__([], list(BEAT_KINDS), compile)
         self.hparams.clear()  # The path in `init` means nothing on another machine.
-        self.save_hyperparameters(ignore="init", logger=False)
+        self.save_hyperparameters(ignore=["init", "compile"], logger=False)
         require(augment >= 0 and weight_decay >= 0, "augment and weight_decay must not be negative")
         self.stages, self.weight_decay = {"pretrain": pretrain_epochs, "train": epochs}, weight_decay
         self.network = encoder_v2.make_encoder(width, generation)
@@ -114,15 +116,16 @@ class EncoderTask(MultiStageTask):
         return move_data_to_device(batch, device)
 
     def compute_loss(self, batch: Any) -> Tensor:
-        return torch.stack([weight * self._loss(strips) for strips, weight in _lengths(batch)]).sum()
+        loss, masked = self.compiled(self._loss), self.stage == "pretrain"
+        return torch.stack([weight * loss(strips, masked) for strips, weight in _lengths(batch)]).sum()
 
-    def _loss(self, strips: Strips) -> Tensor:
+    def _loss(self, strips: Strips, masked: bool) -> Tensor:
         x = strips["signal"]
         if self.training:
             x, artefact = self.rerecord(x, strips["noise"])
             markers = encoder_v2.markers_under_artefact(strips, artefact) if self.outliner else {}
             strips = encoder.under_artefact(strips, artefact) | markers
-        return self._masked_loss(x) if self.stage == "pretrain" else self._label(x, strips)[1]
+        return self._masked_loss(x) if masked else self._label(x, strips)[1]
 
     def _label(self, x: Tensor, strips: Strips) -> tuple[Tensor, Tensor]:
         """The logits of signals, and their loss."""

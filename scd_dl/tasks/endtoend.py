@@ -32,6 +32,7 @@ class EndToEndClassifier(ScheduledTask):
         beats: How many of a batch's beats are drawn for a step. The beats of one window are much alike.
         onset_weight: How much more the pre-onset beats weigh than the controls'. Healthy hearts resemble each
             other and ill ones do not, so a new patient is missed more easily than a new control is flagged.
+        compile: Compile the training step, as in `BaseTask`.
 
     Examples:
         >>> task = EndToEndClassifier([256], ["control", "pre-onset"])
@@ -61,8 +62,9 @@ class EndToEndClassifier(ScheduledTask):
         weight_decay: float = 0.0,
         beats: int = 128,
         onset_weight: float = 1.0,
+        compile: bool = False,
     ) -> None:
-        super().__init__(input_shape, classes)
+        super().__init__(input_shape, classes, compile)
         require(len(input_shape) == 1, "EndToEndClassifier needs beats: set data.inputs to BeatInputs")
         require(beats > 1 and onset_weight > 0, "beats must be at least 2, and onset_weight positive")
         require(members > 0, f"members must be positive, not {members}")
@@ -87,7 +89,7 @@ class EndToEndClassifier(ScheduledTask):
         weights = torch.where(onset, self.hparams["onset_weight"], 1.0)
         if batch.class_weights is not None:
             weights = weights[: len(batch.class_weights)] * batch.class_weights
-        return cross_entropy(network(x), y, weights)
+        return cross_entropy(self.compiled(network)(x), y, weights)
 
     def pictures(self, batch: Batch) -> dict[str, Figure]:
         network, was_training = self.members[0], self.training

@@ -41,6 +41,7 @@ class FusionClassifier(ScheduledTask):
         lr: Adam's first learning rate, which falls to zero.
         weight_decay: L2 penalty on the weights.
         noise: Added to the standardised features in training.
+        compile: Compile the training step, as in `BaseTask`.
     """
 
     network: Calibrated
@@ -57,8 +58,9 @@ class FusionClassifier(ScheduledTask):
         lr: float = 0.02,
         weight_decay: float = 0.01,
         noise: float = 0.5,
+        compile: bool = False,
     ) -> None:
-        super().__init__(input_shape, classes)
+        super().__init__(input_shape, classes, compile)
         fused = tuple(input_shape) == FusionInputs().shape
         require(fused, "FusionClassifier needs data.inputs to be FusionInputs")
         valid = len(classes) == 2 and members >= 2 and hidden > 0
@@ -109,7 +111,7 @@ class FusionClassifier(ScheduledTask):
     def compute_loss(self, batch: Batch) -> Tensor:
         position = torch.searchsorted(self._ids, batch.id)
         output, weight, blind = (column[position] for column in self._columns)
-        logits = self.committee.group_logits(batch.x, self.noise).transpose(1, 2)
+        logits = self.compiled(self.committee.group_logits)(batch.x, self.noise).transpose(1, 2)
         losses = nn.functional.cross_entropy(logits, output.expand(self.members, -1), reduction="none")
         sees = torch.arange(self.members, device=self.device)[:, None] != blind
         return (losses * sees * weight.float()).mean(1).sum()

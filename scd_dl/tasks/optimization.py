@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import torch
+from lightning.pytorch import Trainer
 from lightning.pytorch.cli import instantiate_class
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
@@ -86,7 +87,38 @@ def adam(task: Any, kind: type[torch.optim.Adam] = torch.optim.Adam, **options: 
     ]
     if parameters[0].dtype == torch.float16:
         options["eps"] = 1e-3  # Squared gradients and the usual 1e-8 round to zero.
-    # Lightning cannot clip the gradients of a fused optimiser, nor let it skip a step with scaled ones.
-    plain = not task.trainer.gradient_clip_val and task.trainer.precision != "16-mixed"
-    fused = plain and parameters[0].device.type in ("cpu", "cuda")
-    return kind(groups, fused=fused or None, **options)
+    fused = parameters[0].device.type in ("cpu", "cuda") or None
+    optimizer = kind(groups, fused=fused, **options)
+
+    def stay_fused(_: Any, state: dict[str, Any]) -> None:
+        for group in state["param_groups"]:  # A checkpoint would bring its own choice.
+            group["fused"] = fused
+
+    optimizer.register_load_state_dict_pre_hook(stay_fused)
+    return optimizer
+
+
+def unscaling(trainer: Trainer, optimizer: torch.optim.Optimizer, closure: Callable[[], Any]) -> Callable:
+    """Return Lightning's closure, followed by the unscaling of gradients that it skips for a fused optimiser.
+
+    In `16-mixed`, only a fused optimiser skips a step with infinite gradients without waiting for the device.
+    """
+    scaler = getattr(trainer.precision_plugin, "scaler", None)
+    if scaler is None or not optimizer.defaults.get("fused"):
+        return closure
+
+    def unscaled() -> Any:
+        if (loss := closure()) is not None:
+            scaler.unscale_(optimizer)
+        return loss
+
+    return unscaled
+
+
+def clip_gradients(trainer: Trainer, optimizer: Any, limit: float | None, algorithm: str | None) -> None:
+    """Clip as Lightning does, which refuses a fused optimiser because it does not know of `unscaling`."""
+    precision = trainer.precision_plugin
+    if limit and limit > 0:
+        (precision.clip_grad_by_value if algorithm == "value" else precision.clip_grad_by_norm)(
+            optimizer, limit
+        )

@@ -1,7 +1,8 @@
 """Any network on any leads, for a cohort's targets or its groups."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import islice
 from typing import Any
 
 import pandas as pd
@@ -32,7 +33,7 @@ ARCHITECTURE: dict[str, Any] = {
     "front_end_args": {},
 }
 ARCHITECTURE |= {"width": 64, "stages": 2, "blocks": 1, "members": 3}
-_WARM_UP = 0.1
+_WARM_UP, _SCALER_BATCHES = 0.1, 32
 
 
 def _named(backbone: Any, arguments: Mapping[str, Any] | None) -> tuple[str | None, Mapping[str, Any] | None]:
@@ -74,6 +75,7 @@ class ResNetClassifier(BaseTask):
         noise_mv: The most noise to add to a crop.
         gain: The spread of the logarithm of its random gain.
         drop_leads: The chance that one of its leads is left out.
+        compile: Compile the training step, as in `BaseTask`.
 
     Examples:
         >>> task = ResNetClassifier([12, 1000], ["MI", "CD"], multilabel=True, front_end="modwpt")
@@ -111,10 +113,11 @@ class ResNetClassifier(BaseTask):
         noise_mv: float = 0.03,
         gain: float = 0.15,
         drop_leads: float = 0.15,
+        compile: bool = False,
     ) -> None:
         module: Any = backbone if isinstance(backbone, nn.Module) else None
         backbone, backbone_args = _named(backbone, backbone_args)  # type: ignore[assignment]
-        super().__init__(input_shape, classes)
+        super().__init__(input_shape, classes, compile)
         require(len(input_shape) == 2, "ResNetClassifier needs leads: set data.inputs to LeadInputs")
         require(crop_s is None or crop_s >= 0.5, f"crop_s must be at least 0.5, not {crop_s}")
         require(
@@ -181,9 +184,12 @@ class ResNetClassifier(BaseTask):
         losses, frozen = [], self.frozen
         for member in self.network.members:
             with torch.set_grad_enabled(torch.is_grad_enabled() and not frozen):
-                features = member.features(self.augment(batch.x))
+                features = self.compiled(self._features)(member, batch.x)
             losses.append(self.member_loss(member.head(features), batch))
         return torch.stack(losses).mean() + (idle_loss(self) if frozen else 0)
+
+    def _features(self, member: Any, x: Tensor) -> Tensor:
+        return member.features(self.augment(x))
 
     def member_loss(self, logits: Tensor, batch: Batch) -> Tensor:
         """Return the loss of one member's logits (R, classes)."""
@@ -225,7 +231,14 @@ class ResNetClassifier(BaseTask):
                 published = make_backbone(name, member.channels, {}, pretrained=True)
                 member.backbone.load_state_dict(published.state_dict())
 
+    def fit_scalers(self, rows: Iterator[Tensor]) -> None:
+        if (self.hparams["backbone"] or "").startswith(TIMM) and not self.init:
+            crops = [x[..., : self.network.crop] for x in islice(rows, _SCALER_BATCHES)]
+            for member in self.network.members:
+                member.scaler.fit(map(member.front_end, crops))
+
     def on_train_epoch_start(self) -> None:
+        super().on_train_epoch_start()
         for member in self.network.members:  # A frozen backbone keeps its batch statistics too.
             member.backbone.train(not self.frozen)
 

@@ -48,6 +48,7 @@ class StackedAutoencoder(MultiStageTask):
         anneal: Lower the learning rate linearly to zero over the second half of each stage.
         image: For `WaveformInputs`, the arguments of the `BandImage` that draws each window on the device.
         rerecord: For `WaveformInputs`, the strength of the recorder augmentation that is drawn at each step.
+        compile: Compile the training step, as in `BaseTask`.
 
     Examples:
         >>> task = StackedAutoencoder([128, 128], ["control", "pre-onset"], bands=32, top_hz=48)
@@ -78,8 +79,9 @@ class StackedAutoencoder(MultiStageTask):
         anneal: bool = False,
         image: dict[str, Any] | None = None,
         rerecord: float = 0.0,
+        compile: bool = False,
     ) -> None:
-        super().__init__(input_shape, classes)
+        super().__init__(input_shape, classes, compile)
         require(
             len(input_shape) == (2 if image is None else 1),
             "StackedAutoencoder needs images: set data.inputs to ImageInputs, "
@@ -123,12 +125,12 @@ class StackedAutoencoder(MultiStageTask):
     def augment(self, x: Tensor) -> Tensor:
         """Return images (B, H, W) or raw windows (B, N) with the random changes of one training step."""
         if self.rerecord:
-            x = self.rerecord(x)[0].to(x.dtype)
+            x = self.compiled(self.rerecord)(x)[0].to(x.dtype)
         return x.roll(int(torch.randint(x.shape[-1], ())), -1) if self.roll else x
 
     def compute_loss(self, batch: Batch) -> Tensor:
         x = self.augment(batch.x) if self.training else batch.x
-        return self.loss(x, batch.y, self.stage, batch.class_weights)
+        return self.compiled(self.loss)(x, batch.y, self.stage, batch.class_weights)
 
     def loss(self, images: Tensor, y: Tensor, stage: str, class_weights: Tensor | None = None) -> Tensor:
         """Return the loss of a stage, for images (B, H, W) of classes (B,)."""

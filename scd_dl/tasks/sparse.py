@@ -34,6 +34,7 @@ class SparseDictionaries(MultiStageTask, OneShotTask):
         finetune_epochs: Epochs of gradient descent on the classification loss.
         lr: Adam's learning rate at the start of fine-tuning; it falls linearly to zero.
         sharpness: Scales the log cost into logits. It changes risks, not the class of a beat.
+        compile: Compile the training step, as in `BaseTask`.
     """
 
     network: ClassDictionaries
@@ -56,8 +57,9 @@ class SparseDictionaries(MultiStageTask, OneShotTask):
         finetune_epochs: int = 0,
         lr: float = 3e-3,
         sharpness: float = 10.0,
+        compile: bool = False,
     ) -> None:
-        super().__init__(input_shape, classes)
+        super().__init__(input_shape, classes, compile)
         require(len(input_shape) == 1, "SparseDictionaries needs beats: set data.inputs to BeatInputs")
         require(min(n_atoms, max_atoms, sharpness) > 0, "n_atoms, max_atoms and sharpness must be positive")
         self.stages, self.init, self.lr = {"ksvd": ksvd_epochs, "finetune": finetune_epochs}, init, lr

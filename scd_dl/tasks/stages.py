@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import accumulate
 from typing import Any
 
@@ -17,6 +18,12 @@ from scd_dl.tasks.ranks import idle_loss
 from scd_dl.tasks.scheduled import ScheduledTask
 
 
+@torch.no_grad()
+def _restore_idle(before: list[tuple[Any, Tensor, Tensor]], *_: Any) -> None:
+    for parameter, used, old in before:
+        parameter.copy_(parameter.where(used, old))
+
+
 class MultiStageTask(ScheduledTask, abstract=True):
     """Trains in `stages`, at which `compute_loss` looks through `stage`.
 
@@ -29,6 +36,7 @@ class MultiStageTask(ScheduledTask, abstract=True):
 
     stages: dict[str, int]
     fitted_stages: tuple[str, ...] = ()
+    _restoring: Any = None
 
     @property
     def total_epochs(self) -> int:
@@ -117,11 +125,13 @@ class MultiStageTask(ScheduledTask, abstract=True):
         super().backward(loss if self.trainer.model is self else loss + idle_loss(self), *args, **kwargs)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        parameters = () if self.trainer.model is self else self.parameters()
-        # Under DDP they all have a gradient, but weight decay must not move those that the stage left idle.
-        if used := {p: p.grad.any() for p in parameters if p.grad is not None}:
-            for parameter, moves in zip(used, torch.stack([*used.values()]).tolist(), strict=True):
-                parameter.grad = parameter.grad if moves else None
+        # Under DDP every parameter has a gradient, but weight decay must not move those that the stage left
+        # idle. Asking the device which they are would make it wait, so it puts them back itself.
+        if self.trainer.model is not self:
+            before = [(p, p.grad.any(), p.detach().clone()) for p in self.parameters() if p.grad is not None]
+            if self._restoring:
+                self._restoring.remove()
+            self._restoring = optimizer.register_step_post_hook(partial(_restore_idle, before))
         super().on_before_optimizer_step(optimizer)
 
     def validation_step(self, batch: Batch) -> Any:

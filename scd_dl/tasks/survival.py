@@ -13,9 +13,11 @@ from torch import Tensor
 from scd_dl.cohorts.splits import deal_folds, subject_blocks, subject_groups, whole_units
 from scd_dl.data.batches import Batch
 from scd_dl.data.pretrained import METHOD
+from scd_dl.devices import upload
 from scd_dl.errors import require
 from scd_dl.models.backbones import ENCODER
 from scd_dl.models.cox import weigh
+from scd_dl.models.partial_likelihood import PartialLikelihood
 from scd_dl.models.survival import IGNORES_ECG, survival_network
 from scd_dl.outcomes import CENSORED, DAYS, OUTCOME, SUDDEN
 from scd_dl.tasks.callbacks.leads import Pretraining
@@ -30,20 +32,10 @@ _INNER_FOLDS = 5
 
 def cox_loss(log_hazards: Tensor, days: np.ndarray, event: np.ndarray) -> Tensor:
     """Return the negative log partial likelihood of one cause, for each of these people."""
-    if len(days) < 2 or not event.any():
-        return 0 * log_hazards.sum()
-    # torchsurv overlooks a tie between one death and a censoring, so the censored are put after the deaths.
-    order = 2 * np.unique(days, return_inverse=True)[1] + ~event + 1.0
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Ties in `time`|`torch.jit.script` is deprecated")
-        from torchsurv.loss.cox import neg_partial_log_likelihood
-
-        # On a GPU its checks would wait for the device many times, and this waits once.
-        shifted = (log_hazards - log_hazards.max().detach()).clamp_min(-60).cpu()
-        loss = neg_partial_log_likelihood(
-            shifted, torch.tensor(event), torch.tensor(order).float(), reduction="sum"
-        )
-    return loss.to(log_hazards.device) / len(days)
+    likelihood = PartialLikelihood(days, event)
+    at_risk, died = (upload(each, log_hazards.device) for each in (likelihood.risk_sets(), event))
+    expected = (log_hazards + at_risk.to(log_hazards.dtype).log()).logsumexp(1)
+    return (expected.sum() - (log_hazards * died).sum()) / len(days)
 
 
 class SurvivalNetwork(FollowUpTask, ResNetClassifier):
@@ -170,9 +162,9 @@ class SurvivalNetwork(FollowUpTask, ResNetClassifier):
 
     def member_loss(self, logits: Tensor, batch: Batch) -> Tensor:
         """Return the loss of each person's mean scores, of sudden death and of other deaths."""
-        table, network = batch.people(), self.network
+        table, network = pd.DataFrame(batch.about), self.network
         people, owner = table.drop_duplicates("subject"), pd.factorize(table.subject)[0]
-        share = torch.tensor(np.eye(len(people))[owner] / np.bincount(owner), device=logits.device).float()
+        share = upload(np.eye(len(people))[owner] / np.bincount(owner), logits.device).float()
         scores, outcome = weigh(share.T, logits.float()), people[OUTCOME].to_numpy()
         known = weigh(network.covariates(network.covariates.codes(people)), network.reference.weights)[:, 0]
         days, other = people[DAYS].to_numpy(), (outcome != SUDDEN) & (outcome != CENSORED)

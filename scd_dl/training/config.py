@@ -14,6 +14,7 @@ import yaml
 from jsonargparse import ArgumentError, set_parsing_settings
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import LightningDataModule, seed_everything
+from lightning.pytorch.accelerators import CUDAAccelerator
 from lightning.pytorch.callbacks import EarlyStopping, Timer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, LRSchedulerTypeTuple
 from torch.optim import Optimizer
@@ -88,6 +89,16 @@ def blaming_settings() -> Iterator[None]:
 def as_list(given: Any) -> list[Any]:
     """Return as a list a trainer setting that may be one object, several or none."""
     return list(given) if isinstance(given, list | tuple) else [given] * (given is not None)
+
+
+def chosen_gpus(trainer: Mapping[str, Any]) -> list[int] | None:
+    """Return the GPUs of this machine that trainer settings ask for, or None for the default of any one."""
+    devices, alone = trainer.get("devices", 1), trainer.get("num_nodes", 1) == 1
+    try:
+        gpus = CUDAAccelerator.parse_devices(-1 if devices == "auto" else devices)
+    except (MisconfigurationException, TypeError, ValueError):  # The Trainer will say why, if it needs them.
+        return None
+    return None if gpus == [0] and alone and not isinstance(devices, list) else gpus
 
 
 def _names_its_data(args: Sequence[str]) -> bool:
@@ -171,7 +182,8 @@ class ConfigCLI(LightningCLI):
         require(0 <= seed < 2**32, f"seed_everything must be from 0 to 2**32 - 1, not {seed}")
 
     def before_instantiate_classes(self) -> None:
-        self.settings.trainer.accelerator = choose_accelerator(self.settings.trainer.accelerator)
+        trainer = self.settings.trainer
+        trainer.accelerator = choose_accelerator(trainer.accelerator, chosen_gpus(vars(trainer)))
         _import_backbone(self.settings.get("model.init_args.backbone"))
         # Lightning's own way to apply these would ignore a scheduler that comes without an optimiser.
         given = (self.settings.get(key) for key in ("optimizer", "lr_scheduler"))

@@ -71,6 +71,7 @@ class Experiment:
         data |= {"inputs": cli.datamodule.inputs, "selection": cli.datamodule.selection}
         task, trainer = cli.model, dict(vars(cli.config_init.trainer))
         model = settings_of(task) | ({"init": task.init} if getattr(task, "ancestor", None) else {})
+        model |= {"compile": True} if task.compiles else {}
         return cls(path.stem, type(task), model, data, trainer, task.seed, task.optimization)
 
     @property

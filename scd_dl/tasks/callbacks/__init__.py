@@ -28,5 +28,6 @@ def risk_callbacks() -> list[Callback]:
 def check_callbacks(task: Any) -> None:
     """Raise `ScdError` if a subclass has replaced the callbacks without which its card would be empty."""
     warnings.filterwarnings("ignore", "You have overridden `transfer_batch_to_device`")
+    warnings.filterwarnings("ignore", ".* and overriding `LightningModule.optimizer_")
     remedy = "must return those of super().configure_callbacks() too"
     require(is_counted(task.trainer), f"{type(task).__name__}.configure_callbacks {remedy}")
