@@ -6,13 +6,11 @@ The peers come with `pip install "scd-dl[benchmark]"`. The exit status is 1 if a
 """
 
 import argparse
-import ctypes
-import gc
-import re
 import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +18,13 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
 from scd_dl import nn
+from scripts.gpu import kernels, plain
+from scripts.gpu.timing import measure
+
+CPU = torch.device("cpu")
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,6 @@ class Case:
         ours, theirs: The two implementations. Without `theirs`, only ours is timed.
         peer: The name of theirs.
         agree: Given both outputs, whether they agree and the figure that shows it.
-        warm_up: Whether to make an untimed call first, which pays for compilation and caches.
     """
 
     work: str
@@ -40,7 +43,6 @@ class Case:
     peer: str = ""
     theirs: Callable[[], Any] | None = None
     agree: Callable[[Any, Any], tuple[bool, str]] | None = None
-    warm_up: bool = True
 
 
 def close(limit: float) -> Callable[[Any, Any], tuple[bool, str]]:
@@ -58,7 +60,7 @@ def modwpt(device: torch.device) -> Case:
 
     from scd_dl.nn._db44 import DB44
 
-    x = _noise(16, 7680).astype(np.float32)
+    x, ours = _kernel("modwpt", 16, device)
     wavelet = pywt.Wavelet("db44", [taps / np.sqrt(2) for taps in pywt.orthogonal_filter_bank(DB44)])
 
     def tree() -> list[np.ndarray]:
@@ -72,8 +74,7 @@ def modwpt(device: torch.device) -> Case:
         # PyWavelets uses the reversed filters at another delay, which changes only the phases.
         return close(1e-5)(torch.fft.rfft(ours).abs(), np.abs(np.fft.rfft(np.stack(theirs, 1))))
 
-    transform, windows = nn.MODWPT().to(device), torch.tensor(x, device=device)
-    return Case("MODWPT, db44, level 5, 16 x 7680", lambda: transform(windows), "pywt.swt tree", tree, agree)
+    return Case("MODWPT, db44, level 5, 16 x 7680", ours, "pywt.swt tree", tree, agree)
 
 
 def omp_spams(device: torch.device) -> Case:
@@ -131,45 +132,49 @@ def ksvd(device: torch.device) -> Case:
 
 
 def csscht_128(device: torch.device) -> Case:
-    return _csscht(device, 8000, 128)
+    return _csscht("csscht_128", 8000, device)
 
 
 def csscht_4096(device: torch.device) -> Case:
-    return _csscht(device, 256, 4096)
+    return _csscht("csscht_4096", 256, device)
 
 
 def sample_entropy(device: torch.device) -> Case:
     import antropy
 
-    x = _noise(1000, 600)
-    series = torch.tensor(x, device=device)
+    x, ours = _kernel("sample_entropy", 1000, device, np.float64)
 
     def theirs() -> np.ndarray:
         return np.array([antropy.sample_entropy(row) for row in x])
 
     work = "Sample entropy, 1000 x 600"
-    return Case(work, lambda: nn.sample_entropy(series), "antropy", theirs, close(1e-12))
+    return Case(work, ours, "antropy", theirs, close(1e-12))
 
 
 KERNELS = (modwpt, omp_spams, omp_sklearn, ksvd, csscht_128, csscht_4096, sample_entropy)
 
 
-def _csscht(device: torch.device, count: int, n: int) -> Case:
-    x = _noise(count, n).astype(np.float32)
-    h = g = np.array([[1, 1], [1, -1]], np.complex64)
-    while len(h) < n:
-        s, d = (g * np.repeat(np.array([1, twiddle], np.complex64), len(g) // 2) for twiddle in (1j, -1))
-        h, g = np.block([[h, h], [s, -s]]), np.block([[g, g], [d, -d]])
-    dense = h[[int(f"{k:0{n.bit_length() - 1}b}"[::-1], 2) for k in range(n)]].conj().T.copy()
-    transform, signals = nn.CSSCHT(n).to(device), torch.tensor(x, device=device)
-    work = f"CS-SCHT, {count} x {n}"
-    return Case(work, lambda: transform(signals), "NumPy dense product", lambda: x @ dense, close(1e-5))
+def _kernel(
+    name: str, rows: int, device: torch.device, dtype: type = np.float32
+) -> tuple[np.ndarray, Callable]:
+    """Noise for one of the kernels of the GPU check, and a call of that kernel on it."""
+    kernel = kernels.KERNELS[name]
+    x = _noise(rows, kernel.samples).astype(dtype)
+    return x, partial(torch.no_grad()(kernel.on(device)), torch.tensor(x, device=device))
+
+
+def _csscht(name: str, rows: int, device: torch.device) -> Case:
+    x, ours = _kernel(name, rows, device)
+    dense = plain.csscht_matrix(x.shape[1], torch.complex64, CPU).numpy()
+    return Case(
+        f"CS-SCHT, {rows} x {x.shape[1]}", ours, "NumPy dense product", lambda: x @ dense, close(1e-5)
+    )
 
 
 def _coding_problem(device: torch.device) -> tuple[np.ndarray, np.ndarray, str, Callable[[], torch.Tensor]]:
-    x, atoms = _noise(8000, 128), _atoms()
-    signals, dictionary = torch.tensor(x, device=device), torch.tensor(atoms, device=device)
-    return x, atoms, "OMP, 8000 x 128, 256 atoms, 16 chosen, float64", lambda: nn.omp(signals, dictionary, 16)
+    x, dictionary = _noise(8000, 128), kernels.random_atoms(torch.float64, device)
+    ours = partial(nn.omp, torch.tensor(x, device=device), dictionary, kernels.CHOSEN)
+    return x, _atoms(), "OMP, 8000 x 128, 256 atoms, 16 chosen, float64", ours
 
 
 def _noise(*shape: int) -> np.ndarray:
@@ -177,55 +182,15 @@ def _noise(*shape: int) -> np.ndarray:
 
 
 def _atoms() -> np.ndarray:
-    atoms = _noise(256, 128)
-    return atoms / np.linalg.norm(atoms, axis=1, keepdims=True)
+    return kernels.random_atoms(torch.float64, CPU).numpy()
 
 
 def _misfit(x: np.ndarray, codes: np.ndarray, atoms: np.ndarray) -> float:
     return float(np.linalg.norm(x - codes @ atoms) / np.linalg.norm(x))
 
 
-def _status_mb(field: str) -> float:
-    return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
-
-
-def _watch_memory(device: torch.device) -> Callable[[], str]:
-    """A reader of the peak growth in MB from now on: of GPU memory, or on Linux of the process."""
-    gc.collect()
-    if device.type == "cuda":
-        torch.cuda.reset_peak_memory_stats(device)
-        held = torch.cuda.memory_allocated(device)
-        return lambda: f"{(torch.cuda.max_memory_allocated(device) - held) / 2**20:.0f}"
-    try:
-        # Freed pages would otherwise be reused without showing as growth.
-        ctypes.CDLL("libc.so.6").malloc_trim(0)
-        Path("/proc/self/clear_refs").write_text("5")
-    except OSError:
-        return lambda: "unknown"
-    resident = _status_mb("VmRSS")
-    return lambda: f"{_status_mb('VmHWM') - resident:.0f}"
-
-
-def measure(
-    run: Callable[[], Any], device: torch.device, clock: Callable[[], float], warm_up: bool
-) -> tuple[Any, float, str]:
-    """The output, the best time of as many calls as fit in 2 s (at most 20), and the peak memory of one."""
-
-    def timed() -> tuple[Any, float]:
-        start = clock()
-        output = run()
-        if device.type != "cpu":
-            torch.accelerator.synchronize(device)
-        return output, clock() - start
-
-    if warm_up:
-        timed()
-    peak = _watch_memory(device)
-    output, seconds = timed()
-    memory, times = peak(), [seconds]
-    while sum(times) < 2 and len(times) < 20:
-        times.append(timed()[1])
-    return output, min(times), memory
+def _megabytes(peak_mb: float | None) -> str:
+    return "unknown" if peak_mb is None else f"{peak_mb:.0f}"
 
 
 def main(cases: Sequence[Callable[[torch.device], Case]] = KERNELS) -> int:
@@ -258,15 +223,16 @@ def main(cases: Sequence[Callable[[torch.device], Case]] = KERNELS) -> int:
             continue
         # Only libraries that are already loaded can be limited, so this comes after the case's imports.
         with threadpool_limits(args.threads):
-            ours, seconds, memory = measure(case.ours, args.device, clock, case.warm_up)
+            ours, seconds, peak_mb = measure(case.ours, args.device, clock)
+            memory = _megabytes(peak_mb)
             cells = ["", "", memory, ""]
             if case.theirs:
-                theirs, slower, peer_memory = measure(case.theirs, torch.device("cpu"), clock, case.warm_up)
+                theirs, slower, peer_mb = measure(case.theirs, CPU, clock)
                 ratio = slower / seconds
                 agreed, detail = case.agree(ours, theirs) if case.agree else (True, "")
                 status |= not agreed
                 outputs = detail if agreed else f"DISAGREE: {detail}"
-                cells = [f"{1e3 * slower:.1f}", f"{ratio:.2f}", f"{memory} / {peer_memory}", outputs]
+                cells = [f"{1e3 * slower:.1f}", f"{ratio:.2f}", f"{memory} / {_megabytes(peer_mb)}", outputs]
         print(f"| {case.work} | {1e3 * seconds:.1f} | {case.peer} | {' | '.join(cells)} |", flush=True)
     return status
 

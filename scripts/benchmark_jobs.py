@@ -130,7 +130,7 @@ def time_kernel(name: str) -> Timing:
     torch.set_num_threads(2)
     case = getattr(benchmark, name)(cpu := torch.device("cpu"))
     with threadpool_limits(2):
-        runs = [benchmark.measure(run, cpu, time.perf_counter, True) for run in (case.ours, case.theirs)]
+        runs = [benchmark.measure(run, cpu) for run in (case.ours, case.theirs)]
     agreed, detail = case.agree(*(output for output, _, _ in runs))
     if not agreed:
         sys.exit(f"{name}: the outputs disagree: {detail}")

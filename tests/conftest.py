@@ -14,6 +14,9 @@ settings.load_profile("seeded")
 
 # The suite runs one process a core.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# Many tests compare bits, so no GPU is seen. test_check_gpu.py hands this one to a process of its own.
+os.environ.setdefault("SCD_DL_TEST_GPU", os.environ.get("CUDA_VISIBLE_DEVICES", "0"))
+os.environ["CUDA_VISIBLE_DEVICES"] = ""
 os.environ["HF_HUB_OFFLINE"] = "1"
 
 

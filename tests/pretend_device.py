@@ -1,18 +1,20 @@
 """A device that holds CPU values but keeps a GPU's rules, so that a GPU's faults show up without one.
 
-Its tensors cannot meet CPU tensors or become NumPy arrays. It also notes each wait for the device, and each
-product that torch would hand to Triton. Registering a device cannot be undone, so only a process of its own
-imports this module.
+Its tensors cannot meet CPU tensors or become NumPy arrays. It warns of each wait for the device as CUDA can,
+and notes each product that torch would hand to Triton. Registering a device cannot be undone, so only a
+process of its own imports this module.
 """
 
 import traceback
-from collections import Counter
+import warnings
 
 import torch
 from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch.utils import _pytree, backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
+
+from scripts.gpu.setting import Setting
 
 backend_registration._setup_privateuseone_for_python_backend("pretend")
 torch._C._set_only_lift_cpu_tensors(True)
@@ -27,18 +29,27 @@ _INDEXING = (
     aten.index_put_.default,
     aten._index_put_impl_.default,
 )
-_WAITING = (aten._local_scalar_dense.default, aten.nonzero.default, aten.equal.default)
-notes = Counter()
+_WAITING = (
+    aten._local_scalar_dense.default,
+    aten.nonzero.default,
+    aten.equal.default,
+    aten.masked_select.default,
+    aten.bincount.default,
+    aten._unique2.default,
+    aten._linalg_check_errors.default,
+)
+triton = []
+uploads = []
 
 
-def _note(what):
+def _place():
     frames = [frame for frame, _ in traceback.walk_stack(None)]
-    names = {frame.f_code.co_name for frame in frames}
-    stepping = bool(names & {"training_step", "backward"}) and "collect" not in names
-    ours = (f for f in frames if "/scd_dl/" in f.f_code.co_filename)
-    place = next((f"{f.f_code.co_filename.rpartition('/scd_dl/')[2]}:{f.f_lineno}" for f in ours), "")
-    if what == "triton" or stepping:
-        notes[f"{what} {place}"] += 1
+    ours = next((frame for frame in frames if "/scd_dl/" in frame.f_code.co_filename), frames[0])
+    return ours.f_code.co_filename, ours.f_lineno
+
+
+def _wait():
+    warnings.warn_explicit("called a synchronizing operation", UserWarning, *_place())
 
 
 class OnDevice(torch.Tensor):
@@ -68,7 +79,7 @@ class OnDevice(torch.Tensor):
         raise TypeError("a tensor on a device cannot become a NumPy array")
 
     def tolist(self):
-        _note("wait")
+        _wait()
         return self.values_.tolist()
 
     def __format__(self, spec):
@@ -87,6 +98,8 @@ def _dispatch(op, args, kwargs):
     arriving = target is not None and torch.device(target).type == DEVICE.type
     if not there and not arriving:
         return op(*args, **kwargs)
+    if op is aten._conj.default:  # The wrapper would lose the flag that marks a view as conjugate.
+        return OnDevice(args[0].values_.conj_physical())
     copying, leaving = op is aten.copy_.default, target is not None and not arriving
     mixed = any(t.ndim and not isinstance(t, OnDevice) for t in tensors)
     written = (
@@ -101,10 +114,15 @@ def _dispatch(op, args, kwargs):
     if kwargs.get("generator") is not None:
         raise RuntimeError(f"{op} was given a generator of the CPU")
     if op is aten.bmm.default and args[0].shape[2] == 1:
-        _note("triton")
+        triton.append(_place())
     masked = op in _INDEXING and any(i is not None and i.dtype == torch.bool for i in args[1])
-    if op in _WAITING or leaving or masked or (copying and written):
-        _note("wait")
+    # An upload waits too, unless it is asked not to. Indices that lie on the CPU are uploaded.
+    uploading = mixed if there else op is aten._to_copy.default
+    if uploading:
+        uploads.append(max(t.numel() for t in tensors if not isinstance(t, OnDevice)))
+    blocking = uploading and not (kwargs.get("non_blocking") or (copying and args[2:] == (True,)))
+    if op in _WAITING or leaving or masked or blocking or (copying and written):
+        _wait()
     plain, options = _pytree.tree_map_only(OnDevice, lambda t: t.values_, (args, kwargs))
     result = op(*plain, **options | ({"device": torch.device("cpu")} if arriving else {}))
     if copying:
@@ -128,5 +146,7 @@ class _Accelerator(CPUAccelerator):
         pass
 
 
-def trainer_options():
-    return {"strategy": SingleDeviceStrategy(DEVICE, _Accelerator()), "inference_mode": False}
+class PretendSetting(Setting):
+    def trainer_options(self, precision):
+        strategy = SingleDeviceStrategy(DEVICE, _Accelerator())
+        return {"accelerator": "auto", "strategy": strategy, "inference_mode": False}

@@ -2,7 +2,6 @@
 
 import struct
 
-import edfio
 import numpy as np
 import pytest
 import wfdb
@@ -73,6 +72,7 @@ def write_beats(path, samples, symbols=None, **options):
 
 def write_edf(path, values, fs=128, plus=True):
     """A pulse wave at another rate, then `values` in microvolts."""
+    edfio = pytest.importorskip("edfio")
     kind, signal = (edfio.Bdf, edfio.BdfSignal) if path.suffix == ".bdf" else (edfio.Edf, edfio.EdfSignal)
     scale = {"physical_range": (-10000, 10000), "digital_range": (-10000, 10000)}
     signals = [

@@ -6,15 +6,13 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from lifelines import AalenJohansenFitter, KaplanMeierFitter
-from lifelines.utils import concordance_index
 from sklearn.metrics import brier_score_loss, roc_auc_score
-from torchsurv.metrics.cindex import ConcordanceIndex
-from torchsurv.stats.ipcw import get_ipcw
 
 from scd_dl.evaluation.survival import survival_metrics, verdict
 from scd_dl.incidence import MEASURES, Outcomes, risk_groups
 from scd_dl.simulation.follow_up import simulate_follow_up, true_risk
+
+lifelines = pytest.importorskip("lifelines")
 
 CODES = {"censored": 0, "scd": 1, "other": 2}
 
@@ -34,7 +32,7 @@ def measured(table, horizon, drawn=None):
 
 def test_the_incidence_is_that_of_lifelines():
     table = people(0, 300, ties=False)
-    theirs = AalenJohansenFitter(calculate_variance=False).fit(
+    theirs = lifelines.AalenJohansenFitter(calculate_variance=False).fit(
         table.follow_up_days, table.outcome.map(CODES), 1
     )
     curve = theirs.cumulative_density_.iloc[:, 0]
@@ -44,7 +42,7 @@ def test_the_incidence_is_that_of_lifelines():
 @given(st.integers(0, 999))
 def test_with_ties_the_incidence_follows_from_the_kaplan_meier_estimate_of_all_deaths(seed):
     table = people(seed)
-    alive = KaplanMeierFitter().fit(table.follow_up_days, table.outcome != "censored")
+    alive = lifelines.KaplanMeierFitter().fit(table.follow_up_days, table.outcome != "censored")
     days, sudden = table.follow_up_days, table.outcome == "scd"
     hazards = [sudden[days == day].sum() / (days >= day).sum() for day in range(8)]
     steps = np.append(1, alive.predict(np.arange(7))) * hazards
@@ -54,18 +52,19 @@ def test_with_ties_the_incidence_follows_from_the_kaplan_meier_estimate_of_all_d
 @given(st.integers(0, 999), st.integers(30, 130))
 def test_harrells_c_is_that_of_lifelines_with_tied_days_and_risks(seed, n):
     table = people(seed, n)
-    expected = concordance_index(table.follow_up_days, -table.risk, table.outcome == "scd")
+    expected = lifelines.utils.concordance_index(table.follow_up_days, -table.risk, table.outcome == "scd")
     assert measured(table, 5)["harrell_c"] == pytest.approx(expected)
 
 
 def test_without_other_deaths_unos_c_is_that_of_torchsurv():
+    cindex, ipcw = (pytest.importorskip(f"torchsurv.{name}") for name in ("metrics.cindex", "stats.ipcw"))
     table = people(1, 120, ties=False, outcomes=("scd", "censored"))
     event, days = (
         torch.tensor((table.outcome == "scd").to_numpy()),
         torch.tensor(table.follow_up_days).float(),
     )
-    theirs = ConcordanceIndex()(
-        torch.tensor(table.risk), event, days, get_ipcw(event, days), torch.tensor(8.0)
+    theirs = cindex.ConcordanceIndex()(
+        torch.tensor(table.risk), event, days, ipcw.get_ipcw(event, days), torch.tensor(8.0)
     )
     assert measured(table, 8)["uno_c"] == pytest.approx(float(theirs), abs=1e-5)
 
@@ -74,7 +73,7 @@ def test_without_other_deaths_unos_c_is_that_of_torchsurv():
 def test_the_weighted_measures_follow_their_definitions(seed, horizon):
     table = people(seed)
     days, outcome, risk = (table[name].to_numpy() for name in table)
-    followed = KaplanMeierFitter().fit(days + 0.2 * (outcome == "censored"), outcome == "censored")
+    followed = lifelines.KaplanMeierFitter().fit(days + 0.2 * (outcome == "censored"), outcome == "censored")
     inverse = 1 / followed.predict(np.minimum(days, horizon)).to_numpy()
     weight = inverse * ((outcome != "censored") | (days >= horizon))
     case = (outcome == "scd") & (days <= horizon)

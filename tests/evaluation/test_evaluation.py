@@ -8,7 +8,6 @@ import pytest
 import sklearn.metrics as sk
 from hypothesis import given
 from hypothesis import strategies as st
-from playwright.sync_api import sync_playwright
 from support import QUICK
 
 from scd_dl.evaluation import Protocol, crossval, metrics, published, reproduce_hrv
@@ -145,7 +144,7 @@ def test_crossval_files_agree_with_each_other(results):
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on PATH")
 @pytest.mark.parametrize("width", [360, 1400])
 def test_the_report_stands_alone_in_a_browser(results, width):
-    with sync_playwright() as playwright:
+    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
         browser = playwright.chromium.launch(
             executable_path=shutil.which("chromium"), args=["--host-resolver-rules=MAP * ~NOTFOUND"]
         )

@@ -94,4 +94,10 @@ def test_folds_go_side_by_side_where_it_pays(monkeypatch, accelerator, cores, fo
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
     monkeypatch.setattr(torch, "get_num_threads", lambda: cores)
     monkeypatch.setattr(lanes, "core_count", lambda: cores)
-    assert lanes.plan_lanes(accelerator, folds, fold_s, asked) == expected
+    assert lanes.plan_lanes({"accelerator": accelerator}, folds, fold_s, asked) == expected
+
+
+def test_folds_keep_to_the_gpus_that_were_named(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    assert [lane.gpu for lane in lanes.plan_lanes({"devices": [1, 3]}, 5, 0, 3)] == [1, 3, 1]
+    assert lanes.fold_gpus({"devices": [2]}) == [2] and not lanes.plan_lanes({"devices": [2]}, 5, 0)

@@ -6,7 +6,6 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from lifelines import CoxPHFitter
 
 import scd_dl
 from scd_dl.incidence import Outcomes
@@ -31,7 +30,8 @@ def fitted(table, names=COVARIATES, horizon=1460, shrink=False):
 
 def oracle(table, x, cause):
     x = x.astype(float).fillna(x.median()).assign(days=table.follow_up_days, event=table.outcome == cause)
-    return CoxPHFitter().fit(x, "days", "event", fit_options={"precision": 1e-12, "r_precision": 1e-14})
+    fitter = pytest.importorskip("lifelines").CoxPHFitter()
+    return fitter.fit(x, "days", "event", fit_options={"precision": 1e-12, "r_precision": 1e-14})
 
 
 def terms(table):

@@ -1,4 +1,4 @@
-"""What a CPU can show about other devices and precisions, and the comparison itself where there is a GPU."""
+"""What a CPU can show about other devices and precisions."""
 
 import os
 import subprocess
@@ -6,113 +6,80 @@ import sys
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.testing import assert_close
+from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
 
-from scd_dl import nn
+from scripts.gpu.kernels import KERNELS
+from scripts.gpu.setting import Setting
 
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
-
-
-def fitted(head):
-    return head.fit(signals(), torch.arange(24) % 2)
+ON_DEVICE = [name for name, kernel in KERNELS.items() if not kernel.on_host]
+TRANSFORMS = [name for name, kernel in KERNELS.items() if kernel.compiles and "omp" not in name]
 
 
-def signals():
-    return torch.randn(24, 64, generator=torch.Generator().manual_seed(0))
+def signals(name):
+    return Setting(torch.device("cpu")).signals(KERNELS[name].few, KERNELS[name].samples)
 
 
-def train(x):
-    torch.manual_seed(0)
-    network = nn.TanhNetwork(64, 2, 2).to(x.device)
-    nn.LevenbergMarquardt(network, mu=10).step(x, torch.arange(24, device=x.device) % 2)
-    return network.hidden.weight.detach()
-
-
-TRANSFORMS = {
-    "modwpt": lambda: nn.MODWPT("db44", 3),
-    "turbo": lambda: nn.BandImage("turbo", 24),
-    "log_energy": lambda: nn.BandImage("log_energy", 16),
-    "csscht": lambda: nn.CSSCHT(64),
-    "ncht": lambda: nn.NCHT(64, 4),
-    "ht": lambda: nn.HT(64, 4),
-}
-MODULES = TRANSFORMS | {"knn": lambda: fitted(nn.KNN(2)), "svm": lambda: fitted(nn.SVM())}
-MODULES["fourier"] = lambda: fitted(nn.FourierSVM(frequencies=64))
-FUNCTIONS = {
-    "omp": lambda x: nn.omp(x[:8], x[8:], 5, 0.85),
-    "teager": lambda x: nn.teager_amplitude_frequency(x, 2)[0],
-    "sample_entropy": nn.sample_entropy,
-    "gaussian": lambda x: nn.transfer_entropy(x[:, None], x),
-    "binned": lambda x: nn.transfer_entropy(x[:, None], x, "binned"),
-}
-# These read values on the host by design.
-SYNCHRONISING = {
-    "lcd": lambda x: nn.lcd(x)[0],
-    "ksvd": lambda x: nn.ksvd(x, 40, 2, 2, generator=torch.Generator().manual_seed(0)).dictionary,
-    "marquardt": train,
-}
-EVERYTHING = [*MODULES, *FUNCTIONS, *SYNCHRONISING]
-
-
-def kernel(name, device="cpu"):
-    return MODULES[name]().to(device) if name in MODULES else (FUNCTIONS | SYNCHRONISING)[name]
-
-
-@pytest.mark.parametrize("name", [*MODULES, *FUNCTIONS])
+@pytest.mark.parametrize("name", ON_DEVICE)
 def test_meta_tensors_need_no_values(name):
-    expected = kernel(name)(signals())
-    x = signals().to("meta").requires_grad_()
-    result = kernel(name, "meta")(x)
+    expected = KERNELS[name].build()(signals(name))
+    x = signals(name).to("meta").requires_grad_()
+    result = KERNELS[name].on("meta")(x)
     assert (result.device.type, result.shape, result.dtype) == ("meta", expected.shape, expected.dtype)
-    if name not in ("knn", "sample_entropy", "binned"):
+    if KERNELS[name].gradient:
         result.abs().sum().backward()
         assert x.grad.is_meta
 
 
-@pytest.mark.parametrize("name", [*MODULES, *FUNCTIONS])
+@pytest.mark.parametrize("name", ON_DEVICE)
 def test_fake_tensors_never_mix_devices(name):
     # Unlike plain meta tensors, fake ones refuse any operand left on the CPU.
-    function = kernel(name, "meta")
+    function, x = KERNELS[name].on("meta"), signals(name)
     with FakeTensorMode(allow_non_fake_inputs=True):
-        assert function(torch.empty(24, 64, device="meta")).device.type == "meta"
-    assert type(kernel(name)(signals())) is torch.Tensor
+        assert function(torch.empty(x.shape, device="meta")).device.type == "meta"
+    assert not isinstance(KERNELS[name].build()(x), FakeTensor)
 
 
-@pytest.mark.parametrize("name", EVERYTHING)
+@pytest.mark.parametrize("name", KERNELS)
 def test_autocast_changes_nothing(name):
-    function = kernel(name)
+    function, x = KERNELS[name].build(), signals(name)
     with torch.autocast("cpu", torch.bfloat16):
-        mixed, from_half = function(signals()), function(signals().bfloat16())
-    assert torch.equal(mixed, function(signals()))
-    assert torch.equal(from_half, function(signals().bfloat16().float()))
+        mixed, from_half = function(x), function(x.bfloat16())
+    assert torch.equal(mixed, function(x))
+    assert torch.equal(from_half, function(x.bfloat16().float()))
 
 
 @pytest.mark.parametrize("name", TRANSFORMS)
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float64])
 def test_casting_a_transform_does_not_round_its_constants(name, dtype):
-    assert torch.equal(kernel(name).to(dtype)(signals()), kernel(name)(signals()))
-    assert not kernel(name).state_dict()
+    build, x = KERNELS[name].build, signals(name)
+    assert torch.equal(build().to(dtype)(x), build()(x))
+    assert not build().state_dict()
 
 
 @pytest.mark.parametrize("name", ["knn", "svm"])
 def test_cast_heads_keep_their_decisions(name):
-    assert torch.equal(kernel(name).bfloat16()(signals()).argmax(1), kernel(name)(signals()).argmax(1))
+    build, x = KERNELS[name].build, signals(name)
+    assert torch.equal(build().bfloat16()(x).argmax(1), build()(x).argmax(1))
 
 
-@needs_cuda
-@pytest.mark.parametrize("name", EVERYTHING)
-def test_cuda_equals_cpu(name):
-    x = signals().double()
-    assert_close(kernel(name, "cuda")(x.cuda()), kernel(name)(x).cuda(), atol=1e-4, rtol=1e-4)
+@pytest.mark.parametrize("name", [name for name, kernel in KERNELS.items() if kernel.compiles])
+def test_a_layer_takes_any_leading_dimensions(name):
+    layer, x = KERNELS[name].build(), signals(name)
+    expected = layer(x)
+    torch.testing.assert_close(layer(x.unflatten(0, (2, 1, -1))), expected.unflatten(0, (2, 1, -1)))
+    torch.testing.assert_close(layer(x[1]), expected[1], atol=1e-4, rtol=1e-4)
 
 
-@needs_cuda
-@pytest.mark.parametrize("name", [*TRANSFORMS, "omp"])
-def test_cuda_gradients_equal_the_cpus(name):
-    x = signals().double().requires_grad_()
-    cpu, cuda = (torch.autograd.grad(kernel(name, d)(x.to(d)).abs().sum(), x) for d in ("cpu", "cuda"))
-    assert_close(cuda, cpu)
+@pytest.mark.parametrize(
+    ("name", "shapes"),
+    [("resized_image", [(3, 96), (5, 100), (2, 3, 90), (96,)]), ("omp_4", [(3, 128), (5, 128), (128,)])],
+)
+def test_a_compiled_layer_follows_a_change_of_shape(name, shapes):
+    torch.compiler.reset()
+    layer = KERNELS[name].build()
+    whole = torch.compile(layer, fullgraph=True, backend="eager")
+    for x in map(torch.randn, shapes):
+        torch.testing.assert_close(whole(x), layer(x))
 
 
 def test_imports_are_lazy_and_kernels_run_with_nowhere_to_cache(tmp_path):

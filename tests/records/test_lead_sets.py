@@ -4,7 +4,6 @@ import base64
 import gc
 import gzip
 
-import edfio
 import h5py
 import numpy as np
 import pandas as pd
@@ -33,6 +32,7 @@ def _csv(path):
 
 
 def _edf(path):
+    edfio = pytest.importorskip("edfio")
     scale = {"physical_dimension": "uV", "physical_range": (-9000, 9000), "digital_range": (-9000, 9000)}
     edfio.Edf(
         [edfio.EdfSignal(1000 * x, FS, label=n, **scale) for n, x in zip(NAMES, STORED, strict=True)]

@@ -1,6 +1,7 @@
 """Run by torchrun: train every method on two CPU ranks, and save what each rank ends with."""
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -25,10 +26,14 @@ RUNS["resnet"] = ["--config=resnet", *RESNET, "--trainer.max_epochs=3", "--model
 RUNS |= {f"follow-up-{name}": flags for name, flags in FOLLOW_UP.items()}
 # Drawing takes longer than these fits do, so only two of them log.
 RUNS |= {n: [*f, "--trainer.logger=false"] for n, f in RUNS.items() if n not in ("encoder", "sparse")}
+# Decay would move the second autoencoder and the softmax layer, which this stage leaves idle.
+RUNS["sae-first"] = [*RUNS["sae"], "--model.epochs=[2,0,0,0]", "--model.weight_decay=0.1"]
+RUNS["compiled"] = [*RUNS["endtoend"], "--model.compile=true"]
 RUNS["lm-step"] = [*RUNS["lm"], "--model.steps=1"]
 
 if __name__ == "__main__":
     cohort, out = sys.argv[1:]
+    torch.compile = partial(torch.compile, backend="aot_eager", fullgraph=True)
     two = ["--trainer.accelerator=cpu", "--trainer.devices=2", "--trainer.strategy=ddp"]
     for name, flags in RUNS.items():
         data = [] if name == "encoder" else [f"--data.cohort={cohort}"]

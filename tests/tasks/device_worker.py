@@ -3,90 +3,61 @@
 import json
 import sys
 import traceback
+import warnings
 from pathlib import Path
+from unittest.mock import patch
 
 import pretend_device as pretend
 import torch
-from lightning.pytorch import Trainer
-from support import DEVICE_RUNS, PERSON, QUICK
 
-import scd_dl
-from scd_dl.simulation.follow_up import simulate_follow_up_cohort
-from scd_dl.simulation.people import simulate_ecg
-from scd_dl.simulation.resting import simulate_resting, simulate_resting_cohort
+from scd_dl.data import loaders
 from scd_dl.tasks import FusionClassifier
-from scd_dl.training.config import ConfigCLI, resolve_configs
+from scripts.gpu.agreement import same_scores
+from scripts.gpu.checks import run_check
+from scripts.gpu.runs import BRIEF, RUNS, VARIANTS
+from scripts.gpu.training import Fit, Waits, cohort_flags
 
-
-class Settings(ConfigCLI):
-    def instantiate_trainer(self, **kwargs):
-        return None
-
-
-def run(config, flags, cohort, out):
-    cohort = simulate_resting_cohort(16, 100) if config == "resnet" else cohort
-    cohort = simulate_follow_up_cohort(60) if config in ("cox", "survival") else cohort
-    data = [] if config == "encoder" else [f"--data.cohort={cohort}"]
-    cli = Settings(resolve_configs([f"--config={config}", *data, *flags]), run=False)
-    task, data = cli.model, cli.datamodule
-    data.train_dataloader()  # Windows are prepared on the CPU.
-    quiet = dict.fromkeys(
-        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
-    )
-    with pretend.Pretending():
-        trainer = Trainer(
-            max_epochs=cli.config.trainer.max_epochs,
-            num_sanity_val_steps=0,
-            **quiet,
-            **pretend.trainer_options(),
-        )
-        trainer.fit(task, data)
-        trainer.test(task, data, verbose=False)
-        trainer.save_checkpoint(out)
-
-
-def outputs(path, device, risk_model):
-    if not risk_model:
-        signal = simulate_ecg(20, 128, ill=True)[0][:, 0]
-        return scd_dl.load_encoder(path, device).run(signal[None]).probabilities.ravel()[::50].tolist()
-    model = scd_dl.load(path, device)
-    if "subject" in model.columns:
-        return list(model.score(simulate_resting()[0] if model.leads else None, 500, covariates=PERSON).risk)
-    if model.leads:
-        return model.score(simulate_resting(), 500).filter(like="p_").iloc[0].tolist()
-    signal = simulate_ecg(model.inputs.window_s * min(model.inputs.history + 1, 14), 128, ill=True)[0][:, 0]
-    return model.score(signal, 128).risk.dropna().tolist()
-
-
-def attempt(config, flags, cohort, out):
-    pretend.notes.clear()
-    try:
-        run(config, flags, cohort, out)
-        with pretend.Pretending():
-            there = outputs(out, "pretend:0", "encoder" not in config)
-        return {
-            "device": there,
-            "cpu": outputs(out, "cpu", "encoder" not in config),
-            "notes": list(pretend.notes),
-        }
-    except Exception:
-        return {"error": traceback.format_exc()}
-
-
+SETTING = pretend.PretendSetting(pretend.DEVICE)
 FAULTS = {
-    "cpu tensor": lambda loss, batch: loss + (torch.ones(len(batch.id)) * batch.target).sum() * 0,
-    "numpy": lambda loss, batch: loss + batch.target.numpy().sum() * 0,
-    "wait": lambda loss, batch: loss + 0 * loss.item(),
-    "triton": lambda loss, batch: loss + 0 * torch.bmm(batch.x[:, :1, None], batch.x[:, None]).sum(),
+    "cpu tensor": lambda batch: torch.ones(len(batch.id)) * batch.target,
+    "numpy": lambda batch: torch.tensor(batch.target.numpy()),
+    "read": lambda batch: torch.tensor(batch.x.sum().item()),
+    "upload": lambda batch: torch.tensor([1.0], device=batch.x.device),
+    "indices": lambda batch: batch.x[[0]],
+    "triton": lambda batch: torch.bmm(batch.x[:, :1, None], batch.x[:, None]),
 }
 
+
+def attempt(name, out, *flags, free_bytes=1 << 30):
+    flags = [*(RUNS | VARIANTS)[name], *BRIEF.get(name, ()), *cohort_flags(name, SETTING), *flags]
+    if name.startswith("resnet"):
+        flags += ["--trainer.max_epochs=2", "--model.freeze_epochs=1"]
+        flags += ["--model.backbone=timm/test_resnet"] * (name == "resnet_imagenet")
+    waits, pretend.triton[:], pretend.uploads[:] = Waits(), [], []
+    try:
+        with pretend.Pretending(), patch.object(loaders, "free_bytes", lambda _: free_bytes):
+            done = Fit(flags, SETTING, "32-true", out, [waits])
+            uploaded = sum(pretend.uploads)
+            done.trainer.test(done.model, done.datamodule, verbose=False)
+            same_scores(done.run.checkpoint, SETTING, "encoder" in name)
+    except Exception:
+        return {"error": traceback.format_exc()}
+    found = {"steps": waits.steps, "waits": waits.places, "triton": pretend.triton[:], "uploaded": uploaded}
+    return found | {"loss": float(done.trainer.callback_metrics.get("test/loss", 0))}
+
+
 if __name__ == "__main__":
-    cohort, folder = sys.argv[1], Path(sys.argv[2])
-    results = {" ".join(r): attempt(r[0], r[1:], cohort, folder / "model.ckpt") for r in DEVICE_RUNS}
+    warnings.simplefilter("ignore")
+    out, *checks = Path(sys.argv[1]), *sys.argv[2:]
+    results = {name: attempt(name, out) for name in RUNS | VARIANTS}
+    for name, free_bytes in (("resident", 1 << 30), ("streamed", 1000)):
+        results[name] = attempt("endtoend", out, "--model.epochs=3", free_bytes=free_bytes)
     sound = FusionClassifier.compute_loss
     for name, fault in FAULTS.items():
-        FusionClassifier.compute_loss = lambda task, batch, fault=fault: fault(sound(task, batch), batch)
-        results[name] = attempt(
-            "fusion", [*QUICK["fusion"], "--model.epochs=1"], cohort, folder / "model.ckpt"
-        )
-    (folder / "results.json").write_text(json.dumps(results))
+        with patch.object(
+            FusionClassifier, "compute_loss", lambda t, b, f=fault: sound(t, b) + 0 * f(b).sum()
+        ):
+            results[name] = attempt("fusion", out)
+    with pretend.Pretending():
+        results |= {name: run_check(name, SETTING) for name in checks}
+    (out / "results.json").write_text(json.dumps(results))

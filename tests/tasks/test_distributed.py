@@ -7,25 +7,28 @@ import pandas as pd
 import pytest
 import torch
 from ddp_worker import RUNS
-from support import LOOPBACK, script_environment
+from support import COMMAND, LOOPBACK, script_environment
 
 from scd_dl.cli.trainer import run_trainer
 from scd_dl.training.checkpoints import read_checkpoint
 
 
+def free_port():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        return free.getsockname()[1]
+
+
 @pytest.fixture(scope="module")
 def ranks(cohort, tmp_path_factory):
     out = tmp_path_factory.mktemp("ddp")
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        port = free.getsockname()[1]
     torchrun = [
         sys.executable,
         "-m",
         "torch.distributed.run",
         "--nproc-per-node=2",
         "--master-addr=127.0.0.1",
-        f"--master-port={port}",
+        f"--master-port={free_port()}",
     ]
     command = [*torchrun, Path(__file__).with_name("ddp_worker.py"), cohort, out]
     result = subprocess.run(
@@ -49,7 +52,7 @@ def test_both_ranks_end_alike_and_test_as_one_process_does(ranks, name):
         == pytest.approx({k: float(v) for k, v in alone.trainer.callback_metrics.items()})
     )
     counted = "test/subjects" if "follow-up" in name else "test/windows"
-    assert name == "encoder" or first["metrics"][counted] == len(alone.datamodule.part("test"))
+    assert name in ("encoder", "sae-first") or first["metrics"][counted] == len(alone.datamodule.part("test"))
 
 
 @pytest.mark.parametrize(
@@ -59,6 +62,40 @@ def test_full_batch_methods_reach_the_weights_of_one_process(ranks, fit, name, r
     torch.testing.assert_close(
         torch.load(ranks / f"{name}-0.pt")["weights"], fit(*run).model.state_dict(), rtol=0.02, atol=0.02
     )
+
+
+def test_a_stage_leaves_idle_weights_as_one_process_does(ranks, fit):
+    together, alone = torch.load(ranks / "sae-first-0.pt")["weights"], fit("sae", *RUNS["sae-first"][-2:])
+    same = {name for name, weights in alone.model.named_parameters() if torch.equal(weights, together[name])}
+    assert {name.removeprefix("network.").split(".")[0] for name in same} == {
+        "second",
+        "softmax",
+        "second_decoder",
+    }
+
+
+def test_two_machines_train_the_model_that_two_ranks_of_one_do(ranks, cohort, tmp_path):
+    flags = [*RUNS["sae"], f"--data.cohort={cohort}", f"--out={tmp_path}", "--trainer.num_nodes=2"]
+    shared = script_environment() | LOOPBACK | {"MASTER_PORT": str(free_port())}
+    launchers = [
+        subprocess.Popen(
+            [*COMMAND, "fit", *flags],
+            env=shared | {"NODE_RANK": str(node), "SCD_DL_CACHE": str(tmp_path / f"cache-{node}")},
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        for node in (1, 0)
+    ]
+    try:
+        errors = [launcher.communicate(timeout=300)[1] for launcher in launchers]
+    finally:
+        for launcher in launchers:
+            launcher.kill()
+    assert [launcher.returncode for launcher in launchers] == [0, 0], errors
+    [run] = (tmp_path / "checkpoints/sae").glob("version_*")
+    assert not (run / "unfinished").exists()
+    expected = torch.load(ranks / "sae-0.pt")["weights"]
+    torch.testing.assert_close(read_checkpoint(run / "last.ckpt")["state_dict"], expected, rtol=0, atol=0)
 
 
 def test_predict_gives_each_window_once(ranks):

@@ -202,13 +202,3 @@ def test_networks_make_their_tensors_on_the_device_of_the_input(fit, config):
         torch.zeros(6, *task.input_shape, device="meta"), torch.zeros(6, dtype=torch.long, device="meta"), 2
     )
     assert risk.shape == (2,) and risk.is_meta
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@by_method
-def test_cuda_gives_the_risks_of_the_cpu(fit, recording, config):
-    checkpoint = fit(config, "--config=gpu").run.checkpoint
-    cpu, cuda = (
-        scd_dl.load(checkpoint, device).score(scd_dl.read(recording)).risk for device in ("cpu", "cuda")
-    )
-    assert list(cuda) == pytest.approx(list(cpu), abs=5e-3, nan_ok=True)

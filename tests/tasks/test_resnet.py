@@ -203,6 +203,32 @@ def test_published_weights_are_fetched_once_and_only_by_a_new_fit(fit, cli, reco
     assert len(fetched) == 1
 
 
+@pytest.mark.parametrize("backbone", ["test_resnet", "mobilenetv3_small_050"])
+def test_timm_is_given_images_with_the_mean_and_spread_of_its_photographs(fit, backbone):
+    timm = need_timm()
+    flags = ["--model.pretrained=false", "--model.crop_s=null", f"--model.backbone=timm/{backbone}"]
+    trained = fit(*TIMM, *BRIEF, *flags)
+    [member], data, seen = trained.model.network.members, trained.datamodule, []
+    member.backbone.register_forward_pre_hook(lambda _, given: seen.append(given[0]))
+    member.features(data.dataset("train")[np.arange(len(data.part("train")))].x)
+    published = timm.get_pretrained_cfg(backbone)
+    expected = (0.449 - np.mean(published.mean)) / np.mean(published.std), 0.226 / np.mean(published.std)
+    assert (seen[0].mean().item(), seen[0].std().item()) == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_timm_model_of_release_0_3_is_still_given_its_images_as_they_are(fit, cli):
+    need_timm()
+    trained = fit(*NETWORKS["timm"], *BRIEF)
+    checkpoint = torch.load(trained.run.checkpoint)
+    for name in ("mean", "scale"):
+        del checkpoint["state_dict"][f"network.members.0.scaler.{name}"]
+    torch.save(checkpoint, "old.ckpt")
+    [member], x = scd_dl.load("old.ckpt").network.members, torch.randn(2, 12, 200)
+    assert torch.equal(member.features(x), member.backbone(member.front_end(x)))
+    cli("fit", "--ckpt_path=old.ckpt", "--trainer.max_epochs=3", *BRIEF[1:])
+    assert weights(next(Path().rglob("last.ckpt")), "scaler.scale").popitem()[1] == 1
+
+
 @pytest.mark.parametrize(
     ("change", "cause"),
     [

@@ -11,7 +11,6 @@ import onnxruntime
 import pandas as pd
 import pytest
 import torch
-from lifelines.utils import concordance_index
 from support import FOLLOW_UP, PERSON
 
 import scd_dl
@@ -118,6 +117,7 @@ def test_crossval_compares_with_cox_in_the_same_folds_and_writes_a_row_a_person_
     assert ecg[["subject", "fold"]].equals(cox[["subject", "fold"]])
     assert list(ecg.risk_covariates) == pytest.approx(list(cox.risk), abs=1e-6)
     results = json.loads(Path("ecg/metrics.json").read_text())
+    concordance_index = pytest.importorskip("lifelines.utils").concordance_index
     each = [
         concordance_index(p.follow_up_days, -p.risk, p.outcome == "scd") for _, p in ecg.groupby("repeat")
     ]

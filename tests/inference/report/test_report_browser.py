@@ -2,7 +2,6 @@ import re
 import shutil
 
 import pytest
-from playwright.sync_api import sync_playwright
 
 from scd_dl.inference.report.explanation import Explanation
 from scd_dl.inference.report.page import render_page
@@ -15,7 +14,7 @@ PIXELS_A_MM = 96 / 25.4
 
 @pytest.fixture(scope="module")
 def offline():
-    with sync_playwright() as playwright:
+    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
         browser = playwright.chromium.launch(
             executable_path=shutil.which("chromium"), args=["--host-resolver-rules=MAP * ~NOTFOUND"]
         )
