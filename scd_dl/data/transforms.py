@@ -191,5 +191,7 @@ class AugmentLeads(nn.Module):
         sound = (x != 0).any(2, keepdim=True)
         luck = torch.rand_like(each) * sound
         kept = sound & ((luck >= self.drop_leads) | (luck == luck.amax(1, keepdim=True)))
-        gain = (self.gain * (torch.randn_like(whole) + torch.randn_like(each) / 2)).exp()
+        # With one lead, the compiler of torch 2.11 would take two calls of `randn_like` for the same draw.
+        shared, own = (torch.randn(like.shape, device=x.device, dtype=x.dtype) for like in (whole, each))
+        gain = (self.gain * (shared + own / 2)).exp()
         return (x * gain + self.noise_mv * torch.rand_like(whole) * torch.randn_like(x)) * kept

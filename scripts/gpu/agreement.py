@@ -86,10 +86,15 @@ def encoder(name: str, setting: Setting) -> Figures:
     return figures | {"labels against the CPU": difference("labels", *labels, RISKS, absolute=True)}
 
 
+def _to_score(setting: Setting) -> list[np.ndarray]:
+    """Real excerpts may be too short or too noisy for a model, so the simulated ones are always there."""
+    return recordings(None) + (recordings(setting.data) if setting.data else [])
+
+
 def model(name: str, setting: Setting) -> Figures:
     there, here = (scd_dl.load(name, str(device)) for device in (setting.device, "cpu"))
     rows = []
-    for signal in recordings(setting.data):
+    for signal in _to_score(setting):
         push, n = here.preprocessor(FS).push, round(here.inputs.window_s * FS)
         rows += [push(signal[start : start + n]).rows for start in range(0, len(signal) - n + 1, n)]
     x = torch.from_numpy(np.concatenate(rows)).float()
@@ -108,11 +113,11 @@ def scores(path: Path | str, device: str, signals: list[np.ndarray], is_encoder:
         )
     if loaded.leads:
         return loaded.score(leads, 500).filter(like="p_").to_numpy(copy=True)
-    n = round(FS * loaded.inputs.window_s * min(loaded.inputs.history + 2, 15))
-    return np.concatenate([loaded.score(signal[:n], FS).risk for signal in signals])
+    window, windows = round(FS * loaded.inputs.window_s), loaded.inputs.history + 2
+    return np.concatenate([loaded.score(x[: windows * window], FS).risk for x in signals if len(x) >= window])
 
 
 def same_scores(path: Path | str, setting: Setting, is_encoder: bool = False) -> Figures:
-    score = partial(scores, path, signals=recordings(setting.data), is_encoder=is_encoder)
+    score = partial(scores, path, signals=_to_score(setting), is_encoder=is_encoder)
     there, here = score(str(setting.device)), score("cpu")
     return {"scores against the CPU": difference("scores", there, here, RISKS, absolute=True)}

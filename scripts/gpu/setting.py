@@ -1,5 +1,6 @@
 """What every check is given, and how it compares results."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -10,7 +11,7 @@ import torch
 from lightning.pytorch.plugins import MixedPrecision
 from torch import Tensor
 
-from scd_dl.errors import require
+from scd_dl.errors import ScdError, require
 from scd_dl.records import open_recording
 from scd_dl.records.folders import find_recordings
 from scd_dl.signal import FS, fill_gaps, resample
@@ -71,10 +72,12 @@ def recordings(folder: Path | None) -> list[np.ndarray]:
     if folder is None:
         return [simulate_ecg(_LONGEST_S, FS, ill=ill)[0][:, 0] for ill in (False, True)]
     found, paths = [], find_recordings(folder)
-    for source in map(open_recording, np.random.default_rng(0).permutation(np.array(paths))):
-        if source.fs and source.duration_s >= _SHORTEST_S:
-            samples = source.samples(0, min(source.n_samples, round(_LONGEST_S * source.fs)))
-            found.append(resample(fill_gaps(samples), source.fs, FS))
+    for place in np.random.default_rng(0).permutation(len(paths)):
+        with suppress(ScdError):  # Any readable one will do.
+            source = open_recording(paths[place])
+            if source.fs and source.duration_s >= _SHORTEST_S:
+                samples = source.samples(0, min(source.n_samples, round(_LONGEST_S * source.fs)))
+                found.append(resample(fill_gaps(samples), source.fs, FS))
         if len(found) == _RECORDINGS:
             break
     require(found, f"{folder}: holds no waveform of {_SHORTEST_S} s or more")
