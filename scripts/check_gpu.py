@@ -41,6 +41,8 @@ from scripts.gpu.setting import Setting, recordings
 Result = dict[str, Any]
 # Each worker holds a CUDA context and small batches.
 _MOST_WORKERS, _GB_A_WORKER = 12, 3
+# The share of the time after which the checks that are timed get the machine to themselves.
+_UNTIMED_SHARE = 0.6
 
 
 def _quieten() -> None:
@@ -172,8 +174,12 @@ def check(args: argparse.Namespace) -> int:
         workers = max(1, min(workers, free_bytes(device) // (_GB_A_WORKER << 30)))
     # Compiling is slow, so what will be timed is first compiled side by side, into the compiler's cache.
     early = [name for name in timed if setting.full and name.startswith(("speed/kernel", "speed/compiled"))]
-    shared = [name for name in names if name not in timed] + early * (workers > 2)
-    run_all(shared, setting, workers, deadline, lambda name, result: name in timed or keep(name, result))
+    untimed = [name for name in names if name not in timed]
+    shared = sorted(untimed + early * (workers > 2), key=lambda name: name.startswith("compile/"))
+    first_deadline = start + (deadline - start) * (_UNTIMED_SHARE if timed else 1)
+    run_all(
+        shared, setting, workers, first_deadline, lambda name, result: name in timed or keep(name, result)
+    )
     run_all(timed, setting, 1, deadline, keep)
     counts = Counter(result["status"] for result in results.values())
     print(f"\n{counted(counts)}, in {time.monotonic() - start:.0f} s; written to {args.out}")

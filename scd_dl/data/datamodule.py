@@ -357,6 +357,12 @@ class CohortData(LightningDataModule):
         require(len(self.windows), f"{self.cohort_name}: has no usable window; `scd-dl inspect` says why")
         return self.loader(self.windows[self.windows.view == 0])
 
+    def teardown(self, stage: str) -> None:
+        # A trainer keeps its loaders, and the next fold needs the GPU's memory.
+        for loader in (self.trainer.train_dataloader, self.trainer.val_dataloaders) if self.trainer else ():
+            if isinstance(dataset := getattr(loader, "dataset", None), ResidentWindows):
+                vars(dataset).pop("rows", None)
+
     def state_dict(self) -> dict[str, Any]:
         return {part: list(subjects) for part, subjects in vars(self.split).items()}  # asdict takes seconds.
 

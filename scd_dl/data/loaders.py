@@ -23,13 +23,10 @@ def ranks(data: LightningDataModule) -> tuple[int, int]:
 
 
 def device_to_hold(data: LightningDataModule, nbytes: int) -> torch.device | None:
-    """Return the GPU of a fit by gradient descent, if data of this size may stay there."""
+    """Return the GPU of a fit by gradient descent that is under way, if data of this size may stay there."""
     trainer = data.trainer
-    if (
-        trainer is None
-        or trainer.state.fn != "fit"
-        or not getattr(trainer.lightning_module, "descends", True)
-    ):
+    fitting = trainer is not None and trainer.state.fn == "fit" and not trainer.state.stopped
+    if not (trainer and fitting and getattr(trainer.lightning_module, "descends", True)):
         return None
     device = trainer.strategy.root_device
     return device if 0 < nbytes <= _RESIDENT_SHARE * free_bytes(device) else None

@@ -15,6 +15,7 @@ from scd_dl.nn._runtime import (
     exporting,
     full_precision,
     or_one,
+    tracing,
     widest_float,
 )
 from scd_dl.nn._turbo import TURBO_GREY
@@ -102,9 +103,7 @@ class BandImage(nn.Module):
         # Interpolating keeps the image continuous, so rounding cannot flip a table entry.
         entry = position.detach().int().clamp(0, last - 1)
         grey, slope = constant(_turbo_table, like=x, dtype=x.dtype)
-        flat = entry.flatten()
-        levels = grey.index_select(0, flat) + slope.index_select(0, flat) * (position - entry).flatten()
-        return self._resize(levels.view_as(position))
+        return self._resize(_look_up(grey, entry) + _look_up(slope, entry) * (position - entry))
 
     def _log_energy(self, x: Tensor) -> Tensor:
         wide = x.to(widest_float(x))
@@ -123,6 +122,11 @@ class BandImage(nn.Module):
         else:
             columns = bands @ constant(_area_weights, n, self.size, like=bands, dtype=bands.dtype).T
         return constant(_area_weights, rows, self.size, like=bands, dtype=bands.dtype) @ columns
+
+
+def _look_up(table: Tensor, entry: Tensor) -> Tensor:
+    # `index_select` is much faster, but on a CPU the compiler of torch 2.11 makes it crash.
+    return table[entry] if tracing() else table.index_select(0, entry.flatten()).view_as(entry)
 
 
 def _turbo_table() -> np.ndarray:

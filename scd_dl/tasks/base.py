@@ -143,6 +143,7 @@ class BaseTask(LightningModule):
 
     def setup(self, stage: str) -> None:
         check_callbacks(self)
+        compiled.cache_clear()  # It holds on to the networks of earlier fits.
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int = 0) -> Any:
         return as_batch(batch).to(device, self.dtype)

@@ -1,6 +1,7 @@
 """Short fits: each must learn, resume, export and score as on the CPU, and its step must compile."""
 
 from collections import defaultdict
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -9,6 +10,7 @@ from unittest.mock import patch
 
 import torch
 from lightning.pytorch import Callback, Trainer
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from scd_dl.inference import export
 from scd_dl.storage import read_checkpoint
@@ -86,11 +88,24 @@ def fit(name: str, precision: str, setting: Setting) -> Figures:
     return figures
 
 
+class _SameDraws(TorchDispatchMode):
+    """Seeds every random draw alike, since Inductor may make them in another order."""
+
+    @classmethod
+    def ignore_compile_internals(cls) -> bool:
+        return True
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: tuple = (), kwargs: Any = None) -> Any:
+        if torch.Tag.nondeterministic_seeded in op.tags:
+            torch.manual_seed(0)
+        return op(*args, **kwargs or {})
+
+
 class AgainstEager(Callback):
     """Takes each gradient step compiled and eagerly, with the same random numbers, and compares them."""
 
-    def __init__(self) -> None:
-        self.figures: Figures = {}
+    def __init__(self, setting: Setting) -> None:
+        self.draws, self.figures = _SameDraws if setting.full else nullcontext, Figures()
 
     def on_train_batch_start(self, trainer: Trainer, task: Any, batch: Any, batch_idx: int) -> None:
         if descends(task):
@@ -99,11 +114,12 @@ class AgainstEager(Callback):
                 name = f"{what} of {task.loss_tag} against eager"
                 self.figures[name] = difference(name, found[what], expected[what], tolerance)
 
-    @staticmethod
-    def _step(task: Any, batch: Any, compiles: bool) -> dict[str, torch.Tensor]:
+    def _step(self, task: Any, batch: Any, compiles: bool) -> dict[str, torch.Tensor]:
         task.compiles = compiles
         torch.manual_seed(0)
-        loss, weights = task.compute_loss(batch), [p for p in task.parameters() if p.requires_grad]
+        with self.draws():
+            loss = task.compute_loss(batch)
+        weights = [p for p in task.parameters() if p.requires_grad]
         gradients = torch.autograd.grad(loss, weights, materialize_grads=True)
         return {"loss": loss, "gradient": torch.cat([each.flatten() for each in gradients])}
 
@@ -118,7 +134,7 @@ def compiled_fit(name: str, setting: Setting, steps: int = 1) -> Figures:
     flags = [*(RUNS | VARIANTS)[name], *BRIEF[name], *cohort_flags(name, setting), "--model.compile=true"]
     flags += [f"--trainer.limit_train_batches={steps}", "--trainer.limit_val_batches=0"]
     flags += ["--model.backbone=timm/test_resnet"] * (name == "resnet_imagenet")
-    compared, same_draws = AgainstEager(), torch._inductor.config.patch(fallback_random=True)
+    compared, same_draws = AgainstEager(setting), torch._inductor.config.patch(fallback_random=True)
     with TemporaryDirectory() as folder, whole_graphs(setting), same_draws, as_on_a_gpu():
         Fit(flags, setting, "32-true", Path(folder), [compared])
         expect(compared.figures, "no step was compared")

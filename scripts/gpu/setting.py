@@ -48,15 +48,10 @@ class Setting:
         return "inductor" if self.full else "aot_eager"
 
     def trainer_options(self, precision: str) -> dict[str, Any]:
-        """Return the arguments of a Trainer that runs on the device."""
-        if self.device.type == "cuda":
-            return {"accelerator": "cuda", "devices": [self.device.index or 0], "precision": precision}
-        if precision == "16-mixed":  # Lightning would put bfloat16 in its place.
-            return {
-                "accelerator": "cpu",
-                "plugins": MixedPrecision(precision, "cpu", torch.GradScaler("cpu")),
-            }
-        return {"accelerator": "cpu", "precision": precision}
+        """Return the arguments of a Trainer for this precision on the device."""
+        if precision == "16-mixed" and self.device.type == "cpu":  # Lightning would use bfloat16 instead.
+            return {"plugins": MixedPrecision(precision, "cpu", torch.GradScaler("cpu"))}
+        return {"precision": precision}
 
     def signals(self, rows: int, n: int) -> Tensor:
         """Return float32 stretches (rows, n) of ECG on the CPU, each less its mean."""

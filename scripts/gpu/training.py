@@ -44,8 +44,11 @@ class Fit(TrainerCLI):
         if "--config=resnet_imagenet" in flags and not find_spec("timm"):
             raise Skipped("needs the `timm` extra")
         self.options = setting.trainer_options(precision) | {"callbacks": list(callbacks)}
-        quiet = ["--trainer.logger=false", "--trainer.enable_progress_bar=false", "--trainer.accelerator=cpu"]
-        super().__init__(["fit", *flags, *quiet, f"--out={out}"])
+        place = ["--trainer.accelerator=cpu"]
+        if setting.device.type == "cuda":
+            place = ["--config=gpu", f"--trainer.devices=[{setting.device.index or 0}]"]
+        quiet = ["--trainer.logger=false", "--trainer.enable_progress_bar=false"]
+        super().__init__(["fit", *flags, *place, *quiet, f"--out={out}"])
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         for name, value in self.options.items():

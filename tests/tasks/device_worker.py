@@ -38,6 +38,8 @@ def attempt(name, out, *flags, free_bytes=1 << 30):
         with pretend.Pretending(), patch.object(loaders, "free_bytes", lambda _: free_bytes):
             done = Fit(flags, SETTING, "32-true", out, [waits])
             uploaded = sum(pretend.uploads)
+            assert "rows" not in vars(done.trainer.train_dataloader.dataset), "the cohort is still there"
+            assert "encoder" in name or next(iter(done.datamodule.train_dataloader())).x.is_cpu
             done.trainer.test(done.model, done.datamodule, verbose=False)
             same_scores(done.run.checkpoint, SETTING, "encoder" in name)
     except Exception:
