@@ -150,9 +150,8 @@ def parse() -> argparse.Namespace:
 def check(args: argparse.Namespace) -> int:
     device, on_gpu = torch.device(args.device), args.device != "cpu"
     setting = Setting(device, args.size == "full" if args.size else on_gpu, args.data and args.data.resolve())
-    require(
-        not (on_gpu and (fault := cuda_fault(device.index))), f"{device} cannot be used: {on_gpu and fault}"
-    )
+    fault = on_gpu and cuda_fault(device.index)
+    require(not fault, f"{device} cannot be used: {fault}")
     recordings(setting.data)  # A bad folder is refused once, and not by every check.
     start = time.monotonic()
     deadline = start + 60 * (args.minutes or (7.5 if on_gpu else math.inf))

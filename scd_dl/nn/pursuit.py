@@ -189,6 +189,7 @@ def _pursue(
     zero, least, infinity = (torch.full_like(excess, value) for value in (0, _LEAST_PIVOT, torch.inf))
     # Row i of `basis` holds the correlation of the i-th orthonormalised choice with every atom.
     basis = left
+    room = None if exporting() else left.new_empty(left.shape[0], most, left.shape[2])
     chosen, weights, lengths = [], [], []
     for step in range(most):
         best = left.abs().argmax(2, keepdim=True)
@@ -202,7 +203,11 @@ def _pursue(
         active = (excess > zero) & (peak * peak > negligible) & (pivot > least)
         length = torch.where(active, pivot, infinity).sqrt()
         row, weight = row / length, peak / length
-        basis = torch.cat([basis, row], 1) if step else row
+        if room is None:  # ONNX cannot write in place.
+            basis = torch.cat([basis, row], 1) if step else row
+        else:
+            basis = room[:, : step + 1]
+            basis[:, step:] = row
         left, excess = left - weight * row, excess - weight * weight
         chosen.append(best)
         weights.append(weight)

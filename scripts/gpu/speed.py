@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -52,13 +53,8 @@ def kernel(name: str, setting: Setting) -> Figures:
         for side, (function, where) in sides.items()
     }
     figures: Figures = {"shape": list(x.shape), "eager ms": 1e3 * timings["eager"].seconds}
-    for ours, peer in (
-        ("eager", "plain"),
-        ("eager", "the CPU"),
-        ("compiled", "plain"),
-        ("compiled", "the CPU"),
-    ):
-        if ours in timings and peer in timings:
+    for ours, peer in product(("eager", "compiled"), ("plain", "the CPU", "eager")):
+        if ours != peer and ours in timings and peer in timings:
             figures[f"{ours}, times faster than {peer}"] = timings[peer].seconds / timings[ours].seconds
     return figures | {f"{side} MB": timing.peak_mb for side, timing in timings.items() if side != "the CPU"}
 
