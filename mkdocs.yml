@@ -46,6 +46,7 @@ nav:
       - formats.md
   - Train the papers' methods:
       - training.md
+      - gpu.md
       - cohorts.md
       - methods/sae.md
       - methods/sparse.md

@@ -45,7 +45,10 @@ def choose_accelerator(accelerator: object, gpus: Sequence[int] | None = None) -
         gpus: Those of this machine's ranks, if the run names a GPU or has several ranks. It then never moves
             to the CPU, where the other ranks would not follow.
     """
-    if accelerator in ("auto", "cuda", "gpu") and torch.cuda.device_count():
+    listed = torch.cuda.device_count()
+    # The Trainer would say so too, but only after the cohort has been fetched.
+    require(listed or accelerator != "cuda", "accelerator cuda cannot be used: PyTorch finds no GPU")
+    if listed and accelerator in ("auto", "cuda", "gpu"):
         rank = int(os.environ.get("LOCAL_RANK", os.environ.get("SLURM_LOCALID", 0)))
         if fault := cuda_fault(gpu := gpus[rank % len(gpus)] if gpus else 0):
             require(accelerator == "auto" and not gpus, f"GPU {gpu} cannot be used: {fault}")

@@ -6,13 +6,15 @@ import re
 import shlex
 import subprocess
 import sys
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 
 import pandas as pd
 import pytest
+import torch
 import yaml
-from support import blocks, example
+from support import RESNET, blocks, example
 
 import scd_dl
 from scd_dl.simulation.people import simulate_ecg
@@ -95,6 +97,13 @@ def test_the_example_of_training_from_python(cli, cohort):
     exec(example("training.md", "python").replace('"cohort.csv"', repr(str(cohort))), variables)
     assert variables["scores"]["test/auroc"] > 0.9
     assert variables["model"].inputs == variables["data"].inputs
+
+
+def test_the_command_for_a_gpu_on_the_cpu(cli, resting, monkeypatch):
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="eager", fullgraph=True))
+    here = [f"--data.cohort={resting}", *RESNET, "--trainer.accelerator=cpu", "--trainer.max_epochs=1"]
+    cli(*shlex.split(example("gpu.md", "bash"))[1:], *here, "--trainer.logger=false")
+    assert len(scd_dl.load("checkpoints/resnet/version_0/last.ckpt").leads) == 12
 
 
 def test_the_onnx_example_needs_only_onnxruntime_and_numpy(cli, fit):

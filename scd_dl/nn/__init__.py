@@ -3,7 +3,8 @@
 They take batches, work on the input's device, and raise `ScdError` for bad arguments. The MODWPT, its images,
 OMP, the Hadamard transforms, the SVM, the tanh network, the Teager-Kaiser operator and the Gaussian transfer
 entropy pass gradients. The forward MODWPT, its images, OMP, the Hadamard magnitudes and the classifiers
-export to ONNX.
+export to ONNX. The MODWPT, its images, OMP and the Hadamard transforms take any leading dimensions, and
+`torch.compile` captures them whole, forward and backward.
 
 Results are in at least float32, and autocast is suspended, except in `TanhNetwork`. OMP, the kNN and SVM
 distances and the entropies work in float64 inside. On the CPU, OMP, k-SVD, sample entropy and `lcd` run numba

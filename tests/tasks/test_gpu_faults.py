@@ -124,6 +124,12 @@ def test_scoring_touches_only_its_own_gpu(probed):
     assert devices.to_device(torch.nn.Identity(), "cuda:2") and probed == ["cuda:2"]
 
 
+def test_a_missing_gpu_is_named_before_any_download(cli):
+    assert (
+        "finds no GPU" in cli("fit", "--config=resnet", "--config=gpu", "--data.cohort=ptb-xl", status=1).err
+    )
+
+
 def test_one_device_is_the_default():
     assert Experiment.load("hrv").trainer["devices"] == 1
 
