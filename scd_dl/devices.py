@@ -22,7 +22,7 @@ _REMEDY = "update the NVIDIA driver, or install a build of PyTorch that suits th
 
 
 @cache
-def cuda_fault(gpu: int | None) -> str | None:
+def cuda_fault(gpu: int | None = None) -> str | None:
     """Return why a GPU cannot compute and what to do, or None if it can. No other GPU is touched."""
     try:
         with warnings.catch_warnings():

@@ -177,8 +177,8 @@ class Task(ManualOptimization, _Released, _OldHooks, abstract=True):
 
     uses_validation = _packaged = False
 
-    def __init__(self, input_shape: list[int], classes: list[str]) -> None:
-        super().__init__(input_shape, classes)
+    def __init__(self, input_shape: list[int], classes: list[str], compile: bool = False) -> None:
+        super().__init__(input_shape, classes, compile)
         if not self._packaged:
             self.hparams.clear()  # A subclass saved its own, or had none.
         if type(self).learn is not Task.learn:

@@ -126,7 +126,7 @@ class BandImage(nn.Module):
 
 def _look_up(table: Tensor, entry: Tensor) -> Tensor:
     # `index_select` is much faster, but on a CPU the compiler of torch 2.11 makes it crash.
-    return table[entry] if tracing() else table.index_select(0, entry.flatten()).view_as(entry)
+    return table[entry.long()] if tracing() else table.index_select(0, entry.flatten()).view_as(entry)
 
 
 def _turbo_table() -> np.ndarray:

@@ -46,10 +46,9 @@ def kernel(name: str, setting: Setting) -> Figures:
         sides["compiled"] = torch.compile(case.on(device), fullgraph=True, backend=setting.backend), device
     if device != _CPU:
         sides["the CPU"] = case.on(_CPU), _CPU
+    budget_s = (2 if device == _CPU else 0.5) * setting.full
     timings = {
-        side: measure(partial(function, x.to(where)), where, budget_s=0.5 * setting.full)._replace(
-            output=None
-        )
+        side: measure(partial(function, x.to(where)), where, budget_s=budget_s)._replace(output=None)
         for side, (function, where) in sides.items()
     }
     figures: Figures = {"shape": list(x.shape), "eager ms": 1e3 * timings["eager"].seconds}
