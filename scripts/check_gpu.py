@@ -11,6 +11,7 @@ import logging
 import math
 import os
 import platform
+import shutil
 import subprocess
 import sys
 import time
@@ -89,14 +90,10 @@ def run_all(
 
 def commit() -> str | None:
     """Return the checkout's commit, marked if files have changed; None for a copy without its history."""
-    try:
-        command = ["git", "describe", "--always", "--dirty", "--exclude=*"]
-        return (
-            subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, text=True).stdout.strip()
-            or None
-        )
-    except FileNotFoundError:
+    if not shutil.which("git"):
         return None
+    command = ["git", "-C", str(Path(__file__).parent), "describe", "--always", "--dirty", "--exclude=*"]
+    return subprocess.run(command, capture_output=True, text=True).stdout.strip() or None
 
 
 def describe(setting: Setting) -> dict[str, Any]:

@@ -224,15 +224,19 @@ class ResNetClassifier(BaseTask):
         metrics = TargetMetrics() if self.multilabel else WindowMetrics()
         return [*fit_callbacks(), SplitGuard(), Pretraining(), metrics, LeadPictures()]
 
+    @property
+    def _new_timm(self) -> bool:
+        """Whether the backbone is timm's, and has yet to learn from any ECG."""
+        return (self.hparams["backbone"] or "").startswith(TIMM) and not (self.epochs_done or self.init)
+
     def on_fit_start(self) -> None:
-        name, fresh = self.hparams["backbone"] or "", not (self.epochs_done or self.init)
-        if name.startswith(TIMM) and self.hparams["pretrained"] and fresh:
+        if self._new_timm and self.hparams["pretrained"]:
             for member in self.network.members:
-                published = make_backbone(name, member.channels, {}, pretrained=True)
+                published = make_backbone(self.hparams["backbone"], member.channels, {}, pretrained=True)
                 member.backbone.load_state_dict(published.state_dict())
 
     def fit_scalers(self, rows: Iterator[Tensor]) -> None:
-        if (self.hparams["backbone"] or "").startswith(TIMM) and not self.init:
+        if self._new_timm:
             crops = [x[..., : self.network.crop] for x in islice(rows, _SCALER_BATCHES)]
             for member in self.network.members:
                 member.scaler.fit(map(member.front_end, crops))

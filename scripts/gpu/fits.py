@@ -84,7 +84,9 @@ def fit(name: str, precision: str, setting: Setting) -> Figures:
         figures = {"simulated": done.model.provenance["cohort"]["simulated"]} | _learned(done, progress)
         exported = export(done.run.checkpoint, Path(folder, "model"), with_samples=True)
         figures |= same_scores(exported, setting, isinstance(done.model, EncoderTask))
-    expect(not waits.places, f"{waits.steps} steps waited for the device: {dict(waits.places)}")
+    if waits.steps and setting.device.type != "cpu":
+        figures["waits a step"] = waits.places.total() / waits.steps
+        expect(not waits.places, f"{figures['waits a step']:.2g} waits a step, at {dict(waits.places)}")
     return figures
 
 

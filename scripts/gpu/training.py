@@ -16,7 +16,7 @@ from scd_dl.simulation.follow_up import simulate_follow_up_cohort
 from scd_dl.simulation.people import Simulation, simulate_cohort
 from scd_dl.simulation.resting import simulate_resting_cohort
 from scd_dl.tasks.callbacks.epochs import ends_epoch
-from scripts.gpu.setting import Setting, Skipped
+from scripts.gpu.setting import Setting, Skipped, expect
 
 # These look further back than most recordings reach.
 _LONG_PAST = ("hrv", "rhythm", "trend")
@@ -82,6 +82,10 @@ class Waits(Callback):
             if task.device.type == "cuda":
                 torch.cuda.set_sync_debug_mode("warn")
                 self._watching.callback(torch.cuda.set_sync_debug_mode, "default")
+            if task.device.type != "cpu":  # A count of zero means something only if a wait is heard.
+                torch.zeros(1, device=task.device).item()
+                expect(self._heard, "waits for this device cannot be counted")
+                self._heard.clear()
 
     def on_train_batch_end(
         self, trainer: Trainer, task: Any, outputs: Any, batch: Any, batch_idx: int

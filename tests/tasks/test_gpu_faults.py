@@ -18,6 +18,7 @@ from scripts.gpu.runs import BRIEF, RUNS, VARIANTS
 # The GPU check must keep a GPU's rules too.
 CHECKS = [f"kernel/{name}" for name in KERNELS]
 CHECKS += ["model/encoder-v2", "model/transfer-v2", "fit/32-true/sparse", "speed/step/survival_resnet"]
+CHECKS += ["speed/kernel/ksvd_step"]
 
 
 @pytest.fixture(scope="module")
