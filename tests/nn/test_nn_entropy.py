@@ -24,7 +24,7 @@ def noise(*shape):
 
 @pytest.mark.parametrize(("order", "tolerance"), [(2, 0.2), (3, 0.5)])
 def test_sample_entropy_equals_antropy(order, tolerance):
-    import antropy
+    antropy = pytest.importorskip("antropy")
 
     x = torch.cat([noise(3, 600), noise(2, 600).cumsum(1), noise(1, 600).round()])
     expected = [antropy.sample_entropy(row, order, float(tolerance * row.std())) for row in x.numpy()]
