@@ -1,3 +1,4 @@
+import re
 import socket
 import subprocess
 import sys
@@ -67,11 +68,7 @@ def test_full_batch_methods_reach_the_weights_of_one_process(ranks, fit, name, r
 def test_a_stage_leaves_idle_weights_as_one_process_does(ranks, fit):
     together, alone = torch.load(ranks / "sae-first-0.pt")["weights"], fit("sae", *RUNS["sae-first"][-2:])
     same = {name for name, weights in alone.model.named_parameters() if torch.equal(weights, together[name])}
-    assert {name.removeprefix("network.").split(".")[0] for name in same} == {
-        "second",
-        "softmax",
-        "second_decoder",
-    }
+    assert same == {name for name, _ in alone.model.named_parameters() if re.search("second|softmax", name)}
 
 
 def test_two_machines_train_the_model_that_two_ranks_of_one_do(ranks, cohort, tmp_path):
