@@ -42,7 +42,8 @@ def widest_float(x: Tensor) -> torch.dtype:
 def full_precision(x: Tensor) -> AbstractContextManager:
     """Suspend autocast on the device of `x`."""
     kind = x.device.type
-    if kind != "meta" and torch.is_autocast_enabled(kind):
+    # The compiler reads a backward pass with autocast off, and may then run it with autocast on.
+    if kind != "meta" and (torch.compiler.is_dynamo_compiling() or torch.is_autocast_enabled(kind)):
         return torch.autocast(kind, enabled=False)
     return nullcontext()
 

@@ -8,6 +8,7 @@ import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
 
+from scripts.gpu.agreement import compare, results
 from scripts.gpu.kernels import KERNELS
 from scripts.gpu.setting import Setting
 
@@ -80,6 +81,15 @@ def test_a_compiled_layer_follows_a_change_of_shape(name, shapes):
     whole = torch.compile(layer, fullgraph=True, backend="eager")
     for x in map(torch.randn, shapes):
         torch.testing.assert_close(whole(x), layer(x))
+
+
+@pytest.mark.parametrize("name", ["resized_image", "omp_4", "csscht_128"])
+def test_a_compiled_layer_keeps_its_values_under_autocast_and_passes_gradients(name):
+    torch.compiler.reset()
+    layer, x = KERNELS[name].build(), signals(name)
+    expected = results(layer, x)
+    layer.forward = torch.autocast("cpu", torch.bfloat16)(torch.compile(layer.forward, backend="aot_eager"))
+    assert compare(results(layer, x), expected, "eager")["values against eager"] < 1e-6
 
 
 def test_imports_are_lazy_and_kernels_run_with_nowhere_to_cache(tmp_path):
