@@ -87,7 +87,10 @@ def adam(task: Any, kind: type[torch.optim.Adam] = torch.optim.Adam, **options: 
     ]
     if parameters[0].dtype == torch.float16:
         options["eps"] = 1e-3  # Squared gradients and the usual 1e-8 round to zero.
-    fused = parameters[0].device.type in ("cpu", "cuda") or None
+    # A subclass's own versions of these hooks would lack `unscaling` and `clip_gradients`.
+    hooks = task.optimizer_step, task.configure_gradient_clipping
+    ours = all(hook.__module__.startswith("scd_dl.") for hook in hooks)
+    fused = (ours and parameters[0].device.type in ("cpu", "cuda")) or None
     optimizer = kind(groups, fused=fused, **options)
 
     def stay_fused(_: Any, state: dict[str, Any]) -> None:

@@ -96,15 +96,26 @@ class Gradients(Callback):
         self.used = task.network.weight.grad.clone()
 
 
+class OwnStep(Line):
+    def optimizer_step(self, epoch, batch_idx, optimizer, optimizer_closure=None):
+        optimizer.step(closure=optimizer_closure)
+
+
+class OwnClipping(Line):
+    def configure_gradient_clipping(self, optimizer, gradient_clip_val=None, gradient_clip_algorithm=None):
+        self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
+
+
+@pytest.mark.parametrize("kind", [Line, OwnStep, OwnClipping])
 @pytest.mark.parametrize("algorithm", ["norm", "value"])
-def test_in_half_precision_the_fused_optimiser_is_given_the_gradients_of_single(algorithm):
+def test_in_half_precision_the_optimiser_is_given_the_gradients_of_single(algorithm, kind):
     found = {}
     for precision in ("32-true", "16-mixed"):
         found[precision], clipping = Gradients(), {"gradient_clip_algorithm": algorithm}
         options = QUIET | CPU.trainer_options(precision) | clipping
         trainer = Trainer(max_steps=1, gradient_clip_val=0.05, callbacks=found[precision], **options)
-        trainer.fit(Line(), pairs())
-        assert trainer.optimizers[0].defaults["fused"]
+        trainer.fit(kind(), pairs())
+        assert kind is not Line or trainer.optimizers[0].defaults["fused"]
     single, half = found.values()
     torch.testing.assert_close((half.seen, half.used), (single.seen, single.used), atol=1e-3, rtol=0)
     size = half.used.abs().max() if algorithm == "value" else half.used.norm()
