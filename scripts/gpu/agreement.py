@@ -9,6 +9,7 @@ from unittest.mock import patch
 import numpy as np
 import torch
 from torch import Tensor
+from torch.testing import assert_close
 
 import scd_dl
 from scd_dl.nn import dictionary, entropy, modwpt, pursuit
@@ -63,6 +64,13 @@ def kernel(name: str, setting: Setting) -> Figures:
     figures = compare(found, results(case.on("cpu"), x, case.gradient), "the CPU")
     if case.plain:
         figures |= compare(found, results(case.plain, x.double(), case.gradient), "plain torch")
+    # Double precision leaves little rounding, so there each element must agree.
+    with as_on_a_gpu():
+        there = results(case.on(setting.device), x.double().to(setting.device), case.gradient)
+    here = results(case.on("cpu"), x.double(), case.gradient)
+    assert_close(there["values"].cpu(), here["values"], atol=1e-4, rtol=1e-4)
+    if case.compiles:
+        assert_close(there["gradient"].cpu(), here["gradient"])
     return figures
 
 
@@ -79,11 +87,7 @@ def encoder(name: str, setting: Setting) -> Figures:
     expected = results(network, x)
     with as_on_a_gpu():
         figures = compare(results(network.to(setting.device), x.to(setting.device)), expected, "the CPU")
-    # The durations in milliseconds would hide the probabilities.
-    labels = (
-        scd_dl.load_encoder(name, on).run(x.numpy()).probabilities[:, :9] for on in (setting.device, "cpu")
-    )
-    return figures | {"labels against the CPU": difference("labels", *labels, RISKS, absolute=True)}
+    return figures | same_scores(name, setting, is_encoder=True)
 
 
 def _to_score(setting: Setting) -> list[np.ndarray]:
@@ -105,7 +109,8 @@ def model(name: str, setting: Setting) -> Figures:
 def scores(path: Path | str, device: str, signals: list[np.ndarray], is_encoder: bool = False) -> np.ndarray:
     """Return what a user gets from a model file of any kind. An unusable window is NaN."""
     if is_encoder:
-        return scd_dl.load_encoder(path, device).run(signals[0][None, : 20 * FS]).probabilities[:, :9]
+        labels = scd_dl.load_encoder(path, device).run(np.stack([x[: 20 * FS] for x in signals]))
+        return labels.probabilities[:, :11]  # The rest are milliseconds.
     loaded, leads = scd_dl.load(path, device), simulate_resting()
     if "subject" in loaded.columns:
         return loaded.score(leads[0] if loaded.leads else None, 500, covariates=PERSON).risk.to_numpy(

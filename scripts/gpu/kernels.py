@@ -70,7 +70,7 @@ def _plain_omp(x: Tensor, count: int) -> Tensor:
 
 
 def _ksvd_step(x: Tensor) -> Tensor:
-    return nn.ksvd_step(x, random_atoms(torch.float64, x.device).float(), CHOSEN, max_coherence=None)[0]
+    return nn.ksvd_step(x, random_atoms(torch.float32, x.device), CHOSEN, max_coherence=None)[0]
 
 
 def _plain_ksvd_step(x: Tensor) -> Tensor:
@@ -120,7 +120,8 @@ KERNELS = {
     "gaussian_transfer_entropy": Kernel(
         lambda: _from_previous_row(nn.transfer_entropy), 600, _from_previous_row(plain.transfer_entropy), 4000
     ),
-    "binned_transfer_entropy": _counting(lambda: _from_previous_row(nn.transfer_entropy, "binned"), 200),
+    "gaussian_pairs": Kernel(lambda: lambda x: nn.transfer_entropy(x[:, None], x), 64),
+    "binned_transfer_entropy": _counting(lambda: lambda x: nn.transfer_entropy(x[:, None], x, "binned"), 64),
     "knn_transfer_entropy": _counting(lambda: _from_previous_row(nn.transfer_entropy, "knn"), 200, few=4),
     "teager": Kernel(lambda: lambda x: nn.teager_amplitude_frequency(x, 2)[0], 64, dtype=torch.float64),
     "lcd": _fitting(lambda: lambda x: nn.lcd(x)[0], 64),

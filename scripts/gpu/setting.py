@@ -85,7 +85,7 @@ def expect(condition: Any, fault: str) -> None:
 
 
 def difference(what: str, found: Any, expected: Any, tolerance: float, absolute: bool = False) -> float:
-    """Return the root mean square of a difference: `absolute`, or as a share of that of `expected`.
+    """Return the norm of a difference as a share of that of `expected`; or if `absolute`, the largest one.
 
     Raises:
         Failed: If that is above `tolerance`, if they are NaN in different places, or if they say nothing.
@@ -96,6 +96,7 @@ def difference(what: str, found: Any, expected: Any, tolerance: float, absolute:
     expect(torch.equal(~found.isnan(), known), f"{what}: NaN in other places")
     found, expected = (each[known].to(torch.complex128) for each in (found, expected))
     expect(expected.abs().sum() > 0, f"{what}: nothing but NaN or zeros")
-    share = float((found - expected).norm() / (len(expected) ** 0.5 if absolute else expected.norm()))
+    error = found - expected
+    share = float(error.abs().max() if absolute else error.norm() / expected.norm())
     expect(share <= tolerance, f"{what}: differs by {share:.1e}, which is above {tolerance:.0e}")
     return share

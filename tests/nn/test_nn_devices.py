@@ -6,7 +6,7 @@ import sys
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
+from torch._subclasses.fake_tensor import FakeTensorMode
 
 from scripts.gpu.agreement import compare, results
 from scripts.gpu.kernels import KERNELS
@@ -37,7 +37,7 @@ def test_fake_tensors_never_mix_devices(name):
     function, x = KERNELS[name].on("meta"), signals(name)
     with FakeTensorMode(allow_non_fake_inputs=True):
         assert function(torch.empty(x.shape, device="meta")).device.type == "meta"
-    assert not isinstance(KERNELS[name].build()(x), FakeTensor)
+    assert type(KERNELS[name].build()(x)) is torch.Tensor
 
 
 @pytest.mark.parametrize("name", KERNELS)
