@@ -19,7 +19,6 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from importlib.metadata import version
 from pathlib import Path
 from queue import SimpleQueue
 from tempfile import TemporaryDirectory
@@ -29,12 +28,13 @@ from typing import Any
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # The package need not be installed.
 
 import torch
-from joblib import cpu_count
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 
-from scd_dl import ScdError, __version__
+from scd_dl import ScdError
+from scd_dl.data.parallel import core_count
 from scd_dl.devices import cuda_fault, free_bytes
 from scd_dl.errors import counted, require
+from scd_dl.evaluation.workspace import versions
 from scd_dl.files import write_json
 from scripts.gpu.checks import CHECKS, run_check
 from scripts.gpu.setting import Setting, recordings
@@ -55,7 +55,7 @@ def run_all(
     names: Sequence[str], setting: Setting, workers: int, deadline: float, keep: Callable[[str, Result], None]
 ) -> None:
     """Run checks in worker processes. One that fails gets a new worker, as a fault of CUDA spoils the old."""
-    threads = str(max(1, cpu_count() // workers))
+    threads = str(max(1, core_count() // workers))
     environment = {"OMP_NUM_THREADS": threads, "TORCHINDUCTOR_COMPILE_THREADS": threads}
     idle = SimpleQueue[ProcessPoolExecutor]()
 
@@ -98,12 +98,11 @@ def commit() -> str | None:
 
 def describe(setting: Setting) -> dict[str, Any]:
     on_gpu = setting.device.type == "cuda"
-    versions = {"scd_dl": __version__, "python": platform.python_version(), "torch": torch.__version__}
-    versions |= {name: version(name) for name in ("lightning", "numpy")} | {"cuda": torch.version.cuda}
+    builds = {"python": platform.python_version(), "torch": torch.__version__, "cuda": torch.version.cuda}
     return {
         "device": torch.cuda.get_device_name(setting.device) if on_gpu else "cpu",
-        "cores": cpu_count(),
-        "versions": versions,
+        "cores": core_count(),
+        "versions": versions() | builds,
         "commit": commit(),
         "data": setting.data.name if setting.data else "simulated",
         "size": "full" if setting.full else "short",
@@ -165,7 +164,7 @@ def check(args: argparse.Namespace) -> int:
     write_json(args.out, report)
     print(", ".join(f"{key}: {value}" for key, value in report.items() if key != "checks"), end="\n\n")
     timed = [name for name in names if name.startswith("speed/")]
-    workers = min(_MOST_WORKERS, cpu_count())
+    workers = min(_MOST_WORKERS, core_count())
     if on_gpu:
         workers = max(1, min(workers, free_bytes(device) // (_GB_A_WORKER << 30)))
     # Compiling is slow, so what will be timed is first compiled side by side, into the compiler's cache.

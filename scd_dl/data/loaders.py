@@ -25,8 +25,9 @@ def ranks(data: LightningDataModule) -> tuple[int, int]:
 def device_to_hold(data: LightningDataModule, nbytes: int) -> torch.device | None:
     """Return the GPU of a fit by gradient descent that is under way, if data of this size may stay there."""
     trainer = data.trainer
-    fitting = trainer is not None and trainer.state.fn == "fit" and not trainer.state.stopped
-    if not (trainer and fitting and getattr(trainer.lightning_module, "descends", True)):
+    if trainer is None or trainer.state.fn != "fit" or trainer.state.stopped:
+        return None
+    if not getattr(trainer.lightning_module, "descends", True):
         return None
     device = trainer.strategy.root_device
     return device if 0 < nbytes <= _RESIDENT_SHARE * free_bytes(device) else None

@@ -35,7 +35,7 @@ class BaseTask(LightningModule):
     Args:
         input_shape: The shape of one input row. The command line takes it from the data.
         classes: Class names, the control class first. The command line takes them from the data.
-        compile: Run the network's training steps through `torch.compile`. No file records it.
+        compile: Run the network's training steps through `torch.compile`. No model file records it.
 
     Attributes:
         provenance: The preprocessing, cohort and split that the training data declared.
