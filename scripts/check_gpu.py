@@ -51,6 +51,10 @@ def _quieten() -> None:
     warnings.simplefilter("ignore")
 
 
+def _starts_late(name: str) -> bool:
+    return not name.startswith(("speed/compiled", "compile/network/encoder"))
+
+
 def run_all(
     names: Sequence[str], setting: Setting, workers: int, deadline: float, keep: Callable[[str, Result], None]
 ) -> None:
@@ -168,9 +172,10 @@ def check(args: argparse.Namespace) -> int:
     if on_gpu:
         workers = max(1, min(workers, free_bytes(device) // (_GB_A_WORKER << 30)))
     # Compiling is slow, so what will be timed is first compiled side by side, into the compiler's cache.
-    early = [name for name in timed if setting.full and name.startswith(("speed/kernel", "speed/compiled"))]
-    untimed = [name for name in names if name not in timed]
-    shared = sorted(untimed + early * (workers > 2), key=lambda name: name.startswith("compile/"))
+    early = [name for name in timed if name.startswith(("speed/kernel", "speed/compiled"))]
+    early = early if setting.full and workers > 2 else []
+    # The longest go first, or the other workers would end up waiting for them.
+    shared = sorted([name for name in names if name not in timed] + early, key=_starts_late)
     first_deadline = start + (deadline - start) * (_UNTIMED_SHARE if timed else 1)
     run_all(
         shared, setting, workers, first_deadline, lambda name, result: name in timed or keep(name, result)

@@ -113,7 +113,7 @@ def rows_at_once(x: Tensor, values_a_row: int) -> int:
     machine takes far longer than a small operation does, and a GPU needs still more to stay occupied.
     """
     on_host = CACHED_VALUES if torch.get_num_threads() == 1 else 1 << 22
-    return max(1, (on_host if on_cpu(x) else 1 << 25) // values_a_row)
+    return max(1, (on_host if on_cpu(x) else 1 << 26) // values_a_row)
 
 
 def chunks(x: Tensor, values_a_row: int) -> list[slice]:

@@ -1,7 +1,6 @@
 """k-SVD dictionary learning, on one process or on shards of the signals."""
 
 from functools import partial
-from itertools import pairwise
 from typing import Literal, NamedTuple
 
 import torch
@@ -174,10 +173,10 @@ def _update_atoms(
 
         update_atoms(*(tensor.numpy() for tensor in (atoms, residual, users, weights, edges)))
         return
-    for atom, (start, stop) in zip(atoms, pairwise(edges.tolist()), strict=True):
-        rows, weight = users[start:stop], weights[start:stop]
+    counts = edges.diff().tolist()
+    for atom, rows, weight in zip(atoms, users.split(counts), weights.split(counts), strict=True):
         without = residual.index_select(0, rows).addr_(weight, atom)
-        atom.copy_(_unit((reduce or one_process)(weight @ without)))
+        _unit((reduce or one_process)(weight @ without), out=atom)
         residual.index_copy_(0, rows, without.addr_(without @ atom, atom, alpha=-1))
 
 
@@ -203,7 +202,7 @@ def _draw_atoms(
         here = (position == inside) & (keys[inside] == found) & (found > 0)
         atoms = x[order[inside]] * here[:, None]
     atoms, noise = total(torch.stack([atoms, _noise(atoms.shape, x, generator)]))
-    return _unit(torch.where(atoms.any(1, keepdim=True), atoms, noise))
+    return _unit(torch.where(atoms.any(1, keepdim=True), atoms, noise), out=atoms)
 
 
 def _noise(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -211,7 +210,7 @@ def _noise(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | No
     return torch.randn(shape, generator=generator, device=device, dtype=like.dtype).to(like.device)
 
 
-def _unit(atoms: Tensor) -> Tensor:
+def _unit(atoms: Tensor, out: Tensor) -> Tensor:
     # In float32 the squares of an atom's update would underflow for signals in small units.
     norms = torch.linalg.vector_norm(atoms, dim=-1, keepdim=True, dtype=widest_float(atoms))
-    return (atoms / or_one(norms)).to(atoms.dtype)
+    return torch.div(atoms, norms.clamp_(min=torch.finfo(norms.dtype).tiny), out=out)

@@ -99,8 +99,10 @@ class _Hadamard(nn.Module):
         # ONNX has no complex numbers, and the compiler cannot fuse them.
         if self._is_real() or not (exporting() or (tracing() and self.block == self.n)):
             return self.half(x).abs()
-        parts = self._real_product(self._checked(x, real=True), half=True).unflatten(-1, (-1, 2))
-        return torch.linalg.vector_norm(parts, dim=-1)
+        x = self._checked(x, real=True)
+        with full_precision(x):
+            parts = self._real_product(x, half=True).unflatten(-1, (-1, 2))
+            return torch.linalg.vector_norm(parts, dim=-1)
 
     def extra_repr(self) -> str:
         return str(self.n)

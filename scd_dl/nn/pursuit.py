@@ -5,7 +5,7 @@ from typing import Any, Literal
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding
+from torch.nn.functional import embedding, pad
 
 from scd_dl.errors import ScdError, require
 from scd_dl.nn._runtime import (
@@ -175,7 +175,10 @@ def _code(
 def _pursue(
     correlations: Tensor, gram: Tensor, excess: Tensor, negligible: Tensor, most: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Incremental QR in a fixed number of steps, with finished signals masked.
+    """Incremental QR in a fixed number of steps.
+
+    On a GPU each operation costs a launch. So every signal takes all the steps, and those past its end, which
+    may hold anything, are discarded afterwards in one go.
 
     Args:
         correlations: (B, m), of each signal with each unit atom.
@@ -185,8 +188,7 @@ def _pursue(
         most: The number of steps.
     """
     # Everything stays (B, 1, m) or (B, 1, 1): reshapes inside the loop would make the export much slower.
-    left, excess, negligible = correlations[:, None], excess[:, None, None], negligible[:, None, None]
-    zero, least, infinity = (torch.full_like(excess, value) for value in (0, _LEAST_PIVOT, torch.inf))
+    left = correlations[:, None]
     # Row i of `basis` holds the correlation of the i-th orthonormalised choice with every atom.
     basis = left
     room = None if exporting() else left.new_empty(left.shape[0], most, left.shape[2])
@@ -194,32 +196,35 @@ def _pursue(
     for step in range(most):
         best = left.abs().argmax(2, keepdim=True)
         row = embedding(best.squeeze(2), gram)
-        if step:
-            overlap = basis.gather(2, torch.cat([best] * step, 1))
-            # On a GPU, torch sends a `bmm` of inner size 1 to Triton, which needs a C compiler.
-            row = row - (overlap * basis if step == 1 else overlap.mT.bmm(basis))
-        pivot, peak = row.gather(2, best), left.gather(2, best)
-        # Dividing by infinity leaves a finished signal as it is, so it stays finished.
-        active = (excess > zero) & (peak * peak > negligible) & (pivot > least)
-        length = torch.where(active, pivot, infinity).sqrt()
-        row, weight = row / length, peak / length
+        if step == 1:  # On a GPU, torch sends a `bmm` of inner size 1 to Triton, which needs a C compiler.
+            row = row - basis.gather(2, best) * basis
+        elif step:
+            row = row - basis.gather(2, best.expand(-1, step, -1)).mT.bmm(basis)
+        length = row.gather(2, best).sqrt()
+        row, weight = row / length, left.gather(2, best) / length
         if room is None:  # ONNX cannot write in place.
             basis = torch.cat([basis, row], 1) if step else row
         else:
             basis = room[:, : step + 1]
             basis[:, step:] = row
-        left, excess = left - weight * row, excess - weight * weight
+        left = left.addcmul(weight, row, value=-1)
         chosen.append(best)
         weights.append(weight)
         lengths.append(length)
-    used = (torch.cat(lengths, 2) < infinity).long()
-    indices, remaining = torch.cat(chosen, 2) * used, torch.cat(weights, 1)
-    columns = basis.gather(2, indices.expand(-1, most, -1)).split(1, 2)
-    solved = []
-    for step in reversed(range(most)):
-        solved.append(remaining[:, step : step + 1] / lengths[step])
-        remaining = remaining - columns[step] * solved[-1]
-    return indices[:, 0], torch.cat(solved[::-1], 2)[:, 0], used[:, 0].sum(1)
+
+    indices, weight, length = (torch.cat(each, 2)[:, 0] for each in (chosen, weights, lengths))
+    gain, pivot = weight * weight, length * length
+    lost_before = pad(gain[:, :-1], (1, 0)).cumsum(1)
+    helps = (excess[:, None] > lost_before) & (gain * pivot > negligible[:, None]) & (pivot > _LEAST_PIVOT)
+    used = (~helps).long().cumsum(1) == 0
+
+    # Back substitution, in a triangle whose diagonal is scaled to one and left out.
+    triangle = basis.gather(2, indices[:, None].expand(-1, most, -1)) / length[..., None]
+    triangle = torch.where(used[:, None] & used[..., None], triangle, 0).triu(1)
+    coefficients = torch.where(used, weight / length, 0)
+    for step in reversed(range(1, most)):
+        coefficients = coefficients.addcmul(triangle[..., step], coefficients[:, step : step + 1], value=-1)
+    return indices * used, coefficients, used.sum(1)
 
 
 def _pursue_compiled(

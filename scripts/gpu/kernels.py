@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from scd_dl import nn
+from scd_dl.models.csscht import Spectrum
 from scripts.gpu import plain
 
 Function = Callable[[Tensor], Tensor]
@@ -114,6 +115,7 @@ KERNELS = {
     "ksvd": _fitting(lambda: _ksvd, 64, few=200),
     "csscht_128": _layer(partial(nn.CSSCHT, 128), 128, plain.csscht, 64000),
     "csscht_4096": _layer(partial(nn.CSSCHT, 4096), 4096, plain.csscht, 2048, few=2),
+    "csscht_magnitudes": _layer(partial(Spectrum, "csscht", 64), 64),
     "ncht": _layer(partial(nn.NCHT, 64, 16), 64),
     "ht": _layer(partial(nn.HT, 64, 16), 64),
     "sample_entropy": _counting(lambda: nn.sample_entropy, 600, plain.sample_entropy, 200, few=4),

@@ -83,7 +83,7 @@ def test_a_compiled_layer_follows_a_change_of_shape(name, shapes):
         torch.testing.assert_close(whole(x), layer(x))
 
 
-@pytest.mark.parametrize("name", ["resized_image", "omp_4", "csscht_128"])
+@pytest.mark.parametrize("name", ["resized_image", "omp_4", "csscht_128", "csscht_magnitudes"])
 def test_a_compiled_layer_keeps_its_values_under_autocast_and_passes_gradients(name):
     torch.compiler.reset()
     layer, x = KERNELS[name].build(), signals(name)
