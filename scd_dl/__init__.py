@@ -3,12 +3,11 @@
 This is research software, not a medical device.
 """
 
-import sys
 from typing import TYPE_CHECKING
 
-from scd_dl._compat import MovedModules
+import lazy_loader
+
 from scd_dl.errors import ScdError
-from scd_dl.lazy import lazy_names
 
 if TYPE_CHECKING:
     from scd_dl import nn
@@ -19,9 +18,12 @@ if TYPE_CHECKING:
 __version__ = "0.3.0"
 __all__ = ["Monitor", "Recording", "ScdError", "annotate", "load", "load_encoder", "nn", "read", "read_leads"]
 # Importing torch takes seconds, which `scd-dl --help` and `scd_dl.read` should not pay.
-_INFERENCE = ("inference:Monitor", "inference:annotate", "inference:load", "data.pretrained:load_encoder")
-__getattr__ = lazy_names(
-    __name__, "nn", "records:Recording", "records:read", "records:read_leads", *_INFERENCE
+__getattr__, __dir__, _ = lazy_loader.attach(
+    __name__,
+    ["nn"],
+    {
+        "data.pretrained": ["load_encoder"],
+        "inference": ["Monitor", "annotate", "load"],
+        "records": ["Recording", "read", "read_leads"],
+    },
 )
-
-sys.meta_path.insert(0, MovedModules())

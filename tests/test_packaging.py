@@ -64,8 +64,8 @@ atexit.register(lambda: print("imported", sorted(heavy & set(sys.modules)), file
 
 
 def sources():
-    """The syntax nodes of the package, with their files, leaving out `_compat`."""
-    paths = (path for path in (ROOT / "scd_dl").rglob("*.py") if "_compat" not in path.parts)
+    """The syntax nodes of the package, with their files."""
+    paths = (ROOT / "scd_dl").rglob("*.py")
     return [
         (path.relative_to(ROOT), node) for path in paths for node in ast.walk(ast.parse(path.read_text()))
     ]
@@ -87,9 +87,3 @@ def test_nothing_uses_a_private_name_of_lightning():
         if isinstance(name, str) and name in theirs and (path, name) not in ours
     ]
     assert found == []
-
-
-def test_the_package_goes_to_compat_only_to_have_an_old_name_looked_up():
-    imports = [node for _, node in sources() if isinstance(node, ast.ImportFrom) and "_compat" in node.module]
-    names = {alias.name for node in imports for alias in node.names}
-    assert names == {"MovedModules", "OldMember", "keep_released_members", "old_names"}

@@ -93,23 +93,6 @@ def test_an_unfinished_checkpoint_resumes_to_the_weights_of_its_release(cli, fol
     assert resumed["global_step"] > read_checkpoint(folder / "cut.ckpt")["global_step"] > 0
 
 
-@pytest.mark.filterwarnings("ignore::FutureWarning")
-def test_the_released_example_of_a_new_method_runs_unchanged(cli, cohort, recording, monkeypatch):
-    monkeypatch.syspath_prepend(FIXTURES / "release-0.1")
-    args = [
-        "--config",
-        FIXTURES / "release-0.1/pulse.yaml",
-        f"--data.cohort={cohort}",
-        "--trainer.logger=false",
-    ]
-    cli("fit", *args, "--trainer.max_epochs=9")
-    cli("fit", "--ckpt_path=last", "--trainer.logger=false")
-    cli("export", "checkpoints/pulse/version_1/last.ckpt", "model")
-    model, people = scd_dl.load("model"), (recording, cohort.with_name("simulated-healthy-00"))
-    patient, healthy = (model.score(scd_dl.read(r)).risk.tail(20).mean() for r in people)
-    assert patient > 0.5 > healthy and not model.task.automatic_optimization
-
-
 def test_the_shipped_model_is_small_real_and_holds_no_samples():
     model = scd_dl.load("fusion")
     assert not model.card["cohort"]["simulated"] and not model.card["holds_training_data"]

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 import pandas as pd
 
-from scd_dl.cohorts.cohort import NO_LABEL, MissingOnsets
+from scd_dl.cohorts.cohort import MissingOnsets
+from scd_dl.cohorts.entry import NO_LABEL
 from scd_dl.cohorts.opening import split_name
 from scd_dl.cohorts.public import packaged_cohorts
 from scd_dl.data import Inputs, NoInputs

@@ -13,18 +13,13 @@ from scd_dl.cohorts.identities import spelling
 from scd_dl.cohorts.misreadings import may_mean_sudden_death
 from scd_dl.cohorts.public import PublicRecords, packaged_cohorts
 from scd_dl.cohorts.rows import Problems, read_entries
-from scd_dl.cohorts.survey import Facts, Survey, fingerprint, survey_each
+from scd_dl.cohorts.survey import Facts, Survey, survey_each
 from scd_dl.cohorts.twins import with_twins_in_blocks
 from scd_dl.errors import ScdError, listed, require
 from scd_dl.files import cache_root
 from scd_dl.records.faults import reading
 from scd_dl.records.leads import fold
 from scd_dl.records.remote.physionet import list_records
-
-__all__ = [
-    "EVENT", "GROUPS", "NO_LABEL", "Cohort", "Entry", "MissingOnsets", "check_cohort", "fingerprint",
-    "merge_people", "physionet_cohort", "read_cohort", "subject_problems",
-]  # fmt: skip
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from scd_dl.cohorts.cohort import EVENT, NO_LABEL, Entry
+from scd_dl.cohorts.entry import EVENT, NO_LABEL, Entry
 from scd_dl.cohorts.follow_up import Study
 from scd_dl.cohorts.identities import ALARM_ONSET_S, clearance_s, conventions
 from scd_dl.cohorts.music import music_follow_up, music_outcomes

@@ -8,9 +8,7 @@ from typing import Any
 
 from scd_dl.cohorts import music
 from scd_dl.cohorts.cohort import (
-    NO_LABEL,
     Cohort,
-    Entry,
     check_cohort,
     merge_people,
     physionet_cohort,
@@ -18,6 +16,7 @@ from scd_dl.cohorts.cohort import (
     subject_problems,
 )
 from scd_dl.cohorts.databases import database_entries, follow_up_entries
+from scd_dl.cohorts.entry import NO_LABEL, Entry
 from scd_dl.cohorts.follow_up import Study, follow_up_problems, harmonised
 from scd_dl.cohorts.misreadings import refuse_misreadings
 from scd_dl.cohorts.public import PublicRecords, packaged_cohorts

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scd_dl.cohorts.cohort import EVENT, NO_LABEL, Entry
+from scd_dl.cohorts.entry import EVENT, NO_LABEL, Entry
 from scd_dl.errors import require
 from scd_dl.records.leads import fold
 

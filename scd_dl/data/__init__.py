@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+import lazy_loader
+
 from scd_dl.data.inputs.base import Inputs
 from scd_dl.data.inputs.beats import BeatInputs
 from scd_dl.data.inputs.cox import NoInputs
@@ -13,7 +15,6 @@ from scd_dl.data.inputs.sae import ImageInputs
 from scd_dl.data.inputs.transfer import TransferInputs
 from scd_dl.data.inputs.trend import TrendInputs
 from scd_dl.data.inputs.waveform import WaveformInputs
-from scd_dl.lazy import lazy_names
 
 if TYPE_CHECKING:
     from scd_dl.cohorts.selection import Selection
@@ -39,5 +40,7 @@ __all__ = [
     "WaveformInputs",
 ]
 # Scoring needs the inputs alone, and should not wait for Lightning to be imported.
-_DATA_MODULES = ("data.datamodule:CohortData", "data.strips:StripData")
-__getattr__ = lazy_names(__name__, "cohorts.selection:Selection", "data.batches:Batch", *_DATA_MODULES)
+__getattr__, _, _ = lazy_loader.attach(
+    __name__,
+    submod_attrs={"batches": ["Batch"], "datamodule": ["CohortData", "Selection"], "strips": ["StripData"]},
+)

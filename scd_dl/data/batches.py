@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from scd_dl._compat import old_names
 from scd_dl.cohorts.entry import Entry
 from scd_dl.data.cache import expect_bytes, read_rows, rows_dtype
 from scd_dl.devices import upload
@@ -20,8 +19,6 @@ from scd_dl.errors import require
 from scd_dl.metrics import TRUTH
 from scd_dl.nn.pooling import cross_entropy
 from scd_dl.outcomes import COVARIATE, DAYS, OUTCOME
-
-__getattr__ = old_names(__name__)
 
 # Values, which take 128 MB.
 _MOST_HELD = 1 << 25
@@ -41,8 +38,6 @@ class Batch:
         about: Arrays (W,) that stay on the host, such as each window's `subject`, `group` and `source`.
     """
 
-    _fields = ("x", "window", "target", "id")
-
     def __init__(
         self,
         x: Tensor,
@@ -59,10 +54,7 @@ class Batch:
         return (self.x, self.window, self.target, self.id)[index]
 
     def __len__(self) -> int:
-        return len(self._fields)
-
-    def _asdict(self) -> dict[str, Tensor]:
-        return {name: getattr(self, name) for name in self._fields}
+        return 4
 
     def _replace(self, **changes: Any) -> "Batch":
         return Batch(**vars(self) | changes)

@@ -10,12 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from scd_dl._compat import old_names
 from scd_dl.data.preprocessing import Preprocessed
 from scd_dl.errors import ScdError
 from scd_dl.files import atomic, digest, write_json
-
-__getattr__ = old_names(__name__)
 
 # Part of every key. The method's code is too, so raise this only when the files' layout changes.
 CACHE_VERSION = 2

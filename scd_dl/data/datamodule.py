@@ -11,9 +11,9 @@ import pandas as pd
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader
 
-from scd_dl._compat import OldMember, old_names
 from scd_dl.cohorts import splits
-from scd_dl.cohorts.cohort import NO_LABEL, Cohort, Entry
+from scd_dl.cohorts.cohort import Cohort
+from scd_dl.cohorts.entry import NO_LABEL, Entry
 from scd_dl.cohorts.follow_up import Study
 from scd_dl.cohorts.members import left_to_test, membership
 from scd_dl.cohorts.opening import absolute_name, open_cohort, short_name, usual_covariates, usual_targets
@@ -37,7 +37,6 @@ from scd_dl.simulation.people import Simulation
 from scd_dl.storage import read_checkpoint
 
 log = logging.getLogger(__name__)
-__getattr__ = old_names(__name__)
 
 SIMULATED_NOTE = "SIMULATED data: these figures exercise the software and say nothing about patients."
 
@@ -72,8 +71,6 @@ class CohortData(LightningDataModule):
         >>> data.input_shape, data.classes
         ([64], ['control', 'pre-onset'])
     """
-
-    batches = OldMember("batches", "_compat.data:batches", "CohortData.loader")
 
     def __init__(
         self,

@@ -9,13 +9,10 @@ from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from scd_dl._compat import old_names
 from scd_dl.errors import ScdError
 from scd_dl.garbage import keep_freed_memory
 from scd_dl.nn._runtime import thread_pool
 from scd_dl.registry import OWN_MODULES, import_own
-
-__getattr__ = old_names(__name__)
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

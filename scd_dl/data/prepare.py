@@ -10,8 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from scd_dl._compat import old_names
-from scd_dl.cohorts.cohort import EVENT, NO_LABEL, Entry
+from scd_dl.cohorts.entry import EVENT, NO_LABEL, Entry
 from scd_dl.cohorts.selection import UNLABELLED, Selection
 from scd_dl.cohorts.survey import Facts, facts_of
 from scd_dl.data import cache
@@ -23,8 +22,6 @@ from scd_dl.data.sustained import SUSTAINED, in_sustained_rhythm
 from scd_dl.errors import ScdError
 from scd_dl.files import digest
 from scd_dl.records import Source
-
-__getattr__ = old_names(__name__)
 
 DUPLICATE = "duplicate: another recording holds this minute"
 _GOOD_STRETCH = 0.8

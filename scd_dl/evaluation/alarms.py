@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from scd_dl.cohorts.cohort import NO_LABEL
+from scd_dl.cohorts.entry import NO_LABEL
 from scd_dl.evaluation.metrics import RESAMPLES, estimate, rate, show, with_blocks
 from scd_dl.evaluation.sources import unusable
 from scd_dl.inference import Alarm

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from scd_dl.cohorts.cohort import EVENT
+from scd_dl.cohorts.entry import EVENT
 from scd_dl.cohorts.selection import UNLABELLED
 from scd_dl.data import CohortData
 from scd_dl.data.prepare import cache_windows

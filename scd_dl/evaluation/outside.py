@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from scd_dl.cohorts.cohort import NO_LABEL, Entry
+from scd_dl.cohorts.entry import NO_LABEL, Entry
 from scd_dl.cohorts.members import MET, Overlap, require_unseen, training_overlap, unseen_among
 from scd_dl.cohorts.opening import short_name
 from scd_dl.cohorts.selection import Selection

@@ -16,7 +16,7 @@ from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from scd_dl.cohorts import splits
-from scd_dl.cohorts.cohort import EVENT, NO_LABEL
+from scd_dl.cohorts.entry import EVENT, NO_LABEL
 from scd_dl.cohorts.members import require_unseen, training_overlap, unseen_among
 from scd_dl.cohorts.splits import subject_blocks, subject_groups
 from scd_dl.data import CohortData, LeadInputs
@@ -273,10 +273,3 @@ def predict_fold(
         np.isfinite(results).all(axis=None), f"{experiment.name}: the model gave risks that are not finite"
     )
     return table
-
-
-def predict_all(experiment: Experiment, data: CohortData, protocol: Protocol) -> pd.DataFrame:
-    """Return the predictions of every fold, without writing anything."""
-    units = protocol.units(data)
-    tables = [predict_fold(experiment, units, fold) for fold in protocol.plan(units, experiment)]
-    return pd.concat(tables, ignore_index=True)

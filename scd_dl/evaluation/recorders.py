@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from scd_dl.cohorts.cohort import Entry
+from scd_dl.cohorts.entry import Entry
 from scd_dl.data import Inputs, LeadInputs
 from scd_dl.data.prepare import with_history
 from scd_dl.data.recorder import Change

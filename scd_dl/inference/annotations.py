@@ -15,9 +15,10 @@ from scd_dl.inference.annotator import Annotator, Labelled
 from scd_dl.inference.signals import as_source
 from scd_dl.inference.tails import has_tail, label_tail
 from scd_dl.records import Source
+from scd_dl.records.labels import BEAT_KINDS
 from scd_dl.signal.arrest import ArrestDetector
 from scd_dl.signal.episodes import Episode, find_episodes, readable_beats, ventricular_runs
-from scd_dl.signal.labelling import BEAT_KINDS, Beats, S, Seconds, V
+from scd_dl.signal.labelling import Beats, S, Seconds, V
 
 DURATIONS = ["qrs_ms", "qt_ms"]
 Reached = Callable[[float], object] | None

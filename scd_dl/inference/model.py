@@ -15,7 +15,6 @@ import pandas as pd
 import torch
 from torch import nn
 
-from scd_dl._compat import OldMember
 from scd_dl.data.inputs.base import Inputs
 from scd_dl.data.inputs.resnet import LeadInputs
 from scd_dl.data.inputs.transfer import TransferInputs
@@ -33,24 +32,13 @@ from scd_dl.files import bundled
 from scd_dl.inference.annotations import Annotations, Reached, annotate, join_windows
 from scd_dl.inference.arrests import RhythmNamer
 from scd_dl.inference.building import build, make_task, planned_epochs
-from scd_dl.inference.signals import as_source, check_beats, check_rate, check_samples, warn_of_wrong_rate
+from scd_dl.inference.signals import as_source, check_beats
 from scd_dl.inference.tails import has_tail, judge_tail, label_tail, report_tail
 from scd_dl.models.cox import Cox
 from scd_dl.nn.pooling import class_probabilities, pool_rows
 from scd_dl.records import Recording, Source
 from scd_dl.signal.labelling import Beats, Seconds
 from scd_dl.storage import find_model, read_model
-
-__all__ = [
-    "COLUMNS",
-    "Model",
-    "as_source",
-    "check_beats",
-    "check_rate",
-    "check_samples",
-    "load",
-    "warn_of_wrong_rate",
-]
 
 log = logging.getLogger(__name__)
 
@@ -277,8 +265,6 @@ class Model:
         Without `markers`, the windows' `labels` may lack atrial fibrillation, QRS and QT.
         """
         return Preprocessor(self.inputs, fs, self._reader(markers) if fs else None)
-
-    encoder = OldMember("encoder", preprocessor, "Model.preprocessor")
 
     def namer(self) -> RhythmNamer:
         """Return what names the arrests in one recording's windows."""

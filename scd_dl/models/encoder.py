@@ -10,7 +10,6 @@ from torch.nn import functional
 
 from scd_dl.errors import require
 from scd_dl.nn._runtime import at_least_float32, full_precision
-from scd_dl.signal.labelling import BEAT_WIDTH_S as BEAT_WIDTH_S
 
 SAMPLES_A_SECOND = 128
 FRAMES_A_SECOND = 16

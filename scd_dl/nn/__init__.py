@@ -11,7 +11,6 @@ distances and the entropies work in float64 inside. On the CPU, OMP, k-SVD, samp
 kernels, which compile on first use. Other devices use torch, except that `lcd` copies to the CPU and back.
 """
 
-from scd_dl._compat import old_names
 from scd_dl.nn.classifiers import KNN, SVM, FourierSVM
 from scd_dl.nn.decomposition import lcd
 from scd_dl.nn.dictionary import KSVDStep, initial_dictionary, ksvd, ksvd_step
@@ -31,7 +30,6 @@ __all__ = [
     "NCHT",
     "SVM",
     "BandImage",
-    "EndToEndNetwork",
     "FourierSVM",
     "KSVDStep",
     "LevenbergMarquardt",
@@ -48,4 +46,3 @@ __all__ = [
     "teager_energy",
     "transfer_entropy",
 ]
-__getattr__ = old_names(__name__)

@@ -116,14 +116,6 @@ def named_as_other(name: str, unit: str) -> bool:
     return bool(other) and not _SAYS_ECG.search(folded)
 
 
-def ecg_positions(labels: list[tuple[str, str]]) -> tuple[int, ...]:
-    """Return the positions of the (name, unit) pairs that may be ECG, going by their names alone."""
-    possible = [i for i, label in enumerate(labels) if not named_as_other(*label)]
-    named = [i for i in possible if named_as_ecg(labels[i][0])]
-    generic = [i for i in possible if millivolts_per(labels[i][1]) or is_impersonal(labels[i][0])]
-    return tuple(named or generic or possible)
-
-
 @_remember
 def named_as_ecg(name: str) -> bool:
     """Return whether `name` is that of an ECG lead."""

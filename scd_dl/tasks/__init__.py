@@ -15,8 +15,6 @@ also round the scalers and the threshold, so prefer a mixed precision. A task th
 an optimiser, a scheduler, clipping, accumulation, `lr_find` and true half precision.
 """
 
-from scd_dl._compat import old_names
-from scd_dl._compat.tasks import keep_released_members
 from scd_dl.tasks.base import BaseTask
 from scd_dl.tasks.cox import CoxRegression
 from scd_dl.tasks.csscht import HadamardClassifier
@@ -40,7 +38,6 @@ __all__ = [
     "CoxRegression",
     "EncoderTask",
     "EndToEndClassifier",
-    "Experiment",
     "FusionClassifier",
     "HRVClassifier",
     "HadamardClassifier",
@@ -51,11 +48,7 @@ __all__ = [
     "ScheduledTask",
     "SparseDictionaries",
     "StackedAutoencoder",
-    "StagedTask",
     "SurvivalNetwork",
-    "Task",
     "TransferClassifier",
     "TrendClassifier",
 ]
-__getattr__ = old_names(__name__)
-keep_released_members()

@@ -9,7 +9,6 @@ from lightning.pytorch import LightningModule
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
-from scd_dl._compat import old_names
 from scd_dl.data.batches import Batch, as_batch
 from scd_dl.nn.pooling import class_probabilities, pool_rows
 from scd_dl.registry import TASKS
@@ -18,8 +17,6 @@ from scd_dl.tasks.card import UNKNOWN_DATA, add_card, provenance_of, take_card
 from scd_dl.tasks.compiling import compiled
 from scd_dl.tasks.optimization import Optimization, adam, clip_gradients, unscaling
 from scd_dl.tasks.ranks import training_batches
-
-__getattr__ = old_names(__name__)
 
 
 class BaseTask(LightningModule):

@@ -5,14 +5,11 @@ import json
 from typing import Any
 
 from scd_dl import __version__
-from scd_dl._compat import old_names
 from scd_dl.data.pretrained import encoder_weights, open_card
 from scd_dl.signal import FS
 from scd_dl.storage import CARD_KEY, FORMAT_VERSION
 from scd_dl.storage.checkpoint import to_automatic_optimization
 from scd_dl.storage.export import ENCODER_PREFIX
-
-__getattr__ = old_names(__name__)
 
 LIMITS = ("max_epochs", "max_steps")
 UNKNOWN_DATA: dict[str, Any] = {"inputs": {}, "cohort": {"name": "unknown"}, "data": {}, "split": None}
@@ -32,8 +29,8 @@ def settings_of(task: Any) -> dict[str, Any]:
     return {name: value for name, value in task.hparams.items() if name in taken}
 
 
-def make_card(task: Any, data: Any = None) -> dict[str, Any]:
-    """Return the card of a task, for the data that it was trained on, or else for the data module `data`."""
+def make_card(task: Any) -> dict[str, Any]:
+    """Return the card of a task, for the data that it was trained on."""
     card = {
         "format_version": FORMAT_VERSION,
         "scd_dl_version": __version__,
@@ -46,7 +43,7 @@ def make_card(task: Any, data: Any = None) -> dict[str, Any]:
         "training": {"seed": task.seed, "epochs": task.epochs_done, "converged": task.converged}
         | {"total_epochs": task.total_epochs}
         | task.optimization.to_json(),
-        **(task.provenance if data is None else data.provenance()),
+        **task.provenance,
     }
     # Only plain values can be loaded again without running code.
     return json.loads(json.dumps(card))

@@ -11,7 +11,6 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from make_fixtures import FIXTURES
 from support import LOOPBACK, blocks, example, run_process
 
 from scd_dl.storage import read_checkpoint
@@ -45,10 +44,7 @@ def study(tmp_path, monkeypatch, cohort, recording):
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-@pytest.mark.parametrize("released", [False, True], ids=["today", "release-0.2"])
-def test_the_example_goes_through_every_command(study, released):
-    for file in FIXTURES.glob("release-0.2/heartrate.*") if released else ():
-        shutil.copy(file, ".")
+def test_the_example_goes_through_every_command(study):
     [lines] = [code for language, code in blocks("extending.md") if language == "bash"]
     commands = {args[1]: args[1:] for args in map(shlex.split, lines.splitlines())}
     assert list(commands) == ["fit", "test", "crossval", "export", "score", "monitor"]
@@ -61,7 +57,6 @@ def test_the_example_goes_through_every_command(study, released):
     errors = {name: Path(f"{name}.err").read_text() for name in commands | refused}
     for name in commands:
         assert errors[name].endswith("status 0\n"), errors[name]
-        assert ("is deprecated; use scd_dl.tasks.BaseTask" in errors[name]) == released
     for name in refused:
         assert errors[name].endswith("status 1\n") and "--import MODULE" in errors[name], errors[name]
     card = read_checkpoint("checkpoints/heartrate/version_0/last.ckpt")["scd_dl"]

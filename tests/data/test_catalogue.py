@@ -13,13 +13,13 @@ import pytest
 from record_files import ecg, same, write, write_beats, write_record
 
 from scd_dl.cohorts.cohort import read_cohort
-from scd_dl.cohorts.databases import music_outcomes
+from scd_dl.cohorts.music import music_outcomes
 from scd_dl.cohorts.opening import absolute_name, open_cohort, short_name
 from scd_dl.data import CohortData, LeadInputs
 from scd_dl.data.strips.corpus import wave_files
 from scd_dl.errors import ScdError
-from scd_dl.records import download_database
 from scd_dl.records.remote.catalogue import CATALOGUE
+from scd_dl.records.remote.physionet import download_database
 from scd_dl.simulation.resting import simulate_resting, write_leads
 
 # Each record, with the subject, group and onset that it should get.

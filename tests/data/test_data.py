@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import scd_dl
-from scd_dl.cohorts.cohort import Entry
+from scd_dl.cohorts.entry import Entry
 from scd_dl.cohorts.splits import deal_folds, hold_out, split_around
 from scd_dl.data import (
     BeatInputs,

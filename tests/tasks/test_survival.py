@@ -17,7 +17,7 @@ import scd_dl
 from scd_dl.cli.trainer import run_trainer
 from scd_dl.data import Batch
 from scd_dl.data.preprocessing import Preprocessor
-from scd_dl.evaluation.protocols import Protocol, predict_all
+from scd_dl.evaluation.protocols import Protocol, predict_fold
 from scd_dl.evaluation.survival import survival_metrics
 from scd_dl.models.markers import EncoderFeatures
 from scd_dl.simulation.follow_up import simulate_follow_up, simulate_follow_up_cohort, true_risk
@@ -30,7 +30,9 @@ THREE = "--data.covariates=[age,lvef,nyha]"
 
 def out_of_fold(config, cohort, *flags, folds=5):
     experiment = Experiment.load(config, [f"--data.cohort={cohort}", "--data.workers=1", *flags])
-    return predict_all(experiment, experiment.make_data(), Protocol(folds=folds)).set_index("subject")
+    data = experiment.make_data()
+    tables = [predict_fold(experiment, data, fold) for fold in Protocol(folds=folds).plan(data, experiment)]
+    return pd.concat(tables).set_index("subject")
 
 
 def table_of(text):

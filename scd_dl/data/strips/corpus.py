@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from scd_dl.cohorts.cohort import Entry
+from scd_dl.cohorts.entry import Entry
 from scd_dl.errors import require
 from scd_dl.models.encoder import FRAMES_A_SECOND, SAMPLES_A_FRAME
 from scd_dl.records.labels import Labels, Span, read_labels, read_waves

@@ -12,7 +12,8 @@ import pandas as pd
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader
 
-from scd_dl.cohorts.cohort import Cohort, Entry
+from scd_dl.cohorts.cohort import Cohort
+from scd_dl.cohorts.entry import Entry
 from scd_dl.cohorts.members import left_to_test, membership
 from scd_dl.cohorts.opening import absolute_name, open_cohort, short_name
 from scd_dl.cohorts.splits import Split, check_fractions, cohort_split, given_parts, keep_split, with_test

@@ -3,9 +3,10 @@
 import numpy as np
 
 from scd_dl.data.strips.corpus import UNKNOWN
-from scd_dl.models.encoder import BEAT_WIDTH_S, SAMPLES_A_FRAME
+from scd_dl.models.encoder import SAMPLES_A_FRAME
 from scd_dl.records.labels import BEAT_KINDS
 from scd_dl.signal import FS
+from scd_dl.signal.labelling import BEAT_WIDTH_S
 
 # At a shorter interval than this, the next beat hides the end of the T wave.
 _SHORTEST_RR_S = 0.33

@@ -10,8 +10,8 @@ import numpy as np
 from scd_dl.inference.report.events import Event
 from scd_dl.inference.report.findings import Findings
 from scd_dl.records import Source
+from scd_dl.records.labels import BEAT_KINDS
 from scd_dl.signal.filters import band_limit, fill_gaps, resample
-from scd_dl.signal.labelling import BEAT_KINDS
 
 BASELINE_HZ = 0.5
 STEPS_A_MM = 100

@@ -4,22 +4,19 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
-from scd_dl.records.channels import Channel, Lead, Waveform
+from scd_dl.records.channels import Channel, Waveform
 from scd_dl.records.leads import is_impersonal
 from scd_dl.records.look import advances
-from scd_dl.records.source import Source
 from scd_dl.records.spool import Spool
 from scd_dl.records.text.headings import Heading, parse_heading, seconds_per
 from scd_dl.records.timeline import rises_steadily, rough_rate, timed_waveform, unwrapped
 
-NPY_MAGIC = b"\x93NUMPY"
 _ROWS_TO_JUDGE = 1 << 17
 _ROWS_A_READ = 1 << 20
 
@@ -133,10 +130,3 @@ def array_channels(
         opener, look = partial(open_row, row), partial(preview, row)
         channels.append(Channel(each, unit, opener, shown, alias, look, improvised=True))
     return channels
-
-
-def open_npy(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
-    """Open a NumPy .npy file, and return its `Source`."""
-    from scd_dl.records.formats import numpy_files  # It builds on this module.
-
-    return numpy_files.open_npy(name, path, fs, lead)

@@ -24,7 +24,7 @@ from scd_dl.records.timeline import Timeline
 
 log = logging.getLogger(__name__)
 
-EDF_MAGIC, BDF_MAGIC = b"0       ", b"\xffBIOSEMI"
+_BDF_MAGIC = b"\xffBIOSEMI"
 _BYTES_A_READ = 1 << 22
 _RECORD_ONSET = re.compile(rb"[-+]\d{1,12}(\.\d*)?(?=[\x14\x15])")
 # The header holds each of these fields for all signals in turn: the bytes before it, and its own.
@@ -122,7 +122,7 @@ def _survey(name: str, path: Path) -> _File:
     require(min(per_record) >= 0 < max(per_record), f"{name}: its header gives a signal no samples")
     if not min(per_record):
         quirks.add("a signal with no samples")
-    kind, width = ("BDF", 3) if header.startswith(BDF_MAGIC) else ("EDF", 2)
+    kind, width = ("BDF", 3) if header.startswith(_BDF_MAGIC) else ("EDF", 2)
     places = [0, *accumulate(width * each for each in per_record)]
     records, rest = divmod(path.stat().st_size - len(header), places[-1])
     require(records > 0, f"{name}: holds no whole data record")

@@ -11,7 +11,6 @@ from scd_dl.records.channels import Channel, Lead, Waveform, waveform_source
 from scd_dl.records.source import Source
 from scd_dl.records.text.table import first_bytes
 
-ISHNE_MAGIC = b"ISHNE1.0"
 # Sample count, offset of the samples, lead count, 12 lead codes, 12 resolutions in nV, rate.
 _HEADER = struct.Struct("<14xI4xI130xh12h24x12h42xH248x")
 _LEADS = dict(enumerate(["X", "Y", "Z", "I", "II", "III", "aVR", "aVL", "aVF"], 2))

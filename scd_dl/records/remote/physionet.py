@@ -18,12 +18,11 @@ from scd_dl.records.faults import reading
 from scd_dl.records.formats.wfdb_header import Header, read_header
 from scd_dl.records.formats.wfdb_record import header_channels, open_annotations
 from scd_dl.records.formats.wfdb_signal import SignalFile, local_file, stored_bytes
-from scd_dl.records.remote.catalogue import CATALOGUE, Database, find_database
+from scd_dl.records.remote.catalogue import Database, find_database
 from scd_dl.records.remote.mirror import Mirror
 from scd_dl.records.source import Source
 
 DEFAULT_URL = "https://physionet.org/files"
-DATABASES = {name: database.version for name, database in CATALOGUE.items()}
 _RECORD_FILE = re.compile(r"[\w-]+\.(hea|dat|mat|atr|ari|ecg|qrs)")
 _IN_DATABASE = re.compile(r"(.*/[^/]+/\d+(?:\.\d+)+)/(.+)")
 _COMPRESSED = {"508", "516", "524"}

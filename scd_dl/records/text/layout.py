@@ -324,11 +324,3 @@ def find_layout(name: str, path: Path) -> Layout:
         "add a row that names the columns",
     )
     return layout
-
-
-def read_columns(layout: Layout, column: int, time: int | None) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return the values (N,) of a column, NaN where missing, and their times (N,) if `time` is a column."""
-    from scd_dl.records.text.columns import read_table  # It builds on this module.
-
-    read = read_table(layout, [column], time)
-    return read.values[:], None if read.times is None else read.times[:]

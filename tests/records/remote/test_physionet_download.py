@@ -22,9 +22,10 @@ from urllib3.exceptions import MaxRetryError
 
 from scd_dl.cohorts.cohort import physionet_cohort
 from scd_dl.errors import ScdError
-from scd_dl.records import download_database, read
+from scd_dl.records import read
 from scd_dl.records.remote import download
 from scd_dl.records.remote.mirror import PIECE_BYTES
+from scd_dl.records.remote.physionet import download_database
 
 FRAMES = 200_000
 DAT = "/sddb/1.0.0/30.dat"
