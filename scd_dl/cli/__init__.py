@@ -1,7 +1,7 @@
 """The `scd-dl` and `lightning` commands. Nothing heavy is imported until a command needs it."""
 
+import atexit
 import gc
-import importlib
 import io
 import logging
 import os
@@ -12,7 +12,6 @@ from collections.abc import Sequence
 
 from scd_dl.cli.parser import TRAINER_COMMANDS, add_import, make_parser
 from scd_dl.errors import ScdError
-from scd_dl.garbage import keep_freed_memory, uncollected
 from scd_dl.registry import import_own
 
 
@@ -28,26 +27,14 @@ class _Messages(logging.Handler):
 
 
 _MESSAGES = _Messages()
-_EVALUATING = ("crossval", "evaluate", "audit", "reproduce")
-
-
-def _import_torch_stack(module: str = "inference") -> None:
-    """The garbage collector would spend seconds, now and at exit, searching what these imports create."""
-    if "torch" not in sys.modules and gc.isenabled():
-        keep_freed_memory()
-        with uncollected():
-            importlib.import_module(f"scd_dl.{module}")
-            gc.freeze()
 
 
 def _run(argv: list[str]) -> int:
     early = add_import(ArgumentParser("scd-dl", add_help=False, allow_abbrev=False))
     own, argv = early.parse_known_args(argv)
     for module in own.modules:
-        _import_torch_stack()
         import_own(module)
     if argv and argv[0] in TRAINER_COMMANDS:
-        _import_torch_stack("cli.trainer")
         from scd_dl.cli.trainer import run_trainer
 
         run_trainer(argv)
@@ -62,8 +49,6 @@ def _run(argv: list[str]) -> int:
     if args.takes_overrides:
         args.config, *later = args.config or ["sae"]
         args.overrides = [f"--config={name}" for name in later] + overrides
-    if args.command != "download":
-        _import_torch_stack("evaluation" if args.command in _EVALUATING else "inference")
     from scd_dl.cli import commands
 
     return getattr(commands, args.command)(args) or 0
@@ -71,6 +56,8 @@ def _run(argv: list[str]) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
+    gc.set_threshold(100_000)  # Importing torch makes a million lasting objects, not worth searching.
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # A console may lack the letters of a name.
             stream.reconfigure(errors="backslashreplace")

@@ -11,7 +11,6 @@ from scd_dl.cohorts.follow_up import Study, follow_up_problems, harmonised, read
 from scd_dl.cohorts.identities import clearance_s, conventions
 from scd_dl.cohorts.public import PublicRecords, is_public
 from scd_dl.errors import ScdError, require
-from scd_dl.garbage import uncollected
 from scd_dl.outcomes import DAYS
 from scd_dl.records.leads import fold
 from scd_dl.records.text.cohort_file import ASKED, REQUIRED, TIMES, read_cohort_rows
@@ -127,7 +126,6 @@ def _with_days(name: str, rows: dict[int, dict[str, str]]) -> dict[int, dict[str
     return {line: row | {ASKED + DAYS: days[line]} for line, row in rows.items()}
 
 
-@uncollected()
 def read_entries(
     name: str, file: Path, targets: Sequence[str], study: Study | None, public: PublicRecords
 ) -> tuple[list[Entry], Problems, set[int]]:

@@ -2,7 +2,6 @@
 
 import json
 import os
-import zlib
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -12,34 +11,25 @@ import numpy as np
 
 from scd_dl.data.preprocessing import Preprocessed
 from scd_dl.errors import ScdError
-from scd_dl.files import atomic, digest, write_json
-
-# Part of every key. The method's code is too, so raise this only when the files' layout changes.
-CACHE_VERSION = 2
+from scd_dl.files import atomic, digest, stamp, write_json
 
 
 def store(path: Path, windows: Iterable[Preprocessed]) -> list[dict[str, Any]]:
     """Write rows as they come, then the index that vouches for them, and return that index."""
-    index, checksum = [], 0
+    index = []
     with atomic(path) as partial, partial.open("wb") as file:
         for window in windows:
-            content = window.rows.tobytes()
-            file.write(content)
-            checksum = zlib.crc32(content, checksum)
+            file.write(window.rows.tobytes())
             index.append({"status": window.status, "count": len(window.rows), "filled": window.filled})
-    write_json(path.with_suffix(".json"), {"seal": digest([checksum, index]), "windows": index})
+    write_json(path.with_suffix(".json"), {"seal": digest([stamp(path), index]), "windows": index})
     return index
 
 
 def fetch(path: Path) -> list[dict[str, Any]] | None:
-    """The index of an entry, or None if it is absent or damaged."""
+    """The index of an entry, or None if it is absent or has been changed."""
     try:
         saved = json.loads(path.with_suffix(".json").read_text())
-        checksum = 0
-        with path.open("rb") as file:
-            while block := file.read(1 << 20):
-                checksum = zlib.crc32(block, checksum)
-        return saved["windows"] if saved["seal"] == digest([checksum, saved["windows"]]) else None
+        return saved["windows"] if saved["seal"] == digest([stamp(path), saved["windows"]]) else None
     except (OSError, ValueError, KeyError, TypeError):
         return None
 

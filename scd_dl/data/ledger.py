@@ -1,13 +1,11 @@
 """Remembering what was found in each recording, for as long as none of the files behind it changes.
 
-A file is taken to be unchanged while its size and times are, so a second run reads no sample. Notes are
-written in pages as the work goes on: an interrupted run loses seconds, and runs can share a folder.
+A file is taken to be unchanged while its size and times are, so a second run reads no sample. Each lot's
+notes are written as a page when it ends, so an interrupted run loses little, and runs can share a folder.
 """
 
 import json
 import logging
-import time
-import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -18,15 +16,12 @@ from typing import Any
 from tqdm import tqdm
 
 from scd_dl.cohorts.entry import Entry
-from scd_dl.data.parallel import in_order
+from scd_dl.data.parallel import in_processes
 from scd_dl.errors import listed
 from scd_dl.files import digest, stamp, write_file
-from scd_dl.garbage import uncollected
 from scd_dl.records.parts import files_of
 
 log = logging.getLogger(__name__)
-
-_PAGE_S = 2.0
 
 
 @dataclass
@@ -49,19 +44,12 @@ class Note:
         self.files |= {str(path): stamp(path) for path in paths}
 
 
-class _Listener(logging.Handler):
-    def __init__(self, heard: list[str]) -> None:
-        super().__init__(logging.WARNING)
-        self.heard = heard
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.heard.append(record.getMessage())
-
-
 @contextmanager
 def overheard(logger: str, heard: list[str]) -> Iterator[None]:
     """Add to `heard` the warnings that this logger, or one below it, is given meanwhile."""
-    logging.getLogger(logger).addHandler(listener := _Listener(heard))
+    listener = logging.Handler(logging.WARNING)
+    listener.emit = lambda record: heard.append(record.getMessage())  # type: ignore[method-assign]
+    logging.getLogger(logger).addHandler(listener)
     try:
         yield
     finally:
@@ -81,7 +69,6 @@ def noting(entry: Entry) -> Iterator[Note]:
         readers.propagate = True
 
 
-@uncollected()
 def _recall(folder: Path, keys: set[str]) -> dict[str, Note]:
     now, found = cache(stamp), dict[str, Note]()
     for page in sorted(folder.glob("[!.]*.json")):
@@ -96,7 +83,7 @@ def _recall(folder: Path, keys: set[str]) -> dict[str, Note]:
 def _write_page(folder: Path, notes: dict[str, Note]) -> None:
     if kept := {key: [note.files, note.warnings, note.result] for key, note in notes.items() if note.lasting}:
         content = json.dumps(kept)
-        write_file(folder / f"{uuid.uuid4().hex}.json", f"{digest(content)}\n{content}")
+        write_file(folder / f"{digest(list(kept))}.json", f"{digest(content)}\n{content}")
 
 
 def remembered(
@@ -115,7 +102,7 @@ def remembered(
         entries: The recordings.
         key_of: Gives the fields of an entry that the result depends on.
         folder: Its name must tell the job and its settings from all others.
-        workers: The most processes to start; None for one a core.
+        workers: As for `in_processes`.
         title: Of the progress bar.
         at_once: How many entries the job is given at a time.
     """
@@ -123,20 +110,14 @@ def remembered(
     notes = _recall(folder, set(keys))
     left = list({key: entry for key, entry in zip(keys, entries, strict=True) if key not in notes}.items())
     lots = [dict(left[first : first + at_once]) for first in range(0, len(left), at_once)]
-    done = in_order(job, [list(lot.values()) for lot in lots], workers)
-    page, written_s = dict[str, Note](), time.monotonic()
+    done = in_processes(job, [list(lot.values()) for lot in lots], workers)
     options: dict[str, Any] = {"leave": False, "unit": "record", "delay": 1, "disable": None}
     with tqdm(desc=title, total=len(notes) + len(left), initial=len(notes), **options) as progress:
-        try:
-            for new, lot in zip(done, lots, strict=True):
-                page |= zip(lot, new, strict=True)
-                notes |= zip(lot, new, strict=True)
-                progress.update(len(lot))
-                if time.monotonic() - written_s > _PAGE_S:
-                    _write_page(folder, page)
-                    page, written_s = {}, time.monotonic()
-        finally:
+        for new, lot in zip(done, lots, strict=True):
+            page = dict(zip(lot, new, strict=True))
             _write_page(folder, page)
+            notes |= page
+            progress.update(len(lot))
     if warnings := list(dict.fromkeys(text for key in keys for text in notes[key].warnings)):
         log.warning("%s", listed(warnings, "\n  "))
     return [notes[key].result for key in keys]

@@ -47,7 +47,7 @@ class Recipe:
 
     def notes(self, *settings: object) -> Path:
         """Return the ledger's folder for a job that depends on the inputs and on these settings."""
-        identity = [cache.CACHE_VERSION, self.code, self.inputs.to_json(), self.inputs.shape, settings]
+        identity = [self.code, self.inputs.to_json(), self.inputs.shape, settings]
         return self.folder.with_name("notes") / digest(identity)
 
 
@@ -68,7 +68,7 @@ def cache_windows(source: Source, starts_s: list[float], recipe: Recipe, view: i
     content = hashlib.sha256(repr((float(source.fs), view)).encode())
     for raw in read_windows(source, needed, window_s):
         content.update(np.ascontiguousarray(raw).data)
-    settings = [cache.CACHE_VERSION, recipe.code, inputs.to_json(), inputs.shape]
+    settings = [recipe.code, inputs.to_json(), inputs.shape]
     key = digest([settings, content.hexdigest(), needed, sorted(wanted)])
 
     def preprocessed() -> Iterator[Preprocessed]:

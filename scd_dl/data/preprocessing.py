@@ -11,7 +11,7 @@ import numpy as np
 
 from scd_dl.data.inputs.base import Inputs
 from scd_dl.data.labelling import Reading, read_telling_leads
-from scd_dl.data.parallel import in_order, in_threads
+from scd_dl.data.parallel import in_processes, in_threads
 from scd_dl.data.pretrained import PretrainedEncoder, arrest_encoder
 from scd_dl.records import Source
 from scd_dl.signal import Unusable, Window, beat_window
@@ -194,7 +194,11 @@ def preprocess_windows(
         return list(read_windows(source, starts_s[first - lead_in : first + step], inputs.window_s)), lead_in
 
     job = partial(_preprocess_stretch, partial(Preprocessor, inputs, source.fs, pretrained))
-    # A network spends its time outside Python, so threads can share it, and they start at once.
-    share = in_threads if source.fs else in_order
-    for windows in share(job, map(stretch, firsts), workers, len(firsts)):
+    if (
+        source.fs
+    ):  # A network spends its time outside Python, so threads can share it.
+        stretches = in_threads(job, map(stretch, firsts), workers, len(firsts))
+    else:
+        stretches = in_processes(job, list(map(stretch, firsts)), workers)
+    for windows in stretches:
         yield from windows

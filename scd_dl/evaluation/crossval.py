@@ -127,7 +127,7 @@ def crossval(
         overwrite: Discard what `out` holds, and fit every fold (or that job's) again.
         store: A folder of folds that several runs may share.
         parallel: How many folds to fit side by side. By default there is one a GPU, or one for every two
-            cores once the first fold has shown that this saves time.
+            cores.
 
     Returns:
         The content of metrics.json, or None while the folds of other jobs are still missing.

@@ -16,7 +16,7 @@ from scd_dl.cohorts.opening import short_name
 from scd_dl.cohorts.selection import Selection
 from scd_dl.data import CohortData
 from scd_dl.data.labels import check_horizon
-from scd_dl.data.parallel import in_order
+from scd_dl.data.parallel import in_processes
 from scd_dl.data.prepare import join_windows, select_windows, with_origin
 from scd_dl.data.preprocessing import OK, count_windows
 from scd_dl.data.recorder import find_noise, recorder_changes
@@ -214,7 +214,7 @@ def evaluate(
             Workspace(out, identity, overwrite).folder, run, data, predictions, model.network
         )
 
-    scored = in_order(partial(_score_entry, model=model, selection=selection), entries, workers)
+    scored = in_processes(partial(_score_entry, model=model, selection=selection), entries, workers)
     progress = tqdm(scored, "Scoring", len(entries), leave=False, unit="record", delay=1, disable=None)
     table = join_windows([part for part in progress if part is not None], model.inputs.window_s)
     require(len(table), f"{name}: no recording holds a wanted window of {model.inputs.window_s} s")

@@ -3,7 +3,6 @@
 import json
 import logging
 import shutil
-import time
 from dataclasses import asdict, replace
 from functools import partial
 from importlib.metadata import version
@@ -12,18 +11,18 @@ from pickle import PicklingError
 from typing import Any
 
 import pandas as pd
+import torch
 
 from scd_dl import __version__
 from scd_dl.data import CohortData
-from scd_dl.data.cache import CACHE_VERSION
-from scd_dl.data.parallel import in_processes
+from scd_dl.data.parallel import core_count, in_processes
 from scd_dl.data.source_hash import code_digest
 from scd_dl.errors import listed, require
-from scd_dl.evaluation.lanes import plan_lanes
 from scd_dl.evaluation.protocols import Fold, Protocol, fit_fold, predict_fold, predict_windows
 from scd_dl.files import digest, local_path, write_file, write_json
 from scd_dl.metrics import TRUTH
 from scd_dl.outcomes import COVARIATE, DAYS
+from scd_dl.training.config import fold_gpus
 from scd_dl.training.experiment import Experiment
 
 log = logging.getLogger(__name__)
@@ -87,11 +86,7 @@ class Workspace:
 
     def _path(self, experiment: Experiment, data: CohortData, fold: Fold, extra: object = None) -> Path:
         # The windows' files are named after the code that made their rows, so that is in the key too.
-        code = [
-            __version__,
-            CACHE_VERSION,
-            code_digest(experiment.method, type(data), *experiment.own_backbone),
-        ]
+        code = code_digest(experiment.method, type(data), *experiment.own_backbone)
         parts = [code, experiment.to_json(), _rows(data.windows), asdict(fold), extra]
         return self.store / f"{fold.repeat}-{fold.number}-{digest(parts)}.json"
 
@@ -146,25 +141,24 @@ class Workspace:
         parallel: int | None = None,
     ) -> pd.DataFrame:
         """Return the predictions of every fold. `parallel` is as in `crossval`."""
-        units, fold_s = protocol.units(data), 0.0
+        units = protocol.units(data)
         folds = protocol.plan(units, experiment)
         paths = [self._path(experiment, units, fold) for fold in folds]
         left = [(fold, path) for fold, path in zip(folds, paths, strict=True) if self._kept(path) is None]
-        while left and not (lanes := plan_lanes(experiment.trainer, len(left), fold_s, parallel)):
-            began = time.monotonic()
-            self.fold(experiment, units, left.pop(0)[0], title)
-            fold_s = time.monotonic() - began
-        if left:
-            log.info("%s: %d folds, %d at a time", title, len(left), len(lanes))
-            job = partial(self._fit_lane, self._here(experiment), units)
-            shares = [(lane.gpu, left[k :: len(lanes)]) for k, lane in enumerate(lanes)]
+        gpus, cores = fold_gpus(experiment.trainer), min(core_count(), torch.get_num_threads())
+        # Each process holds its own copy of the libraries, so by default it is given two cores.
+        workers = min(len(left), parallel or len(gpus) or cores // 2)
+        if workers > 1:
+            log.info("%s: %d folds, %d at a time", title, len(left), workers)
+            job = partial(self._fit_share, self._here(experiment), units)
+            shares = [(gpus[k % len(gpus)] if gpus else None, left[k::workers]) for k in range(workers)]
             try:
-                self._fresh.update(*in_processes(job, shares, len(lanes), lanes[0].threads))
+                self._fresh.update(*in_processes(job, shares, workers, max(1, cores // workers)))
             except PicklingError:
                 log.warning("%s: its settings cannot be sent to another process, so folds take turns", title)
         return pd.concat([self.fold(experiment, units, fold, title) for fold in folds], ignore_index=True)
 
-    def _fit_lane(
+    def _fit_share(
         self, experiment: Experiment, data: CohortData, share: tuple[int | None, list[tuple[Fold, Path]]]
     ) -> list[Path]:
         """Each fold is kept as it ends, so an interrupted run loses only those that are under way."""

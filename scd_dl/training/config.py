@@ -101,6 +101,13 @@ def chosen_gpus(trainer: Mapping[str, Any]) -> list[int] | None:
     return None if gpus == [0] and alone and not isinstance(devices, list) else gpus
 
 
+def fold_gpus(trainer: Mapping[str, Any]) -> list[int]:
+    """Return the GPUs on which folds may run: those that the trainer's settings name, or else all."""
+    if trainer.get("accelerator", "auto") not in ("auto", "cuda", "gpu"):
+        return []
+    return chosen_gpus(trainer) or list(range(CUDAAccelerator.auto_device_count()))
+
+
 def _names_its_data(args: Sequence[str]) -> bool:
     """Whether a config gives `data` a `class_path`, as the encoder's does. Otherwise it is `CohortData`."""
     for config in (value for flag, value in pairwise(args) if flag == "--config"):

@@ -7,10 +7,11 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
+import yaml
 from lightning.pytorch.profilers import PassThroughProfiler
 from support import QUICK
 
-from scd_dl.evaluation import Protocol, crossval, lanes
+from scd_dl.evaluation import Protocol, crossval, workspace
 from scd_dl.evaluation.protocols import fit_fold
 from scd_dl.storage import read_checkpoint
 from scd_dl.training.experiment import Experiment
@@ -79,25 +80,33 @@ def test_folds_whose_settings_cannot_be_pickled_take_turns(flags, tmp_path, capl
 
 
 @pytest.mark.parametrize(
-    ("accelerator", "cores", "folds", "fold_s", "asked", "expected"),
+    ("flag", "cores", "asked", "gpus", "threads"),
     [
-        ("auto", 8, 5, 0, None, [(0, 2), (1, 2), (2, 2)]),
-        ("cuda", 8, 5, 0, 4, [(0, 2), (1, 2), (2, 2), (0, 2)]),
-        ("cuda", 8, 1, 0, None, []),
-        ("cuda", 8, 5, 0, 1, []),
-        ("cpu", 16, 4, 60, None, [(None, 4)] * 4),
-        ("cpu", 16, 4, 2, None, []),
-        ("cpu", 2, 4, 60, None, []),
+        ("accelerator=auto", 8, None, [0, 1, 2], 2),
+        ("accelerator=auto", 8, 4, [0, 1, 2, 0], 2),
+        ("devices=[0,2]", 8, 3, [0, 2, 0], 2),
+        ("accelerator=cpu", 16, None, [None] * 4, 4),
+        ("devices=[2]", 8, None, [], None),
+        ("accelerator=auto", 8, 1, [], None),
+        ("accelerator=cpu", 2, None, [], None),
     ],
 )
-def test_folds_go_side_by_side_where_it_pays(monkeypatch, accelerator, cores, folds, fold_s, asked, expected):
+def test_folds_share_the_cores_and_the_gpus_that_were_named(
+    flags, tmp_path, monkeypatch, flag, cores, asked, gpus, threads
+):
+    def side_by_side(job, shares, workers, threads):
+        raise InterruptedError([gpu for gpu, _ in shares], threads)
+
+    def in_turn(*_):
+        raise InterruptedError([], None)
+
+    experiment = Experiment.load("fusion", flags)
+    experiment.trainer.update({"accelerator": "auto"} | yaml.safe_load(flag.replace("=", ": ")))
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
     monkeypatch.setattr(torch, "get_num_threads", lambda: cores)
-    monkeypatch.setattr(lanes, "core_count", lambda: cores)
-    assert lanes.plan_lanes({"accelerator": accelerator}, folds, fold_s, asked) == expected
-
-
-def test_folds_keep_to_the_gpus_that_were_named(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
-    assert [lane.gpu for lane in lanes.plan_lanes({"devices": [1, 3]}, 5, 0, 3)] == [1, 3, 1]
-    assert lanes.fold_gpus({"devices": [2]}) == [2] and not lanes.plan_lanes({"devices": [2]}, 5, 0)
+    monkeypatch.setattr(workspace, "core_count", lambda: cores)
+    monkeypatch.setattr(workspace, "in_processes", side_by_side)
+    monkeypatch.setattr(workspace, "predict_fold", in_turn)
+    with pytest.raises(InterruptedError) as started:
+        crossval(experiment, tmp_path, Protocol(folds=4), parallel=asked)
+    assert started.value.args == (gpus, threads)
