@@ -88,7 +88,9 @@ class EndToEndNetwork(nn.Module):
             The class logits (B, n_classes).
         """
         magnitudes = self.magnitudes(beats).to(beats.dtype)
-        vectors = self.projection(torch.cat([magnitudes.mean(2), magnitudes.amax(2)], 1).flatten(1))
+        # The gradient of `amax` looks for equal values, and is NaN if the compiler has rounded them anew.
+        pooled = torch.cat([magnitudes.mean(2), magnitudes.max(2).values], 1)
+        vectors = self.projection(pooled.flatten(1))
         if isinstance(self.head, ClassDictionaries):
             vectors = nn.functional.normalize(at_least_float32(vectors), dim=1)
         return self.head(vectors)

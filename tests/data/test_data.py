@@ -22,7 +22,6 @@ from scd_dl.data import (
     TrendInputs,
     batches,
     cache,
-    parallel,
     prepare,
 )
 from scd_dl.data.batches import Windows, WindowSampler
@@ -175,7 +174,6 @@ def test_a_damaged_cache_entry_is_rebuilt(tmp_path, builds, damage):
 def test_worker_processes_give_the_same_windows_and_plain_errors(cohort, tmp_path, monkeypatch):
     alone = CohortData(SMALL, str(cohort), FEW, workers=1)
     expected = rows_of(alone)
-    monkeypatch.setattr(parallel, "_worth_processes", lambda *_: True)
     assert torch.equal(
         rows_of(CohortData(SMALL, str(cohort), FEW, workers=2, cache_dir=str(tmp_path))), expected
     )
