@@ -8,6 +8,7 @@ from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+from scd_dl.errors import ScdError
 from scd_dl.nn._runtime import thread_pool
 from scd_dl.registry import OWN_MODULES, import_own
 
@@ -35,7 +36,10 @@ def _run(job: Callable[[Any], Any], item: Any, folder: str, settings: dict[str, 
     # joblib keeps its workers from one call to the next, during which the caller may have moved.
     os.chdir(folder)
     os.environ.update(settings)
-    return job(item)
+    try:
+        return job(item)
+    except ScdError as error:  # Raised in a worker, it would overtake the results before it.
+        return error
 
 
 def in_processes(
@@ -51,14 +55,18 @@ def in_processes(
     """
     workers = min(len(items), workers or (core_count() if len(items) >= _FEWEST_FOR_PROCESSES else 1))
     if workers <= 1:
-        return map(job, items)
+        yield from map(job, items)
+        return
     from joblib import Parallel, delayed, parallel_config
 
     place = os.getcwd(), {name: value for name, value in os.environ.items() if name.startswith("SCD_DL_")}  # noqa: PTH109
     start = {"initializer": _import_own, "initargs": (dict(OWN_MODULES),)}
     with parallel_config("loky", inner_max_num_threads=threads, idle_worker_timeout=10, **start):
         pool = Parallel(workers, return_as="generator", batch_size=1, max_nbytes=None)
-    return pool(delayed(_run)(job, item, *place) for item in items)
+    for outcome in pool(delayed(_run)(job, item, *place) for item in items):
+        if isinstance(outcome, ScdError):
+            raise outcome
+        yield outcome
 
 
 @contextmanager

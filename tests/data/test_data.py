@@ -171,7 +171,7 @@ def test_a_damaged_cache_entry_is_rebuilt(tmp_path, builds, damage):
     assert len(builds) == 2
 
 
-def test_worker_processes_give_the_same_windows_and_plain_errors(cohort, tmp_path, monkeypatch):
+def test_worker_processes_give_the_same_windows_and_plain_errors(cohort, tmp_path):
     alone = CohortData(SMALL, str(cohort), FEW, workers=1)
     expected = rows_of(alone)
     assert torch.equal(
