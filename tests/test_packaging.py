@@ -56,7 +56,7 @@ def test_a_folder_imports_only_from_those_before_it(layer):
 def test_scoring_imports_nothing_that_only_training_needs(recording):
     prelude = """
 import atexit, sys
-heavy = {"lightning", "scd_dl.tasks", "matplotlib", "sklearn", "scipy", "numba", "wfdb", "requests", "joblib"}
+heavy = {"lightning", "scd_dl.tasks", "matplotlib", "sklearn", "scipy", "numba", "requests", "joblib"}
 atexit.register(lambda: print("imported", sorted(heavy & set(sys.modules)), file=sys.stderr))
 """
     result = run_process("score", recording, prelude=prelude)

@@ -194,9 +194,7 @@ def preprocess_windows(
         return list(read_windows(source, starts_s[first - lead_in : first + step], inputs.window_s)), lead_in
 
     job = partial(_preprocess_stretch, partial(Preprocessor, inputs, source.fs, pretrained))
-    if (
-        source.fs
-    ):  # A network spends its time outside Python, so threads can share it.
+    if source.fs:  # A network spends its time outside Python, so threads can share it.
         stretches = in_threads(job, map(stretch, firsts), workers, len(firsts))
     else:
         stretches = in_processes(job, list(map(stretch, firsts)), workers)

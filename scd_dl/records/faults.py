@@ -1,17 +1,12 @@
 """Turning the failures of the disk and of other people's parsers into messages."""
 
-import faulthandler
-import os
-import signal
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
 from scd_dl.errors import ScdError
-
-_LONGEST_STEP_S = 2.0
 
 
 @contextmanager
@@ -32,27 +27,6 @@ def optional(name: str, module: str, extra: str) -> Any:
     except ImportError:
         library = module.partition(".")[0]
         raise ScdError(f"{name}: reading it needs {library}; run `pip install 'scd-dl[{extra}]'`") from None
-
-
-def survives(steps: Iterator[None]) -> bool:
-    """Return whether a child process gets through `steps` without crashing or spinning in a library's C code.
-
-    An exception counts as getting through, and so does anything on a system that cannot fork.
-    """
-    if not hasattr(os, "fork"):
-        return True
-    if not (child := os.fork()):
-        try:
-            faulthandler.disable()
-            signal.signal(signal.SIGPROF, signal.SIG_DFL)
-            while True:
-                signal.setitimer(signal.ITIMER_PROF, _LONGEST_STEP_S)
-                next(steps)
-        finally:
-            os._exit(0)
-    with suppress(ChildProcessError):  # The program may have chosen to ignore its children.
-        return os.waitpid(child, 0)[1] == 0
-    return True
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from pathlib import Path
 from scd_dl.errors import ScdError, require
 from scd_dl.records.channels import Lead
 from scd_dl.records.faults import reading
+from scd_dl.records.formats.packed import PACKERS
 from scd_dl.records.formats.wfdb_beats import is_annotation_file
 from scd_dl.records.formats.wfdb_header import read_header
 from scd_dl.records.reader import binary_opener, open_recording
@@ -18,7 +19,6 @@ from scd_dl.records.text.table import first_bytes
 log = logging.getLogger(__name__)
 
 _TEXT = {".csv", ".tsv", ".txt", ".rr", ".ibi", ".dat", ".hrm", ".sdf"}
-_PACKED = {".gz", ".bz2", ".xz"}
 _BINARY = {".ecg", ".edf", ".bdf", ".mat", ".npy", ".npz", ".h5", ".hdf5", ".parquet"}
 _TOO_LARGE_TO_TRY = {".tar", ".nii"}
 # Most JSON and XML files beside recordings are settings and results.
@@ -64,7 +64,7 @@ def _parts(path: Path) -> set[Path]:
 def _is_plainly_a_recording(path: Path) -> bool:
     """Whether its name or its first bytes say so. Such a file is listed even if it is damaged."""
     try:
-        if path.suffix.lower() in _PACKED:
+        if path.suffix.lower() in PACKERS:
             return Path(path.stem).suffix.lower() in (_TEXT | _BINARY) - {".dat"}
         if path.suffix.lower() in (".json", ".xml"):
             return bool(_DOCUMENT_OF_ECG.search(first_bytes(path, 4096)))
@@ -92,7 +92,7 @@ def _is_recording(path: Path, fs: float | None, lead: Lead) -> bool:
     if _ABOUT_THE_FOLDER.fullmatch(path.stem) and suffix in ("", ".txt", ".md"):
         log.info(f"skipped {path}: is named as a description of the folder")
         return False
-    if suffix in _PACKED and inner in _TOO_LARGE_TO_TRY:
+    if suffix in PACKERS and inner in _TOO_LARGE_TO_TRY:
         log.info(f"skipped {path}: is an archive or an image")
         return False
     readers = logging.getLogger("scd_dl.records")

@@ -3,14 +3,13 @@
 - A WFDB, EDF or ISHNE file that is cut short is read as far as it goes, and one that holds more than its
   header says is read as far as the header goes. A warning gives both lengths.
 - Gaps between WFDB segments, between the records of a discontinuous EDF, and in a time column become NaN.
-- A header that is slightly off its standard is read, with a warning. In EDF that means decimal commas, NUL
-  padding, a signal with no samples or a wrong header length. In WFDB it means a folder or the wrong case in a
-  name, fractions in place of whole numbers, or a misplaced unit or baseline.
+- A header may be slightly off its standard. In EDF that means decimal commas, NUL padding, a signal with no
+  samples or a wrong header length. In WFDB it means a folder or the wrong case in a name, or fractions in
+  place of whole numbers.
 - Of several WFDB annotation files, `atr` is read unless another is named. Marks that are not beats are left
   out.
-- WFDB, EDF, ISHNE, `.npy` and HDF5 files are read only where samples are asked for. A long text or Parquet
-  column is parsed once into a temporary file, at 8 bytes a value, and a packed file is unpacked into one;
-  `TMPDIR` says where. The other formats are held in memory.
+- WFDB, EDF, ISHNE, `.npy` and HDF5 files are read only where samples are asked for. The other formats are
+  held in memory. A file that ends in `.gz`, `.bz2` or `.xz` is unpacked into the folder that `TMPDIR` names.
 """
 
 import re
@@ -74,12 +73,9 @@ def _text_opener(name: str, path: Path) -> Opener:
     return _opener("text.recording", "open_text")
 
 
-def _open_file(name: str, path: Path, fs: float | None, lead: Lead, packed: bool = False) -> Source:
+def _open_file(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
     """Open a file that is a whole recording, and no part of a WFDB record."""
     require(start := first_bytes(path), f"{name}: is empty")
-    if packer := next((module for magic, module in PACKERS.items() if start.startswith(magic)), None):
-        require(not packed, f"{name}: is packed twice over; unpack it")
-        return open_packed(name, path, packer, lambda inner: _open_file(name, inner, fs, lead, True))
     if _by_content(start) is None and (cause := foreign_cause(path, start)):
         raise ScdError(f"{name}: {cause}")
     return (binary_opener(path) or _text_opener(name, path))(name, path, fs, lead)
@@ -126,6 +122,8 @@ def _open(name: str, fs: float | None, lead: Lead, annotator: str | None) -> Sou
                 raise
     require(annotator is None, f"{name}: is not a WFDB record, so it has no {annotator!r} annotations")
     try:
+        if path.suffix.lower() in PACKERS:
+            return open_packed(name, path, lambda inner: _open_file(name, inner, fs, lead))
         return _open_file(name, path, fs, lead)
     except ScdError:
         lone = opener is None and binary and path.suffix.lower() == ".dat"

@@ -132,7 +132,7 @@ def test_devices(inputs, record_100, file, caplog):
     fs, valid = round(fs), np.isfinite(np.diff(signal))
     original = np.interp(np.arange(len(signal)) / fs, np.arange(63 * 360) / 360, record_100[0])
     assert np.corrcoef(np.diff(signal)[valid], np.diff(original)[valid])[0, 1] > 0.95
-    assert bool(caplog.messages) == file.startswith(("edf-", "wfdb", "openbci", "labchart-two"))
+    assert bool(caplog.messages) == file.startswith(("openbci", "labchart-two"))
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@ The samples are decoded here and not by edfio, which reads BDF whole, joins the 
 file, and refuses headers that other readers accept.
 """
 
-import logging
 import math
 import re
 from dataclasses import dataclass, replace
@@ -17,12 +16,8 @@ import numpy as np
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
 from scd_dl.records.channels import Channel, Lead, Waveform, waveform_source
-from scd_dl.records.formats.wfdb_signal import three_byte_integers
 from scd_dl.records.source import Source
-from scd_dl.records.text.table import decode
 from scd_dl.records.timeline import Timeline
-
-log = logging.getLogger(__name__)
 
 _BDF_MAGIC = b"\xffBIOSEMI"
 _BYTES_A_READ = 1 << 22
@@ -48,8 +43,8 @@ def _field(header: bytes, what: str, index: int) -> bytes:
     return header[256 + before * (len(header) // 256 - 1) + size * index :][:size]
 
 
-def _number(name: str, field: bytes, what: str, quirks: set[str]) -> float:
-    """The number in a field of the header. Ways in which it departs from the standard go into `quirks`."""
+def _number(name: str, field: bytes, what: str) -> float:
+    """The number in a field of the header, which may have a decimal comma or NUL padding."""
     try:
         value = float(_trim(field).replace(b",", b"."))
     except ValueError:
@@ -57,7 +52,6 @@ def _number(name: str, field: bytes, what: str, quirks: set[str]) -> float:
     # The field is not quoted, since in a damaged header it could be anything about the patient.
     if not abs(value) < 1e100:
         raise ScdError(f"{name}: is damaged, or is not EDF or BDF: the header's {what} is not a number")
-    quirks.update(quirk for mark, quirk in ((0, "NUL padding"), (44, "decimal commas")) if mark in field)
     return value
 
 
@@ -69,7 +63,6 @@ class _File:
         width: The bytes in a sample.
         places: Where in a data record each signal's bytes begin, and then the size of the record.
         clock_at: Where in each data record its start time lies, in a file that keeps one.
-        quirks: The ways in which the header departs from the standard.
     """
 
     name: str
@@ -80,7 +73,6 @@ class _File:
     places: list[int]
     records: int
     clock_at: int | None
-    quirks: set[str]
 
     @property
     def record_bytes(self) -> int:
@@ -92,7 +84,10 @@ class _File:
         content = np.fromfile(self.path, np.uint8, size, offset=at)
         require(len(content) == size, f"{self.name}: the file became shorter while it was being read")
         own = content.reshape(last - first, -1)[:, self.places[index] : self.places[index + 1]]
-        return own.view("<i2") if self.width == 2 else three_byte_integers(own)
+        if self.width == 2:
+            return own.view("<i2")
+        low, middle, high = (own[:, i::3] for i in range(3))
+        return high.view(np.int8).astype(np.int32) << 16 | middle.astype(np.int32) << 8 | low
 
     def onsets_s(self, records: range | list[int]) -> np.ndarray:
         """When each of these data records starts; NaN where the file does not say."""
@@ -108,31 +103,27 @@ class _File:
 
 def _survey(name: str, path: Path) -> _File:
     """Check the sizes that the header claims before anything acts on them."""
-    quirks: set[str] = set()
     with path.open("rb") as file:
         header = file.read(256)
         require(len(header) == 256, f"{name}: is cut short within its header")
-        count = int(_number(name, header[252:256], "number of signals", quirks))
+        count = int(_number(name, header[252:256], "number of signals"))
         limits.check_channels(name, count)
         require(count > 0, f"{name}: holds no signal")
         header += file.read(256 * count)
     require(len(header) == 256 * (count + 1), f"{name}: is cut short within its header")
     what = "number of samples"
-    per_record = [int(_number(name, _field(header, what, i), what, quirks)) for i in range(count)]
+    per_record = [int(_number(name, _field(header, what, i), what)) for i in range(count)]
     require(min(per_record) >= 0 < max(per_record), f"{name}: its header gives a signal no samples")
-    if not min(per_record):
-        quirks.add("a signal with no samples")
     kind, width = ("BDF", 3) if header.startswith(_BDF_MAGIC) else ("EDF", 2)
     places = [0, *accumulate(width * each for each in per_record)]
     records, rest = divmod(path.stat().st_size - len(header), places[-1])
     require(records > 0, f"{name}: holds no whole data record")
-    if not _trim(header[184:192]) or _number(name, header[184:192], "length", quirks) != len(header):
+    if not _trim(header[184:192]) or _number(name, header[184:192], "length") != len(header):
         # Only whole data records show that the samples start where the number of signals implies.
         require(not rest, f"{name}: its header misstates its own length")
-        quirks.add("a wrong length")
     clock_at = next((places[i] for i in range(count) if per_record[i] and _is_annotations(header, i)), None)
     variant = header[195:197].decode() if header[195:197] in (b"+C", b"+D") else ""
-    return _File(name, path, kind + variant, header, width, places, records, clock_at, quirks)
+    return _File(name, path, kind + variant, header, width, places, records, clock_at)
 
 
 def _is_annotations(header: bytes, index: int) -> bool:
@@ -158,18 +149,18 @@ def _timeline(file: _File, records: int, per_record: int, fs: float) -> Timeline
 def _open_signal(file: _File, index: int) -> Waveform:
     name, header = file.name, file.header
     low, high, digital_low, digital_high = (
-        _number(name, _field(header, what, index), f"{what} of signal {index}", file.quirks)
+        _number(name, _field(header, what, index), f"{what} of signal {index}")
         for what in ("physical minimum", "physical maximum", "digital minimum", "digital maximum")
     )
     if not (digital_high != digital_low and (gain := (high - low) / (digital_high - digital_low))):
         raise ScdError(f"{name}: the header's range for signal {index} is empty, so it has no scale")
     offset = high / gain - digital_high
     per_record = (file.places[index + 1] - file.places[index]) // file.width
-    duration_s = _number(name, header[244:252], "duration of a data record", file.quirks)
+    duration_s = _number(name, header[244:252], "duration of a data record")
     require(duration_s > 0, f"{name}: its header gives its data records no duration")
     limits.check_rate(name, fs := per_record / duration_s)
     # A recorder that was never stopped leaves the count at -1, or blank.
-    stated = int(_number(name, header[236:244].strip() or b"-1", "number of data records", file.quirks))
+    stated = int(_number(name, header[236:244].strip() or b"-1", "number of data records"))
     records = min(stated, file.records) if stated > 0 else file.records
     step = max(_BYTES_A_READ // file.record_bytes, 1)
 
@@ -195,8 +186,5 @@ def open_edf(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
         if not _is_annotations(file.header, i):
             label, unit = (_trim(_field(file.header, what, i)) for what in ("label", "unit"))
             opener = partial(_open_signal, file, i)
-            channels.append(Channel(label.decode("latin-1"), decode(name, unit), opener))
-    source = waveform_source(name, file.format, channels, fs, lead)
-    if file.quirks:
-        log.warning(f"{name}: its header is read although it has {' and '.join(sorted(file.quirks))}")
-    return source
+            channels.append(Channel(label.decode("latin-1"), unit.decode(errors="replace"), opener))
+    return waveform_source(name, file.format, channels, fs, lead)

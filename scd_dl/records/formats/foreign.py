@@ -8,6 +8,7 @@ _FROM_BIOPAC = "export it as text, MATLAB or EDF, or convert it with bioread"
 _FROM_PICTURE = "a picture of a trace cannot be read, so export it as CSV or EDF"
 _WORKBOOK = rb"PK\x03\x04.*(xl/|\[Content_Types|mimetype)|\xd0\xcf\x11\xe0"
 _ARCHIVE = rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar|\x28\xb5\x2f\xfd"
+_PACKED = rb"\x1f\x8b\x08|BZh91AY&SY|\xfd7zXZ\0"
 _PICKLE = rb"\x80[\x04\x05]\x95"
 # A pattern for the first bytes, or else the suffixes; what the file is; and the way forward.
 _FOREIGN: list[tuple[bytes | None, str, str, str]] = [
@@ -18,6 +19,7 @@ _FOREIGN: list[tuple[bytes | None, str, str, str]] = [
     (rb".{8}\.FIT", ".fit", "a Garmin FIT file", "convert it to CSV with FitCSVTool"),
     (_WORKBOOK, ".xlsx .ods", "a workbook", "save it as CSV"),
     (rb"PK\x03\x04|PK\x05\x06", "", "a zip archive", "unpack it, and give the CSV, EDF or WFDB file inside"),
+    (_PACKED, "", "packed", "unpack it, or end its name in .gz, .bz2 or .xz if it is packed only once"),
     (_ARCHIVE, "", "an archive", "unpack it, and give the file inside"),
     (rb"%PDF-", "", "a PDF", "a printed trace cannot be read, so export the samples as CSV or EDF"),
     (rb"\x89PNG|\xff\xd8\xff", "", "an image", _FROM_PICTURE),

@@ -1,7 +1,6 @@
 """HDF5 files, which MATLAB 7.3 files are too. Their datasets are read a span at a time."""
 
 import math
-from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -9,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from scd_dl.errors import ScdError, require
+from scd_dl.errors import ScdError
 from scd_dl.records import limits
 from scd_dl.records.channels import Lead
-from scd_dl.records.faults import decoding, optional, survives
+from scd_dl.records.faults import decoding, optional
 from scd_dl.records.formats.arrays import Rows
 from scd_dl.records.formats.variables import Variables, open_variables
 from scd_dl.records.source import Source
@@ -77,12 +76,12 @@ def _add_dataset(name: str, path: Path, found: Variables, label: str, dataset: A
             found.add(f"{label}.{field}" if field else label, rows)
 
 
-def _walk(name: str, path: Path, h5py: Any, found: Variables) -> Iterator[None]:
-    """Add each group and dataset to `found`, yielding between them."""
-    with h5py.File(path, "r", locking=False) as file:
+def read_variables(name: str, path: Path) -> Variables:
+    """Return the datasets and attributes of an HDF5 file."""
+    h5py, found = optional(name, "h5py", "hdf5"), Variables()
+    with decoding(name, "an HDF5 file"), h5py.File(path, "r", locking=False) as file:
         pending, seen = [("", file)], 0
         while pending:
-            yield
             label, node = pending.pop()
             for key in node.attrs:
                 with suppress(OSError, TypeError):  # Types that h5py cannot read.
@@ -99,15 +98,6 @@ def _walk(name: str, path: Path, h5py: Any, found: Variables) -> Iterator[None]:
                 # MATLAB's own groups start with a hash. OpenSignals keeps thinned copies for its plots.
                 keys = ["raw"] if {"raw", "digital"} <= set(keys) else [key for key in keys if key[0] != "#"]
                 pending += [(f"{label}.{key}".lstrip("."), node[key]) for key in reversed(keys)]
-
-
-def read_variables(name: str, path: Path) -> Variables:
-    """Return the datasets and attributes of an HDF5 file."""
-    h5py, found = optional(name, "h5py", "hdf5"), Variables()
-    with decoding(name, "an HDF5 file"):
-        # One wrong byte can send the HDF5 library into an endless loop, which nothing in Python can stop.
-        require(survives(_walk(name, path, h5py, Variables())), f"{name}: is an HDF5 file that is damaged")
-        list(_walk(name, path, h5py, found))
     for key in [key for key in found.settings if key.endswith("_items")]:  # The columns of a pandas frame.
         found.settings[f"{key.removesuffix('_items')}_values.columns"] = found.settings[key]
     return found

@@ -1,13 +1,9 @@
 """Files packed with gzip, bzip2 or xz, which are unpacked to a temporary folder."""
 
-import os
-import shutil
-import tempfile
-import weakref
 from collections.abc import Callable
 from dataclasses import replace
-from importlib import import_module
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
@@ -15,51 +11,37 @@ from scd_dl.records import limits
 from scd_dl.records.faults import decoding
 from scd_dl.records.source import Source
 
-PACKERS = {b"\x1f\x8b\x08": "gzip", b"BZh91AY&SY": "bz2", b"\xfd7zXZ\0": "lzma"}
+PACKERS = {".gz": "gzip", ".bz2": "bz2", ".xz": "xz"}
 _BYTES_A_READ = 1 << 22
 
 
-class _Copy:
-    """Lives for as long as an unpacked file is needed."""
+def open_packed(name: str, path: Path, open_file: Callable[[Path], Source]) -> Source:
+    """Return what `open_file` makes of the content of `path`. The copy lasts as long as the source does."""
+    from fsspec.compression import compr
 
-
-def _remove(folder: str, owner: int) -> None:
-    if os.getpid() == owner:  # A forked worker must leave the file to its parent.
-        shutil.rmtree(folder, ignore_errors=True)
-
-
-def open_packed(name: str, path: Path, packer: str, open_file: Callable[[Path], Source]) -> Source:
-    """Unpack `path` with the module `packer`, and return what `open_file` makes of its content.
-
-    The unpacked copy is removed when the source is no longer used.
-    """
-    folder, size = tempfile.mkdtemp(prefix="scd-dl-"), 0
-
-    remove = weakref.finalize(copy := _Copy(), _remove, folder, os.getpid())
+    folder, packer = TemporaryDirectory(prefix="scd-dl-"), PACKERS[path.suffix.lower()]
+    inner = Path(folder.name, f"content{Path(path.stem).suffix}")
     try:
-        inner = Path(folder) / f"content{Path(path.stem).suffix}"
-        with path.open("rb") as packed, import_module(packer).open(packed) as file, inner.open("wb") as out:
+        with path.open("rb") as packed, compr[packer](packed) as file, inner.open("wb") as out:
             while True:
                 with decoding(name, f"a whole {packer} file"):
-                    block = file.read(_BYTES_A_READ)
-                if not block:
-                    break
-                limits.check_packing(name, size := size + len(block), packed.tell())
-                limits.check_loaded_size(name, size)
+                    if not (block := file.read(_BYTES_A_READ)):
+                        break
+                limits.check_packing(name, out.tell() + len(block), packed.tell())
+                limits.check_loaded_size(name, out.tell() + len(block))
                 out.write(block)
-        source = open_file(inner)
+        return _keeping(folder, open_file(inner))
     except BaseException:
-        remove()
+        folder.cleanup()
         raise
-    return _keeping(copy, source)
 
 
-def _keeping(copy: object, source: Source) -> Source:
-    """`source`, whose leads all keep `copy` from being collected."""
+def _keeping(folder: TemporaryDirectory, source: Source) -> Source:
+    """`source`, whose leads all keep `folder` from being collected."""
 
-    def samples(start: int, stop: int, _: object = copy) -> np.ndarray:
+    def samples(start: int, stop: int, _: object = folder) -> np.ndarray:
         return source.samples(start, stop)
 
     if (open_lead := source.open_lead) is None:
         return source  # Beat times have all been read.
-    return replace(source, samples=samples, open_lead=lambda lead: _keeping(copy, open_lead(lead)))
+    return replace(source, samples=samples, open_lead=lambda lead: _keeping(folder, open_lead(lead)))

@@ -118,8 +118,6 @@ def annotators(header_path: Path) -> list[str]:
 def open_wfdb(name: str, path: Path, fs: float | None, lead: Lead, annotator: str | None) -> Source:
     """Open the record whose header is `path`: its beats if `annotator` is given or it has no signal file."""
     header, folder = read_header(name, path), path.parent
-    if header.quirks:
-        log.warning(f"{name}: its header is read although it has {' and '.join(header.quirks)}")
     if annotator is None and (header.segments or any((folder / s.file).is_file() for s in header.signals)):
         if header.segments:
             channels = _segment_channels(name, folder, header)

@@ -25,7 +25,6 @@ from scd_dl.records.source import Source
 DEFAULT_URL = "https://physionet.org/files"
 _RECORD_FILE = re.compile(r"[\w-]+\.(hea|dat|mat|atr|ari|ecg|qrs)")
 _IN_DATABASE = re.compile(r"(.*/[^/]+/\d+(?:\.\d+)+)/(.+)")
-_COMPRESSED = {"508", "516", "524"}
 
 
 def _mirror(url: str, cache_dir: str | Path | None) -> Mirror:
@@ -162,9 +161,8 @@ def open_remote(
 
         def signal_file(name: str) -> SignalFile:
             beside = file[: file.rfind("/") + 1] + name
-            if any(signal.file == name and signal.format in _COMPRESSED for signal in header.signals):
+            if (size := stored_bytes(header, name)) is None:
                 return local_file(mirror.whole(beside))
-            size = stored_bytes(url, header, name)
             return SignalFile(size, partial(mirror.read, beside, size))
 
         channels = header_channels(url, header, signal_file)

@@ -18,7 +18,7 @@ import pytest
 import scipy.io
 from record_files import NAME, breath, ecg, pulse, refusal, same, write, write_edf
 
-from scd_dl.records import faults, find_recordings, limits, open_recording, read
+from scd_dl.records import find_recordings, limits, open_recording, read
 
 N = 5120
 ECG, PULSE, BREATH, T = ecg(N), pulse(N), breath(N), np.arange(N) / 128
@@ -139,15 +139,6 @@ def test_hdf5_layouts(tmp_path, variables):
     recording = read(tmp_path / "a.h5")
     assert recording.fs == 128
     same(recording.signal, ECG)
-
-
-def test_hdf5_that_sends_its_library_into_a_loop_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(faults, "_LONGEST_STEP_S", 0.1)
-    save_hdf5(path := tmp_path / "a.h5", {"ecg": ECG, "ecg@unit": "mV"})
-    content = path.read_bytes()
-    heap = content.index(b"GCOL") + 16  # An object of no size in the heap of strings is never passed.
-    path.write_bytes(content[:heap] + bytes(16) + content[heap + 16 :])
-    assert "damaged" in refusal(path, fs=128)
 
 
 def test_text_that_is_no_unicode_is_passed_over(tmp_path):
@@ -283,6 +274,8 @@ def test_packed_files_leave_nothing_behind(tmp_path, scratch, packer, suffix):
         assert path in find_recordings(tmp_path)
         path.write_bytes(path.read_bytes()[:-50])
         assert "damaged" in refusal(path)
+    (path := tmp_path / "renamed.csv").write_bytes(packer.compress(CSV))
+    assert "end its name in .gz" in refusal(path)
     gc.collect()
     assert not list(scratch.iterdir())
 

@@ -98,27 +98,20 @@ def test_bad_edf_headers(tmp_path, at, content, cause):
 
 
 @pytest.mark.parametrize(
-    ("at", "content", "quirk"),
-    [
-        (244, b"1,0     ", "decimal commas"),
-        (256 + 112 * 2 + 8, b"10000,0 ", "decimal commas"),
-        (252, b"2\0\0\0", "NUL padding"),
-        (184, b"256     ", "a wrong length"),
-    ],
+    ("at", "content"),
+    [(244, b"1,0     "), (256 + 112 * 2 + 8, b"10000,0 "), (252, b"2\0\0\0"), (184, b"256     ")],
 )
-def test_edf_headers_slightly_off_the_standard_are_read_with_a_warning(tmp_path, at, content, quirk, caplog):
+def test_edf_headers_slightly_off_the_standard_are_read(tmp_path, at, content):
     patch(path := write_edf(tmp_path / "a.edf", ECG, plus=False), at, content)
     same(read(path).signal, ECG)
-    assert quirk in caplog.text
 
 
-def test_edf_with_an_empty_annotation_channel(tmp_path, caplog):
+def test_edf_with_an_empty_annotation_channel(tmp_path):
     content = write_edf(tmp_path / "a.edf", ECG).read_bytes()
     records = np.frombuffer(content[1024:], np.uint8).reshape(5, -1)[:, : 2 * (32 + 128)]
     (tmp_path / "a.edf").write_bytes(content[:1024] + records.tobytes())
     patch(tmp_path / "a.edf", 256 + 216 * 3 + 16, b"0       ")
     same(read(tmp_path / "a.edf").signal, ECG)
-    assert "no samples" in caplog.text
 
 
 def test_overlapping_edf_records_are_refused(tmp_path):

@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from record_files import NAME, ecg, refusal, same, write, write_beats, write_record
 
 from scd_dl.records import find_recordings, open_recording, read
-from scd_dl.records.formats import wfdb_signal
 from scd_dl.records.formats.wfdb_header import read_header
 
 LEADS = {"I": ecg(601), "II": ecg(601, seed=1), "V1": -ecg(601)}
@@ -34,8 +33,7 @@ def test_any_name_of_the_record_opens_it(header, suffix):
 
 
 @pytest.mark.parametrize("fmt", ["8", "16", "24", "32", "61", "80", "160", "212", "310", "311"])
-def test_spans_equal_wfdb_in_every_format(tmp_path, fmt, monkeypatch):
-    monkeypatch.setattr(wfdb_signal, "_SAMPLES_A_READ", 50)
+def test_spans_equal_wfdb_in_every_format(tmp_path, fmt):
     content = np.frombuffer(np.random.default_rng(0).bytes(2000), np.uint8).copy()
     if fmt == "311":
         content[8::4] &= 0x3F  # The two highest bits of a group are unused, and wfdb needs them clear.
@@ -52,23 +50,26 @@ def test_spans_equal_wfdb_in_every_format(tmp_path, fmt, monkeypatch):
 @pytest.mark.parametrize(
     ("record", "signal"),
     [
-        *((line, "") for line in ("in/a 1 128 600", "a 1 128Hz 600", "a 1 128, 600", "a 1 128 -1")),
-        *((line, "") for line in ("a 1 128 600.0", "a 1 128 # exported")),
+        *((line, "") for line in ("in/a 1 128 600", "a 1 128 600.0", "a 1 128 # exported")),
         *(("", f"{file} 16 200(9)/mV 16 0 0 0 0 II") for file in ("in/a.dat", "C:\\in\\a.dat", "A.DAT")),
-        *(("", f"a.dat 16 {scale} 16 0 0 0 0 II") for scale in ("200(9.0)/mV", "200/mV(9)", "0.2(9)uV")),
-        *(("", f"a.dat 16 {scale} 16 9 0 0 0 II") for scale in ("200 mV", "0.2uV", "/mV", "200()/mV")),
-        ("", "a.dat 16 200.0 (9)/mV 16 0 nan nan 0 II"),
+        ("", "a.dat 16 200(9.0)/mV 16 0 nan nan 0 II"),
         ("", "a.dat 16 200/mV 16.0 9.0 0.25 0.0 0 II # left arm"),
     ],
 )
-def test_headers_slightly_off_the_standard_are_read_with_a_warning(tmp_path, record, signal, caplog):
+def test_headers_slightly_off_the_standard_are_read(tmp_path, record, signal):
     np.round(ecg() * 200 + 9).astype("<i2").tofile(tmp_path / "a.dat")
     lines = [record or "a 1 128 600", signal or "a.dat 16 200(9)/mV 16 0 0 0 0 II"]
     recording = read(write(tmp_path / "a.hea", lines))
     assert (recording.fs, recording.lead) == (128, "II")
     same(recording.signal, ecg())
-    (message,) = caplog.messages
-    assert "read although" in message
+
+
+@pytest.mark.parametrize(
+    "scale", ["200/mV(9)", "0.2(9)uV", "200 mV", "0.2 µV", "/mV", "200()/mV", "200 (9)/mV"]
+)
+def test_a_misplaced_unit_or_baseline_is_refused_and_never_skipped(header, scale):
+    lines = ["b 1 128 600", f"a.dat 16 {scale} 16 9 0 0 0 II"]
+    assert "line 2 of the header" in refusal(write(header.with_name("b.hea"), lines))
 
 
 def test_flac_and_invalid_samples(tmp_path):
@@ -147,6 +148,7 @@ def test_file_cut_mid_frame(header, caplog):
         (["b 1 128", "gone.dat 16"], "gone.dat is missing"),
         (["b 1 128", "a.dat 16 200,5/mV"], "line 2"),
         ([f"{NAME} 1961-02-01"], "line 1"),
+        *(([line, "a.dat 16"], "line 1") for line in ("b 1 128Hz 600", "b 1 128, 600", "b 1 128 -1")),
         (["b/1 1 128", "b 10"], "segments of its own"),
     ],
 )
