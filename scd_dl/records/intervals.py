@@ -7,7 +7,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
-from scd_dl.records.setbacks import without_setbacks
 
 log = logging.getLogger(__name__)
 
@@ -99,11 +98,14 @@ def _gaps_s(name: str, intervals_s: np.ndarray, times: np.ndarray, unit_s: float
     # Beats that share a stamp arrived together, when the last of them had come.
     elapsed_s, lasts = np.cumsum(intervals_s), np.flatnonzero(np.append(steps, 1))
     early_s = np.repeat(elapsed_s[lasts], np.diff(lasts, prepend=-1)) - elapsed_s
-    times_s = (times - times[0]) * unit_s - early_s
-    steps_s = np.diff(without_setbacks(name, times_s, 1.0, lambda a, b: intervals_s[a:b], beats=True)[:])
-    in_order = steps_s.min() > -_LONGEST_S and np.mean(steps < 0) < 0.5
-    require(in_order, f"{name}: its timestamps run backwards; sort it, or split the file")
-    excess = np.append(0, steps_s - intervals_s[1:])
+    excess = np.append(0, np.diff((times - times[0]) * unit_s - early_s) - intervals_s[1:])
+    setbacks = np.flatnonzero(excess < -_LONGEST_S)
+    ordered = np.mean(steps < 0) < 0.5 and len(setbacks) <= max(0.1 * len(steps), 1)
+    require(ordered, f"{name}: its timestamps run backwards; sort it, or split the file")
+    if len(setbacks):
+        amount = f"by {-excess[setbacks].sum():.4g} s from interval {setbacks[0] + 1} on"
+        log.warning(f"{name}: its clock is set back {amount}; the intervals keep the file's order")
+        excess[setbacks] = 0
     # Stamps are rounded, and late when beats arrive in packets; only a lag that lasts is a gap.
     tolerance = max(_SMALLEST_GAP_S, -2 * np.percentile(excess, 2))
     if len(ticks_s := steps[steps > 0] * unit_s):

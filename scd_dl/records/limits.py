@@ -29,8 +29,6 @@ MAX_XML_NODES, MAX_JSON_NODES = 1_000_000, 8_000_000
 MAX_SAMPLES_A_READ = 1 << 30
 # Gaps may add up to this however little a file holds; more is taken for a mistyped time.
 MAX_SPARSE_GAP_SAMPLES = 1 << 25
-# A longer column of times is worked through in pieces.
-ROWS_A_PIECE = 1 << 19
 
 
 def check_rate(name: str, fs: float) -> None:

@@ -1,18 +1,15 @@
 """From the times of stored samples to a sampling rate and the gaps between them."""
 
 import logging
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
 from scd_dl.records.channels import Samples, Waveform, joined, shifted
-from scd_dl.records.setbacks import usual_step, without_setbacks
-from scd_dl.records.spool import Spool
 
 log = logging.getLogger(__name__)
 
@@ -20,6 +17,7 @@ _UNITS = {1.0: "seconds", 1e-3: "milliseconds", 1e-6: "microseconds", 1e-9: "nan
 # Taken only where they give a known rate: minutes, hours, days, the ticks of Windows and of a crystal.
 _RARE_UNITS_S = (60.0, 3600.0, 86400.0, 1e-7, 1 / 32768)
 _CLOCK_TOLERANCE = 0.01
+_ROWS_TO_FIT = 1 << 18
 _DELIVERY_DELAY_S = 0.5
 # Packets that arrive late make the stamps step back. A longer way back than this is a fault of order.
 _LONGEST_SETBACK_S, _LONGEST_SETBACK_ROWS = 1.0, 250
@@ -73,31 +71,32 @@ class _Runs:
 
     Attributes:
         starts: (R,) the first row of each run.
-        lengths: (R,) the rows in each run.
-        centres: (R,) the time at the middle of each run.
+        rows: The rows to which the lines were fitted, which in a long column are spread over it.
         step: The time between rows, shared by all runs and found by least squares.
         misfit: The greatest distance of a time from its line.
     """
 
     starts: np.ndarray
-    lengths: np.ndarray
-    centres: np.ndarray
+    rows: np.ndarray
     step: float
     misfit: float
 
 
 def _fit(times: np.ndarray, starts: np.ndarray) -> _Runs:
-    lengths = np.diff(starts, append=len(times))
-    centres = np.add.reduceat(times, starts) / lengths
-    rows = np.arange(len(times)) - np.repeat(starts + (lengths - 1) / 2, lengths)
-    centred = times - np.repeat(centres, lengths)
-    step = float(rows @ centred / (rows @ rows))
-    return _Runs(starts, lengths, centres, step, float(np.abs(centred - step * rows).max()))
+    rows = np.append(starts, np.arange(1, len(times), len(times) // _ROWS_TO_FIT | 1))
+    run = np.searchsorted(starts, rows, "right") - 1
+    x, y = (
+        each - (np.bincount(run, each) / np.bincount(run))[run] for each in (rows, times[rows] - times[0])
+    )
+    step = float(x @ y / (x @ x))
+    return _Runs(starts, rows, step, float(np.abs(y - step * x).max()))
 
 
-def _jittered_run_starts(name: str, times: np.ndarray, unit_s: float | None, first_row: int) -> np.ndarray:
-    """Where runs start among times that step back now and then. The rows keep their order."""
-    step, shortfall = usual_step(times)
+def _jittered_runs(name: str, times: np.ndarray, unit_s: float | None) -> _Runs:
+    """The runs of times that step back now and then. The rows keep their order."""
+    reach = min(max(len(times) // 4, 1), 1000)
+    spans = times[reach:] - times[:-reach]
+    step = float(np.median(spans)) / reach
     allowed = _LONGEST_SETBACK_S / unit_s if unit_s else _LONGEST_SETBACK_ROWS * step
     if not unit_s and step > 1e-30:
         with suppress(ScdError):
@@ -105,12 +104,14 @@ def _jittered_run_starts(name: str, times: np.ndarray, unit_s: float | None, fir
     setbacks = np.maximum.accumulate(times) - times
     if len(back := np.flatnonzero(setbacks > min(max(allowed, 0), np.ptp(times) / 4))):
         raise ScdError(
-            f"{name}: its time column runs backwards at sample {first_row + back[0] + 1}; "
+            f"{name}: its time column runs backwards at sample {back[0] + 1}; "
             "split the file there, or remove the time column and give --fs"
         )
     # A gap only ever lengthens a span, so the short ones measure the jitter alone.
-    jitter = max(setbacks.max() + step, shortfall)
-    return np.append(0, np.flatnonzero(np.diff(times) - step > 2 * jitter) + 1)
+    jitter = max(setbacks.max() + step, reach * step - spans.min())
+    runs = _fit(times, np.append(0, np.flatnonzero(np.diff(times) - step > 2 * jitter) + 1))
+    # A clock that stays behind bends the line, but not the median.
+    return runs if abs(runs.step - step) < 1e-3 * step else replace(runs, step=step)
 
 
 def _run_starts(times: np.ndarray) -> np.ndarray:
@@ -156,12 +157,14 @@ def _roundest(rate: float, tolerance: float, hint: float | None) -> float:
     return next((each for each in candidates if abs(each - rate) <= tolerance * rate), rate)
 
 
-def _runs(name: str, times: np.ndarray, unit_s: float | None, first_row: int) -> _Runs:
-    require(np.abs(times).max() < 1e30, f"{name}: its time column has values that are not times")
+def _runs(name: str, times: np.ndarray, unit_s: float | None) -> _Runs:
     steps = np.diff(times)
     shortest, longest = (steps.min(), steps.max()) if len(steps) else (0, 0)
+    require(
+        abs(times[0]) + longest - shortest < 1e30, f"{name}: its time column has values that are not times"
+    )
     if shortest < 0:
-        return _fit(times, _jittered_run_starts(name, times, unit_s, first_row))
+        return _jittered_runs(name, times, unit_s)
     require(longest > 1e-30, f"{name}: its time column never advances; give the rate with --fs")
     starts = np.array([0]) if longest <= 1.75 * shortest else _run_starts(times)
     runs = _fit(times, starts)
@@ -173,48 +176,19 @@ def _runs(name: str, times: np.ndarray, unit_s: float | None, first_row: int) ->
     return runs
 
 
-def _join(pieces: list[_Runs]) -> _Runs:
-    """The runs of consecutive pieces, with those that meet at the end of a piece made one."""
-    if len(pieces) == 1:
-        return pieces[0]
-    lengths = np.concatenate([piece.lengths for piece in pieces])
-    centres = np.concatenate([piece.centres for piece in pieces])
-    steps = np.concatenate([np.full(len(piece.starts), piece.step) for piece in pieces])
-    starts, half = np.cumsum(lengths) - lengths, steps * (lengths - 1) / 2
-    misfit = max(piece.misfit for piece in pieces)
-    seams = np.cumsum([len(piece.starts) for piece in pieces[:-1]])
-    jumps = (centres - half)[seams] - (centres + half + steps)[seams - 1]
-    kept = np.delete(np.arange(len(starts)), seams[jumps <= np.maximum(0.75 * steps[seams], misfit)])
-
-    middles, spreads = starts + (lengths - 1) / 2, lengths * (lengths**2.0 - 1) / 12
-    whole, members = np.add.reduceat(lengths, kept), np.diff(kept, append=len(starts))
-    centre = np.add.reduceat(centres * lengths, kept) / whole
-    rows = middles - np.repeat(starts[kept] + (whole - 1) / 2, members)
-    centred = centres - np.repeat(centre, members)
-    step = float((spreads @ steps + lengths @ (rows * centred)) / (spreads.sum() + lengths @ rows**2))
-    return _Runs(starts[kept], whole, centre, step, misfit + float(np.abs(centred - step * rows).max()))
-
-
-def _pieces(values: np.ndarray | Spool) -> Iterator[tuple[int, np.ndarray]]:
-    return ((at, values[at : at + limits.ROWS_A_PIECE]) for at in range(0, len(values), limits.ROWS_A_PIECE))
-
-
-def spread_stamps(name: str, times: np.ndarray | Spool) -> Spool:
+def spread_stamps(name: str, times: np.ndarray) -> np.ndarray:
     """Return a time for every row, given `times` (N,) that are NaN but for one row of each packet."""
-    stamped = np.concatenate([at + np.flatnonzero(np.isfinite(piece)) for at, piece in _pieces(times)])
+    stamped = np.flatnonzero(np.isfinite(times))
     require(len(stamped) > 1, f"{name}: has under two time stamps; remove them and give the rate with --fs")
-    stamps = np.concatenate([piece[np.isfinite(piece)] for _, piece in _pieces(times)])
-    stamps -= stamps[0]
-    steps, spread = np.diff(stamps) / np.diff(stamped), Spool()
+    stamps = times[stamped] - times[stamped[0]]
+    steps = np.diff(stamps) / np.diff(stamped)
     step = np.median(steps)
     # Within the usual jitter the rows lie evenly between two stamps; a lost packet leaves a gap.
     lost = steps - step > max(0.5 * step, 2 * (step - steps.min(where=steps >= 0, initial=step)))
     own = np.append(np.where(lost | (steps < 0), step, steps), step)
-    for at in range(0, len(times), limits.ROWS_A_PIECE):
-        rows = np.arange(at, min(at + limits.ROWS_A_PIECE, len(times)))
-        packet = (np.searchsorted(stamped, rows, "right") - 1).clip(0)
-        spread.append(stamps[packet] + (rows - stamped[packet]) * own[packet])
-    return spread
+    rows = np.arange(len(times))
+    packet = (np.searchsorted(stamped, rows, "right") - 1).clip(0)
+    return stamps[packet] + (rows - stamped[packet]) * own[packet]
 
 
 def packet_times(name: str, stamps: np.ndarray, lengths: list[int]) -> np.ndarray:
@@ -222,10 +196,10 @@ def packet_times(name: str, stamps: np.ndarray, lengths: list[int]) -> np.ndarra
     require(sum(lengths), f"{name}: its packets are empty")
     times, sizes = np.full(sum(lengths), np.nan), np.array(lengths)
     times[(np.cumsum(sizes) - sizes)[sizes > 0]] = stamps[sizes > 0]
-    return spread_stamps(name, times)[:]
+    return spread_stamps(name, times)
 
 
-def unwrapped(times: np.ndarray | Spool) -> np.ndarray | Spool:
+def unwrapped(times: np.ndarray) -> np.ndarray:
     """Return `times` (N,) with a turn added wherever a counter or a device's clock starts again.
 
     A turn is a power of two, or a power of ten in a counter that rises by one.
@@ -233,18 +207,15 @@ def unwrapped(times: np.ndarray | Spool) -> np.ndarray | Spool:
     start = times[:1000]
     if len(start) < 3 or (start != np.round(start)).any():
         return times
-    step, last, added, result = np.median(np.diff(start)), start[0], 0.0, Spool()
+    step, steps = np.median(np.diff(start)), np.diff(times)
+    if not len(falls := np.flatnonzero(steps < -8 * step)):
+        return times
     counters, clocks = [*2.0 ** np.arange(4, 33), *10.0 ** np.arange(2, 10)], [2.0**16, 2.0**24, 2.0**32]
     turns = np.array(counters if step == 1 else clocks)
-    for _, piece in _pieces(times):
-        steps, last = np.diff(piece, prepend=last), piece[-1]
-        falls = np.flatnonzero(steps < -8 * step)
-        turn = turns[np.abs(steps[falls, None] + turns - step).argmin(axis=1)]
-        wraps = np.zeros(len(piece))
-        wraps[falls] = np.where(np.abs(steps[falls] + turn - step) <= max(step - 1, 0), turn, 0)
-        result.append(piece + added + np.cumsum(wraps))
-        added += wraps.sum()
-    return result
+    turn = turns[np.abs(steps[falls, None] + turns - step).argmin(axis=1)]
+    wraps = np.zeros(len(times))
+    wraps[falls + 1] = np.where(np.abs(steps[falls] + turn - step) <= max(step - 1, 0), turn, 0)
+    return times + np.cumsum(wraps)
 
 
 def rough_rate(name: str, times: np.ndarray, unit_s: float | None) -> float | None:
@@ -258,8 +229,8 @@ def rough_rate(name: str, times: np.ndarray, unit_s: float | None) -> float | No
     return 1 / (step * unit_s) if unit_s else None
 
 
-def read_timeline(name: str, times: np.ndarray | Spool, unit_s: float | None, fs: float | None) -> Timeline:
-    """Return the rate and the gaps that `times` (N,) show. They are read a piece at a time.
+def read_timeline(name: str, times: np.ndarray, unit_s: float | None, fs: float | None) -> Timeline:
+    """Return the rate and the gaps that `times` (N,) show.
 
     Args:
         name: The file, for messages.
@@ -271,35 +242,25 @@ def read_timeline(name: str, times: np.ndarray | Spool, unit_s: float | None, fs
         >>> read_timeline("a.csv", np.round(np.arange(999) / 128, 3), 1.0, None).fs
         128.0
     """
-    count, origin = len(times), times[:1][0]
-    require(abs(origin) < 1e30, f"{name}: its time column has values that are not times")
-    edges = np.linspace(0, count, -(-count // limits.ROWS_A_PIECE) + 1).astype(np.int64).tolist()
-    for edge in edges[1:-1]:  # A step back may fall between two pieces.
-        _runs(name, times[max(edge - 5000, 0) : edge + 5000] - origin, unit_s, max(edge - 5000, 0))
-    runs = _join([_runs(name, times[start:stop] - origin, unit_s, start) for start, stop in pairwise(edges)])
-    step, lengths, last = runs.step, runs.lengths, times[count - 1 :][0] - origin
+    runs = _runs(name, times, unit_s)
+    step, bounds, last = runs.step, np.append(runs.starts, len(times)), times[-1] - times[0]
     require(step > 1e-30, f"{name}: its time column is too uneven to give a rate; remove it and give --fs")
 
     rate = None
     if unit_s := unit_s or _unit_of(name, step, fs):
         # The roundest rate that drifts from the times by no more than they are rounded themselves.
-        rate = _roundest(1 / (step * unit_s), min(runs.misfit / (step * lengths.max()), 0.01) + 1e-9, fs)
+        drift = runs.misfit / (step * np.diff(bounds).max())
+        rate = _roundest(1 / (step * unit_s), min(drift, 0.01) + 1e-9, fs)
         limits.check_rate(name, rate)
         limits.check_duration(name, last * unit_s)
         step = 1 / (rate * unit_s)
     require(last / step < 2**53, f"{name}: its sample numbers are too large")
 
-    def lag(start: int, length: int) -> float:
-        # A median, so that one late stamp does not move the samples after it.
-        skipped = max(length - limits.ROWS_A_PIECE, 0) // 2
-        start, stop = start + skipped, start + length - skipped
-        return float(np.median((times[start:stop] - origin) / step - np.arange(start, stop)))
-
-    lags = runs.centres / step - runs.starts - (lengths - 1) / 2
-    for i in np.flatnonzero(lengths > 2) if len(lengths) > 1 else ():
-        lags[i] = lag(int(runs.starts[i]), int(lengths[i]))
+    # A median, so that one late stamp does not move the samples after it.
+    behind = pd.Series((times[runs.rows] - times[0]) / step - runs.rows)
+    lags = behind.groupby(np.searchsorted(runs.starts, runs.rows, "right")).median().to_numpy()
     shifts = np.minimum.accumulate(np.round(lags - lags[0])[::-1])[::-1].clip(0)
-    return Timeline.of(rate, np.append(runs.starts, count), shifts.astype(np.int64))
+    return Timeline.of(rate, bounds, shifts.astype(np.int64))
 
 
 def rates_agree(stated: float, shown: float) -> bool:
@@ -310,17 +271,15 @@ def rates_agree(stated: float, shown: float) -> bool:
 def timed_waveform(
     name: str,
     stored: Samples,
-    times: np.ndarray | Spool,
+    times: np.ndarray,
     unit_s: float | None,
     stated_fs: float | None,
     given_fs: float | None,
 ) -> Waveform:
     """Return the `stored` samples laid at their `times`, which may not contradict the file's `stated_fs`."""
-    if (stated_fs or given_fs) and len(times) > 1 and times[:1][0] == times[len(times) - 1 :][0]:
+    if (stated_fs or given_fs) and len(times) > 1 and times[0] == times[-1]:
         return Waveform(stated_fs, len(times), stored)  # The time of the start, repeated on every row.
-    timeline = read_timeline(
-        name, without_setbacks(name, times, unit_s, stored), unit_s, stated_fs or given_fs
-    )
+    timeline = read_timeline(name, times, unit_s, stated_fs or given_fs)
     if stated_fs and (shown := timeline.fs) and not rates_agree(stated_fs, shown):
         raise ScdError(f"{name}: states a rate of {stated_fs:g} Hz, but its time column gives {shown:g} Hz")
     return replace(timeline, fs=timeline.fs or stated_fs).waveform(name, stored)

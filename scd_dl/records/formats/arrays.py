@@ -13,15 +13,13 @@ from scd_dl.records import limits
 from scd_dl.records.channels import Channel, Waveform
 from scd_dl.records.leads import is_impersonal
 from scd_dl.records.look import advances
-from scd_dl.records.spool import Spool
 from scd_dl.records.text.headings import Heading, parse_heading, seconds_per
 from scd_dl.records.timeline import rises_steadily, rough_rate, timed_waveform, unwrapped
 
 _ROWS_TO_JUDGE = 1 << 17
-_ROWS_A_READ = 1 << 20
 
-# The times of an array's samples, or a function that reads them, and the seconds in their unit.
-Clock = tuple[np.ndarray | Callable[[], Spool], float | None]
+# An array, the row of it that tells time, and the seconds in that row's unit.
+Clock = tuple[Any, int, float | None]
 
 
 @dataclass(frozen=True)
@@ -59,30 +57,22 @@ def by_channel(name: str, array: np.ndarray) -> np.ndarray:
     return array.T if array.shape[0] > array.shape[1] else array
 
 
-def spooled(array: np.ndarray | Rows, row: int) -> Spool:
-    """Return one row of `array` (channels, N), copied a piece at a time."""
-    spool = Spool()
-    for start in range(0, array.shape[1], _ROWS_A_READ):
-        spool.append(array[row, start : start + _ROWS_A_READ])
-    return spool
-
-
 def array_channels(
     name: str,
-    label: str | Heading,
-    load: Callable[[], Any],
+    heading: Heading,
+    array: Any,
     stated_fs: float | None,
     given_fs: float | None,
     clock: Clock | None = None,
     names: Sequence[str] = (),
     units: Sequence[str] = (),
 ) -> list[Channel]:
-    """Return the channels of the array (channels, N) that `load` gives.
+    """Return the channels of an array (channels, N).
 
     Args:
         name: The file, for messages.
-        label: The name of the array.
-        load: Gives the array, or its `Rows`.
+        heading: What the name of the array says.
+        array: The array, or its `Rows`.
         stated_fs: The rate that the file states.
         given_fs: The rate that the user gave.
         clock: The times of the samples. Without them, a first channel that only rises is time, and so is
@@ -90,35 +80,34 @@ def array_channels(
         names: The name of each channel, if the file gives them.
         units: The unit of each channel, if the file gives them.
     """
-    array, heading = load(), parse_heading(label) if isinstance(label, str) else label
     rows, rate = list(range(len(array))), stated_fs or given_fs
     own = [parse_heading(each) for each in names]
     if clock is None and len(array) > 1:
         if rises_steadily(np.asarray(array[0, :_ROWS_TO_JUDGE])):
-            clock, rows = (partial(spooled, array, 0), seconds_per(own[0].unit) if own else None), rows[1:]
+            clock, rows = (array, 0, seconds_per(own[0].unit) if own else None), rows[1:]
         for row in [] if rate else range(len(array)):
             with suppress(ScdError):
                 start = np.asarray(array[row, :_ROWS_TO_JUDGE], np.float64)
                 if advances(start) and rough_rate(name, start, None):
-                    clock = clock if clock and not row else (partial(spooled, array, row), None)
+                    clock = clock if clock and not row else (array, row, None)
                     break
 
     @cache
-    def times() -> np.ndarray | Spool:
+    def times(stop: int | None = None) -> np.ndarray:
         assert clock is not None
-        return clock[0]() if callable(clock[0]) else np.array(clock[0], np.float64)
+        return np.asarray(clock[0][clock[1], :stop], np.float64)
 
     def stored(row: int, start: int, stop: int) -> np.ndarray:
-        return np.array(load()[row, start:stop], dtype=np.float64)
+        return np.array(array[row, start:stop], dtype=np.float64)
 
     def preview(row: int) -> Waveform:
-        rough = rate or (clock and rough_rate(name, times()[:_ROWS_TO_JUDGE], clock[1]))
+        rough = rate or (clock and rough_rate(name, times(_ROWS_TO_JUDGE), clock[2]))
         return Waveform(rough or None, array.shape[1], partial(stored, row))
 
     def open_row(row: int) -> Waveform:
         if clock is None:
             return Waveform(stated_fs, array.shape[1], partial(stored, row))
-        return timed_waveform(name, partial(stored, row), unwrapped(times()), clock[1], stated_fs, given_fs)
+        return timed_waveform(name, partial(stored, row), unwrapped(times()), clock[2], stated_fs, given_fs)
 
     # A matrix called `ecg` may hold other signals beside its leads, so its name settles nothing.
     stem = "channel" if heading.role == "ecg" and len(rows) > 1 else heading.name

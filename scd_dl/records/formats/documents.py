@@ -20,8 +20,8 @@ from scd_dl.records.formats.variables import Variables, open_variables
 from scd_dl.records.leads import is_axis, is_impersonal
 from scd_dl.records.source import Source
 from scd_dl.records.text.headings import parse_heading, seconds_per
-from scd_dl.records.text.stamps import Clock, is_stamp
-from scd_dl.records.text.table import decode, first_bytes, read_document
+from scd_dl.records.text.stamps import is_stamp, to_seconds
+from scd_dl.records.text.table import read_document, start_of
 from scd_dl.records.timeline import packet_times, rate_of_interval
 
 log = logging.getLogger(__name__)
@@ -90,7 +90,7 @@ def open_json(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
             repeated = numbers.ndim == 1 and (numbers == numbers[0]).all()
             found.add(label, numbers[0] if repeated else numbers)
         elif _are_texts(texts) and all(map(is_stamp, texts)) and len(set(texts)) > 2:
-            found.add(f"{label.rpartition('.')[0]}.time [s]".lstrip("."), Clock().column(texts))
+            found.add(f"{label.rpartition('.')[0]}.time [s]".lstrip("."), to_seconds(texts))
         elif isinstance(values[0], str) or _are_texts(values[0]):
             found.add(label, values[0])
     has_list = found.stacks or any(array.size > 8 for _, array in found.arrays)
@@ -133,7 +133,7 @@ def _hl7(name: str, root: ElementTree.Element) -> Iterator[Channel]:
 
 def open_xml(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
     """Open the rhythm strip of a GE MUSE or HL7 aECG file, and return its `Source`."""
-    start = decode(name, first_bytes(path, 1 << 14))
+    start = start_of(name, path, 1 << 14)
     kind = re.search(r"<(?:\w+:)?(RestingECG|AnnotatedECG)\b", start)
     require(kind, f"{name}: is XML, of which only GE MUSE and HL7 aECG can be read; {_CONVERT}")
     text = read_document(name, path)

@@ -14,10 +14,7 @@ from scd_dl.records.faults import decoding, optional
 from scd_dl.records.formats.arrays import Rows
 from scd_dl.records.formats.variables import Variables, open_variables
 from scd_dl.records.source import Source
-from scd_dl.records.spool import Spool
 from scd_dl.records.text.headings import names_rate
-
-_ROWS_A_READ = 1 << 18
 
 
 def open_parquet(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
@@ -26,21 +23,11 @@ def open_parquet(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
     found = Variables()
 
     @cache
-    def column(key: str) -> Spool:
-        spool, origin = Spool(), None
-        with (
-            decoding(name, "a Parquet file"),
-            parquet.ParquetFile(path, buffer_size=1 << 20, pre_buffer=False) as file,
-        ):
-            for batch in file.iter_batches(_ROWS_A_READ, columns=[key], use_threads=False):
-                values = batch.column(0).to_numpy(zero_copy_only=False)
-                if values.dtype.kind in "mM":
-                    origin = values[0] if origin is None else origin
-                    values = (values - origin) / np.timedelta64(1, "s")
-                spool.append(values)
-                require(len(spool) <= length, f"{name}: holds more rows than it says")
-        require(len(spool) == length, f"{name}: holds fewer rows than it says")
-        return spool
+    def column(key: str) -> np.ndarray:
+        with decoding(name, "a Parquet file"), parquet.ParquetFile(path) as file:
+            values = file.read([key]).column(0).to_numpy()
+        require(len(values) == length, f"{name}: holds another number of rows than it says")
+        return (values - values[0]) / np.timedelta64(1, "s") if values.dtype.kind in "mM" else values
 
     def read(key: str, row: int, start: int, stop: int) -> np.ndarray:
         return column(key)[start:stop]

@@ -20,7 +20,7 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import lru_cache
 from itertools import takewhile
 from typing import Any
 
@@ -29,7 +29,7 @@ import numpy as np
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
 from scd_dl.records.channels import Channel, Lead, beat_source, waveform_source
-from scd_dl.records.formats.arrays import Clock, Rows, array_channels, by_channel, spooled
+from scd_dl.records.formats.arrays import Clock, Rows, array_channels, by_channel
 from scd_dl.records.intervals import beat_times, listed_beat_times, resemble_beat_times, resemble_intervals
 from scd_dl.records.leads import fold, millivolts_per, named_as_ecg, named_as_other
 from scd_dl.records.look import advances
@@ -233,18 +233,14 @@ def _channels(name: str, found: Variables, arrays: list[tuple[str, Any]], fs: fl
             key, times = max(
                 fitting, key=lambda c: (_shared_levels(label, c[0]), _heading(c[0]).role == "time")
             )
-            clock = partial(spooled, times, 0), seconds_per(_heading(key).unit)
+            clock = times, 0, seconds_per(_heading(key).unit)
         count, units = len(array), (_texts(value) for _, value in found.near(label, _UNITS))
         unit = next((each * (count // len(each)) for each in units if len(each) in (1, count)), [])
         names = _names(found, label, count, [each for each, _ in signals])
-        load = partial(_same, _calibrated(name, found, label, array, unit))
-        channels += array_channels(name, _heading(label), load, _rate(found, label), fs, clock, names, unit)
+        values = _calibrated(name, found, label, array, unit)
+        channels += array_channels(name, _heading(label), values, _rate(found, label), fs, clock, names, unit)
         limits.check_channels(name, len(channels))
     return channels
-
-
-def _same(array: Any) -> Any:
-    return array
 
 
 def _intervals(name: str, array: Any, unit_s: float | None) -> Source:

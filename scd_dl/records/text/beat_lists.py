@@ -6,8 +6,9 @@ and no `fs` is given. Beat times are known by a name such as `r_peaks`, a column
 that rise unevenly at a heart's pace; with a rate they may be sample numbers.
 
 A chest strap's log may hold several intervals in a row, as `792 789`, `[792, 789]` or columns `rr1` and
-`rr2`. Where its timestamps show that beats were lost, the beat times keep that gap. A file is refused if
-intervals under 0.1 s or over 30 s are over a tenth of its intervals or over half of its time.
+`rr2`. The intervals are the data. Timestamps only show where beats were lost, and the beat times keep those
+gaps, so a clock that is set back loses nothing. A file is refused if intervals under 0.1 s or over 30 s are
+over a tenth of its intervals or over half of its time.
 """
 
 import logging
@@ -16,6 +17,7 @@ from itertools import chain, takewhile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from scd_dl.errors import require
 from scd_dl.records.channels import beat_source
@@ -28,10 +30,10 @@ from scd_dl.records.intervals import (
 )
 from scd_dl.records.leads import fold, named_as_other
 from scd_dl.records.source import Source
-from scd_dl.records.text.columns import read_table
+from scd_dl.records.text.columns import WORD, Columns
 from scd_dl.records.text.headings import names_beats, seconds_per
 from scd_dl.records.text.interval_cells import holds_intervals, read_cells
-from scd_dl.records.text.layout import Layout, is_comment, is_missing
+from scd_dl.records.text.layout import Layout, is_missing
 from scd_dl.records.text.table import read_document, start_of
 
 log = logging.getLogger(__name__)
@@ -96,23 +98,19 @@ def _interval_rows(
     layout: Layout, column: int, time: int | None
 ) -> tuple[list[list[float]], np.ndarray | None]:
     """The intervals of each row of a table, and the rows' times."""
-    columns, width = [column, *_further_columns(layout, column)], layout.width
-    runs_on, texts = columns[-1] == width - 1, {"": 0}
-
-    def numbered(cells: list[str]) -> list[str]:
-        # A comma can be understood only once the whole column is known, so until then a number stands in.
-        text = " ".join(cell for i in columns for cell in cells[i : i + 1] if not is_missing(cell))
-        if runs_on and len(cells) > width:
-            cells, more = cells[:width], takewhile(holds_intervals, cells[width:])
-            text = layout.table.separator.join([text, *more])
-        if text in texts or holds_intervals(text):
-            text = str(texts.setdefault(text, len(texts)) or "")
-        return [*cells[:column], text, *cells[column + 1 :]]
-
-    read = read_table(layout, [column], time, numbered)
-    cells = np.array([*texts], object)[np.nan_to_num(read.values[:]).astype(int)].tolist()
-    rows = read_cells(layout.table.name, cells, seconds_per(layout.unit(column)))
-    return rows, None if read.times is None else read.times[:]
+    columns, table, cells = [column, *_further_columns(layout, column)], Columns(layout, as_text=True), []
+    # A list with no quotes around it runs on past the last heading.
+    beyond = list(table.cells)[layout.width :] if columns[-1] == layout.width - 1 else []
+    for row in table.cells[columns + beyond].fillna("").to_numpy():
+        own = " ".join(cell.strip() for cell in row[: len(columns)] if not is_missing(cell.strip()))
+        more = takewhile(holds_intervals, row[len(columns) :])
+        cells.append(layout.table.separator.join([own, *(cell for cell in more if cell)]))
+    # A comma can be understood only once the whole column is known, so until then a number stands in.
+    codes, texts = pd.factorize(np.array(["", *cells], object))
+    stand_ins = np.where(list(map(holds_intervals, texts)), [np.nan, *range(1, len(texts))], WORD)
+    kept, times = table.timed([stand_ins[codes[1:]]], time)
+    cells = texts[np.nan_to_num(kept).astype(int)].tolist()
+    return read_cells(layout.table.name, cells, seconds_per(layout.unit(column))), times
 
 
 def _intervals(layout: Layout, column: int, time: int | None, opening: bool = False) -> Source:
@@ -129,12 +127,10 @@ def _intervals(layout: Layout, column: int, time: int | None, opening: bool = Fa
 
 
 def _times(layout: Layout, column: int, labels: int | None, fs: float | None) -> Source:
-    name, times = layout.table.name, read_table(layout, [column], None).values[:]
+    name, table = layout.table.name, Columns(layout)
+    times, _ = table.timed([table[column]], None)
     if labels is not None:
-        rows = (cells for line, cells in layout.table.rows() if line >= layout.first_line and cells)
-        marks = ["".join(cells[labels : labels + 1]) for cells in rows if not is_comment(cells)]
-        require(len(marks) >= len(times), f"{name}: its labels do not line up with its times")
-        times = times[[mark not in _NOT_BEATS for mark in marks[: len(times)]]]
+        times = times[~table.cells[labels].str.strip().isin(_NOT_BEATS).to_numpy()[: len(times)]]
     unit_s = layout.time_unit_s(column)
     return beat_source(name, "beat times", "beats", listed_beat_times(name, times, unit_s, fs or layout.rate))
 
@@ -151,10 +147,10 @@ def _unnamed_intervals(
                         return _intervals(layout, i, time, opening)
     if len(columns) != 1 or fs or layout.rate or interval_unit(layout.first_values(columns[0])) is None:
         return None
-    read = read_table(layout, columns, time)
-    values = read.values[: 1 << 20]
+    table = Columns(layout)
+    values, times = table.timed([table[columns[0]]], time)
     # Rows that come many to the second are samples, whatever their values.
-    span = np.inf if read.times is None else np.ptp(read.times[: 1 << 20])
+    span = np.inf if times is None else np.ptp(times)
     if span * (layout.time_unit_s(time) or 1) < 0.1 * len(values) or not resemble_intervals(values):
         return None
     name = layout.table.name

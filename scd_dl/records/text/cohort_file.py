@@ -1,13 +1,16 @@
 """The rows and columns of a cohort file. What they mean is checked in `scd_dl.cohorts.cohort`."""
 
+import csv
+import io
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
-from scd_dl.errors import require
+from scd_dl.errors import ScdError, require
 from scd_dl.records.leads import fold
 from scd_dl.records.text.headings import is_units_row
-from scd_dl.records.text.table import Row, Table, open_table
+from scd_dl.records.text.table import Row, Table, decode, open_table, split_lines
 
 FORMAT_VERSION = 1
 REQUIRED = ("record", "subject", "group")
@@ -30,7 +33,16 @@ def _required_in(row: Row) -> int:
 
 
 def _open(name: str, path: Path) -> Table:
-    return open_table(name, path, lambda head: max(map(_required_in, head), default=0), multiline=True)
+    return open_table(name, path, lambda head: max(map(_required_in, head), default=0))
+
+
+def _all_rows(table: Table) -> list[Row]:
+    # An open quotation swallows all that follows it, and so the blank line that is added here.
+    lines = io.StringIO(decode(table.name, table.path.read_bytes()) + "\n\n", newline=None)
+    with suppress(csv.Error):
+        if not (rows := list(split_lines(lines, table.separator, multiline=True)))[-1][1]:
+            return rows
+    raise ScdError(f"{table.name}: has a quotation mark that is never closed")
 
 
 def is_cohort_file(path: Path) -> bool:
@@ -79,7 +91,8 @@ def read_cohort_rows(
         optional: Further columns to read if it has them.
     """
     table = _open(name, path)
-    start, header = max(table.head, key=_required_in, default=(0, []))
+    all_rows = _all_rows(table)
+    start, header = max(all_rows[: len(table.lines)], key=_required_in)
     columns = [_column(cell) for cell in header]
     missing = [column for column in required if column not in columns]
     hint = "to learn other columns, use --config resnet and --data.targets"
@@ -94,7 +107,7 @@ def read_cohort_rows(
     for column in _COLUMNS:
         require(columns.count(column) < 2, f"{name}: has two columns named {column}")
     rows, problems = {}, []
-    for line, cells in table.rows():
+    for line, cells in all_rows:
         if (
             line <= start
             or not any(cells)

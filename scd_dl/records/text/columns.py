@@ -1,244 +1,167 @@
-"""Reading the columns of a text recording, a block of lines at a time.
+"""Reading the columns of a text recording, with pandas."""
 
-A block of plain numbers goes to a parser written in C. Any other is read cell by cell, which finds the line
-of each fault.
-"""
-
+import io
 import logging
-import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from scd_dl.errors import ScdError, require
-from scd_dl.records.spool import Spool
 from scd_dl.records.text.layout import Layout, is_comment, is_missing, is_value
-from scd_dl.records.text.numbers import decimal_mark, is_number, to_number
-from scd_dl.records.text.plain import Shape, fastest_parser
-from scd_dl.records.text.stamps import Clock
-from scd_dl.records.text.table import SPACE, Table, occurrences
+from scd_dl.records.text.numbers import to_number
+from scd_dl.records.text.stamps import to_seconds
+from scd_dl.records.text.table import PADDING, SPACE
 from scd_dl.records.timeline import spread_stamps
 
 log = logging.getLogger(__name__)
 
-_CHARS_A_BLOCK = 1 << 20
+WORD = np.inf
+"""Stands in a column of numbers for a cell that holds something else."""
 _FOOTER_ROWS = 20
 
-Rewrite = Callable[[list[str]], list[str]] | None
 
-
-@dataclass(frozen=True)
-class _Block:
-    """R rows of C columns.
-
-    Attributes:
-        lines: (R,) their line numbers.
-        values: (C, R) their values, NaN where missing.
-        words: (R,) which rows have something other than a number in those columns.
-        filled: (R,) which rows have anything at all.
-    """
-
-    lines: np.ndarray
-    values: np.ndarray
-    words: np.ndarray
-    filled: np.ndarray
-
-
-def _numbers(
-    table: Table, cells: list[str], lines: list[int], mark: str | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The values of `cells`, and which of them are words."""
-    words = np.zeros(len(cells), bool)
-    text = "\n".join(cells)
-    mark = mark or decimal_mark(cells if "," in text or "." in text else [], table.separator)
-    if mark is None:
-        line = next(line for line, cell in zip(lines, cells, strict=True) if "," in cell or "." in cell)
-        raise ScdError(
-            f"{table.name}: the number on line {line} could hold a decimal mark or a thousands mark; "
-            "save the file without digit grouping"
-        )
-    if not re.search("[,_]" if mark == "." else "[._]", text):
-        try:
-            return np.array([cell or "nan" for cell in text.replace(",", ".").split("\n")], np.float64), words
-        except ValueError:
-            pass
-    values = [np.nan if is_missing(cell) else to_number(cell, mark) for cell in cells]
-    return np.array(values, dtype=np.float64), np.array([value is None for value in values])
-
-
-class _Parser:
-    """Reads the `wanted` columns of a table from its first row of numbers to its end.
-
-    Attributes:
-        headers: The rows of each header that is repeated within the table, by the row that follows it.
-    """
-
-    def __init__(self, layout: Layout, wanted: list[int], rewrite: Rewrite = None) -> None:
-        self.layout, self.wanted, self.rewrite = layout, wanted, rewrite
-        self.marks = {i: layout.mark(i) for i in wanted}
-        self.clocks = {i: Clock() for i in wanted if layout.is_clock(i)}
-        self.shape = Shape(layout.table.separator, layout.width, wanted, list(self.clocks))
-        self.parse = fastest_parser(layout.table.path.stat().st_size, self.shape.separator)
-        self.headers: dict[int, list[list[str]]] = {}
-        self.rows = 0
-
-    def blocks(self) -> Iterator[_Block]:
-        for line, count, text in self.layout.table.texts(self.layout.first_line, _CHARS_A_BLOCK):
-            if self.rewrite or (values := self._plain(text, count)) is None:
-                block = self._by_cell(text, line)
-            else:
-                words = np.zeros(count, bool)
-                block = _Block(np.arange(line, line + count), values, words, ~words)
-            if len(block.lines):
-                self.rows += len(block.lines)
-                yield block
-
-    def _plain(self, text: str, count: int) -> np.ndarray | None:
-        """The values (C, count) of lines that are all alike and hold only numbers where they are wanted."""
-        separator, marks = self.layout.table.separator, {self.marks[i] for i in self.wanted} - {None}
-        if "#" in text or "\0" in text or len(marks) > 1 or text.isspace():
-            return None
-        if '"' in text:
-            parts = text.split('"')
-            if separator in (quoted := "".join(parts[1::2])) or "\n" in quoted:
-                return None
-            text = "".join(parts)
-        if marks == {","}:
-            if "." in text or separator == ",":
-                return None
-            text = text.replace(",", ".")
-        elif not marks and separator == ";" and "." in text and not self.clocks:
-            return None  # The point may group thousands.
-        if separator != SPACE:
-            cells = text.count(separator, 0, text.index("\n")) + 1
-            ragged = occurrences(separator, text) != count * (cells - 1)
-            spare = cells > self.layout.width and text.count(f"{separator}\n") != count
-            if ragged or spare or cells > self.layout.width + 1:
-                return None
-        try:
-            columns = self.parse(text.replace("'", "") if "'" in text else text, self.shape)
-            if len(columns[0]) != count:
-                return None
-            # A clock counts the midnights that pass, so a copy reads until the block proves plain.
-            clocks = {i: clock.copy() for i, clock in self.clocks.items()}
-            for at, i in enumerate(self.wanted):
-                if i in clocks:
-                    columns[at] = clocks[i].column(columns[at].tolist())
-                    if np.isnan(columns[at]).any():
-                        return None
-        except (ValueError, TypeError, LookupError, OverflowError):
-            return None
-        self.clocks = clocks
-        return np.array(columns)
-
-    def _by_cell(self, text: str, first_line: int) -> _Block:
-        layout, table, key = self.layout, self.layout.table, self.layout.dialect.block
-        repeated = [cells for cells in layout.preamble[-2:] if not any(map(is_value, cells))]
-        lines: list[int] = []
-        rows: list[list[str]] = []
-        for line, cells in table.split(text, first_line):
-            if cells and key and key.match(cells[0]):
-                self.headers.setdefault(self.rows + len(rows), []).append(cells)
-                continue
-            if not cells or is_comment(cells) or cells in repeated:
-                continue
-            cells = self.rewrite(cells) if self.rewrite else cells
-            if len(cells) > layout.width and any(map(is_number, cells[layout.width :])):
-                raise ScdError(
-                    f"{table.name}: line {line} has more cells than the rows around it; "
-                    "a decimal comma needs semicolons or quotes around it"
-                )
-            lines.append(line)
-            rows.append(cells)
-        values, words = [], np.zeros(len(rows), bool)
-        for i in self.wanted if rows else ():
-            cells = [row[i] if i < len(row) else "" for row in rows]
-            if i in self.clocks:
-                values.append(self.clocks[i].column(cells))
-                words |= np.isnan(values[-1]) & np.array(list(map(bool, cells)))
-            else:
-                numbers, wrong = _numbers(table, cells, lines, self.marks[i])
-                values.append(numbers)
-                words |= wrong
-        return _Block(np.array(lines), np.array(values), words, np.array(list(map(any, rows)), bool))
-
-
-def first_rows(layout: Layout, columns: list[int], count: int) -> np.ndarray:
-    """Return the values (C, R) of `columns` in the first `count` rows or more, NaN where there is none."""
-    parser, blocks = _Parser(layout, columns), [np.empty((len(columns), 0))]
-    for block in parser.blocks():
-        blocks.append(block.values)
-        if parser.rows >= count:
-            break
-    return np.concatenate(blocks, axis=1)
-
-
-def _body(parser: _Parser) -> Iterator[_Block]:
-    """The blocks of a table, without the text and the empty rows at its end."""
-    name, held, words = parser.layout.table.name, list[_Block](), list[int]()
-    # The cell is not quoted, since it could be anything about the patient.
-    fault = "{}: line {} has something that is not a number among the numbers"
-    for block in parser.blocks():
-        good = np.flatnonzero(block.filled & ~block.words)
-        end = good[-1] + 1 if len(good) else 0
-        early = bool(end and words) or block.words[:end].any()
-        words += block.lines[block.words][: _FOOTER_ROWS + 1].tolist()
-        if early or len(words) > _FOOTER_ROWS:
-            raise ScdError(fault.format(name, words[0]))
-        parts = [
-            _Block(block.lines[part], block.values[:, part], block.words[part], block.filled[part])
-            for part in (slice(end), slice(end, None))
-        ]
-        if end:
-            yield from (*held, parts[0])
-            held = []
-        held.append(parts[1])
-    if words:
-        log.warning(f"{name}: the text from line {words[0]} to the end is not numbers, and is left out")
-
-
-@dataclass(frozen=True)
 class Columns:
-    """What was read from a table.
+    """A table from its first row of numbers on, less blank lines, comments and repeated headings.
+
+    Args:
+        layout: The table.
+        as_text: Leave every cell as text, and keep those that run on past the last heading.
 
     Attributes:
-        values: (N,) the values, NaN where missing. If a row holds a packet, they run along each row in turn.
-        times: (N,) their times, if there is a time column.
-        headers: The rows of each header that is repeated within the table, by the sample that follows it.
+        cells: What pandas made of it, indexed by the count of rows in the file.
+        headers: The rows of each header that a program repeats within the table, by the row that follows.
     """
 
-    values: Spool
-    times: Spool | None
-    headers: dict[int, list[list[str]]]
+    def __init__(self, layout: Layout, as_text: bool = False) -> None:
+        self.layout, self.name = layout, layout.table.name
+        with warnings.catch_warnings(action="ignore"):  # Of columns that mix numbers and words.
+            self.cells = self._read(as_text)
+        self.headers: dict[int, list[list[str]]] = {}
+        if self.cells[0].dtype.kind == "O":
+            self._drop_remarks()
+        if not as_text and layout.width in self.cells:
+            cause = "has more cells than the rows around it; a decimal comma needs semicolons or quotes"
+            self._refuse(np.isfinite(self._numbers(layout.width)), cause)
 
+    def _read(self, as_text: bool) -> pd.DataFrame:
+        table, width, above = self.layout.table, self.layout.width, self.layout.first_line - 1
+        options: dict[str, Any] = {
+            "sep": r"\s+" if table.separator == SPACE else table.separator,
+            "decimal": self.layout.mark
+            or "^",  # With no mark in the first rows, `_numbers` judges any later.
+            "dtype": str if as_text else None,
+            "na_values": ["", "nan", "NaN", "NA", "\x1a"],
+            "keep_default_na": False,
+            "skipinitialspace": True,
+            "index_col": False,
+        }
+        # Given the path, pandas uses every core. It then refuses a long row, and miscounts the lines to skip
+        # if they hold a stray quote or end in a bare carriage return.
+        countable = all(line.count('"') % 2 == 0 and line.endswith("\n") for line in table.lines[:above])
+        if countable and not as_text:
+            with suppress(pd.errors.ParserError):
+                file: dict[str, Any] = {"encoding": table.encoding, "encoding_errors": "replace"}
+                return pd.read_csv(table.path, skiprows=above, names=range(width), **file, **options)
+        kept = range(width + (16 if as_text else 1))
+        text = table.separator.join(map(str, kept)) + "\n" + "".join(line for _, line in self._lines())
+        try:
+            return pd.read_csv(io.BytesIO(text.encode()), usecols=kept, **options).rename(columns=int)
+        except pd.errors.ParserError:
+            raise ScdError(f"{self.name}: has a quotation mark that is never closed") from None
 
-def read_table(layout: Layout, columns: list[int], time: int | None, rewrite: Rewrite = None) -> Columns:
-    """Return the values of one column, or of several that hold a packet of consecutive samples a row.
+    def _lines(self) -> Iterator[tuple[int, str]]:
+        """The number and the text of each line that pandas takes for a row."""
+        table = self.layout.table
+        blank = " \t\n".replace(table.separator, "") + " "
+        with table.path.open(encoding=table.encoding, errors="replace") as file:
+            for number, line in islice(enumerate(file, 1), self.layout.first_line - 1, None):
+                if line.strip(blank):
+                    yield number, line.lstrip("\ufeff")
 
-    If `rewrite` is given, it is handed the cells of each row, and what it returns is read in their place.
-    """
-    name, size = layout.table.name, len(columns)
-    parser = _Parser(layout, columns if time is None else [*columns, time], rewrite)
-    values, times, empty, untimed = Spool(), Spool(), 0, 0
-    once_a_packet = time is not None and (size > 1 or 2 * len(layout.cells(time)) <= len(layout.body))
-    for block in _body(parser):
-        own = block.values[:size]
-        empty += int(np.count_nonzero(~block.filled))
-        if time is not None:
-            stamps = block.values[size]
-            if once_a_packet:
-                stamps = np.column_stack([stamps, np.full((len(stamps), size - 1), np.nan)]).ravel()
-            elif not (timed := np.isfinite(stamps)).all():
-                lines = block.lines[~timed & np.isfinite(own[0])]
-                untimed = untimed or (lines[0] if len(lines) else 0)
-                own, stamps = own[:, timed], stamps[timed]
-            times.append(stamps)
-        values.append(own.T.ravel())
-    require(not untimed, f"{name}: line {untimed} has a value but no time")
-    require(len(values), f"{name}: column {columns[0] + 1} holds no numbers")
-    if time is None and empty:
-        log.warning(f"{name}: {empty} rows of empty cells are taken as missing values")
-    if once_a_packet:
-        times = spread_stamps(name, times)
-    return Columns(values, None if time is None else times, parser.headers)
+    def _line(self, row: int) -> str:
+        """Where a row is, for a message. Its cells could be anything about the patient."""
+        number, _ = next(islice(self._lines(), self.cells.index[row], None))
+        return f"{self.name}: line {number}"
+
+    def _refuse(self, rows: np.ndarray, cause: str) -> None:
+        if rows.any():
+            raise ScdError(f"{self._line(int(rows.argmax()))} {cause}")
+
+    def _drop_remarks(self) -> None:
+        layout, first = self.layout, self._texts(0)
+        headings = [cells[0] for cells in layout.preamble[-2:] if not any(map(is_value, cells))]
+        keys = first.index[first.str.endswith("=") & layout.dialect.in_blocks]
+        comments = [row for row, cell in first[first.str.startswith("#")].items() if is_comment([cell])]
+        rest = self.cells.drop(keys.union(comments).union(first.index[first.isin(headings)]))
+        for row, cells in self.cells.loc[keys].iterrows():
+            self.headers.setdefault(rest.index.searchsorted(row), []).append(list(map(str, cells.dropna())))
+        self.cells = rest
+
+    def _texts(self, column: int) -> pd.Series:
+        """The cells of a column that pandas has not read as numbers."""
+        cells = self.cells[column].dropna()
+        if cells.dtype == object:
+            cells = cells[[isinstance(cell, str) for cell in cells.to_numpy()]]
+        return cells.astype(str).str.strip(PADDING)
+
+    def _numbers(self, column: int) -> np.ndarray:
+        if (cells := self.cells[column]).dtype.kind == "O":
+            texts = self._texts(column)
+            if not (mark := self.layout.mark_of(distinct := texts.unique())):
+                cause = "could hold a decimal mark or a thousands mark; save the file without digit grouping"
+                self._refuse(cells.index.isin(texts.index[texts.str.contains("[.,]")]), cause)
+            numbers = {
+                cell: np.nan if is_missing(cell) else to_number(cell, mark or ".") for cell in distinct
+            }
+            found = texts.map({cell: WORD if number is None else number for cell, number in numbers.items()})
+            plain = cells.drop(texts.index).astype(float).replace([np.inf, -np.inf], np.nan)
+            return pd.concat([plain, found.astype(float)]).reindex(cells.index).to_numpy()
+        values = cells.to_numpy(np.float64)
+        return np.where(np.isinf(values), np.nan, values) if np.isinf(values).any() else values
+
+    def __getitem__(self, column: int) -> np.ndarray:
+        """Return a column's numbers, or the seconds of its stamps, with NaN where missing, and `WORD`."""
+        if not self.layout.is_clock(column):
+            return self._numbers(column)
+        seconds = to_seconds(self.cells[column].fillna(""))
+        return np.where(np.isnan(seconds) & self.cells[column].notna(), WORD, seconds)
+
+    def _end(self, columns: list[np.ndarray], timed: bool) -> int:
+        """The row at which the numbers end. Empty rows and a footer may follow them."""
+        words, empty = np.any([column == WORD for column in columns], axis=0), np.zeros(len(self.cells), bool)
+        if np.isnan(columns[-1]).any() and self.cells.isna().all(axis=1).any():
+            padding = f'"\0{PADDING}{self.layout.table.separator}'
+            empty = np.array([not line.strip(padding) for _, line in self._lines()])[self.cells.index]
+        end, footer = len(words), 0
+        while end and (empty[end - 1] or (words[end - 1] and footer < _FOOTER_ROWS)):
+            end, footer = end - 1, footer + int(words[end - 1])
+        self._refuse(words[:end], "has something that is not a number among the numbers")
+        require(end, f"{self.name}: holds no numbers in the column that is read")
+        if footer:
+            log.warning(
+                f"{self._line(int(words.argmax()))} and those after it are not numbers, and are left out"
+            )
+        if not timed and empty[:end].any():
+            log.warning(f"{self.name}: {empty[:end].sum()} rows of empty cells are taken as missing values")
+        return end
+
+    def timed(self, columns: list[np.ndarray], time: int | None) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the values (N,) of a column, or of several with a packet a row, and their times (N,)."""
+        stamps = [] if time is None else [self[time]]
+        end = self._end(columns + stamps, bool(stamps))
+        values = columns[0][:end] if len(columns) == 1 else np.column_stack(columns)[:end].ravel()
+        if time is None:
+            return values, None
+        times = stamps[0][:end]
+        if len(columns) > 1 or 2 * len(self.layout.cells(time)) <= len(self.layout.body):  # One a packet.
+            padded = np.pad(times[:, None], [(0, 0), (0, len(columns) - 1)], constant_values=np.nan)
+            return values, spread_stamps(self.name, padded.ravel())
+        if not (untimed := np.isnan(times)).any():
+            return values, times
+        self._refuse(untimed & ~np.isnan(values), "has a value but no time")
+        return values[~untimed], times[~untimed]

@@ -34,7 +34,7 @@ class Dialect:
         units: The units of the same columns.
         aliases: Other names of the same columns, such as those of the recorder's inputs.
         fs: The sampling rate. If it is stated, the times in the table are not consulted.
-        block: Matches the lines of a header that is repeated before each block of the recording.
+        in_blocks: Whether the header, whose lines start as `Key=`, is repeated before each block.
     """
 
     header_lines: int = 0
@@ -42,7 +42,7 @@ class Dialect:
     units: tuple[str, ...] = ()
     aliases: tuple[str, ...] = ()
     fs: float | None = None
-    block: re.Pattern[str] | None = None
+    in_blocks: bool = False
 
 
 def _opensignals(lines: list[str]) -> Dialect | None:
@@ -76,7 +76,7 @@ def _labchart(lines: list[str]) -> Dialect | None:
     # A channel with no unit of its own has a star for one, and is in the unit of its range.
     own, ranges = (fields.get(each, []) + [""] * len(names) for each in ("UnitName=", "Range="))
     units = [own[i].strip("* ") or ranges[i].strip().rpartition(" ")[2].strip("*") for i in range(len(names))]
-    return Dialect(len(header), tuple(names), tuple(units), (), interval_rate(fields["Interval="][0]), key)
+    return Dialect(len(header), tuple(names), tuple(units), (), interval_rate(fields["Interval="][0]), True)
 
 
 def _acqknowledge(lines: list[str]) -> Dialect | None:
@@ -158,7 +158,7 @@ def _bids(name: str) -> Dialect | None:
 
 def find_dialect(name: str, lines: list[str]) -> Dialect:
     """Return what the first plug-in that knows these first lines says, or else an empty `Dialect`."""
-    lines = [line.rstrip("\r\n").lstrip("\ufeff") for line in lines]
+    lines = [line.rstrip("\r\n") for line in lines]
     blank = next((i for i, line in enumerate(lines) if line.strip()), 0)
     for plug_in in PLUG_INS:
         if dialect := plug_in(lines[blank:]):

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -27,7 +28,7 @@ from scd_dl.records.text.headings import (
 )
 from scd_dl.records.text.interval_cells import interval_columns, with_single_intervals
 from scd_dl.records.text.numbers import decimal_mark, is_number, to_number
-from scd_dl.records.text.stamps import Clock, is_stamp
+from scd_dl.records.text.stamps import is_stamp, to_seconds
 from scd_dl.records.text.table import SPACE, Row, Table, open_table
 
 _MISSING = {"", "-", "--", "?", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "inf", "-inf", "+inf"}
@@ -89,8 +90,8 @@ class Layout:
     def first_values(self, column: int) -> np.ndarray:
         """Return the numbers, or the seconds of the stamps, in the filled cells of the first rows."""
         if self.is_clock(column):
-            return Clock().column(self.cells(column))
-        mark = self.mark(column) or "."
+            return to_seconds(self.cells(column))
+        mark = self.mark_of(self.cells(column)) or "."
         return np.array([to_number(cell, mark) for cell in self.cells(column)], dtype=np.float64)
 
     def cells(self, column: int) -> list[str]:
@@ -101,21 +102,28 @@ class Layout:
         """Return whether a column holds dates or clock times."""
         return any(map(is_stamp, self.cells(column)[:3]))
 
-    def mark(self, column: int) -> str | None:
-        """Return the decimal mark, going by this column or else by the whole table."""
-        own = self.cells(column)
-        everything = [cell for row in self.body for cell in row[:64]]
+    @cached_property
+    def mark(self) -> str | None:
+        """The decimal mark of the first rows, if they show it."""
+        cells = {cell for row in self.body for cell in row[:64]}
         # A watch writes its rate with the same mark as its samples.
         settings = re.findall(r"(\d+[.,]\d+) ?(?i:hz|hertz)", str(self.preamble)[:10000])
-        # Under a semicolon `1.234` decides nothing, so such a column is left to the others.
-        for cells, separator in ((own, ";"), (everything, self.table.separator), (settings, ";")):
-            marked = [cell for cell in cells if ("." in cell or "," in cell) and is_number(cell)]
-            if marked and (mark := decimal_mark(marked, separator)):
-                return mark
+        if mark := _shown_mark(cells, self.table.separator) or _shown_mark(settings, ";"):
+            return mark
         # Digits that are grouped leave small numbers bare, and a waveform crosses zero.
+        own = self.cells(max(self.headings))
         if len(own) > 100 and all(re.fullmatch(r"-?\d{1,3},\d{3}", cell) for cell in own):
             return "," if len({cell[0] == "-" for cell in own}) == 2 else None
         return None
+
+    def mark_of(self, cells: Iterable[str]) -> str | None:
+        """Return the decimal mark of one column's cells, or if `1.234` is all that they show, the table's."""
+        return _shown_mark(cells, ";") or self.mark or decimal_mark(cells, self.table.separator)
+
+
+def _shown_mark(cells: Iterable[str], separator: str) -> str | None:
+    marked = [cell for cell in cells if ("." in cell or "," in cell) and is_number(cell)]
+    return decimal_mark(marked, separator) if marked else None
 
 
 def is_missing(cell: str) -> bool:
@@ -268,7 +276,7 @@ def _dialect_headings(
 
 
 def _lay_out(table: Table) -> Layout:
-    dialect = find_dialect(table.name, list(table.lines))
+    dialect = find_dialect(table.name, table.lines)
     head = [row for row in with_single_intervals(table.head) if row[0] > dialect.header_lines]
     lower = _lower_half(head)
     width = int(np.median([len(row) for row in lower]) + 0.5) if lower else 0

@@ -1,6 +1,6 @@
 """Recordings as text: CSV and its relatives, the exports of devices, and lists of beats.
 
-- The encoding is UTF-8, or UTF-16 or UTF-32 with a byte-order mark; other bytes are read as Windows-1252.
+- The encoding is UTF-8, UTF-16, UTF-32 or Windows-1252.
 - The separator is a comma, a semicolon, a tab, `|` or blanks. Numbers may have a decimal comma, grouped
   digits and exponents. An empty cell, `NaN`, `NA`, `-`, `!` and spreadsheet errors are missing.
 - Up to about 200 rows of titles and settings, then headings, then units may stand above the numbers. Blank
@@ -13,9 +13,8 @@
 Times are numbers, `H:MM:SS.fff`, `M:SS.fff` or dates with times, on every row or once a packet. The rate is
 fitted to the whole column, so they may be rounded, repeated or jittered, and may step back by up to a second.
 Times with no unit are seconds, unless only ms, µs or ns give a rate from 20 Hz to 10 kHz. Times that rise by
-exactly 1 are sample numbers, and need `fs`. If the times step back and stay behind, the clock was set back,
-and the rows are read on with a warning. Rows that are repeated or out of order are refused, and so is a clock
-that starts again.
+exactly 1 are sample numbers, and need `fs`. A longer step back is refused, since the clock may have been set
+back, or rows may be repeated or out of order.
 
 Where a file can be read in two ways, as `512,498` under no heading can, the message says which line and how
 to settle it.
@@ -23,6 +22,7 @@ to settle it.
 
 import logging
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
 from itertools import pairwise
@@ -31,12 +31,12 @@ from pathlib import Path
 import numpy as np
 
 from scd_dl.errors import ScdError, require
-from scd_dl.records.channels import Channel, Lead, Waveform, in_blocks, in_memory, shifted, waveform_source
+from scd_dl.records.channels import Channel, Lead, Waveform, in_blocks, in_memory, waveform_source
 from scd_dl.records.leads import is_impersonal, named_as_other
 from scd_dl.records.look import advances, counts
 from scd_dl.records.source import Source
 from scd_dl.records.text.beat_lists import open_beat_list, open_heart_monitor
-from scd_dl.records.text.columns import Columns, first_rows, read_table
+from scd_dl.records.text.columns import WORD, Columns
 from scd_dl.records.text.headings import seconds_per, stated_lead
 from scd_dl.records.text.layout import Layout, find_layout
 from scd_dl.records.text.numbers import to_number
@@ -50,7 +50,13 @@ _ROWS_OF_PROOF = 200
 _ROWS_TO_LOOK_AT = 1 << 17
 
 
-def _time_columns(layout: Layout) -> list[int]:
+def _start(table: Columns, column: int) -> np.ndarray:
+    """The first values of a column, by which to judge it."""
+    values = table[column][:_ROWS_TO_LOOK_AT]
+    return np.where(values == WORD, np.nan, values)
+
+
+def _time_columns(layout: Layout, read: Callable[[], Columns]) -> list[int]:
     """The columns that tell time or count rows, the most telling first."""
     ranks: dict[int, float] = {}
     for position, (i, heading) in enumerate(layout.headings.items()):
@@ -66,7 +72,7 @@ def _time_columns(layout: Layout) -> list[int]:
                 if (np.diff(values) == 1).all():
                     ranks[i] = 4
                 # A breath may rise for all of the first rows too.
-                elif len(values) < _ROWS_OF_PROOF or counts(first_rows(layout, [i], _ROWS_TO_LOOK_AT)[0]):
+                elif len(values) < _ROWS_OF_PROOF or counts(_start(read(), i)):
                     ranks[i] = 3
         if i in ranks and len(set(cells := layout.cells(i))) == 1 and len(cells) >= _ROWS_OF_PROOF:
             ranks[i] += 2.5  # The time at which the recording began, repeated on every row.
@@ -77,9 +83,9 @@ def _counts_rows(layout: Layout, column: int) -> bool:
     return bool(np.diff(layout.first_values(column)).all())
 
 
-def _blocks(layout: Layout, read: Columns, fs: float) -> Waveform:
+def _blocks(table: Columns, values: np.ndarray, fs: float) -> Waveform:
     """Lay the blocks of a LabChart export at the times that their headers give."""
-    name, headers = layout.table.name, {0: layout.preamble, **read.headers}
+    name, headers = table.name, {0: table.layout.preamble, **table.headers}
     fields = [{cells[0]: list(filter(None, cells[1:])) for cells in rows} for rows in headers.values()]
     for key in ("Interval=", "ChannelTitle=", "UnitName="):
         if any(each.get(key) != fields[0].get(key) for each in fields):
@@ -87,31 +93,31 @@ def _blocks(layout: Layout, read: Columns, fs: float) -> Waveform:
     units = [[cell.rpartition(" ")[2] for cell in each.get("Range=", [])] for each in fields]
     require(units.count(units[0]) == len(units), f"{name}: its blocks differ in unit; export one at a time")
     days = [to_number(each.get("ExcelDateTime=", [""])[0].replace(",", "."), ".") for each in fields if each]
-    spans = zip(days, pairwise([*headers, len(read.values)]), strict=False)
-    blocks = [(day, stop - start, shifted(read.values.span, start)) for day, (start, stop) in spans]
+    spans = zip(days, pairwise([*map(int, headers), len(values)]), strict=False)
+    blocks = [(day, stop - start, in_memory(values[start:])) for day, (start, stop) in spans]
     waveform = in_blocks(name, blocks, fs)
-    pauses = f"{(waveform.n_samples - len(read.values)) / fs:.4g} s of pauses, kept as invalid samples"
+    pauses = f"{(waveform.n_samples - len(values)) / fs:.4g} s of pauses, kept as invalid samples"
     log.warning(f"{name}: its {len(blocks)} blocks are read in turn, with {pauses}")
     return waveform
 
 
-def _open_columns(layout: Layout, columns: list[int], time: int | None, fs: float | None) -> Waveform:
-    name, stated = layout.table.name, layout.rate
-    read = read_table(layout, columns, time)
-    if read.headers and stated:
-        return _blocks(layout, read, stated)
-    if time is None or (times := read.times) is None:
-        return Waveform(stated, len(read.values), read.values.span)
+def _waveform(table: Columns, columns: list[int], time: int | None, fs: float | None) -> Waveform:
+    layout, (values, times) = table.layout, table.timed([table[i] for i in columns], time)
+    if table.headers and layout.rate:
+        return _blocks(table, values, layout.rate)
+    if time is None or times is None:
+        return Waveform(layout.rate, len(values), in_memory(values))
     ticks = times if layout.is_clock(time) else unwrapped(times)
-    return timed_waveform(name, read.values.span, ticks, layout.time_unit_s(time), stated, fs)
+    return timed_waveform(table.name, in_memory(values), ticks, layout.time_unit_s(time), layout.rate, fs)
 
 
-def _holds_packets(layout: Layout, columns: list[int]) -> bool:
+def _holds_packets(table: Columns, columns: list[int]) -> bool:
     """Whether these columns are consecutive samples of one lead, and not several leads."""
+    layout = table.layout
     stems = {re.sub(r"\d+", "", layout.headings[i].name) for i in columns}
     if len(columns) < 4 or len(stems) > 1 or len(layout.body) < 20:
         return False
-    rows = first_rows(layout, columns, 1).T
+    rows = np.column_stack([table[i][:1000] for i in columns])
     if len(rows := rows[np.isfinite(rows).all(axis=1)]) < 2:
         return False
     # Each sample is then nearer to the next along the row, and across its end, than to the one below it.
@@ -124,32 +130,27 @@ def _holds_packets(layout: Layout, columns: list[int]) -> bool:
     return bool(along.max() < limit)
 
 
-def _channels(layout: Layout, columns: list[int], time: int | None, fs: float | None) -> list[Channel]:
-    headings = layout.headings
+def _channels(table: Columns, columns: list[int], time: int | None, fs: float | None) -> list[Channel]:
+    layout, headings = table.layout, table.layout.headings
     unnamed = [i for i in columns if not named_as_other(headings[i].name, headings[i].unit)]
 
     @cache
-    def start() -> tuple[np.ndarray, float | None, int | None]:
-        """The first values of the channels that may be ECG, their rough rate, and the column of times."""
-        rows = first_rows(layout, [*unnamed, *([] if time is None else [time])], _ROWS_TO_LOOK_AT)
-        rate, clock = layout.rate or fs, time
-        # With no other word of the rate, a clock is looked for in every column.
-        others = [(i, row) for i, row in zip(unnamed, rows, strict=False) if advances(row)]
-        for i, row in [] if rate else [*([] if time is None else [(time, rows[-1])]), *others]:
+    def clock() -> tuple[float | None, int | None]:
+        """The rough rate, and the column of times. With no word of the rate, any column may be the clock."""
+        for i in [] if layout.rate or fs else unnamed if time is None else [time, *unnamed]:
             with suppress(ScdError):
-                if rate := rough_rate(layout.table.name, row, layout.time_unit_s(i)):
-                    clock = i
-                    break
-        return rows, rate, clock
+                ticks = i == time or advances(_start(table, i))
+                if ticks and (rate := rough_rate(table.name, _start(table, i), layout.time_unit_s(i))):
+                    return rate, i
+        return layout.rate or fs, time
 
     def preview(column: int) -> Waveform:
-        rows, rate, _ = start()
-        values = rows[unnamed.index(column)]
-        return Waveform(rate, len(values), in_memory(values))
+        values = _start(table, column)
+        return Waveform(clock()[0], len(values), in_memory(values))
 
     def open_column(column: int) -> Waveform:
-        timed = layout.rate or fs or len(unnamed) < 2 or (time is not None and layout.time_unit_s(time))
-        return _open_columns(layout, [column], time if timed else start()[2], fs)
+        timed = len(unnamed) < 2 or layout.time_unit_s(time)
+        return _waveform(table, [column], time if timed else clock()[1], fs)
 
     channels = []
     for i in columns:
@@ -170,7 +171,8 @@ def open_text(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
     if source := open_heart_monitor(name, path) or open_wide(name, path, fs, lead):
         return source
     layout = find_layout(name, path)
-    clocks, headings = _time_columns(layout), layout.headings
+    read = cache(partial(Columns, layout))
+    clocks, headings = _time_columns(layout, read), layout.headings
     if len(headings) == 1 and not headings[next(iter(headings))].name:
         clocks = [i for i in clocks if layout.is_clock(i)]  # A lone column headed `ms` holds intervals.
     # A counter of packets is no clock, though a counter of samples shows which of them were lost.
@@ -189,10 +191,10 @@ def open_text(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
         "or put `RR` above the numbers if they are RR intervals",
     )
     time = None if layout.dialect.fs else time
-    if _holds_packets(layout, columns):
+    if _holds_packets(read(), columns):
         label = first.name.rstrip("0123456789_[] ")
-        opener = partial(_open_columns, layout, columns, time, fs)
+        opener = partial(_waveform, read(), columns, time, fs)
         channels = [Channel(label, layout.unit(columns[0]), opener, label if is_impersonal(label) else "")]
     else:
-        channels = _channels(layout, columns, time, fs)
+        channels = _channels(read(), columns, time, fs)
     return waveform_source(name, "text", channels, fs, lead)

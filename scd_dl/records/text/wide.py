@@ -16,7 +16,7 @@ from scd_dl.records.text.headings import parse_heading, stated_rate, stated_unit
 from scd_dl.records.text.interval_cells import interval_columns
 from scd_dl.records.text.layout import is_missing
 from scd_dl.records.text.numbers import is_number, to_number
-from scd_dl.records.text.stamps import Clock
+from scd_dl.records.text.stamps import to_seconds
 from scd_dl.records.text.table import read_document, start_of
 from scd_dl.records.timeline import packet_times
 
@@ -117,7 +117,7 @@ def _lists_in_cells(name: str, lines: list[str]) -> Variables:
             found.add(headings[i], np.concatenate(parts))
             time = next((i for i, key in enumerate(headings) if parse_heading(key).role == "time"), None)
             if time is not None and len(parts) > 1 and parse_heading(headings[i]).role != "rr":
-                stamps = Clock().column([row[time] for row in rows.values()])
+                stamps = to_seconds([row[time] for row in rows.values()])
                 label = "time [s]" if np.isfinite(stamps).all() else headings[time]
                 if label == headings[time]:
                     stamps = np.array([to_number(row[time], ".") for row in rows.values()], np.float64)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import assume, given
+from hypothesis import given
 from hypothesis import strategies as st
 from record_files import ecg, refusal, same, write
 
@@ -16,24 +16,17 @@ def table(folder, times, heading="time [s]", values=ECG):
     return write(folder / "a.csv", [f"{heading},ECG", *lines])
 
 
-@given(
-    at=st.integers(1100, 4900),
-    back_s=st.sampled_from([0.5, 3.8, 60, 3600]),
-    jitter_s=st.sampled_from([0, 2e-3]),
-)
-def test_a_clock_that_is_set_back_loses_no_sample(tmp_path_factory, at, back_s, jitter_s):
+@given(at=st.integers(1100, 4900), back_s=st.sampled_from([0.1, 0.5]), jitter_s=st.sampled_from([0, 2e-3]))
+def test_a_clock_that_is_set_back_a_little_keeps_its_rate(tmp_path_factory, at, back_s, jitter_s):
     times = 5000 + ROWS / 250 - back_s * (at <= ROWS) + np.random.default_rng(at).uniform(0, jitter_s, 6000)
-    # A clock that goes back to where it began has started again, which is refused.
-    assume(abs(at / 250 - back_s) > 0.1)
     recording = read(table(tmp_path_factory.mktemp("clock"), times))
     assert recording.fs == 250
     same(recording.signal, ECG)
 
 
-def test_the_step_is_reported_and_a_gap_after_it_is_kept(tmp_path, caplog):
-    signal = read(table(tmp_path, ROWS / 250 - 5 * (ROWS >= 2000) + 2 * (ROWS >= 4000))).signal
-    same(signal, np.insert(ECG, 4000, np.full(500, np.nan)))
-    assert "set back by 5 s from sample 2001 on" in caplog.text
+@pytest.mark.parametrize("back_s", [3.8, 60, 3600])
+def test_a_longer_step_back_is_refused_with_its_place(tmp_path, back_s):
+    assert "backwards at sample 2001" in refusal(table(tmp_path, ROWS / 250 - back_s * (ROWS >= 2000)))
 
 
 @pytest.mark.parametrize(

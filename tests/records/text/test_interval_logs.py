@@ -96,5 +96,18 @@ def test_intervals_whose_clock_is_set_back_keep_their_order(tmp_path, back_s, ca
     lines = [f"{t:.3f};{ms}" for t, ms in zip(times_s, rr_ms, strict=True)]
     same(intervals_ms(write(tmp_path / "a.txt", ["time [s];PPI [ms]", *lines])), rr_ms)
     assert f"set back by {back_s:g} s from interval 151" in caplog.text
-    for disordered in (lines[:150] * 2, lines[149::-1]):
-        assert "backwards" in refusal(write(tmp_path / "a.txt", ["time [s];PPI [ms]", *disordered]))
+    assert "backwards" in refusal(write(tmp_path / "a.txt", ["time [s];PPI [ms]", *lines[::-1]]))
+
+
+def test_a_clock_that_steps_back_again_and_again_still_shows_a_gap(tmp_path):
+    rr_ms, rows = intervals(), np.arange(240)
+    times_s = 5000 + np.cumsum(rr_ms) / 1000 - 4 * (rows // 12) + 30 * (rows >= 101)
+    lines = [f"{t:.3f};{ms}" for t, ms in zip(times_s, rr_ms, strict=True)]
+    found = intervals_ms(write(tmp_path / "a.txt", ["time [s];PPI [ms]", *lines]))
+    np.testing.assert_allclose(found, np.insert(rr_ms, 101, 30000), atol=1e-6)
+
+
+def test_a_log_in_no_order_is_refused(tmp_path):
+    rr_ms = intervals()
+    lines = [f"{t:.3f};{ms}" for ms, t in sorted(zip(rr_ms, np.cumsum(rr_ms) / 1000, strict=True))]
+    assert "backwards" in refusal(write(tmp_path / "a.txt", ["time [s];PPI [ms]", *lines]))

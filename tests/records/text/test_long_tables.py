@@ -1,80 +1,76 @@
-"""The fast paths of the text reader give what reading cell by cell gives."""
+"""What lies below the first rows of a table, from which its layout is taken."""
 
-import tracemalloc
 from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
 from record_files import ecg, refusal, same, write
 
-from scd_dl.records import limits, open_recording, read, spool
-from scd_dl.records.text import columns, plain
-from scd_dl.records.text.stamps import Clock
+from scd_dl.records import open_recording, read, timeline
+from scd_dl.records.text.stamps import to_seconds
 
 ECG, T = ecg(1500), np.arange(1500) / 128
-
-
-@pytest.fixture(params=[plain.with_numpy, plain.with_pandas, plain.with_pyarrow])
-def parsed(request, monkeypatch):
-    """Makes each parser in turn the one that is used, and counts the blocks that it reads."""
-    blocks = []
-
-    def parse(text, shape):
-        blocks.append(request.param(text, shape))
-        return blocks[-1]
-
-    monkeypatch.setattr(columns, "fastest_parser", lambda size, separator: parse)
-    monkeypatch.setattr(columns, "_CHARS_A_BLOCK", 3000)
-    return blocks
+LINES = ["time,ECG", *(f"{t},{v}" for t, v in zip(T, ECG, strict=True))]
 
 
 @pytest.mark.parametrize("form", ["{t},{v}", "{t}, {v},", '"{t}";"{v}"', "'0:{t:09.6f}'\t{v}", "{t};{c}"])
-def test_each_parser_reads_plain_rows(tmp_path, parsed, form):
+def test_plain_rows(tmp_path, form):
     lines = [form.format(t=t, v=v, c=v) for t, v in zip(T, ECG, strict=True)]
     lines = [line.replace(".", ",") for line in lines] if "{c}" in form else lines
     recording = read(write(tmp_path / "a.csv", lines))
-    assert recording.fs == 128 and len(parsed) > 5
+    assert recording.fs == 128
     np.testing.assert_array_equal(recording.signal, ECG)
 
 
-def test_each_parser_keeps_missing_values_and_finds_faults(tmp_path, parsed):
-    lines = [
-        "time,ECG",
-        *(f"{t},{'' if i == 700 else v}" for i, (t, v) in enumerate(zip(T, ECG, strict=True))),
-    ]
+@pytest.mark.parametrize("cell", ["", "inf", "#N/A", " NAN ", "-"])
+def test_a_missing_value_keeps_its_place(tmp_path, cell):
+    lines = [*LINES[:701], f"{T[700]},{cell}", *LINES[702:]]
     same(read(write(tmp_path / "a.csv", lines)).signal, np.where(np.arange(1500) == 700, np.nan, ECG))
-    for wrong, cause in (("oops", "line 902 has something"), ("0,5", "line 902 has more cells")):
-        assert cause in refusal(write(tmp_path / "a.csv", [*lines[:901], f"{T[900]},{wrong}", *lines[902:]]))
+
+
+@pytest.mark.parametrize("extra", ["", ",", "# gain,5", "# a, long, remark, with commas", "time,ECG"])
+def test_a_line_that_is_no_row_is_skipped_but_counted(tmp_path, extra):
+    lines = [*LINES[:600], extra, *LINES[600:]]
+    same(read(write(tmp_path / "a.csv", lines)).signal, ECG)
+    for row, cause in (("7,oops", "has something"), ("7,0,5", "has more cells"), (",0.5", "has a value but")):
+        assert f"line 902 {cause}" in refusal(write(tmp_path / "a.csv", [*lines[:901], row, *lines[902:]]))
+
+
+@pytest.mark.parametrize("ending", ["\x1a", "\0\0\0", ",\n,", ",\nEnd of file\n,"])
+def test_what_follows_the_last_row_adds_no_sample(tmp_path, ending):
+    lines = ["I,II", *(f"{v},{v}" for v in ECG), "nan,nan", ending]
+    same(read(write(tmp_path / "a.csv", lines), fs=128).signal, [*ECG, np.nan])
+
+
+def test_a_mark_that_the_first_rows_lack_is_judged_when_it_comes(tmp_path):
+    lines = ["n;ECG", *(f"{i};0" for i in range(500))]
+    same(read(write(tmp_path / "a.csv", [*lines, "500;0,25"]), fs=128).signal[-1], 0.25)
+    assert "line 502 could hold" in refusal(write(tmp_path / "a.csv", [*lines, "500;1.024"]), fs=128)
+
+
+def test_a_footer_below_more_rows_than_pandas_takes_at_once(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(timeline, "_ROWS_TO_FIT", 1 << 12)
+    kept, values = np.delete(np.arange(300_000), np.arange(32_000, 33_000)), np.resize(ECG, 300_000)
+    lines = ["t [ms],ECG", *(f"{4 * i},{values[i]}" for i in kept.tolist()), "The end,Thanks"]
+    source = open_recording(write(tmp_path / "a.csv", lines))
+    values[32_000:33_000] = np.nan
+    assert source.fs == 250 and "line 299002 and those after" in caplog.text
+    same(source.load().signal, values)
 
 
 @pytest.mark.parametrize(
-    "form", ["%FT%T.%f+01:00", "%d/%m/%Y %T.%f", "[%T.%f %d/%m/%Y]", "%I:%M:%S,%f %p", "%T.%f"]
+    "form",
+    [
+        *("%FT%T.%f+01:00", "%Y/%m/%d %T.%f", "%d/%m/%Y %T.%f", "%m/%d/%y %T.%f", "%d.%m.%y, %T,%f"),
+        *("%y-%m-%d %T.%f", "[%T.%f %d/%m/%Y]", "%I:%M:%S,%f %p", "%T.%f", "%F %I:%M:%S.%f %p"),
+    ],
 )
-def test_stamps_read_together_equal_stamps_read_singly(form):
-    start, singly = datetime(2024, 1, 31, 23, 58, 30), Clock()
+@pytest.mark.parametrize("day", [(1, 31), (3, 4), (12, 12), (12, 31)])
+def test_stamps_in_any_spelling_cross_midnight(form, day):
+    start = datetime(2024, *day, 23, 58, 30)
     cells = [f"{start + timedelta(seconds=0.37 * i):{form}}" for i in range(600)]
-    seconds = Clock().column(cells)
-    np.testing.assert_allclose(seconds, [singly.seconds(cell) for cell in cells], rtol=0, atol=1e-6)
-    np.testing.assert_allclose(np.diff(seconds), 0.37, atol=1e-6)
+    np.testing.assert_allclose(np.diff(to_seconds(cells)), 0.37, atol=1e-6)
 
 
-def test_memory_does_not_grow_with_a_table(tmp_path, monkeypatch):
-    for module, limit in (
-        (spool, "_MOST_IN_MEMORY"),
-        (limits, "ROWS_A_PIECE"),
-        (columns, "_CHARS_A_BLOCK"),
-    ):
-        monkeypatch.setattr(module, limit, 1 << 14)
-    monkeypatch.setattr(columns, "fastest_parser", lambda size, separator: plain.with_numpy)
-    peaks = []
-    for n in (45_000, 135_000):
-        kept, values = np.delete(np.arange(n), np.arange(32_000, 33_000)), np.resize(ECG, n)
-        path = write(tmp_path / "a.csv", ["t [ms],ECG", *(f"{4 * i},{values[i]}" for i in kept.tolist())])
-        tracemalloc.start()
-        source = open_recording(path)
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-        values[32_000:33_000] = np.nan
-        assert source.fs == 250
-        same(source.load().signal, values)
-    assert peaks[1] - peaks[0] < 4 * 90_000  # Holding one column would add eight bytes a row.
+def test_a_date_with_hours_and_minutes_has_no_seconds():
+    assert to_seconds(["31.01.2024 12:30", "31.01.2024 12:31"]).tolist() == [0, 60]

@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from record_files import BORN, NAME, ecg, refusal, same, write
 
 from scd_dl.records import open_recording, read
-from scd_dl.records.text import columns
 from scd_dl.records.text.numbers import to_number
 from scd_dl.records.timeline import read_timeline
 
@@ -81,8 +80,7 @@ UNNAMED = ("pandas", "patient number")
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
-def test_layouts(path, name, caplog, monkeypatch):
-    monkeypatch.setattr(columns, "_CHARS_A_BLOCK", 2000)
+def test_layouts(path, name, caplog):
     recording = read(write(path, LAYOUTS[name]))
     assert recording.fs == 128
     assert [each.endswith("plainly ECG") for each in caplog.messages] == [True] * (name in UNNAMED)
