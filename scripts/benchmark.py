@@ -58,10 +58,12 @@ def close(limit: float) -> Callable[[Any, Any], tuple[bool, str]]:
 def modwpt(device: torch.device) -> Case:
     import pywt
 
-    from scd_dl.nn._db44 import DB44
+    from scd_dl.nn.modwpt import daubechies
 
     x, ours = _kernel("modwpt", 16, device)
-    wavelet = pywt.Wavelet("db44", [taps / np.sqrt(2) for taps in pywt.orthogonal_filter_bank(DB44)])
+    wavelet = pywt.Wavelet(
+        "db44", [taps / np.sqrt(2) for taps in pywt.orthogonal_filter_bank(daubechies(44))]
+    )
 
     def tree() -> list[np.ndarray]:
         bands = [x]

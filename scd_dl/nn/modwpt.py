@@ -1,5 +1,6 @@
 """The maximal-overlap discrete wavelet packet transform."""
 
+import math
 from functools import cache
 
 import numpy as np
@@ -7,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from scd_dl.errors import ScdError
-from scd_dl.nn._db44 import DB44
 from scd_dl.nn._runtime import (
     at_least_float32,
     check_count,
@@ -142,10 +142,25 @@ class MODWPT(nn.Module):
         return bands.reshape(*x.shape[:-1], self.n_bands, n)
 
 
+def daubechies(moments: int) -> np.ndarray:
+    """Return Daubechies' low-pass filter (2 * moments,) in PyWavelets' `rec_lo` order, which stops at db38.
+
+    The minimum-phase factor is taken from the cepstrum, since the usual roots are too ill-conditioned.
+    """
+    n = 1024
+    angles = 2 * np.pi * np.arange(n) / n
+    half_band = [float(math.comb(moments - 1 + k, k)) for k in reversed(range(moments))]
+    cepstrum = np.fft.ifft(np.log(np.polyval(half_band, np.sin(angles / 2) ** 2))).real
+    cepstrum[0] /= 2
+    cepstrum[n // 2 :] = 0
+    response = np.exp(np.fft.fft(cepstrum)) * ((1 + np.exp(-1j * angles)) / 2) ** moments
+    return np.sqrt(2) * np.fft.ifft(response).real[: 2 * moments]
+
+
 def _filters(wavelet: str) -> np.ndarray:
     """The low-pass and high-pass filter (2, taps), scaled to conserve energy without decimation."""
     if wavelet == "db44":
-        low = np.array(DB44)
+        low = daubechies(44)
     else:
         import pywt
 

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from scd_dl.nn._db44 import DB44
 from scd_dl.nn._turbo import TURBO_GREY
+from scd_dl.nn.modwpt import daubechies
+
+DB44 = daubechies(44)
 
 
 def modwpt(x: Tensor, level: int = 5) -> Tensor:

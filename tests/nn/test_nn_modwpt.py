@@ -1,6 +1,4 @@
-import runpy
-from pathlib import Path
-
+import mpmath as mp
 import numpy as np
 import pytest
 import pywt
@@ -11,7 +9,7 @@ from torch.testing import assert_close
 
 from scd_dl.errors import ScdError
 from scd_dl.nn import MODWPT, BandImage
-from scd_dl.nn._db44 import DB44
+from scd_dl.nn.modwpt import daubechies
 
 KINDS = ["turbo", "log_energy"]
 
@@ -21,7 +19,7 @@ def noise(*shape):
 
 
 def by_definition(x, name, level):
-    wavelet = pywt.Wavelet(name, pywt.orthogonal_filter_bank(DB44) if name == "db44" else None)
+    wavelet = pywt.Wavelet(name, pywt.orthogonal_filter_bank(daubechies(44)) if name == "db44" else None)
     bands = [x]
     for depth in range(level):
         filters = [wavelet.rec_lo if n % 4 in (0, 3) else wavelet.rec_hi for n in range(2 * len(bands))]
@@ -115,11 +113,26 @@ def test_gradients_even_after_use_in_inference_mode():
     assert torch.autograd.gradcheck(transform.inverse, noise(4, 13).requires_grad_())
 
 
-def test_db44_table_is_what_the_script_makes():
-    daubechies = runpy.run_path(Path(__file__).parents[2] / "scripts" / "make_db44.py")["daubechies"]
-    np.testing.assert_allclose(daubechies(12), pywt.Wavelet("db12").rec_lo, rtol=1e-14)
-    assert tuple(daubechies(44, digits=60)) == DB44
-    assert (len(DB44), DB44[0], DB44[10]) == (88, 1.7545510471550343e-07, 0.4950720949424078)
+def daubechies_by_roots(moments):
+    """The textbook construction, in 60 digits."""
+    with mp.workdps(60):
+        half_band = [mp.binomial(moments - 1 + k, k) for k in reversed(range(moments))]
+        zeros = [mp.mpf(-1)] * moments
+        for y in mp.polyroots(half_band, maxsteps=1000, extraprec=240):
+            # y = (2 - z - 1 / z) / 4 has two reciprocal solutions; minimum phase takes the inner one.
+            middle = 1 - 2 * y
+            offset = mp.sqrt(middle**2 - 1)
+            zeros.append(min(middle + offset, middle - offset, key=abs))
+        taps = [mp.mpc(1)]
+        for zero in zeros:
+            taps = [a - zero * b for a, b in zip([*taps, 0], [0, *taps], strict=True)]
+        scale = mp.sqrt(2) / mp.fsum(taps)
+        return [float(mp.re(tap * scale)) for tap in taps]
+
+
+def test_daubechies_filters_are_those_of_pywavelets_and_of_exact_roots():
+    np.testing.assert_allclose(daubechies(38), pywt.Wavelet("db38").rec_lo, rtol=0, atol=1e-14)
+    np.testing.assert_allclose(daubechies(44), daubechies_by_roots(44), rtol=0, atol=1e-14)
 
 
 def area_resize(image, size):
