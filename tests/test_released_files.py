@@ -11,7 +11,9 @@ from support import FOLLOW_UP, PERSON
 
 import scd_dl
 from scd_dl.files import bundled
-from scd_dl.storage import FORMAT_VERSION, read_checkpoint, read_model
+from scd_dl.storage.card import FORMAT_VERSION
+from scd_dl.storage.checkpoint import read_checkpoint
+from scd_dl.storage.export import read_model
 from scd_dl.training.config import ConfigCLI
 from scd_dl.training.experiment import Experiment
 

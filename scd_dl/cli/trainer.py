@@ -22,8 +22,8 @@ from scd_dl.errors import ScdError, require
 from scd_dl.files import as_path, digest
 from scd_dl.models.backbones import find_backbone, is_own
 from scd_dl.registry import TASKS, choose, lookup
-from scd_dl.storage import CARD_KEY, read_checkpoint
-from scd_dl.storage.checkpoint import to_automatic_optimization
+from scd_dl.storage.card import CARD_KEY
+from scd_dl.storage.checkpoint import read_checkpoint, to_automatic_optimization
 from scd_dl.tasks import ResNetClassifier
 from scd_dl.tasks.card import LIMITS
 from scd_dl.training.checkpoints import SafeCheckpointIO

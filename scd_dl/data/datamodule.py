@@ -34,7 +34,7 @@ from scd_dl.errors import counted, listed, require
 from scd_dl.files import cache_root, digest
 from scd_dl.signal import FS
 from scd_dl.simulation.people import Simulation
-from scd_dl.storage import read_checkpoint
+from scd_dl.storage.checkpoint import read_checkpoint
 
 log = logging.getLogger(__name__)
 

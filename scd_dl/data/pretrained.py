@@ -18,10 +18,9 @@ from scd_dl.files import bundled
 from scd_dl.models.encoder import SAMPLES_A_SECOND, ECGEncoder, probabilities
 from scd_dl.models.encoder_v2 import make_encoder
 from scd_dl.nn._runtime import full_precision
-from scd_dl.storage import CARD_KEY, find_model, public_card, read_model
-from scd_dl.storage.card import named_cohort
+from scd_dl.storage.card import CARD_KEY, named_cohort, public_card
 from scd_dl.storage.checkpoint import checkpoint_card
-from scd_dl.storage.export import ENCODER_PREFIX
+from scd_dl.storage.export import ENCODER_PREFIX, find_model, read_model
 
 log = logging.getLogger(__name__)
 

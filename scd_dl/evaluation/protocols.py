@@ -23,7 +23,7 @@ from scd_dl.data import CohortData, LeadInputs
 from scd_dl.data.preprocessing import OK
 from scd_dl.errors import require
 from scd_dl.metrics import CHANCE
-from scd_dl.storage import read_checkpoint
+from scd_dl.storage.checkpoint import read_checkpoint
 from scd_dl.tasks import BaseTask
 from scd_dl.training.config import as_list, blaming_settings, epoch_limit, fold_gpus
 from scd_dl.training.experiment import Experiment

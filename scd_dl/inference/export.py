@@ -7,7 +7,7 @@ from scd_dl.errors import require
 from scd_dl.files import atomic, local_path, sweep
 from scd_dl.inference.model import load
 from scd_dl.models.survival import USES_NOTHING
-from scd_dl.storage import find_model, read_model, write_export
+from scd_dl.storage.export import find_model, read_model, write_export
 
 
 def export(

@@ -38,7 +38,7 @@ from scd_dl.models.cox import Cox
 from scd_dl.nn.pooling import class_probabilities, pool_rows
 from scd_dl.records import Recording, Source
 from scd_dl.signal.labelling import Beats, Seconds
-from scd_dl.storage import find_model, read_model
+from scd_dl.storage.export import find_model, read_model
 
 log = logging.getLogger(__name__)
 

@@ -38,7 +38,7 @@ from scd_dl.models.encoder import probabilities
 from scd_dl.signal import FS
 from scd_dl.simulation.people import simulate_ecg
 from scd_dl.simulation.resting import FINDINGS, simulate_resting
-from scd_dl.storage import public_card
+from scd_dl.storage.card import public_card
 
 log = logging.getLogger(__name__)
 

@@ -44,10 +44,6 @@ def check_beats(beats_s: Any, after_s: float = 0.0) -> np.ndarray:
     return beats
 
 
-def _span(row: np.ndarray, start: int, stop: int) -> np.ndarray:
-    return row[start:stop]
-
-
 def _several(signal: Any, fs: float | None, name: str, leads: Sequence[str | int]) -> Source:
     """A source of the rows of an array, which are `leads`, or of a recording from `read_leads`."""
     if isinstance(signal, Recording):
@@ -59,7 +55,7 @@ def _several(signal: Any, fs: float | None, name: str, leads: Sequence[str | int
         f"not {rows.dtype} of shape {rows.shape}",
     )
     rows = rows if len(rows) == len(leads) else rows.T
-    waveforms = [partial(Waveform, fs, len(row), partial(_span, row)) for row in rows]
+    waveforms = [partial(Waveform, fs, len(row), in_memory(row)) for row in rows]
     channels = [
         Channel(str(lead), "mV", each, is_ecg=True) for lead, each in zip(leads, waveforms, strict=True)
     ]

@@ -45,12 +45,3 @@ def f1(counts: Counter[str], kind: str = "") -> float:
     """The F1 score of all beats, or of one `kind`, from `count_beats`."""
     match, found, true = (counts[f"{kind} {name}".strip()] for name in ("match", "found", "true"))
     return 2 * match / (found + true) if found + true else float("nan")
-
-
-def coverage(spans: list[tuple[float, float]], duration_s: float, piece_s: float = 5) -> np.ndarray:
-    """The share of each whole piece of a recording that the spans cover, to a tenth of a second."""
-    steps = round(10 * piece_s)
-    covered = np.zeros(int(duration_s // piece_s) * steps, bool)
-    for start_s, end_s in spans:
-        covered[round(10 * start_s) : round(10 * end_s)] = True
-    return covered.reshape(-1, steps).mean(1)

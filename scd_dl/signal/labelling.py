@@ -143,33 +143,22 @@ def labelled_second(times_s: Any) -> Any:
     return np.floor(times_s + FRAME_S / 16).astype(int)
 
 
-def summarise_seconds(
-    probabilities: np.ndarray,
-    beats: Beats,
-    signal: np.ndarray,
-    dead: np.ndarray,
-    unfiltered: np.ndarray | None = None,
-) -> Seconds:
-    """Sum up `probabilities` (C, 16 S), their `beats`, the `signal` (128 S,) and `dead` (S,) by second."""
+def beats_and_seconds(
+    probabilities: np.ndarray, signal: np.ndarray, dead: np.ndarray, unfiltered: np.ndarray
+) -> tuple[Beats, Seconds]:
+    """Return the beats and the seconds of `probabilities` (C, 16 S), a `signal` (128 S,) and `dead` (S,)."""
+    beats = without_flat_t_waves(pick_beats(probabilities), signal)
     vt, vf, usable, *af = probabilities[5:9].reshape(-1, len(dead), 16).mean(2)
     # Differences over 60 ms pass the QRS complex and fibrillation, and leave out baseline wander.
     pieces = signal.reshape(len(dead), -1)
     swing = np.abs(pieces[:, 8:] - pieces[:, :-8]).max(1)
     counts = np.bincount(beats.frames // 16, minlength=len(dead))
-    if not af or unfiltered is None:
-        return Seconds(vt, vf, usable, counts, swing, pieces.mean(1), dead, *af)
+    if not af:
+        return beats, Seconds(vt, vf, usable, counts, swing, pieces.mean(1), dead)
     hum = np.ptp(unfiltered.reshape(pieces.shape) - pieces, axis=1)
     # Hum that dwarfs the ECG can take as few values as a converter's last bits do.
     humming = np.convolve(counts * (hum > swing), [1, 1])[:-1] > 0
-    return Seconds(vt, vf, usable, counts, swing, pieces.mean(1), dead & ~humming, af[0], hum)
-
-
-def beats_and_seconds(
-    probabilities: np.ndarray, signal: np.ndarray, dead: np.ndarray, unfiltered: np.ndarray
-) -> tuple[Beats, Seconds]:
-    """Return the beats and the seconds of one stretch, from what `summarise_seconds` takes."""
-    beats = without_flat_t_waves(pick_beats(probabilities), signal)
-    return beats, summarise_seconds(probabilities, beats, signal, dead, unfiltered)
+    return beats, Seconds(vt, vf, usable, counts, swing, pieces.mean(1), dead & ~humming, af[0], hum)
 
 
 def match_beats(found_s: np.ndarray, true_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

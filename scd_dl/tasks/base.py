@@ -12,7 +12,9 @@ from torch import Tensor, nn
 from scd_dl.data.batches import Batch, as_batch
 from scd_dl.nn.pooling import class_probabilities, pool_rows
 from scd_dl.registry import TASKS
-from scd_dl.tasks.callbacks import METRIC_NAMES, check_callbacks, risk_callbacks
+from scd_dl.tasks.callbacks import METRIC_NAMES, check_callbacks, fit_callbacks
+from scd_dl.tasks.callbacks.metrics import WindowMetrics
+from scd_dl.tasks.callbacks.pictures import Pictures
 from scd_dl.tasks.card import UNKNOWN_DATA, add_card, provenance_of, take_card
 from scd_dl.tasks.compiling import compiled
 from scd_dl.tasks.optimization import Optimization, adam, clip_gradients, unscaling
@@ -123,7 +125,7 @@ class BaseTask(LightningModule):
     # Lightning's hooks.
 
     def configure_callbacks(self) -> list[Any]:
-        return risk_callbacks()
+        return [*fit_callbacks(), WindowMetrics(), Pictures()]
 
     def configure_optimizers(self) -> Any:
         return self.optimization.configure(self)

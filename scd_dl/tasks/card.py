@@ -7,7 +7,7 @@ from typing import Any
 from scd_dl import __version__
 from scd_dl.data.pretrained import encoder_weights, open_card
 from scd_dl.signal import FS
-from scd_dl.storage import CARD_KEY, FORMAT_VERSION
+from scd_dl.storage.card import CARD_KEY, FORMAT_VERSION
 from scd_dl.storage.checkpoint import to_automatic_optimization
 from scd_dl.storage.export import ENCODER_PREFIX
 

@@ -10,7 +10,7 @@ from scd_dl.data.batches import Batch
 from scd_dl.data.labels import check_horizon
 from scd_dl.errors import require
 from scd_dl.models.cox import cox_regression
-from scd_dl.tasks.callbacks import SplitGuard, fit_callbacks
+from scd_dl.tasks.callbacks import fit_callbacks
 from scd_dl.tasks.callbacks.survival import SURVIVAL_METRICS, HazardRatios, SurvivalMetrics
 from scd_dl.tasks.one_shot import OneShotTask
 
@@ -28,7 +28,7 @@ class FollowUpTask(OneShotTask, abstract=True):
             check_horizon(data.windows, self.network.horizon_days, data.cohort_name)
 
     def configure_callbacks(self) -> list[Any]:
-        return [*fit_callbacks(), SplitGuard(), SurvivalMetrics(), HazardRatios()]
+        return [*fit_callbacks(), SurvivalMetrics(), HazardRatios()]
 
     def forward(self, rows: Tensor) -> Tensor:
         """Return what each window adds to the log hazard of each cause."""

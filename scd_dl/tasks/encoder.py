@@ -26,7 +26,6 @@ from scd_dl.records.labels import BEAT_KINDS
 from scd_dl.storage.card import named_cohort
 from scd_dl.tasks.callbacks import fit_callbacks
 from scd_dl.tasks.callbacks.pictures import ends_stage, show_figure, tensorboard_loggers
-from scd_dl.tasks.callbacks.splits import SplitGuard
 from scd_dl.tasks.optimization import adam
 from scd_dl.tasks.ranks import gather_ranks, log_epoch
 from scd_dl.tasks.stages import MultiStageTask
@@ -148,7 +147,7 @@ class EncoderTask(MultiStageTask):
         return probabilities(self.network(x))
 
     def configure_callbacks(self) -> list[Any]:
-        return [*fit_callbacks(), SplitGuard()]
+        return fit_callbacks()
 
     def on_fit_start(self) -> None:
         self._earlier = named_cohort(self._ancestor.card if self._ancestor else self.provenance)

@@ -66,7 +66,7 @@ class FusionClassifier(ScheduledTask):
         valid = len(classes) == 2 and members >= 2 and hidden > 0
         require(valid, "FusionClassifier takes two classes and at least two members")
         require(parts and len(set(parts)) == len(parts), "parts must name at least one part, and none twice")
-        self.members, self.lr, self.weight_decay, self.noise = members, lr, weight_decay, noise
+        self.members, self.weight_decay, self.noise = members, weight_decay, noise
         self.holds_training_data = "sparse" in parts
         self.network = fusion_classifier(**self.hparams)
 

@@ -17,10 +17,11 @@ from scd_dl.models.backbones import RESIDUAL, TIMM, class_name, make_backbone
 from scd_dl.models.front_ends import FrontEnd
 from scd_dl.models.resnet import resnet_classifier
 from scd_dl.nn.pooling import binary_cross_entropy
-from scd_dl.storage import find_model, read_model
+from scd_dl.storage.export import find_model, read_model
 from scd_dl.tasks.base import BaseTask
-from scd_dl.tasks.callbacks import SplitGuard, WindowMetrics, fit_callbacks
+from scd_dl.tasks.callbacks import fit_callbacks
 from scd_dl.tasks.callbacks.leads import LeadPictures, Pretraining
+from scd_dl.tasks.callbacks.metrics import WindowMetrics
 from scd_dl.tasks.callbacks.targets import TARGET_METRICS, TargetMetrics
 from scd_dl.tasks.optimization import adam
 from scd_dl.tasks.ranks import idle_loss
@@ -222,7 +223,7 @@ class ResNetClassifier(BaseTask):
 
     def configure_callbacks(self) -> list[Any]:
         metrics = TargetMetrics() if self.multilabel else WindowMetrics()
-        return [*fit_callbacks(), SplitGuard(), Pretraining(), metrics, LeadPictures()]
+        return [*fit_callbacks(), Pretraining(), metrics, LeadPictures()]
 
     @property
     def _new_timm(self) -> bool:

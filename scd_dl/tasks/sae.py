@@ -94,7 +94,6 @@ class StackedAutoencoder(MultiStageTask):
         require(image is not None or not rerecord, "rerecord needs raw windows, as in the config sae_raw")
         names = ("autoencoder1", "autoencoder2", "softmax", "finetune")
         self.stages = dict(zip(names, epochs, strict=True))
-        self.lr = {name: self.stage_lr(name) for name in names}
         self.weight_decay, self.penalty, self.roll = weight_decay, (sparsity, sparsity_weight), roll
         self.unlabelled_epochs = epochs[0] + epochs[1]
         self.network = net = stacked_autoencoder(**self.hparams)

@@ -62,7 +62,7 @@ class SparseDictionaries(MultiStageTask, OneShotTask):
         super().__init__(input_shape, classes, compile)
         require(len(input_shape) == 1, "SparseDictionaries needs beats: set data.inputs to BeatInputs")
         require(min(n_atoms, max_atoms, sharpness) > 0, "n_atoms, max_atoms and sharpness must be positive")
-        self.stages, self.init, self.lr = {"ksvd": ksvd_epochs, "finetune": finetune_epochs}, init, lr
+        self.stages, self.init = {"ksvd": ksvd_epochs, "finetune": finetune_epochs}, init
         self.holds_training_data = True
         self.network = sparse_dictionaries(**self.hparams)
 

@@ -7,7 +7,7 @@ import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from scd_dl.files import as_path, write_file
-from scd_dl.storage import read_checkpoint
+from scd_dl.storage.checkpoint import read_checkpoint
 
 
 class SafeCheckpointIO(TorchCheckpointIO):

@@ -131,7 +131,7 @@ def _import_backbone(backbone: Any) -> None:
 class ConfigCLI(LightningCLI):
     """LightningCLI with this package's defaults: one device, and a GPU only if it works."""
 
-    def __init__(self, args: Sequence[str], run: bool, **options: Any) -> None:
+    def __init__(self, args: Sequence[str], run: bool) -> None:
         set_parsing_settings(subclasses_enabled=[Inputs])
         logging.getLogger(seed_everything.__module__).setLevel(logging.WARNING)  # It announces every seed.
         other_data = _names_its_data(args)
@@ -161,7 +161,6 @@ class ConfigCLI(LightningCLI):
                     load_from_checkpoint_support=False,
                     args=list(args),
                     run=run,
-                    **options,
                 )
         except (ArgumentError, RecursionError) as error:
             files = [value for flag, value in pairwise(args) if flag == "--config"]

@@ -15,8 +15,8 @@ from scd_dl.data.source_hash import code_digest
 from scd_dl.errors import require
 from scd_dl.files import digest
 from scd_dl.models.backbones import find_backbone, is_own
-from scd_dl.storage import find_model, read_model
 from scd_dl.storage.card import named_cohort
+from scd_dl.storage.export import find_model, read_model
 from scd_dl.tasks.base import BaseTask
 from scd_dl.tasks.card import settings_of
 from scd_dl.tasks.optimization import Optimization

@@ -13,7 +13,7 @@ from lightning.pytorch import Callback, Trainer
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from scd_dl.inference import export
-from scd_dl.storage import read_checkpoint
+from scd_dl.storage.checkpoint import read_checkpoint
 from scd_dl.tasks import EncoderTask
 from scripts.gpu.agreement import GRADIENTS, as_on_a_gpu, same_scores
 from scripts.gpu.runs import BRIEF, RUNS, VARIANTS

@@ -17,12 +17,21 @@ from scd_dl.inference.annotator import Annotator
 from scd_dl.records import Source
 from scd_dl.records.labels import Labels, read_labels, read_waves
 from scd_dl.signal import Unusable
-from scd_dl.signal.beat_scores import count_beats, coverage, f1
+from scd_dl.signal.beat_scores import count_beats, f1
 from scripts.results.models import HELD_OUT
 from scripts.results.people import encoder_people, entry, leads, listed, strips
 from scripts.results.runner import Figures, Protocol, Run, build
 
 IN_TIME_S = 15
+
+
+def coverage(spans: list[tuple[float, float]], duration_s: float, piece_s: float = 5) -> np.ndarray:
+    """The share of each whole piece of a recording that the spans cover, to a tenth of a second."""
+    steps = round(10 * piece_s)
+    covered = np.zeros(int(duration_s // piece_s) * steps, bool)
+    for start_s, end_s in spans:
+        covered[round(10 * start_s) : round(10 * end_s)] = True
+    return covered.reshape(-1, steps).mean(1)
 
 
 def _reference(record: str, source: Source) -> Labels:

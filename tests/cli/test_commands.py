@@ -12,7 +12,7 @@ from lightning.pytorch import Trainer
 from support import QUICK, run_process
 
 from scd_dl.data import CohortData, HRVInputs
-from scd_dl.storage import read_checkpoint
+from scd_dl.storage.checkpoint import read_checkpoint
 from scd_dl.tasks import HRVClassifier
 from scd_dl.training.runs import Run
 

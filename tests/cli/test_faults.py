@@ -14,7 +14,7 @@ import torch
 from support import COMMAND, QUICK, run_process
 
 from scd_dl.inference import export
-from scd_dl.storage import read_checkpoint
+from scd_dl.storage.checkpoint import read_checkpoint
 
 
 def killed(args, name, nth=1):

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 from support import LOOPBACK, blocks, example, run_process
 
-from scd_dl.storage import read_checkpoint
+from scd_dl.storage.checkpoint import read_checkpoint
 
 # Unlike `python -m`, the installed command does not look for modules in the current folder.
 ISOLATED = os.environ | LOOPBACK | {"PYTHONSAFEPATH": "1"}

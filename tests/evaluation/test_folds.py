@@ -13,7 +13,7 @@ from support import QUICK
 
 from scd_dl.evaluation import Protocol, crossval, workspace
 from scd_dl.evaluation.protocols import fit_fold
-from scd_dl.storage import read_checkpoint
+from scd_dl.storage.checkpoint import read_checkpoint
 from scd_dl.training.experiment import Experiment
 
 

@@ -14,7 +14,7 @@ from scd_dl.signal.arrest import ArrestDetector, State
 from scd_dl.signal.beats import shared_beats
 from scd_dl.signal.episodes import find_episodes
 from scd_dl.signal.gate import gate_window, prepare_window
-from scd_dl.signal.labelling import Seconds, V, beat_bumps, pick_beats, summarise_seconds
+from scd_dl.signal.labelling import Seconds, V, beat_bumps, beats_and_seconds, pick_beats
 from scd_dl.signal.tachycardia import TachycardiaDetector
 from scd_dl.simulation.people import simulate_ecg
 
@@ -86,8 +86,7 @@ def test_a_window_is_refused_if_all_its_beats_are_doubtful(doubtful, refused):
     labels, prepared = np.zeros((13, 320)), prepare_window(simulate_ecg(20, 128)[0][:, 0], 128, 20)
     labels[0], labels[7] = beat_bumps(np.arange(20) + 0.5, 320), 1
     labels[0].reshape(20, 16)[doubtful, [0, 1, 14, 15]] = 0.3
-    found = pick_beats(labels)
-    seconds = summarise_seconds(labels, found, prepared.signal, prepared.dead)
+    found, seconds = beats_and_seconds(labels, prepared.signal, prepared.dead, prepared.signal)
     with pytest.raises(Unusable, match="not ECG") if refused else nullcontext():
         window = gate_window(prepared, 20, None, found, seconds, probabilities=labels, shapes=0, features=0)
         assert window.beats.times_s == pytest.approx(np.arange(20) + 0.5, abs=2e-3)

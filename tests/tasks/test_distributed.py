@@ -11,7 +11,7 @@ from ddp_worker import RUNS
 from support import COMMAND, LOOPBACK, script_environment
 
 from scd_dl.cli.trainer import run_trainer
-from scd_dl.storage import read_checkpoint
+from scd_dl.storage.checkpoint import read_checkpoint
 
 
 def free_port():

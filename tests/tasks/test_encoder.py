@@ -21,7 +21,7 @@ from scd_dl.inference.annotator import Annotator
 from scd_dl.models.encoder import encoder_losses
 from scd_dl.simulation.people import write_wfdb
 from scd_dl.simulation.rhythms import simulate_rhythm
-from scd_dl.storage import read_checkpoint
+from scd_dl.storage.checkpoint import read_checkpoint
 
 NO_LOGS = "--trainer.logger=false"
 

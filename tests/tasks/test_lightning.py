@@ -18,7 +18,7 @@ import scd_dl
 from scd_dl import ScdError
 from scd_dl.data import Batch, CohortData
 from scd_dl.inference import export
-from scd_dl.storage import read_checkpoint
+from scd_dl.storage.checkpoint import read_checkpoint
 from scd_dl.tasks import StackedAutoencoder
 from scd_dl.training.experiment import Experiment
 

@@ -28,7 +28,7 @@ from scd_dl.inference.attribution import integrated_gradients, lead_effects
 from scd_dl.models.front_ends import make_front_end
 from scd_dl.nn.pooling import binary_cross_entropy
 from scd_dl.simulation.resting import FINDINGS, simulate_resting, write_leads
-from scd_dl.storage import read_model
+from scd_dl.storage.export import read_model
 from scd_dl.tasks import ResNetClassifier
 
 CHANCES = [f"p_{name}" for name in FINDINGS]

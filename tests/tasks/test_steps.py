@@ -11,7 +11,7 @@ from support import QUICK, QUIET, run_process
 from torch.utils.data import DataLoader, TensorDataset
 
 from scd_dl.nn.muon import MuonAdam
-from scd_dl.storage import read_checkpoint
+from scd_dl.storage.checkpoint import read_checkpoint
 from scd_dl.tasks import BaseTask
 from scd_dl.tasks.compiling import compiled
 from scd_dl.training.experiment import Experiment

@@ -7,9 +7,8 @@ from lightning.pytorch import Callback
 
 from scd_dl.errors import require
 from scd_dl.tasks.callbacks.epochs import Epochs, is_counted
-from scd_dl.tasks.callbacks.metrics import METRICS, WindowMetrics
+from scd_dl.tasks.callbacks.metrics import METRICS
 from scd_dl.tasks.callbacks.monitors import Monitors
-from scd_dl.tasks.callbacks.pictures import Pictures
 from scd_dl.tasks.callbacks.splits import SplitGuard, TrainingRecord
 
 METRIC_NAMES = tuple(f"val/{name}" for name in METRICS)
@@ -17,12 +16,7 @@ METRIC_NAMES = tuple(f"val/{name}" for name in METRICS)
 
 def fit_callbacks() -> list[Callback]:
     """Return the callbacks that every task needs."""
-    return [Epochs(), TrainingRecord(), Monitors()]
-
-
-def risk_callbacks() -> list[Callback]:
-    """Return those of a task that gives each window a risk."""
-    return [*fit_callbacks(), SplitGuard(), WindowMetrics(), Pictures()]
+    return [Epochs(), TrainingRecord(), Monitors(), SplitGuard()]
 
 
 def check_callbacks(task: Any) -> None:

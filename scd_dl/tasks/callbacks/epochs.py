@@ -29,12 +29,6 @@ def is_finished(task: Any) -> bool:
     return task.converged or task.epochs_done >= (task.total_epochs or np.inf)
 
 
-def warn_if_unfinished(task: Any) -> None:
-    if task.total_epochs and not is_finished(task):
-        message = "training stopped after %d of %d epochs, so this model's risks may mean nothing"
-        log.warning(message, task.epochs_done, task.total_epochs)
-
-
 class Epochs(Callback):
     """Seeds each epoch, logs its mean loss and its learning rate, and stops a task that is finished."""
 
@@ -92,6 +86,8 @@ class Epochs(Callback):
         trainer.should_stop |= is_finished(task)
 
     def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
-        warn_if_unfinished(pl_module)
+        if pl_module.total_epochs and not is_finished(pl_module):
+            message = "training stopped after %d of %d epochs, so this model's risks may mean nothing"
+            log.warning(message, pl_module.epochs_done, pl_module.total_epochs)
 
     on_test_start = on_fit_end
