@@ -324,7 +324,7 @@ def download(args: Namespace) -> None:
     # Every part of beat times, noise and resting ECGs is needed.
     whole = [d.name for d in databases if args.full or not d.waveforms or d.targets or d.name == NOISE]
     for name in whole:
-        print(download_database(name, args.base_url))
+        print(download_database(name, args.base_url, full=args.full))
     if spans := [database.name for database in databases if database.name not in whole]:
         experiment = _experiment(args.config, ["--data.cohort", "+".join(spans)])
         if experiment.data["selection"].controls:  # It may name a group that these databases lack.

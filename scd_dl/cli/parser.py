@@ -200,6 +200,6 @@ def make_parser() -> ArgumentParser:
     sub.add_argument("databases", nargs="*", metavar="DATABASE", help="such as sddb nsrdb, or sddb+nsrdb")
     sub.add_argument("--list", action="store_true", help="show the databases, their licences and citations")
     sub.add_argument("--config", default="sae", help="fetch the spans that this config needs (default: sae)")
-    sub.add_argument("--full", action="store_true", help="fetch whole files, and verify their checksums")
+    sub.add_argument("--full", action="store_true", help="fetch whole files, at every rate that they have")
     sub.add_argument("--base-url", help="a mirror of PhysioNet's files")
     return parser

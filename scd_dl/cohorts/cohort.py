@@ -16,10 +16,8 @@ from scd_dl.cohorts.rows import Problems, read_entries
 from scd_dl.cohorts.survey import Facts, Survey, survey_each
 from scd_dl.cohorts.twins import with_twins_in_blocks
 from scd_dl.errors import ScdError, listed, require
-from scd_dl.files import cache_root
 from scd_dl.records.faults import reading
 from scd_dl.records.leads import fold
-from scd_dl.records.remote.physionet import list_records
 
 log = logging.getLogger(__name__)
 
@@ -228,37 +226,3 @@ def read_cohort(
         )
         entries, problems, timed = read_entries(name, file, targets, study, public or PublicRecords())
     return check_cohort(name, entries, survey, min_subjects, problems, timed)
-
-
-def physionet_cohort(
-    base_url: str | None = None, cache_dir: str | Path | None = None, beats: bool = False
-) -> Cohort:
-    """Return the patients of sddb whose header gives an onset, and the healthy people of nsrdb.
-
-    Only headers are downloaded here; each entry downloads what is read from it.
-
-    Args:
-        base_url: A server or a folder; by default `SCD_DL_PHYSIONET_URL`, or else PhysioNet itself.
-        cache_dir: Where downloads are kept.
-        beats: Open the beat annotations in place of the waveforms.
-    """
-    entries: list[Entry] = []
-    for database, group, annotator in (("sddb", "scd", "ari"), ("nsrdb", "healthy", "atr")):
-        for url, onset_s in list_records(database, base_url, cache_dir).items():
-            if group == "scd" and onset_s is None:
-                continue
-            record = url.rpartition("/")[2].removesuffix(".hea")
-            entry = Entry(
-                record=f"{database}/{record}",
-                path=url,
-                subject=f"{database}-{record}",
-                group=group,
-                onset_s=onset_s,
-                annotator=annotator if beats else None,
-                source=database,
-                row=len(entries) + 1,
-                cache_dir=str(cache_root(cache_dir).absolute()) if "://" in url else None,
-                person=f"{database}-{record}",
-            )
-            entries.append(entry)
-    return Cohort("physionet", tuple(entries), simulated=False)

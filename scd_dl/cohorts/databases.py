@@ -79,7 +79,7 @@ def _readable(database: Database, holding: Holding, beats: bool) -> dict[str, st
     for record in holding.records:
         if beats and f"{record}.{database.annotator}" in holding.files:
             found[record] = database.annotator
-        elif holding.files & {f"{record}.dat", f"{record}.mat"}:
+        elif holding.files & {f"{record}.dat", f"{record}.mat"} or not holding.lists(record):
             found[record] = None
     where = holding.mirror.url if holding.mirror else holding.folder
     wanted = "beat annotations or signal files" if beats else "signal files, and this method needs a waveform"

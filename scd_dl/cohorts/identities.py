@@ -29,6 +29,8 @@ _DATABASE = re.compile(rf"({'|'.join(_RECORDS)}|vfdb|qtdb|nstdb)\b")
 # cudb mostly leaves the tachycardia before fibrillation unmarked, and a series of mvtdb ends inside it.
 _CLEARANCE_S = {"cudb": 60.0, "mvtdb": 30.0}
 _EXCERPTED_IN_QTDB = ("sddb", "nsrdb", "mitdb", "svdb", "edb")
+# These are numbered as the records of nsrdb are, but are not its people.
+_QTDB_LONG_TERM = ("sel14046", "sel14157", "sel14172", "sel15814", "sel17152")
 # The sddb patient of each vfdb record, found by matching beat times. The other records had no match.
 _VFDB = {
     "418": 38, "419": 38, "420": 45, "421": 52, "423": 32, "424": 39, "426": 30, "427": 31, "428": 41,
@@ -79,7 +81,7 @@ def public_person(database: str, record: str) -> str:
     """
     if database == "vfdb":
         return f"sddb-{_VFDB[record]}" if record in _VFDB else ""
-    if database == "qtdb":
+    if database == "qtdb" and record not in _QTDB_LONG_TERM:
         found = (public_person(origin, record.removeprefix("sel")) for origin in _EXCERPTED_IN_QTDB)
         return next(filter(None, found), "")
     if database == "nstdb":  # Its ECG is that of two mitdb records, with noise added.

@@ -1,6 +1,7 @@
 """The name of a cohort: databases, cohort files and `physionet`, alone or joined by `+`."""
 
 import logging
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,7 +12,6 @@ from scd_dl.cohorts.cohort import (
     Cohort,
     check_cohort,
     merge_people,
-    physionet_cohort,
     read_cohort,
     subject_problems,
 )
@@ -142,6 +142,7 @@ def open_cohort(
     targets: Sequence[str] = (),
     survey: Survey = survey_each,
     study: Study | None = None,
+    fs: float = math.inf,
 ) -> Cohort:
     """Return the cohort that a name stands for, with one identity for each person in it.
 
@@ -157,6 +158,7 @@ def open_cohort(
         targets: The columns to read as labels, in place of `group`.
         survey: Opens the recordings, to check them.
         study: The follow-up to read as labels, in place of `group`.
+        fs: The highest rate that is needed, for a database that has each record at several.
 
     Raises:
         ScdError: If a part cannot be read, or the parts contradict each other.
@@ -175,15 +177,17 @@ def open_cohort(
             return Cohort(part.name, tuple(entries), simulated=False)
         if part.name == "physionet":
             require(not targets, "physionet: has groups and no targets; leave out --data.targets")
-            return physionet_cohort(base_url, cache_dir, beats)
+            names = "sddb", "nsrdb"
+            both = [database_entries(name, base_url, cache_dir, beats, None, survey) for name in names]
+            labelled = [entry for entries in both for entry in entries if entry.group != NO_LABEL]
+            return Cohort(part.name, tuple(replace(e, row=row) for row, e in enumerate(labelled, 1)), False)
         if part.name == "simulated" and targets:
             return read_cohort(simulate_resting_cohort(cache_dir=cache_dir), fewest, targets, survey)
         if part.name == "simulated":
             return read_cohort(simulate_cohort(simulation or Simulation(), cache_dir), fewest, (), survey)
         if targets:
-            return check_cohort(
-                part.name, resting_entries(part.name, targets, base_url, cache_dir, folder), survey
-            )
+            entries = resting_entries(part.name, targets, base_url, cache_dir, folder, fs)
+            return check_cohort(part.name, entries, survey)
         entries = database_entries(part.name, base_url, cache_dir, beats, folder, survey)
         return Cohort(part.name, tuple(entries), simulated=False)
 

@@ -16,9 +16,11 @@ from scd_dl.records.remote.physionet import Holding, open_database
 
 log = logging.getLogger(__name__)
 
+_PTB_XL_LOW_HZ = 100
+
 
 class _Row(NamedTuple):
-    records: list[str]  # The names of its copies, the best first.
+    records: list[str]  # The names of its copies, the highest rate first.
     patient: str
     split: str
     positive: set[str] | None  # None if nothing is known.
@@ -47,9 +49,14 @@ def _rows(name: str, holding: Holding) -> Iterator[_Row]:
 
 
 def resting_entries(
-    name: str, targets: Sequence[str], base_url: str | None, cache_dir: str | Path | None, folder: Path | None
+    name: str,
+    targets: Sequence[str],
+    base_url: str | None,
+    cache_dir: str | Path | None,
+    folder: Path | None,
+    fs: float,
 ) -> list[Entry]:
-    """Return an entry with these targets for each record. The rest is as for `database_entries`."""
+    """Return an entry with these targets for each record. The rest is as for `open_cohort`."""
     known = find_database(name).targets
     require(known, f"{name}: has groups and no targets; leave out --data.targets")
     fault = f"{name}: has the targets {', '.join(known)} and no groups; give --config resnet any of those"
@@ -58,7 +65,8 @@ def resting_entries(
     held = {Path(record).name: record for record in holding.records}
     with reading(str(holding.folder)):
         for row in _rows(name, holding):
-            if not (record := next((each for each in row.records if each in held), None)):
+            copies = row.records if fs > _PTB_XL_LOW_HZ else row.records[::-1]
+            if not (record := next((each for each in copies if each in held), None)):
                 absent += 1
                 continue
             entry = Entry(
@@ -71,6 +79,8 @@ def resting_entries(
                 targets=tuple(None if row.positive is None else int(t in row.positive) for t in targets),
             )
             entries.append(entry)
+        chosen = (held[Path(entry.record).name] for entry in entries if holding.mirror)
+        holding.fetch([record for record in chosen if not (holding.folder / f"{record}.dat").exists()])
     require(entries, f"{holding.folder}: holds none of the records that its table lists")
     if absent:
         log.warning("%s: %d records of its table are absent, and are left out", name, absent)

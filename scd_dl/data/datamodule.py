@@ -164,10 +164,10 @@ class CohortData(LightningDataModule):
             not self.inputs.needs_waveform,
             partial(survey, recipe=self.recipe, workers=self.workers),
         )
-        place = self.base_url, self.cache_dir
+        source = self.cohort_name, self.base_url, self.cache_dir
         with overheard("scd_dl.cohorts", self.warnings):
             return open_cohort(
-                self.cohort_name, *place, beats, self.min_subjects, plan, self.targets, check, self.study
+                *source, beats, self.min_subjects, plan, self.targets, check, self.study, self.input_fs
             )
 
     @cached_property

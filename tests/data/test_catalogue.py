@@ -2,6 +2,7 @@
 
 import hashlib
 import shutil
+import socket
 import threading
 from collections import Counter
 from functools import partial
@@ -107,7 +108,11 @@ def site(tmp_path_factory):
     for folder in root.glob("*/*"):
         files = [file for file in folder.rglob("*") if file.is_file()]
         sums = [f"{hashlib.sha256(f.read_bytes()).hexdigest()} {f.relative_to(folder)}" for f in files]
-        write(folder / "SHA256SUMS.txt", sums)
+        if folder.parent.name != "challenge-2015":
+            write(folder / "SHA256SUMS.txt", [line for line in sums if "training/" not in line])
+    write(root / "challenge-2015/1.0.0/training/RECORDS", ["a124l", "b125l", "v100s"])
+    write(root / "challenge-2017/1.0.0/training/RECORDS", ["A00/"])
+    write(root / "challenge-2017/1.0.0/training/A00/RECORDS", ["A00001"])
     return root
 
 
@@ -179,12 +184,14 @@ def test_resting_databases_give_their_patients_targets_and_split(request, where,
     place = {"base_url": str(request.getfixturevalue(where)), "cache_dir": str(tmp_path)}
     ptb = CohortData(LeadInputs(), "ptb-xl", **place)
     assert [(e.record, e.subject, e.split, e.targets) for e in ptb.cohort.entries] == [
-        ("ptb-xl/00001_hr", "ptb-xl-patient-15", "train", (1, 0, 0, 0, 0)),
+        ("ptb-xl/00001_lr", "ptb-xl-patient-15", "train", (1, 0, 0, 0, 0)),
         ("ptb-xl/00002_hr", "ptb-xl-patient-15", "train", (0, 1, 1, 0, 0)),
         ("ptb-xl/00003_hr", "ptb-xl-patient-8", "val", (None,) * 5),
         ("ptb-xl/00004_lr", "ptb-xl-patient-9", "test", (0, 0, 1, 0, 0)),
     ]
     assert len(ptb.windows) == 4 and "1 records of its table are absent" in caplog.text
+    assert not list(tmp_path.rglob("00001_hr*"))
+    assert CohortData(LeadInputs(fs=250), "ptb-xl", **place).cohort.entries[0].record == "ptb-xl/00001_hr"
     assert CohortData(LeadInputs(), "brugada-huca", **place).windows.y_brugada.tolist() == [0, 1, 1]
     with pytest.raises(ScdError, match="ptb-xl: has the targets NORM, MI"):
         open_cohort("ptb-xl", targets=["brugada"], **place)
@@ -198,6 +205,29 @@ def test_a_downloaded_resting_database_is_a_local_copy(cli, mirror):
 def test_whole_downloads_reach_into_subfolders_and_serve_as_local_copies(mirror, tmp_path):
     folder = download_database("music", mirror, tmp_path)
     assert [e.group for e in open_cohort(f"music={folder}").entries] == ["chf", "scd"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "files"),
+    [
+        ("ludb --full", "1.II 1.dat 1.hea"),
+        ("challenge-2015 --full", "a124l.dat a124l.hea b125l.dat b125l.hea v100s.dat v100s.hea"),
+        ("ptb-xl", "00001_lr.dat 00001_lr.hea 00004_lr.dat 00004_lr.hea"),
+    ],
+)
+def test_the_files_that_a_download_brings(cli, mirror, monkeypatch, tmp_path, flags, files):
+    monkeypatch.setenv("SCD_DL_CACHE", str(tmp_path))
+    folder = Path(cli("download", *flags.split(), f"--base-url={mirror}").out.strip())
+    assert sorted(path.name for path in folder.glob("[!.]*/**/*.*")) == files.split()
+
+
+def test_a_database_without_checksums_opens_offline_once_it_is_here(mirror, tmp_path):
+    download_database("challenge-2015", mirror, tmp_path)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        offline = f"http://127.0.0.1:{closed.getsockname()[1]}"
+        entries = open_cohort("challenge-2015", offline, tmp_path).entries
+        assert [len(entry.open().load().signal) for entry in entries] == [600] * 3
 
 
 def test_a_local_copy_may_be_flat_and_incomplete(site, tmp_path):

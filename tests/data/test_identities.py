@@ -42,6 +42,11 @@ def test_two_records_of_one_person(pair):
     assert first == second != ""
 
 
+def test_only_some_excerpts_of_qtdb_are_from_nsrdb():
+    assert public_person("qtdb", "sel16265") == "nsrdb-16265"
+    assert {public_person("qtdb", f"sel{n}") for n in (14046, 14157, 14172, 15814, 17152)} == {""}
+
+
 def test_a_cohort_file_cannot_part_a_person(tmp_path):
     first, second, other = (entry.subject for entry in entries(tmp_path, ["e0121", "e0122", "e0123"]))
     assert first == second != other

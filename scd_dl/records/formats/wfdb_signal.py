@@ -74,7 +74,7 @@ def open_signal(name: str, header: Header, index: int, file: SignalFile) -> Wave
             groups = range(0 if fmt == "8" else first // _GROUP, -(-last // _GROUP))
             start, stop = offset + groups.start * group_bytes, offset + groups.stop * group_bytes
             stored = file.read(start, end := min(stop, file.size))
-            require(len(stored) == end - start, f"{name}: the file became shorter while it was being read")
+            require(len(stored) == end - start, f"{name}: its signal file is shorter than expected")
             content = np.frombuffer(stored.ljust(stop - start, b"\0"), codec.DATA_LOAD_TYPES[fmt])
             low, high = groups.start * _GROUP, groups.stop * _GROUP
         with decoding(name, what):

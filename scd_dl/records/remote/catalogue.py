@@ -5,11 +5,8 @@ from dataclasses import dataclass
 
 from scd_dl.errors import require
 
-PHYSIONET_CITATION = (
-    "Goldberger et al., PhysioBank, PhysioToolkit, and PhysioNet, Circulation 101(23):e215-e220, 2000"
-)
+PHYSIONET_CITATION = "Pollard et al., Nature Health 1(8):792-795, 2026, doi:10.1038/s44360-026-00096-z"
 NOISE = "nstdb"
-_UNCONFIRMED = "not confirmed; see the database's page on PhysioNet"
 _GREENWALD = (
     "Greenwald, Development and analysis of a ventricular fibrillation detector, MS thesis, MIT, 1986"
 )
@@ -131,7 +128,6 @@ _DATABASES = (
         "dynamics, Am J Physiol 271:R1078-R1084, 1996",
         group="healthy",
         annotator="ecg",
-        licence=_UNCONFIRMED,
     ),
     Database(
         "vfdb",
@@ -161,7 +157,6 @@ _DATABASES = (
         annotator="qrs",
         waveforms=False,
         version="1.0",
-        licence=_UNCONFIRMED,
         subfolder="data",
     ),
     Database(
@@ -183,7 +178,6 @@ _DATABASES = (
         "in Cardiology Challenge 2017, Computing in Cardiology 44, 2017",
         group="unlabelled",
         annotator=None,
-        licence=_UNCONFIRMED,
         subfolder="training/*",
         tables=("REFERENCE-v3.csv",),
     ),
@@ -245,7 +239,6 @@ _DATABASES = (
         "Moody, Muldrow and Mark, A noise stress test for arrhythmia detectors, "
         "Computers in Cardiology 11:381-384, 1984",
         annotator=None,
-        licence=_UNCONFIRMED,
     ),
 )
 CATALOGUE = {database.name: database for database in _DATABASES}

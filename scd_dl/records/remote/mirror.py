@@ -7,16 +7,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import groupby
 from pathlib import Path
 
 from filelock import FileLock
 
 from scd_dl.errors import ScdError, require
 from scd_dl.files import stamp, write_file
-from scd_dl.records.remote.download import RangeIgnoredError, fetch
+from scd_dl.records.remote.download import NotFound, fetch
 
 PIECE_BYTES = 1 << 16
+_PIECES_A_REQUEST = 64
 _SUMS = "SHA256SUMS.txt"
 _SUM_LINE = re.compile(r"^([0-9a-f]{64}) [ *]?(?:\./)?((?:\w[\w.-]*/)*\w[\w.-]*)\r?$", re.MULTILINE)
 
@@ -35,34 +35,24 @@ def _unseal(path: Path) -> bytes | None:
     return None
 
 
-def _parse_sums(content: bytes) -> dict[str, str]:
-    return {file: value for value, file in _SUM_LINE.findall(content.decode("latin-1"))}
-
-
 @lru_cache(maxsize=16)
-def _kept_sums(path: Path, version: str) -> dict[str, str]:
+def _parse_sums(path: Path, version: str) -> dict[str, str]:
     """A large database lists tens of thousands of files, and each record that is opened looks there."""
-    return _parse_sums(_unseal(path) or b"")
+    return {file: value for value, file in _SUM_LINE.findall((_unseal(path) or b"").decode("latin-1"))}
 
 
-def _sha256(path: Path) -> str:
+@lru_cache(maxsize=1024)
+def _sha256(path: Path, version: str) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-@lru_cache(maxsize=1024)
-def _sha256_once(path: Path, *version: int) -> str:
-    return _sha256(path)
-
-
 @dataclass(frozen=True)
 class Mirror:
-    """The folder at `url`, which lists its files in SHA256SUMS.txt, as kept in `folder`.
+    """The folder at `url`, as kept in `folder`.
 
     Any number of processes may share it: a file or a piece appears under its name only when it is complete.
-
-    A server without range requests sends whole files. One with the wrong checksum is fetched once more and
-    then refused, and a damaged file or piece in the cache is fetched again.
+    A whole file that SHA256SUMS.txt lists is checked, and a damaged file or piece is fetched again.
     """
 
     url: str
@@ -70,15 +60,14 @@ class Mirror:
 
     @cached_property
     def sums(self) -> dict[str, str]:
-        """The SHA-256 of each file, by name."""
+        """The SHA-256 of each file that the folder lists, by name. It may list some or none."""
         path = self.folder / ".sums"
-        if sums := _kept_sums(path, stamp(path)):
-            return sums
-        content = b"".join(fetch(f"{self.url}/{_SUMS}"))
-        sums = _parse_sums(content)
-        require(sums, f"{self.url}/{_SUMS}: is not a list of checksums; check the address")
-        _seal(path, content)
-        return sums
+        # A folder whose own list of records is here has been found to lack one of checksums.
+        if not _parse_sums(path, stamp(path)) and not any(self.folder.glob("*/RECORDS")):
+            with suppress(NotFound), self._writing(_SUMS) as work:
+                _seal(path, self._download(_SUMS, work).read_bytes())
+                shutil.rmtree(work)
+        return _parse_sums(path, stamp(path))
 
     @contextmanager
     def _writing(self, file: str) -> Iterator[Path]:
@@ -91,77 +80,53 @@ class Mirror:
         except OSError as error:
             raise ScdError(f"{self.folder / file}: cannot be written: {error.strerror or error}") from error
 
-    def has(self, file: str) -> bool:
-        """Whether the whole file is here and sound."""
-        try:
-            status = (self.folder / file).stat()
-        except (FileNotFoundError, NotADirectoryError):
-            return False
-        version = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
-        return _sha256_once(self.folder / file, *version) == self.sums.get(file)
+    def _is_sound(self, file: str, path: Path) -> bool:
+        return path.is_file() and (file not in self.sums or _sha256(path, stamp(path)) == self.sums[file])
+
+    def _download(self, file: str, work: Path) -> Path:
+        """Complete the copy that an earlier run may have begun, and return its path."""
+        work.mkdir(exist_ok=True)
+        size = _PIECES_A_REQUEST * PIECE_BYTES
+        with (work / "partial").open("ab") as output:
+            while True:
+                content, is_whole = fetch(f"{self.url}/{file}", output.tell(), size)
+                if is_whole:
+                    output.truncate(0)
+                output.write(content)
+                if is_whole or len(content) < size:
+                    return work / "partial"
 
     def whole(self, file: str) -> Path:
-        """The path of the whole file, downloaded and checked unless it is here already."""
-        require(file in self.sums, f"{self.url}/{file}: is not listed in {_SUMS}")
-        if not self.has(file):
-            with self._writing(file) as work:
-                if not self.has(file):
-                    self._download(file, work)
-        return self.folder / file
-
-    def _download(self, file: str, work: Path) -> None:
-        work.mkdir(exist_ok=True)
-        partial = work / "partial"
-        for _ in range(2):  # What an earlier run left may be the damaged part.
-            with partial.open("ab") as output:
-                for chunk in fetch(f"{self.url}/{file}", output.tell()):
-                    output.write(chunk)
-            if _sha256(partial) == self.sums[file]:
-                (self.folder / file).parent.mkdir(exist_ok=True, parents=True)
-                partial.replace(self.folder / file)
+        """Return the path of the whole file, which is downloaded unless it is here already."""
+        if self._is_sound(file, path := self.folder / file):
+            return path
+        with self._writing(file) as work:
+            if not self._is_sound(file, path):
+                if sound := self._is_sound(file, partial := self._download(file, work)):
+                    path.parent.mkdir(exist_ok=True, parents=True)
+                    partial.replace(path)
                 shutil.rmtree(work, ignore_errors=True)
-                return
-            partial.unlink()
-        raise ScdError(f"{self.url}/{file}: does not match its checksum in {_SUMS}, and was not kept")
+                require(sound, f"{self.url}/{file}: does not match its checksum; run again to fetch it anew")
+        return path
 
-    def read(self, file: str, size: int, start: int, stop: int) -> bytes:
-        """Bytes `start` to `stop` of a file of `size` bytes, downloading only the pieces not yet here."""
-        if not self.has(file):
-            numbers = range(start // PIECE_BYTES, -(-stop // PIECE_BYTES))
-            pieces = [_unseal(self.folder / ".parts" / file / str(number)) for number in numbers]
-            if None in pieces:
-                with self._writing(file) as work:
-                    pieces = self._complete(file, size, numbers, work)
-            if pieces:
-                return b"".join(filter(None, pieces))[start % PIECE_BYTES :][: stop - start]
-        with (self.folder / file).open("rb") as whole:
-            whole.seek(start)
-            return whole.read(stop - start)
+    def read(self, file: str, start: int, stop: int) -> bytes:
+        """Return bytes `start` to `stop` of a file, downloading only the pieces that are not yet here."""
+        if (self.folder / file).is_file():
+            with self.whole(file).open("rb") as whole:
+                whole.seek(start)
+                return whole.read(stop - start)
+        numbers = range(start // PIECE_BYTES, -(-stop // PIECE_BYTES))
+        work = self.folder / ".parts" / file
+        pieces = (_unseal(work / str(n)) or self._fetch_pieces(file, n, numbers.stop) for n in numbers)
+        return b"".join(pieces)[start % PIECE_BYTES :][: stop - start]
 
-    def _complete(self, file: str, size: int, numbers: range, work: Path) -> list[bytes | None]:
-        """The pieces `numbers`; or none, if the whole file has come in their place."""
-        if self.has(file):
-            return []
-        pieces = {number: _unseal(work / str(number)) for number in numbers}
-        runs = [list(run) for absent, run in groupby(numbers, lambda n: pieces[n] is None) if absent]
-        try:
-            for run in runs:
-                pieces.update(self._download_pieces(file, size, run, work))
-        except RangeIgnoredError:
-            require(file in self.sums, f"{self.url}/{file}: is not listed in {_SUMS}")
-            self._download(file, work)
-            return []
-        return list(pieces.values())
-
-    def _download_pieces(self, file: str, size: int, run: list[int], work: Path) -> dict[int, bytes]:
-        pieces: dict[int, bytes] = {}
-        number, held = run[0], b""
-        stop = min((run[-1] + 1) * PIECE_BYTES, size)
-        for chunk in fetch(f"{self.url}/{file}", number * PIECE_BYTES, stop):
-            held += chunk
-            while held and len(held) >= min(PIECE_BYTES, size - number * PIECE_BYTES):
-                pieces[number], held = held[:PIECE_BYTES], held[PIECE_BYTES:]
-                _seal(work / str(number), pieces[number])
-                number += 1
-        require(len(pieces) == len(run), f"{self.url}/{file}: is shorter than its header says")
-        return pieces
+    def _fetch_pieces(self, file: str, first: int, stop: int) -> bytes:
+        """Return piece `first`. Those that are missing after it, up to `stop`, come in the same request."""
+        with self._writing(file) as work:
+            if _unseal(work / str(first)) is None:
+                count = min(stop - first, _PIECES_A_REQUEST)
+                count = next((k for k in range(1, count) if (work / str(first + k)).exists()), count)
+                content, is_whole = fetch(f"{self.url}/{file}", first * PIECE_BYTES, count * PIECE_BYTES)
+                for number, at in enumerate(range(0, len(content), PIECE_BYTES), 0 if is_whole else first):
+                    _seal(work / str(number), content[at : at + PIECE_BYTES])
+            return _unseal(work / str(first)) or b""

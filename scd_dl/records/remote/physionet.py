@@ -2,10 +2,12 @@
 
 import os
 import re
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
@@ -23,7 +25,7 @@ from scd_dl.records.remote.mirror import Mirror
 from scd_dl.records.source import Source
 
 DEFAULT_URL = "https://physionet.org/files"
-_RECORD_FILE = re.compile(r"[\w-]+\.(hea|dat|mat|atr|ari|ecg|qrs)")
+_CONNECTIONS = 8
 _IN_DATABASE = re.compile(r"(.*/[^/]+/\d+(?:\.\d+)+)/(.+)")
 
 
@@ -67,6 +69,24 @@ class Holding:
         require(file in self.files, f"{self.folder / file}: no such file")
         return self.folder / file
 
+    def lists(self, record: str) -> bool:
+        """Return whether `files` holds all of a record's, as it does unless the checksums leave it out."""
+        return not self.mirror or f"{record}.hea" in self.mirror.sums
+
+    def fetch(self, records: Sequence[str]) -> None:
+        """Download every file of these records, several at a time."""
+        wanted = set(records) if self.mirror else set()
+        files = sorted(file for file in self.files if file.rpartition(".")[0] in wanted)
+
+        def fetch_file(file: str) -> None:
+            record, _, suffix = file.rpartition(".")
+            self.path(file)
+            for signal in self.header(record).signals if suffix == "hea" and not self.lists(record) else ():
+                self.path((PurePosixPath(file).parent / signal.file).as_posix())
+
+        with ThreadPoolExecutor(_CONNECTIONS) as pool:
+            list(tqdm(pool.map(fetch_file, files), "Downloading", len(files), leave=False, delay=0.5))
+
     def address(self, record: str) -> str:
         """Return the path or URL of a record's header."""
         return f"{self.mirror.url if self.mirror else self.folder}/{record}.hea"
@@ -102,10 +122,17 @@ def local_copy(database: Database, root: Path, itself: bool = False) -> Holding 
     return None
 
 
+def _listed_records(mirror: Mirror, folder: str) -> list[str]:
+    """The records in WFDB's own list of a folder, which may name further folders."""
+    names = mirror.whole(f"{folder}RECORDS").read_text("latin-1").split()
+    paths = [folder + name for name in names if re.fullmatch(r"\w[\w-]*(/[\w-]+)*/?", name)]
+    return [each for path in paths for each in (_listed_records(mirror, path) if path[-1] == "/" else [path])]
+
+
 def open_database(
     name: str, base_url: str | None = None, cache_dir: str | Path | None = None, folder: Path | None = None
 ) -> Holding:
-    """Return the files of a database of the catalogue. At most its list of checksums is downloaded.
+    """Return the files of a database of the catalogue. At most its lists of them are downloaded.
 
     Args:
         name: The database.
@@ -121,18 +148,12 @@ def open_database(
     mirror = _mirror(f"{_address(base_url).rstrip('/')}/{database.folder}", cache_dir)
     with reading(str(mirror.folder)):
         holding = _holding(database, mirror.folder, set(mirror.sums), mirror)
-    require(holding.records, f"{mirror.url}: lists no records of {name}")
+        if not holding.records and database.subfolder.startswith("training"):
+            # The checksums of a challenge may be absent, or leave out its training set.
+            headers = {f"{record}.hea" for record in _listed_records(mirror, "training/")}
+            holding = _holding(database, mirror.folder, headers, mirror)
+    require(holding.records, f"{mirror.url}: lists no records of {name} in a SHA256SUMS.txt")
     return holding
-
-
-def list_records(
-    name: str, base_url: str | None = None, cache_dir: str | Path | None = None
-) -> dict[str, float | None]:
-    """Return the address of each header in a database, with the onset that it gives, if any."""
-    holding = open_database(name, base_url, cache_dir)
-    with reading(str(holding.folder)):
-        records = tqdm(holding.records, f"{name} headers", leave=False, unit="file", delay=0.5)
-        return {holding.address(record): holding.header(record).onset_s for record in records}
 
 
 def _locate(url: str, cache_dir: str | Path | None) -> tuple[Mirror, str]:
@@ -163,20 +184,19 @@ def open_remote(
             beside = file[: file.rfind("/") + 1] + name
             if (size := stored_bytes(header, name)) is None:
                 return local_file(mirror.whole(beside))
-            return SignalFile(size, partial(mirror.read, beside, size))
+            return SignalFile(size, partial(mirror.read, beside))
 
         channels = header_channels(url, header, signal_file)
         return waveform_source(url, "WFDB", channels, None, lead, header.onset_s)
 
 
-def download_database(name: str, base_url: str | None = None, cache_dir: str | Path | None = None) -> Path:
-    """Download and check the whole files of a database of the catalogue, and return their folder."""
+def download_database(
+    name: str, base_url: str | None = None, cache_dir: str | Path | None = None, full: bool = True
+) -> Path:
+    """Download a database of the catalogue, and return its folder. PTB-XL at 500 Hz comes only if `full`."""
     holding = open_database(name, base_url, cache_dir)
-    records = set(holding.records)
-    of_records = {file for file in holding.files if file.rpartition(".")[0] in records}
-    wanted = {file for file in of_records if _RECORD_FILE.fullmatch(file.rpartition("/")[2])}
-    files = sorted(wanted | (holding.files & set(find_database(name).tables)))
     with reading(str(holding.folder)):
-        for file in tqdm(files, name, leave=False, unit="file", delay=0.5):
-            holding.path(file)
+        for table in find_database(name).tables if holding.mirror else ():
+            holding.path(table)
+        holding.fetch([record for record in holding.records if full or not record.startswith("records500/")])
     return holding.folder

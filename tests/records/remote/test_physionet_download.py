@@ -16,14 +16,13 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-import requests
 from record_files import same, write, write_beats
-from urllib3.exceptions import MaxRetryError
+from urllib3.util import connection, retry
 
-from scd_dl.cohorts.cohort import physionet_cohort
+from scd_dl.cohorts.opening import open_cohort
 from scd_dl.errors import ScdError
 from scd_dl.records import read
-from scd_dl.records.remote import download
+from scd_dl.records.remote import mirror
 from scd_dl.records.remote.mirror import PIECE_BYTES
 from scd_dl.records.remote.physionet import download_database
 
@@ -54,21 +53,22 @@ def site(tmp_path_factory):
 
 
 class Handler(BaseHTTPRequestHandler):
-    """Serves `site`. Each request for a signal file first takes one entry of `faults`."""
+    """Serves `site`. Each request for `DAT` first takes one entry of `faults`."""
 
     def do_GET(self):
         server = self.server
-        fault = server.faults.pop(0) if self.path.endswith(".dat") and server.faults else None
+        fault = server.faults.pop(0) if self.path == DAT and server.faults else None
         if not (server.site / self.path[1:]).is_file():
             fault = 404
         if isinstance(fault, int):
             self.send_response(fault)
-            self.send_header("Retry-After", server.retry_after)
+            self.send_header("Retry-After", "7")
             return self.end_headers()
         content = (server.site / self.path[1:]).read_bytes()
         wanted = server.ranges and re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", ""))
         start = int(wanted[1]) if wanted else 0
         body = content[start : int(wanted[2]) + 1 if wanted and wanted[2] else None]
+        body = body[:1000] if fault == "short" else body
         if self.path == DAT:
             server.asked.append((start, len(body)))
         if fault == "hang up":
@@ -90,12 +90,13 @@ class Handler(BaseHTTPRequestHandler):
 @pytest.fixture
 def server(site, tmp_path, monkeypatch):
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        vars(server).update(site=site, ranges=True, faults=[], asked=[], pauses=[], retry_after="7")
+        vars(server).update(site=site, ranges=True, faults=[], asked=[], pauses=[])
         server.released, server.handle_error = threading.Event(), lambda *_: None
         monkeypatch.setenv("SCD_DL_PHYSIONET_URL", f"http://127.0.0.1:{server.server_port}/")
         monkeypatch.setenv("SCD_DL_CACHE", str(tmp_path))
         monkeypatch.setenv("no_proxy", "127.0.0.1")
-        monkeypatch.setattr(download, "time", SimpleNamespace(sleep=server.pauses.append))
+        monkeypatch.setattr(retry, "time", SimpleNamespace(sleep=server.pauses.append))
+        monkeypatch.setattr(mirror, "_PIECES_A_REQUEST", 4)
         threading.Thread(target=server.serve_forever, args=(0.005,), daemon=True).start()
         yield server
         server.released.set()
@@ -112,6 +113,10 @@ def offline():
 @pytest.fixture(scope="module")
 def truth(site):
     return read(site / "sddb/1.0.0/30").signal
+
+
+def physionet_cohort(base_url=None, beats=False):
+    return open_cohort("physionet", base_url, beats=beats)
 
 
 def span(start=0, stop=FRAMES, base_url=None):
@@ -151,7 +156,7 @@ def test_only_the_needed_pieces_are_fetched_and_only_once(server, truth, offline
 def test_whole_files_replace_ranges(server, truth):
     same(whole(), truth)
     same(span(7, 90_000), truth[7:90_000])
-    assert server.asked == [(0, 3 * FRAMES)]
+    assert sum(size for _, size in server.asked) == 3 * FRAMES
 
 
 @pytest.mark.parametrize("get", [span, whole])
@@ -162,32 +167,30 @@ def test_dropped_connections_resume(server, truth, get, ranges):
     assert not server.faults and (server.asked[-1][0] > 400_000) == ranges
 
 
-def test_progress_goes_to_stderr(server, monkeypatch, capsys):
-    monkeypatch.setattr(download, "_QUIET_S", 0)
-    span()
-    printed = capsys.readouterr()
-    assert "sddb/30.dat" in printed.err and not printed.out
-
-
 def test_busy_server_is_waited_for(server, truth):
     server.faults = [429, "hang up", "hang up", 503]
     same(span(), truth)
-    assert server.pauses == [7, 1, 2, 7]
+    assert server.pauses == [7, 2, 4, 7]
 
 
 @pytest.mark.parametrize(
-    ("faults", "retry_after", "cause", "pauses"),
-    [([404], "1", "404", 0), ([429] * 9, "soon", "429", 5), ([429], "3600", "wait of 3600 s", 0)],
+    ("faults", "cause", "pauses"),
+    [
+        ([404], "404", 0),
+        ([429] * 9, "429", 5),
+        (["drop"] * 9, "to resume", 0),
+        (["short"], "another part", 0),
+    ],
 )
-def test_refusals(server, faults, retry_after, cause, pauses):
-    server.faults, server.retry_after = list(faults), retry_after
+def test_refusals(server, faults, cause, pauses):
+    server.faults = list(faults)
     with pytest.raises(ScdError, match=rf"30\.dat.*{cause}"):
         span()
     assert len(server.pauses) == pauses
 
 
 def test_offline_fails_without_waiting(server, offline):
-    with pytest.raises(ScdError, match=r"cannot be reached.*`simulated`"):
+    with pytest.raises(ScdError, match=r"cannot be downloaded.*`simulated`"):
         physionet_cohort(offline)
     assert not server.pauses
     with pytest.raises(ScdError, match="use sddb, nsrdb, "):
@@ -195,11 +198,10 @@ def test_offline_fails_without_waiting(server, offline):
 
 
 def test_bad_checksum_keeps_nothing(server, truth, tmp_path):
-    server.faults = ["garble", "garble"]
+    server.faults = ["garble"]
     with pytest.raises(ScdError, match=r"30\.dat.*checksum"):
         whole()
     assert not (tmp_path / "physionet" / DAT[1:]).exists()
-    server.faults = ["garble"]
     same(whole(), truth)
 
 
@@ -215,18 +217,16 @@ def test_damage_in_the_cache_is_fetched_again(server, truth, tmp_path, get, file
 
 @pytest.mark.parametrize("get", [span, whole])
 def test_a_killed_download_resumes(server, truth, tmp_path, get):
-    server.faults = ["stall"]
+    server.faults = [None, "stall"]
     process = child(get)
-    parts, deadline = tmp_path / "physionet/sddb/1.0.0/.parts/30.dat", time.monotonic() + 30
-    while not (
-        (parts / "1").exists() or ((parts / "partial").exists() and (parts / "partial").stat().st_size)
-    ):
+    deadline = time.monotonic() + 30
+    while len(server.asked) < 2:
         assert time.monotonic() < deadline
         time.sleep(0.005)
     os.kill(process.pid, signal.SIGKILL)
     process.join()
     same(get(), truth)
-    assert process.exitcode == -signal.SIGKILL and server.asked[1][0] > 0
+    assert process.exitcode == -signal.SIGKILL and server.asked[2][0] == 4 * PIECE_BYTES
 
 
 def test_processes_share_the_cache(server, truth):
@@ -234,7 +234,7 @@ def test_processes_share_the_cache(server, truth):
     for process in processes:
         process.join()
     assert [process.exitcode for process in processes] == [0, 0, 0]
-    assert server.asked == [(0, 3 * FRAMES)]
+    assert sum(size for _, size in server.asked) == 3 * FRAMES
 
 
 @pytest.mark.parametrize("get", [span, whole])
@@ -261,16 +261,13 @@ def test_the_download_command_fetches_what_a_config_reads_only_once(cli, server)
     assert (folder / "30.dat").read_bytes() == (server.site / DAT[1:]).read_bytes()
 
 
-@pytest.mark.parametrize("heard_from", [True, False])
-def test_one_timeout_between_files_is_retried(server, truth, monkeypatch, heard_from):
-    entry, real = physionet_cohort().entries[0], download._transfer
-    if not heard_from:  # As in a worker process, or with the headers already in the cache.
-        monkeypatch.setattr(download, "_answered", set())
+def test_one_timeout_between_files_is_retried(server, truth, monkeypatch):
+    entry, real = physionet_cohort().entries[0], connection.create_connection
 
-    def time_out_once(url, *arguments):
-        monkeypatch.setattr(download, "_transfer", real)
-        raise requests.ConnectTimeout(MaxRetryError(None, url))
+    def time_out_once(*_, **__):
+        monkeypatch.setattr(connection, "create_connection", real)
+        raise TimeoutError
 
-    monkeypatch.setattr(download, "_transfer", time_out_once)
+    monkeypatch.setattr(connection, "create_connection", time_out_once)
     same(entry.open().samples(0, 100), truth[:100])
-    assert len(server.pauses) == 1
+    assert connection.create_connection is real
