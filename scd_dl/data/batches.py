@@ -50,11 +50,8 @@ class Batch:
         self.x, self.window, self.target, self.id = x, window, target, id
         self.class_weights, self.about = class_weights, about or {}
 
-    def __getitem__(self, index: Any) -> Any:
-        return (self.x, self.window, self.target, self.id)[index]
-
-    def __len__(self) -> int:
-        return 4
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter((self.x, self.window, self.target, self.id))
 
     def _replace(self, **changes: Any) -> "Batch":
         return Batch(**vars(self) | changes)

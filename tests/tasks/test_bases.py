@@ -79,6 +79,15 @@ def test_the_card_leaves_out_an_argument_that_a_subclass_has_fixed():
     assert make_card(Short([1], ["control", "pre-onset"]))["model"] == {"lr": 0.1}
 
 
+def test_a_step_may_log_without_giving_the_size_of_its_batch():
+    class Logging(linear(BaseTask, total_epochs=1)):
+        def training_step(self, batch, batch_idx):
+            self.log("rows", float(len(batch.x)), on_epoch=True)
+            return super().training_step(batch, batch_idx)
+
+    assert fitted(Logging()).trainer.callback_metrics["rows_epoch"] > 1
+
+
 def test_a_fit_with_no_end_is_refused_unless_a_callback_may_stop_it():
     class Mine(Callback):
         pass
