@@ -1,7 +1,7 @@
 """The pretrained encoder as a backbone: known markers of risk, the mean beat, and its own features."""
 
 from itertools import accumulate
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +10,7 @@ from torch.nn import functional
 from scd_dl.models.encoder import SAMPLES_A_FRAME, SAMPLES_A_SECOND, Frames, probabilities
 from scd_dl.models.encoder_v2 import Markers, make_encoder
 from scd_dl.nn._runtime import full_precision
+from scd_dl.signal.filters import resampler
 from scd_dl.signal.labelling import BEAT_THRESHOLD, REFRACTORY_FRAMES
 
 # Each is known to rise with the risk of sudden death.
@@ -90,6 +91,13 @@ def _shape_markers(beat: Tensor, rr_s: Tensor) -> list[Tensor]:
     ]
 
 
+def _adopt_filter(resample: Any, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """A stored model keeps the filter that it was fitted with, which until release 0.3 was shorter."""
+    if (kernel := state.get(f"{prefix}kernel")) is not None:
+        resample.width += (kernel.shape[-1] - resample.kernel.shape[-1]) // 2
+        resample.kernel = resample.kernel.new_empty(kernel.shape)
+
+
 class EncoderFeatures(nn.Module):
     """Maps leads (B, leads, N) in millivolts to features (B, F), with an encoder that never learns.
 
@@ -116,9 +124,8 @@ class EncoderFeatures(nn.Module):
         self.encoder = make_encoder(width, generation).eval().requires_grad_(False)
         self.resample: nn.Module = nn.Identity()
         if round(fs) != SAMPLES_A_SECOND:
-            from torchaudio.transforms import Resample
-
-            self.resample = Resample(round(fs), SAMPLES_A_SECOND)
+            self.resample = resampler(round(fs), SAMPLES_A_SECOND)
+            self.resample.register_load_state_dict_pre_hook(_adopt_filter)
         self.learned = generation > 1
         sizes = {
             "markers": len(MARKERS) + self.learned * len(LEARNED_MARKERS),

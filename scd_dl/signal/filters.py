@@ -2,7 +2,8 @@
 
 import math
 from fractions import Fraction
-from functools import lru_cache, partial
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -32,12 +33,16 @@ def fill_gaps(x: np.ndarray) -> np.ndarray:
     return np.interp(np.arange(len(x)), np.flatnonzero(valid), x[valid])
 
 
+def resampler(fs: int, new_fs: int) -> Any:
+    """Return torchaudio's module, with a filter that is flat to 0.87 of Nyquist and 80 dB down past it."""
+    # Its default filter lets through much of what lies just above Nyquist.
+    return import_resample()(fs, new_fs, "sinc_interp_kaiser", _ZERO_CROSSINGS, _ROLLOFF, beta=10.0)
+
+
 @lru_cache(maxsize=8)
 def _filter_bank(down: int, up: int) -> tuple[torch.Tensor, int]:
     """The matrix from a block of samples, with so many more on either side, to the block's new samples."""
-    # torchaudio's default filter aliases audibly; this one is flat to 0.87 of Nyquist and 80 dB down past it.
-    kaiser = partial(import_resample(), resampling_method="sinc_interp_kaiser", beta=10.0)
-    taps = kaiser(down, up, lowpass_filter_width=_ZERO_CROSSINGS, rolloff=_ROLLOFF).kernel[:, 0]
+    taps = resampler(down, up).kernel[:, 0]
     # Its own convolution gives `up` samples at a step, which at 256 Hz is one, and twenty times as slow.
     periods = max(1, min(math.ceil(_SAMPLES_A_BLOCK / up), _BANK_SIZE // taps.numel()))
     shifted = [functional.pad(taps, (i * down, (periods - 1 - i) * down)) for i in range(periods)]

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import torch
 from support import FOLLOW_UP, PERSON
+from torchaudio.transforms import Resample
 
 import scd_dl
 from scd_dl.cli.trainer import run_trainer
@@ -285,6 +286,14 @@ def test_the_ecg_alone_on_any_leads_rate_and_backbone_and_from_an_earlier_model(
     assert "no backbone_args" in cli("fit", *common, *untrained, status=1).err
     assert "single precision" in cli("fit", *common, "--trainer.precision=64-true", status=1).err
     assert "set backbone to resnet" in cli("fit", *common, "--model.width=8", status=1).err
+
+
+def test_the_encoder_hears_no_alias_but_a_stored_model_keeps_its_filter():
+    features, hum = EncoderFeatures(1, 250, width=8), torch.sin(2 * torch.pi * 68 * torch.arange(2500) / 250)
+    assert features.resample(hum)[200:-200].abs().max() < 1e-3
+    stored = Resample(250, 128)
+    features.load_state_dict(features.state_dict() | {"resample.kernel": stored.kernel})
+    assert torch.equal(features.resample(hum), stored(hum)) and stored(hum)[200:-200].abs().max() > 0.1
 
 
 def test_the_encoder_never_learns_and_its_people_count_as_seen(runs):
