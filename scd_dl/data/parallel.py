@@ -2,6 +2,7 @@
 
 import os
 import threading
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
@@ -59,6 +60,7 @@ def in_processes(
         return
     from joblib import Parallel, delayed, parallel_config
 
+    warnings.filterwarnings("ignore", "A worker stopped")  # joblib replaces it, and loses no job.
     place = os.getcwd(), {name: value for name, value in os.environ.items() if name.startswith("SCD_DL_")}  # noqa: PTH109
     start = {"initializer": _import_own, "initargs": (dict(OWN_MODULES),)}
     with parallel_config("loky", inner_max_num_threads=threads, idle_worker_timeout=10, **start):

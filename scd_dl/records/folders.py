@@ -14,6 +14,8 @@ from scd_dl.records.formats.packed import PACKERS
 from scd_dl.records.formats.wfdb_beats import is_annotation_file
 from scd_dl.records.formats.wfdb_header import read_header
 from scd_dl.records.reader import binary_opener, open_recording
+from scd_dl.records.text.cohort_file import is_cohort_file
+from scd_dl.records.text.devices import bids_sidecars
 from scd_dl.records.text.table import first_bytes
 
 log = logging.getLogger(__name__)
@@ -48,8 +50,6 @@ def _files(folder: Path) -> Iterator[Path]:
 def _parts(path: Path) -> set[Path]:
     """The other files of a recording: those of a WFDB record, or what describes a table or matrix."""
     if path.name.startswith("sub-") and ".tsv" in path.suffixes:
-        from scd_dl.records.text.devices import bids_sidecars
-
         return set(bids_sidecars(path.with_name(path.name.removesuffix(".gz"))))
     if path.suffix.lower() != ".hea":
         return {path.with_suffix(".info")} if path.suffix == ".mat" else set()
@@ -77,8 +77,6 @@ def _is_plainly_a_recording(path: Path) -> bool:
 
 def _is_recording(path: Path, fs: float | None, lead: Lead) -> bool:
     """Whether to list a file. One that may be anything is tried, and one that is not listed is reported."""
-    from scd_dl.records.text.cohort_file import is_cohort_file  # Opening one binary file does without it.
-
     suffix, inner = path.suffix.lower(), Path(path.stem).suffix.lower()
     with suppress(ScdError, OSError):
         if suffix in _TEXT and is_cohort_file(path):

@@ -14,7 +14,6 @@
 
 import re
 from collections.abc import Callable
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -22,55 +21,50 @@ import numpy as np
 from scd_dl.errors import ScdError, require
 from scd_dl.records.channels import Lead
 from scd_dl.records.faults import reading
+from scd_dl.records.formats import documents, edf, hdf5, ishne, matlab, numpy_files, parquet
 from scd_dl.records.formats.foreign import foreign_cause
 from scd_dl.records.formats.packed import PACKERS, open_packed
 from scd_dl.records.formats.wfdb_header import read_header
 from scd_dl.records.formats.wfdb_record import ANNOTATORS, NOT_ANNOTATIONS, open_annotations, open_wfdb
 from scd_dl.records.source import Recording, Source
+from scd_dl.records.text.recording import open_text
 from scd_dl.records.text.table import first_bytes, start_of
 
 Opener = Callable[[str, Path, float | None, Lead], Source]
 
-# The module and the function that open a format, a pattern for its first bytes, and its suffixes.
+# The function that opens a format, a pattern for its first bytes, and its suffixes.
 # Aligned columns of text can begin as EDF does, but they break their lines.
-_BINARY = [
-    ("edf", "open_edf", rb"0[ \0]{7}[^\r\n]{0,248}\Z|\xffBIOSEMI", ".edf .bdf"),
-    ("ishne", "open_ishne", rb"ISHNE1\.0", ""),
-    ("numpy_files", "open_npy", rb"\x93NUMPY", ".npy"),
-    ("numpy_files", "open_npz", rb"PK\x03\x04.{26}[^\0]{1,200}\.npy", ".npz"),
-    ("matlab", "open_matlab", rb"MATLAB \d", ".mat"),
-    ("hdf5", "open_hdf5", rb"\x89HDF\r\n", ".h5 .hdf5"),
-    ("parquet", "open_parquet", rb"PAR1[\0-\x1f]", ".parquet"),
+_BINARY: list[tuple[Opener, bytes, str]] = [
+    (edf.open_edf, rb"0[ \0]{7}[^\r\n]{0,248}\Z|\xffBIOSEMI", ".edf .bdf"),
+    (ishne.open_ishne, rb"ISHNE1\.0", ""),
+    (numpy_files.open_npy, rb"\x93NUMPY", ".npy"),
+    (numpy_files.open_npz, rb"PK\x03\x04.{26}[^\0]{1,200}\.npy", ".npz"),
+    (matlab.open_matlab, rb"MATLAB \d", ".mat"),
+    (hdf5.open_hdf5, rb"\x89HDF\r\n", ".h5 .hdf5"),
+    (parquet.open_parquet, rb"PAR1[\0-\x1f]", ".parquet"),
 ]
 
 
-def _opener(module: str, function: str) -> Opener:
-    # Each format is imported only when a file needs it.
-    return getattr(import_module(f"scd_dl.records.{module}"), function)
-
-
 def _by_content(start: bytes) -> Opener | None:
-    found = (each for each in _BINARY if re.match(each[2], start[:256], re.DOTALL))
-    return next((_opener(f"formats.{module}", function) for module, function, _, _ in found), None)
+    return next((opener for opener, magic, _ in _BINARY if re.match(magic, start[:256], re.DOTALL)), None)
 
 
 def binary_opener(path: Path) -> Opener | None:
     """Return the reader for a file that is a whole recording in a binary format, or else None."""
-    found = (each for each in _BINARY if path.suffix.lower() in each[3].split())
-    named = (_opener(f"formats.{module}", function) for module, function, _, _ in found)
+    named = (opener for opener, _, suffixes in _BINARY if path.suffix.lower() in suffixes.split())
     return _by_content(first_bytes(path)) or next(named, None)
 
 
 def _text_opener(name: str, path: Path) -> Opener:
     start = start_of(name, path).lstrip()
     if re.match(r"<[?!\w]", start) and re.search(r"<\?xml|</|/>", start):
-        return _opener("formats.documents", "open_xml")
+        return documents.open_xml
     # A line of JSON above a table is its header.
     if re.match(r'\{\s*["}]|\[\s*[\[{]', start) and not re.search(r"\}[ \t]*\n\s*[\w-]", start):
-        return _opener("formats.documents", "open_json")
+        return documents.open_json
     if path.suffix.lower() == ".json" and start.startswith("["):
-        return _opener("formats.documents", "open_json")
-    return _opener("text.recording", "open_text")
+        return documents.open_json
+    return open_text
 
 
 def _open_file(name: str, path: Path, fs: float | None, lead: Lead) -> Source:

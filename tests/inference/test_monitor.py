@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from support import COMMAND
 
 import scd_dl
-from scd_dl.data import parallel
 from scd_dl.inference import Alarm, Monitor
 from scd_dl.records.text.stream import stream_samples
 from scd_dl.simulation.people import simulate_ecg
@@ -55,11 +54,10 @@ def test_beat_times_stream_too(fit, recording):
 
 
 @pytest.mark.parametrize("config", ["fusion", "hrv"])
-def test_processes_that_share_a_recording_give_the_risks_of_the_stream(config, fit, monkeypatch):
+def test_processes_that_share_a_recording_give_the_risks_of_the_stream(config, fit):
     model = scd_dl.load(fit(config).run.checkpoint)
     x = simulate_ecg(35 * model.inputs.window_s, 128)[0][:, 0]
     x[20 * 128 * model.inputs.window_s :][:1000] = np.nan
-    monkeypatch.setattr(parallel, "_worth_processes", lambda *_: True)
     shared = model.score(x, 128, workers=2).risk
     assert 1 <= shared.isna().sum() <= 3
     np.testing.assert_array_equal(shared, np.array(risks(Monitor(model, 128).feed(x)), float))

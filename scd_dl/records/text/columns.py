@@ -42,8 +42,7 @@ class Columns:
         with warnings.catch_warnings(action="ignore"):  # Of columns that mix numbers and words.
             self.cells = self._read(as_text)
         self.headers: dict[int, list[list[str]]] = {}
-        if self.cells[0].dtype.kind == "O":
-            self._drop_remarks()
+        self._drop_remarks()
         if not as_text and layout.width in self.cells:
             cause = "has more cells than the rows around it; a decimal comma needs semicolons or quotes"
             self._refuse(np.isfinite(self._numbers(layout.width)), cause)
@@ -93,18 +92,21 @@ class Columns:
             raise ScdError(f"{self._line(int(rows.argmax()))} {cause}")
 
     def _drop_remarks(self) -> None:
-        layout, first = self.layout, self._texts(0)
-        headings = [cells[0] for cells in layout.preamble[-2:] if not any(map(is_value, cells))]
+        layout, first, last = self.layout, self._texts(0), self._texts(max(self.layout.headings))
+        above = (cell for cells in layout.preamble[-2:] if not any(map(is_value, cells)) for cell in cells)
+        headings = {word for cell in above for word in (cell, *cell.split()) if not is_missing(word)}
         keys = first.index[first.str.endswith("=") & layout.dialect.in_blocks]
         comments = [row for row, cell in first[first.str.startswith("#")].items() if is_comment([cell])]
-        rest = self.cells.drop(keys.union(comments).union(first.index[first.isin(headings)]))
-        for row, cells in self.cells.loc[keys].iterrows():
-            self.headers.setdefault(rest.index.searchsorted(row), []).append(list(map(str, cells.dropna())))
-        self.cells = rest
+        if remarks := [*keys, *comments, *last.index[last.isin(headings)]]:
+            rows, self.cells = self.cells.loc[keys], self.cells.drop(remarks)
+            for row, cells in rows.iterrows():
+                following = int(self.cells.index.searchsorted(row))
+                self.headers.setdefault(following, []).append(list(map(str, cells.dropna())))
 
     def _texts(self, column: int) -> pd.Series:
         """The cells of a column that pandas has not read as numbers."""
-        cells = self.cells[column].dropna()
+        cells = self.cells[column]
+        cells = cells.dropna() if cells.dtype.kind == "O" else cells[:0]
         if cells.dtype == object:
             cells = cells[[isinstance(cell, str) for cell in cells.to_numpy()]]
         return cells.astype(str).str.strip(PADDING)

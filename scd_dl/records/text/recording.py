@@ -93,7 +93,7 @@ def _blocks(table: Columns, values: np.ndarray, fs: float) -> Waveform:
     units = [[cell.rpartition(" ")[2] for cell in each.get("Range=", [])] for each in fields]
     require(units.count(units[0]) == len(units), f"{name}: its blocks differ in unit; export one at a time")
     days = [to_number(each.get("ExcelDateTime=", [""])[0].replace(",", "."), ".") for each in fields if each]
-    spans = zip(days, pairwise([*map(int, headers), len(values)]), strict=False)
+    spans = zip(days, pairwise([*headers, len(values)]), strict=False)
     blocks = [(day, stop - start, in_memory(values[start:])) for day, (start, stop) in spans]
     waveform = in_blocks(name, blocks, fs)
     pauses = f"{(waveform.n_samples - len(values)) / fs:.4g} s of pauses, kept as invalid samples"

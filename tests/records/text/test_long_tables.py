@@ -74,3 +74,8 @@ def test_stamps_in_any_spelling_cross_midnight(form, day):
 
 def test_a_date_with_hours_and_minutes_has_no_seconds():
     assert to_seconds(["31.01.2024 12:30", "31.01.2024 12:31"]).tolist() == [0, 60]
+
+
+def test_a_row_that_begins_as_the_headings_do_is_no_repeat_of_them(tmp_path):
+    lines = ["ECG", "kind,time,ECG", *(f"ECG,{line}" for line in LINES[1:])]
+    same(read(write(tmp_path / "a.csv", [*lines[:700], lines[1], *lines[700:]])).signal, ECG)
