@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -122,7 +123,7 @@ class Layout:
 
 
 def _shown_mark(cells: Iterable[str], separator: str) -> str | None:
-    marked = [cell for cell in cells if ("." in cell or "," in cell) and is_number(cell)]
+    marked = list(islice((cell for cell in cells if ("." in cell or "," in cell) and is_number(cell)), 1000))
     return decimal_mark(marked, separator) if marked else None
 
 
