@@ -54,6 +54,7 @@ log = logging.getLogger(__name__)
 Lead = str | int | None
 Samples = Callable[[int, int], np.ndarray]
 
+_BLOCK = 1 << 17  # Samples that are decoded at once, which then stay in the processor's cache.
 _RATE_TOLERANCE = 1e-3
 _NO_UNIT = "nu"  # As WFDB spells it.
 _LEADS, _NEVER_LEADS = (Look.ECG, Look.WIDE, Look.SHORT), (Look.COUNTER, Look.CONSTANT)
@@ -308,13 +309,14 @@ def _open_lead(
             stop - start <= limits.MAX_SAMPLES_A_READ,
             f"{name}: {stop - start} samples are too many to hold at once; read spans with open_recording",
         )
-        if start == stop:
-            return np.empty(0)
-        with reading(name), np.errstate(all="ignore"):
-            values = np.multiply(waveform.samples(int(start), int(stop)), scale or 1.0, dtype=np.float64)
-        require(len(values) == stop - start, f"{name}: the file became shorter while it was being read")
-        if (infinite := np.isinf(values)).any():
-            values[infinite] = np.nan
+        values = np.empty(stop - start)
+        for first in range(start, stop, _BLOCK):
+            block = values[first - start :][:_BLOCK]
+            with reading(name), np.errstate(all="ignore"):
+                stored = waveform.samples(first, first + len(block))
+                require(len(stored) == len(block), f"{name}: the file became shorter while it was being read")
+                np.multiply(stored, scale or 1.0, out=block, dtype=np.float64)
+            block[np.isinf(block)] = np.nan
         return values
 
     calibrated = scale is not None and channel.has_gain

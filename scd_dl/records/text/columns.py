@@ -5,6 +5,7 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import reduce
 from itertools import islice
 from typing import Any
 
@@ -51,12 +52,12 @@ class Columns:
         table, width, above = self.layout.table, self.layout.width, self.layout.first_line - 1
         options: dict[str, Any] = {
             "sep": r"\s+" if table.separator == SPACE else table.separator,
-            "decimal": self.layout.mark
-            or "^",  # With no mark in the first rows, `_numbers` judges any later.
+            # With no mark in the first rows, `_numbers` judges any that comes later.
+            "decimal": self.layout.mark or "^",
             "dtype": str if as_text else None,
             "na_values": ["", "nan", "NaN", "NA", "\x1a"],
             "keep_default_na": False,
-            "skipinitialspace": True,
+            "skipinitialspace": any(" " in line for line in table.lines[above:]),  # It is slow.
             "index_col": False,
         }
         # Given the path, pandas uses every core. It then refuses a long row, and miscounts the lines to skip
@@ -135,7 +136,8 @@ class Columns:
 
     def _end(self, columns: list[np.ndarray], timed: bool) -> int:
         """The row at which the numbers end. Empty rows and a footer may follow them."""
-        words, empty = np.any([column == WORD for column in columns], axis=0), np.zeros(len(self.cells), bool)
+        words = reduce(np.logical_or, (column == WORD for column in columns))
+        empty = np.zeros(len(words), bool)
         if np.isnan(columns[-1]).any() and self.cells.isna().all(axis=1).any():
             padding = f'"\0{PADDING}{self.layout.table.separator}'
             empty = np.array([not line.strip(padding) for _, line in self._lines()])[self.cells.index]

@@ -33,7 +33,8 @@ def test_any_name_of_the_record_opens_it(header, suffix):
 
 
 @pytest.mark.parametrize("fmt", ["8", "16", "24", "32", "61", "80", "160", "212", "310", "311"])
-def test_spans_equal_wfdb_in_every_format(tmp_path, fmt):
+def test_spans_equal_wfdb_in_every_format(tmp_path, fmt, monkeypatch):
+    monkeypatch.setattr("scd_dl.records.channels._BLOCK", 25)
     content = np.frombuffer(np.random.default_rng(0).bytes(2000), np.uint8).copy()
     if fmt == "311":
         content[8::4] &= 0x3F  # The two highest bits of a group are unused, and wfdb needs them clear.
