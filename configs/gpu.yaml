@@ -2,5 +2,3 @@
 trainer:
   accelerator: cuda
   precision: bf16-mixed  # Use 32-true on GPUs older than Ampere.
-data:
-  num_workers: 4  # They cut the encoders' strips, and read a cohort that is too large to stay on the GPU.

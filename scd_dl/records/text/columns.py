@@ -168,4 +168,5 @@ class Columns:
         if not (untimed := np.isnan(times)).any():
             return values, times
         self._refuse(untimed & ~np.isnan(values), "has a value but no time")
+        require(not untimed.all(), f"{self.name}: holds no numbers in the column that is read")
         return values[~untimed], times[~untimed]

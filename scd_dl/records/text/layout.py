@@ -309,7 +309,8 @@ def _lay_out(table: Table) -> Layout:
     first_line = table.head[start - 1][0] + 1 if start else 1
     named = preamble and not dialect.names and any(heading.name for heading in headings.values())
     titles = len(preamble[-1]) if named else 0
-    return Layout(table, preamble, body, first_line, headings, max(width, titles), dialect)
+    width = max(width, titles, max(headings, default=0) + 1)
+    return Layout(table, preamble, body, first_line, headings, width, dialect)
 
 
 def find_layout(name: str, path: Path) -> Layout:

@@ -79,3 +79,12 @@ def test_a_date_with_hours_and_minutes_has_no_seconds():
 def test_a_row_that_begins_as_the_headings_do_is_no_repeat_of_them(tmp_path):
     lines = ["ECG", "kind,time,ECG", *(f"ECG,{line}" for line in LINES[1:])]
     same(read(write(tmp_path / "a.csv", [*lines[:700], lines[1], *lines[700:]])).signal, ECG)
+
+
+def test_a_named_lead_with_no_unit_and_no_samples_is_passed_over(tmp_path):
+    lines = ["time,I,II", "s,mV", *(f"{i / 128},{value}" for i, value in enumerate(ecg(600)))]
+    same(read(write(tmp_path / "a.csv", lines), lead="I").signal, ecg(600))
+
+
+def test_a_table_of_nothing_but_overflows_is_refused(tmp_path):
+    assert "holds no numbers" in refusal(write(tmp_path / "a.csv", ["time,ECG", *["1e999,1e999"] * 40]))
