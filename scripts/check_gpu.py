@@ -31,7 +31,7 @@ import torch
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 
 from scd_dl import ScdError
-from scd_dl.data.parallel import core_count
+from scd_dl.data.parallel import core_count, start_worker
 from scd_dl.devices import cuda_fault, free_bytes
 from scd_dl.errors import counted, require
 from scd_dl.evaluation.workspace import versions
@@ -46,7 +46,8 @@ _MOST_WORKERS, _GB_A_WORKER = 12, 3
 _UNTIMED_SHARE = 0.6
 
 
-def _quieten() -> None:
+def _start_quietly() -> None:
+    start_worker({})
     logging.disable(logging.CRITICAL)
     warnings.simplefilter("ignore")
 
@@ -64,7 +65,7 @@ def run_all(
     idle = SimpleQueue[ProcessPoolExecutor]()
 
     def hire() -> ProcessPoolExecutor:
-        return ProcessPoolExecutor(1, initializer=_quieten, env=environment)
+        return ProcessPoolExecutor(1, initializer=_start_quietly, env=environment)
 
     def run(name: str) -> None:
         if (left_s := deadline - time.monotonic()) <= 0:
@@ -188,7 +189,7 @@ def check(args: argparse.Namespace) -> int:
 
 def main() -> int:
     args = parse()
-    _quieten()
+    _start_quietly()
     with TemporaryDirectory() as cache:
         os.environ |= {"SCD_DL_CACHE": cache, "HF_HUB_OFFLINE": "1"}
         try:

@@ -1,5 +1,6 @@
 """Independent jobs on several cores."""
 
+import multiprocessing
 import os
 import threading
 import warnings
@@ -28,7 +29,9 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _import_own(modules: dict[str, str]) -> None:
+def start_worker(modules: dict[str, str]) -> None:
+    """Prepare a worker process of joblib's, and import the user's `modules` from their folders."""
+    multiprocessing.set_start_method(None, force=True)  # With loky's, a DataLoader cannot start its workers.
     for name, folder in modules.items():
         import_own(name, folder)
 
@@ -62,7 +65,7 @@ def in_processes(
 
     warnings.filterwarnings("ignore", "A worker stopped")  # joblib replaces it, and loses no job.
     place = os.getcwd(), {name: value for name, value in os.environ.items() if name.startswith("SCD_DL_")}  # noqa: PTH109
-    start = {"initializer": _import_own, "initargs": (dict(OWN_MODULES),)}
+    start = {"initializer": start_worker, "initargs": (dict(OWN_MODULES),)}
     with parallel_config("loky", inner_max_num_threads=threads, idle_worker_timeout=10, **start):
         pool = Parallel(workers, return_as="generator", batch_size=1, max_nbytes=None)
     for outcome in pool(delayed(_run)(job, item, *place) for item in items):

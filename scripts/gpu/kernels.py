@@ -89,6 +89,11 @@ def _fitted(head: torch.nn.Module) -> torch.nn.Module:
     )
 
 
+def _magnitudes() -> torch.nn.Module:
+    # A signal less its mean has a first coefficient of zero, where rounding would choose the gradient's sign.
+    return torch.nn.Sequential(torch.nn.ConstantPad1d((0, 1), 1.0), Spectrum("csscht", 64))
+
+
 def _marquardt_step(x: Tensor) -> Tensor:
     torch.manual_seed(0)
     network = nn.TanhNetwork(x.shape[1], 2, 2).to(x.device)
@@ -115,7 +120,7 @@ KERNELS = {
     "ksvd": _fitting(lambda: _ksvd, 64, few=200),
     "csscht_128": _layer(partial(nn.CSSCHT, 128), 128, plain.csscht, 64000),
     "csscht_4096": _layer(partial(nn.CSSCHT, 4096), 4096, plain.csscht, 2048, few=2),
-    "csscht_magnitudes": _layer(partial(Spectrum, "csscht", 64), 64),
+    "csscht_magnitudes": _layer(_magnitudes, 63),
     "ncht": _layer(partial(nn.NCHT, 64, 16), 64),
     "ht": _layer(partial(nn.HT, 64, 16), 64),
     "sample_entropy": _counting(lambda: nn.sample_entropy, 600, plain.sample_entropy, 200, few=4),

@@ -71,6 +71,11 @@ def test_folds_side_by_side_give_the_predictions_of_folds_in_turn(cli, flags):
     assert "at least 1" in cli(*args, "--out=two", "--parallel=0", status=1).err
 
 
+def test_folds_side_by_side_may_start_workers_of_their_own(cli, flags):
+    args = ["--config=fusion", *flags, "--folds=2", "--data.num_workers=1", "--parallel=2", "--out=two"]
+    assert "2 at a time" in cli("crossval", *args).err
+
+
 def test_folds_whose_settings_cannot_be_pickled_take_turns(flags, tmp_path, caplog):
     experiment = Experiment.load("fusion", flags)
     experiment.trainer["profiler"] = profiler = PassThroughProfiler()
