@@ -10,6 +10,7 @@ from scd_dl.cohorts.entry import Entry
 from scd_dl.errors import ScdError
 from scd_dl.records import Source
 from scd_dl.records.channels import MissingLead
+from scd_dl.records.faults import reading
 from scd_dl.records.reader import locate
 
 _FINGERPRINT_SAMPLES = 4096
@@ -61,7 +62,8 @@ def facts_of(entry: Entry, check: Callable[[Source], object] = lambda source: No
     """Open a recording and return its facts. `check` may refuse it, as for want of a lead."""
     file = ""
     try:
-        file = entry.path if entry.cache_dir else str(locate(entry.path).resolve())
+        with reading(entry.path):
+            file = entry.path if entry.cache_dir else str(locate(entry.path).resolve())
         check(source := entry.open())
         mark, lead = fingerprint(entry, source), f"{source.lead_index} {source.lead}"
     except ScdError as error:

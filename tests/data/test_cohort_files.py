@@ -88,6 +88,7 @@ def test_all_problems_are_listed_by_row(folder):
     )
     rows = {
         "gone,p1,scd,5": "no such file",
+        "long" * 99 + ",p1,scd,5": "cannot be read",
         "a,p2,sick,9": "has an onset, but group sick",
         "b,p3,scd,": "no onset",
         "c,p3,healthy,": "healthy here but scd in row 4",
