@@ -88,7 +88,6 @@ def test_all_problems_are_listed_by_row(folder):
     )
     rows = {
         "gone,p1,scd,5": "no such file",
-        "long" * 99 + ",p1,scd,5": "cannot be read",
         "a,p2,sick,9": "has an onset, but group sick",
         "b,p3,scd,": "no onset",
         "c,p3,healthy,": "healthy here but scd in row 4",
@@ -99,6 +98,7 @@ def test_all_problems_are_listed_by_row(folder):
         "e.hea,p6,cad,": "same recording as e in row 9",
         "e,P6,cad,,II": "spelled p6",
         "e,p7,scd,12,5,6": "more cells",
+        "long" * 99 + ",p8,scd,5": "cannot be read",
     }
     lines = problems(folder, ["record,subject,group,onset_s,lead", *rows], min_subjects=10).splitlines()
     for row, cause in enumerate(rows.values(), 2):
