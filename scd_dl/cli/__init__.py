@@ -58,6 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     gc.set_threshold(100_000)  # Importing torch makes a million lasting objects, not worth searching.
     atexit.register(gc.freeze)
+    bytes(30 << 20)  # Once it has freed so large a block, glibc reuses a batch's memory for the next.
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # A console may lack the letters of a name.
             stream.reconfigure(errors="backslashreplace")
