@@ -7,7 +7,6 @@ Recordings that are there already are used again. It needs `pip install "scd-dl[
 """
 
 import json
-import os
 import shutil
 import statistics
 import sys
@@ -124,11 +123,11 @@ def column(cohort: Path, cache: Path, flags: list[str]) -> dict[str, str]:
 
 
 def main(folder: str, records: str = "100000", *flags: str) -> None:
-    from scd_dl.data.parallel import in_processes
+    from scd_dl.data.parallel import core_count, in_processes
     from scd_dl.tables import to_markdown
 
     root, count, columns = Path(folder).absolute(), int(records), {}
-    folders = in_processes(partial(_write_folder, root), range(0, count, A_FOLDER), os.cpu_count())
+    folders = in_processes(partial(_write_folder, root), range(0, count, A_FOLDER), core_count())
     lines = [line for lines in folders for line in lines]
     for size in (count // 10, count):
         write_cohort(root / f"{size}.csv", lines[:size])

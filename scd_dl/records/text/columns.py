@@ -43,6 +43,7 @@ class Columns:
         with warnings.catch_warnings(action="ignore"):  # Of columns that mix numbers and words.
             self.cells = self._read(as_text)
         self.headers: dict[int, list[list[str]]] = {}
+        self._parsed: dict[int, np.ndarray] = {}
         self._drop_remarks()
         if not as_text and layout.width in self.cells:
             cause = "has more cells than the rows around it; a decimal comma needs semicolons or quotes"
@@ -127,12 +128,16 @@ class Columns:
         values = cells.to_numpy(np.float64)
         return np.where(np.isinf(values), np.nan, values) if np.isinf(values).any() else values
 
-    def __getitem__(self, column: int) -> np.ndarray:
-        """Return a column's numbers, or the seconds of its stamps, with NaN where missing, and `WORD`."""
-        if not self.layout.is_clock(column):
-            return self._numbers(column)
+    def _seconds(self, column: int) -> np.ndarray:
         seconds = to_seconds(self.cells[column].fillna(""))
         return np.where(np.isnan(seconds) & self.cells[column].notna(), WORD, seconds)
+
+    def __getitem__(self, column: int) -> np.ndarray:
+        """Return a column's numbers, or the seconds of its stamps, with NaN where missing, and `WORD`."""
+        if column not in self._parsed:
+            parse = self._seconds if self.layout.is_clock(column) else self._numbers
+            self._parsed[column] = parse(column)
+        return self._parsed[column]
 
     def _end(self, columns: list[np.ndarray], timed: bool) -> int:
         """The row at which the numbers end. Empty rows and a footer may follow them."""
