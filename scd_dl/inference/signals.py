@@ -40,7 +40,7 @@ def check_beats(beats_s: Any, after_s: float = 0.0) -> np.ndarray:
     beats = check_samples(beats_s).astype(np.float64)
     ordered = np.isfinite(beats).all() and (np.diff(beats, prepend=after_s) >= 0).all()
     require(ordered, "beat times must be finite, increasing seconds from the start of the recording")
-    limits.check_duration("beat times", beats.max(initial=0))
+    limits.SECONDS.check("beat times", beats.max(initial=0))
     return beats
 
 

@@ -249,7 +249,7 @@ def waveform_source(
     Without `lead`, that is the first channel named as ECG, or else the first that is plainly ECG.
     """
     require(channels, f"{name}: holds no signal")
-    limits.check_channels(name, len(channels))
+    limits.CHANNELS.check(name, len(channels))
     shown = tuple(
         (channel.name if channel.shown is None else channel.shown) or f"channel {i}"
         for i, channel in enumerate(channels)
@@ -285,7 +285,7 @@ def _open_lead(
     with reading(name), np.errstate(all="ignore"):
         waveform = channel.open()
     rate, n_samples = settle_rate(name, waveform.fs, fs), waveform.n_samples
-    limits.check_duration(name, max(n_samples, waveform.claimed) / rate)
+    limits.SECONDS.check(name, max(n_samples, waveform.claimed) / rate)
     require(n_samples > 0, f"{name}: holds no samples")
     if waveform.claimed > n_samples:
         log.warning(
@@ -305,10 +305,7 @@ def _open_lead(
     def samples(start: int, stop: int) -> np.ndarray:
         if not 0 <= start <= stop <= n_samples:
             raise IndexError(f"{name}: samples {start} to {stop} are not within 0 to {n_samples}")
-        require(
-            stop - start <= limits.MAX_SAMPLES_A_READ,
-            f"{name}: {stop - start} samples are too many to hold at once; read spans with open_recording",
-        )
+        limits.SAMPLES_A_READ.check(name, stop - start)
         values = np.empty(stop - start)
         for first in range(start, stop, _BLOCK):
             block = values[first - start :][:_BLOCK]
@@ -331,7 +328,7 @@ def beat_source(
 ) -> Source:
     """Return a source that holds only beat times. `label` says where in the file they came from."""
     require(len(beats_s), f"{name}: {label} holds no beats")
-    limits.check_duration(name, beats_s[-1])
+    limits.SECONDS.check(name, beats_s[-1])
     # As if each beat held a second of samples.
     limits.check_gaps(name, 128 * (beats_s[-1] - len(beats_s)), 128 * len(beats_s), 128)
     return Source(

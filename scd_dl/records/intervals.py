@@ -80,7 +80,7 @@ def listed_beat_times(name: str, times: np.ndarray, unit_s: float | None, fs: fl
         f"{name}: a median of {np.median(steps):g} between its times is not the pace of a heart; "
         "give beat times in s or ms",
     )
-    if not 0 <= times[0] * unit_s <= limits.MAX_DAYS * 86400:
+    if not 0 <= times[0] * unit_s <= limits.SECONDS.most:
         times = times - times[0]
     return np.unique(times * unit_s)
 

@@ -10,23 +10,38 @@
   beat times lasts at most 100 s a beat, or three days if that is more.
 """
 
-from scd_dl.errors import require
+from typing import NamedTuple
 
+from scd_dl.errors import ScdError, require
+
+
+class Limit(NamedTuple):
+    """The `most` that a file may hold of something, and the `words` in which a refusal says so."""
+
+    most: int
+    words: str
+
+    def check(self, name: str, amount: float) -> None:
+        """Refuse the file `name` if `amount` is too much."""
+        if not amount <= self.most:
+            raise ScdError(f"{name}: is past the limit of {self.words}")
+
+
+SECONDS = Limit(400 * 86400, "400 days")
+CHANNELS = Limit(1024, "1024 channels")
+SAMPLES_A_READ = Limit(1 << 30, "2^30 samples to hold at once; read spans with open_recording")
+HEADER_BYTES = Limit(4 << 20, "4 MiB for a header")
+LOADED_BYTES = Limit(4 << 30, "4 GiB for a format that is read whole; convert it to WFDB or EDF")
+# JSON, XML and rows of samples become Python objects, which take many times the size of their text.
+DOCUMENT_BYTES = Limit(128 << 20, "128 MiB for this layout; convert it to CSV with one sample a row, or EDF")
+XML_NODES = Limit(1_000_000, "a million tags and attributes; convert it to CSV or to EDF")
+JSON_NODES = Limit(8_000_000, "8 million lists and objects; convert it to CSV or to EDF")
 MIN_FS = 20
 MAX_FS = 100_000
-MAX_DAYS = 400
-MAX_CHANNELS = 1024
-MAX_HEADER_BYTES = 4 << 20
 MAX_LINE_CHARS = 1 << 16
-# Text, MATLAB and annotation files cannot be read a span at a time.
-MAX_LOADED_BYTES = 4 << 30
 # Recordings compress by ten or so. Past this size, a hundredfold is taken for a file made to fill the disk.
 MAX_FREELY_UNPACKED_BYTES = 256 << 20
 MAX_PACKING_RATIO = 100
-# JSON, XML and rows of samples become Python objects, which take many times the size of their text.
-MAX_DOCUMENT_BYTES = 128 << 20
-MAX_XML_NODES, MAX_JSON_NODES = 1_000_000, 8_000_000
-MAX_SAMPLES_A_READ = 1 << 30
 # Gaps may add up to this however little a file holds; more is taken for a mistyped time.
 MAX_SPARSE_GAP_SAMPLES = 1 << 25
 
@@ -39,19 +54,6 @@ def check_rate(name: str, fs: float) -> None:
     )
 
 
-def check_duration(name: str, duration_s: float) -> None:
-    """Refuse a recording that claims to be longer than the limit."""
-    require(
-        duration_s <= MAX_DAYS * 86400,
-        f"{name}: a duration of {duration_s / 86400:.4g} days is past the limit of {MAX_DAYS} days",
-    )
-
-
-def check_channels(name: str, count: int) -> None:
-    """Refuse a file that claims more channels than the limit."""
-    require(count <= MAX_CHANNELS, f"{name}: {count} channels are past the limit of {MAX_CHANNELS}")
-
-
 def check_packing(name: str, unpacked: int, packed: int) -> None:
     """Refuse `packed` bytes that stand for far more `unpacked` ones than a recording's would."""
     require(
@@ -61,36 +63,10 @@ def check_packing(name: str, unpacked: int, packed: int) -> None:
     )
 
 
-def check_document_size(name: str, size: int) -> None:
-    """Refuse a file that is too large to parse into Python objects."""
-    require(
-        size <= MAX_DOCUMENT_BYTES,
-        f"{name}: {size >> 20} MiB is past the limit of {MAX_DOCUMENT_BYTES >> 20} MiB for this layout; "
-        "convert it to CSV with one sample a row, or to EDF",
-    )
-
-
-def check_nodes(name: str, count: int, most: int) -> None:
-    """Refuse a document whose `count` of elements would fill the memory."""
-    require(
-        count <= most,
-        f"{name}: {count:,} elements are past the limit of {most:,}; convert it to CSV or to EDF",
-    )
-
-
 def check_gaps(name: str, missing: float, held: int, fs: float | None) -> None:
     """Refuse a recording that is nearly all gaps, which would take long to score and show nothing."""
     amount = f"{missing / fs:.4g} s" if fs else f"{missing:.0f} samples"
     require(
         missing <= max(100 * held, MAX_SPARSE_GAP_SAMPLES),
         f"{name}: its gaps leave out {amount}, past the limit of 100 times what it holds; mend or split it",
-    )
-
-
-def check_loaded_size(name: str, size: int) -> None:
-    """Refuse a file that has to be read whole, and is larger than the limit."""
-    require(
-        size <= MAX_LOADED_BYTES,
-        f"{name}: {size / 2**30:.1f} GiB is past the limit of {MAX_LOADED_BYTES >> 30} GiB for a format "
-        "that is read whole; convert it to WFDB or EDF",
     )

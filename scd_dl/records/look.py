@@ -8,7 +8,6 @@ import numpy as np
 
 _PIECE_S, _SHORTEST_S, _MOST_PIECES = 8, 2, 12
 _FEWEST_SAMPLES = 100
-_USUAL_BEAT_S = 0.8
 
 
 class Look(Enum):
@@ -150,20 +149,6 @@ def beat_together(first: np.ndarray, second: np.ndarray, fs: float) -> bool:
     return bool(np.asarray(np.corrcoef(sizes))[0, 1] > 0.6)
 
 
-def _likely_rates(piece: np.ndarray) -> list[float]:
-    """The rates at which the rhythm of `piece` would be a usual heart rate, whatever it really is."""
-    rates = []
-    for reach in (2, 8):  # About the length of a QRS complex's slope at a low rate, and at a high one.
-        slope = np.abs(piece[reach:] - piece[:-reach])
-        slope = np.convolve(slope - slope.mean(), np.hanning(8 * reach), "same")
-        alike = np.fft.irfft(np.abs(np.fft.rfft(slope, 2 * len(slope))) ** 2)[: len(slope) // 2]
-        alike[: np.argmax(alike < 0)] = 0
-        first = int(np.argmax(alike > 0.7 * alike.max()))
-        period = first + int(alike[first : first + first // 4 + 1].argmax())
-        rates.append(period / _USUAL_BEAT_S)
-    return [rate for rate in rates if rate >= 30]
-
-
 def look_at(samples: Callable[[int, int], np.ndarray], n_samples: int, fs: float | None) -> Look:
     """Judge a channel by up to twelve pieces of eight seconds, spread over its length.
 
@@ -173,7 +158,7 @@ def look_at(samples: Callable[[int, int], np.ndarray], n_samples: int, fs: float
     Args:
         samples: Gives the samples from `start` to `stop`, in any unit.
         n_samples: How many samples there are.
-        fs: The sampling rate. If it is None, the rhythm itself sets the scale of time.
+        fs: The sampling rate. Without it, only a constant or a counter can be told.
 
     Returns:
         `Look.ECG` if a third of the pieces that vary are ECG, and otherwise what the channel is instead.
@@ -190,13 +175,7 @@ def look_at(samples: Callable[[int, int], np.ndarray], n_samples: int, fs: float
         return Look.COUNTER
     if n_samples < max(_FEWEST_SAMPLES, _SHORTEST_S * (fs or 0)):
         return Look.SHORT
-    fullest = max(varied, key=len)
-    for rate in [fs] if fs else _likely_rates(fullest) if len(fullest) >= _FEWEST_SAMPLES else []:
-        usable = [piece[: round(_PIECE_S * rate)] for piece in varied if len(piece) >= _SHORTEST_S * rate]
-        looks = [_judge(piece, rate) for piece in usable]
-        if looks and 3 * looks.count(Look.ECG) >= len(looks):
-            return Look.ECG
-        # Without the rate, a pulse wave could not be told from a fast, wide rhythm.
-        if fs and 2 * (looks.count(Look.WIDE) + looks.count(Look.ECG)) > len(looks):
-            return Look.WIDE
-    return Look.OTHER
+    looks = [_judge(piece, fs) for piece in varied if fs and len(piece) >= _SHORTEST_S * fs]
+    if looks and 3 * looks.count(Look.ECG) >= len(looks):
+        return Look.ECG
+    return Look.WIDE if 2 * (looks.count(Look.WIDE) + looks.count(Look.ECG)) > len(looks) else Look.OTHER

@@ -252,7 +252,7 @@ def read_timeline(name: str, times: np.ndarray, unit_s: float | None, fs: float 
         drift = runs.misfit / (step * np.diff(bounds).max())
         rate = _roundest(1 / (step * unit_s), min(drift, 0.01) + 1e-9, fs)
         limits.check_rate(name, rate)
-        limits.check_duration(name, last * unit_s)
+        limits.SECONDS.check(name, last * unit_s)
         step = 1 / (rate * unit_s)
     require(last / step < 2**53, f"{name}: its sample numbers are too large")
 

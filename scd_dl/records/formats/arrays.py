@@ -50,8 +50,8 @@ def by_channel(name: str, array: np.ndarray) -> np.ndarray:
     require(array.size, f"{name}: holds no samples")
     array = np.atleast_2d(array)
     require(
-        min(array.shape) <= limits.MAX_CHANNELS,
-        f"{name}: holds an array of shape {array.shape}, past the limit of {limits.MAX_CHANNELS} channels; "
+        min(array.shape) <= limits.CHANNELS.most,
+        f"{name}: holds an array of shape {array.shape}, past the limit of {limits.CHANNELS.most} channels; "
         "if it is a table of separate beats or excerpts, save one recording",
     )
     return array.T if array.shape[0] > array.shape[1] else array

@@ -75,7 +75,7 @@ def _add_packets(name: str, found: Variables, leaves: dict[str, list[Any]], labe
 def open_json(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
     """Open JSON, or a JSON object a line, that holds arrays, rows or packets of samples."""
     text, leaves, found = read_document(name, path), dict[str, list[Any]](), Variables()
-    limits.check_nodes(name, text.count("[") + text.count("{"), limits.MAX_JSON_NODES)
+    limits.JSON_NODES.check(name, text.count("[") + text.count("{"))
     with decoding(name, "JSON"):
         try:
             document = json.loads(text)
@@ -139,7 +139,7 @@ def open_xml(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
     text = read_document(name, path)
     if "<!ENTITY" in text:
         raise ScdError(f"{name}: is XML that defines entities, which may have any size; {_CONVERT}")
-    limits.check_nodes(name, text.count("<") + text.count("="), limits.MAX_XML_NODES)
+    limits.XML_NODES.check(name, text.count("<") + text.count("="))
     with decoding(name, "the XML of a resting ECG"):
         root = ElementTree.fromstring(text.lstrip())
         channels = list(_muse(root) if root.tag == "RestingECG" else _hl7(name, root))

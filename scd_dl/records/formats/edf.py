@@ -107,7 +107,7 @@ def _survey(name: str, path: Path) -> _File:
         header = file.read(256)
         require(len(header) == 256, f"{name}: is cut short within its header")
         count = int(_number(name, header[252:256], "number of signals"))
-        limits.check_channels(name, count)
+        limits.CHANNELS.check(name, count)
         require(count > 0, f"{name}: holds no signal")
         header += file.read(256 * count)
     require(len(header) == 256 * (count + 1), f"{name}: is cut short within its header")
@@ -138,7 +138,7 @@ def _timeline(file: _File, records: int, per_record: int, fs: float) -> Timeline
     onsets_s = file.onsets_s(range(records)) - first_s
     if np.isnan(onsets_s).any():
         raise ScdError(f"{file.name}: is discontinuous, but a data record has no start time")
-    limits.check_duration(file.name, np.abs(onsets_s).max())
+    limits.SECONDS.check(file.name, np.abs(onsets_s).max())
     shifts = np.round(onsets_s * fs).astype(np.int64) - np.arange(records) * per_record
     # Start times are rounded, so one sample either way is no overlap.
     in_order = (np.maximum.accumulate(shifts) - shifts <= 1).all()

@@ -71,7 +71,7 @@ def _add_dataset(name: str, path: Path, found: Variables, label: str, dataset: A
             found.stacks.append(dataset.shape)
         elif numeric and axes and kind != b"char":
             length = dataset.shape[axes[0]]
-            limits.check_channels(name, size // length)
+            limits.CHANNELS.check(name, size // length)
             rows = Rows((size // length, length), partial(_read, name, path, dataset.name, field, axes))
             found.add(f"{label}.{field}" if field else label, rows)
 

@@ -69,11 +69,11 @@ def _arrays(matrix: memoryview, order: str, label: str = "") -> Iterator[tuple[s
     if flags & 0xFF == _TEXT:
         utf_16 = "utf-16-le" if order == "<" else "utf-16-be"
         text = bytes(data[: 1 << 16]).decode(utf_16 if kind in (4, 17) else "utf-8", "replace")
-        if text and shape[0] <= limits.MAX_CHANNELS:  # Its rows are interleaved.
+        if text and shape[0] <= limits.CHANNELS.most:  # Its rows are interleaved.
             yield label or own, np.array([text[i :: shape[0]] for i in range(shape[0])], str)
     elif flags & 0xFF != _STRUCT:
         yield label or own, np.frombuffer(data, order + _TYPES[kind]).reshape(shape, order="F")
-    elif math.prod(shape) <= limits.MAX_CHANNELS:
+    elif math.prod(shape) <= limits.CHANNELS.most:
         (step,), names = struct.unpack(f"{order}I", data), next(parts)[1]
         texts: dict[str, list[np.ndarray]] = {}
         for i, (_, field) in enumerate(parts):
@@ -94,7 +94,7 @@ def _version_5(name: str, content: bytes) -> Iterator[tuple[str, np.ndarray]]:
         if kind == _COMPRESSED:
             (size,) = struct.unpack_from(f"{order}I", zlib.decompressobj().decompress(data, 8), 4)
             limits.check_packing(name, unpacked := unpacked + size, len(content))
-            limits.check_loaded_size(name, unpacked)
+            limits.LOADED_BYTES.check(name, unpacked)
             inflater = zlib.decompressobj()
             element = inflater.decompress(data, size + 16)
             if not inflater.eof:  # The checksum comes last.
@@ -172,7 +172,7 @@ def open_matlab(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
         if start[124:] in (b"\0\2IM", b"\2\0MI") or start.startswith((b"MATLAB 7.3", b"\x89HDF")):
             found = read_variables(name, path)
         else:
-            limits.check_loaded_size(name, path.stat().st_size)
+            limits.LOADED_BYTES.check(name, path.stat().st_size)
             found, content = Variables(), path.read_bytes()
             for label, array in (_version_4 if 0 in content[:4] else _version_5)(name, content):
                 found.add(label, array)

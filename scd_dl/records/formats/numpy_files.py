@@ -40,7 +40,7 @@ def open_npz(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
         members = [each for each in archive.infolist() if each.filename.endswith(".npy")]
         size = sum(each.file_size for each in members)
         limits.check_packing(name, size, path.stat().st_size)
-        limits.check_loaded_size(name, size)
+        limits.LOADED_BYTES.check(name, size)
         for member in members:
             with archive.open(member) as file:
                 old = npy.read_magic(file) == (1, 0)

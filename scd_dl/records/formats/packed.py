@@ -28,7 +28,7 @@ def open_packed(name: str, path: Path, open_file: Callable[[Path], Source]) -> S
                     if not (block := file.read(_BYTES_A_READ)):
                         break
                 limits.check_packing(name, out.tell() + len(block), packed.tell())
-                limits.check_loaded_size(name, out.tell() + len(block))
+                limits.LOADED_BYTES.check(name, out.tell() + len(block))
                 out.write(block)
         return _keeping(folder, open_file(inner))
     except BaseException:

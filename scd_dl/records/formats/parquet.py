@@ -36,7 +36,7 @@ def open_parquet(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
         length, schema = file.metadata.num_rows, file.schema_arrow
         stored = sum(file.metadata.row_group(i).total_byte_size for i in range(file.num_row_groups))
         limits.check_packing(name, max(8 * length, stored), path.stat().st_size)
-        limits.check_loaded_size(name, 8 * length)
+        limits.LOADED_BYTES.check(name, 8 * length)
         require(length > 1, f"{name}: has under two rows; save it with one sample a row")
         for each in schema:
             rows = Rows((1, length), partial(read, each.name))

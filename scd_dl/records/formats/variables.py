@@ -80,7 +80,7 @@ class Variables:
                 self.stacks.append(value.shape)
         elif value.dtype.kind in "iuf" and value.size:
             self.settings[label] = float(value.item())
-        elif value.dtype.kind in "SUO" and 0 < value.size <= limits.MAX_CHANNELS:
+        elif value.dtype.kind in "SUO" and 0 < value.size <= limits.CHANNELS.most:
             if value.dtype.kind == "U":  # NumPy makes strings even of numbers that are no characters.
                 codes = np.frombuffer(value.tobytes(), f"{value.dtype.byteorder}u4")
                 if codes.max(initial=0) > sys.maxunicode:
@@ -149,7 +149,7 @@ def _rate(found: Variables, label: str) -> float | None:
     return None
 
 
-@lru_cache(2 * limits.MAX_CHANNELS)
+@lru_cache(2 * limits.CHANNELS.most)
 def _heading(label: str) -> Heading:
     """What an array's name says. Where its last part says nothing, as in `ECG.data`, the rest may."""
     # A variable called `s` or `h` is more often a signal or a structure than seconds or hours.
@@ -239,7 +239,7 @@ def _channels(name: str, found: Variables, arrays: list[tuple[str, Any]], fs: fl
         names = _names(found, label, count, [each for each, _ in signals])
         values = _calibrated(name, found, label, array, unit)
         channels += array_channels(name, _heading(label), values, _rate(found, label), fs, clock, names, unit)
-        limits.check_channels(name, len(channels))
+        limits.CHANNELS.check(name, len(channels))
     return channels
 
 
@@ -286,7 +286,7 @@ def open_variables(name: str, format: str, found: Variables, fs: float | None, l
         found.arrays,
         f"{name}: holds no array of numbers; save the samples as a plain array, not a table or an object",
     )
-    limits.check_channels(name, len(found.arrays))
+    limits.CHANNELS.check(name, len(found.arrays))
     arrays = [
         (label, each if isinstance(each, Rows) else by_channel(name, each)) for label, each in found.arrays
     ]

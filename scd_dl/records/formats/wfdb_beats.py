@@ -31,7 +31,7 @@ def is_annotation_file(path: Path) -> bool:
 
 def read_beats(name: str, path: Path) -> tuple[np.ndarray, float | None]:
     """Return the increasing sample numbers (B,) of the beats, and their rate if the file states one."""
-    limits.check_loaded_size(name, path.stat().st_size)
+    limits.LOADED_BYTES.check(name, path.stat().st_size)
     content = path.read_bytes()
     words = np.frombuffer(content, "<u2", len(content) // 2)
     codes = words >> 10

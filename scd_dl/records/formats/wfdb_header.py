@@ -104,8 +104,7 @@ def _signal(name: str, folder: Path, field: re.Match[str]) -> Signal:
 
 def read_header(name: str, path: Path) -> Header:
     """Return the header at `path`. Errors are reported against `name`."""
-    if path.stat().st_size > limits.MAX_HEADER_BYTES:
-        raise ScdError(f"{name}: the header is past the limit of {limits.MAX_HEADER_BYTES >> 20} MiB")
+    limits.HEADER_BYTES.check(name, path.stat().st_size)
     lines, onset_s = [], None
     for number, line in enumerate(map(str.strip, path.read_text("utf-8-sig", "replace").split("\n")), 1):
         if onset := _ONSET.match(line):
@@ -117,7 +116,7 @@ def read_header(name: str, path: Path) -> Header:
     require(lines, f"{name}: the header is empty")
 
     record = _match(name, "record", *lines[0])
-    limits.check_channels(name, int(record["signals"]))
+    limits.CHANNELS.check(name, int(record["signals"]))
     fs, frames = float(record["fs"] or 0) or None, int(record["frames"] or 0)
     require(fs is None or fs > 0, f"{name}: the header's sampling rate is not a positive number")
     what = "segment" if record["segments"] else "signal"

@@ -144,7 +144,7 @@ def _bids(name: str) -> Dialect | None:
     path, fields = Path(name.removesuffix(".gz")).expanduser(), {}
     for sidecar in bids_sidecars(path.parent.resolve() / path.name):
         try:
-            fields.update(json.loads(first_bytes(sidecar, limits.MAX_HEADER_BYTES)))
+            fields.update(json.loads(first_bytes(sidecar, limits.HEADER_BYTES.most)))
         except (OSError, *_MALFORMED):
             # It might have overruled the rate that another gives.
             require(not path.name.startswith("sub-"), f"{name}: {sidecar.name} cannot be read as JSON")

@@ -281,7 +281,7 @@ def _lay_out(table: Table) -> Layout:
     head = [row for row in with_single_intervals(table.head) if row[0] > dialect.header_lines]
     lower = _lower_half(head)
     width = int(np.median([len(row) for row in lower]) + 0.5) if lower else 0
-    limits.check_channels(table.name, width)
+    limits.CHANNELS.check(table.name, width)
     columns = _value_columns(lower, width)
     start = (0 if dialect.names else _first_data_row(head, columns)) if columns else None
     body = [cells for _, cells in head[start:] if _is_data(cells, columns)]

@@ -37,7 +37,7 @@ def decode(name: str, content: bytes) -> str:
 
 def read_document(name: str, path: Path) -> str:
     """Return the whole text of a file that is to be parsed into Python objects, unless it is too large."""
-    limits.check_document_size(name, path.stat().st_size)
+    limits.DOCUMENT_BYTES.check(name, path.stat().st_size)
     return decode(name, path.read_bytes())
 
 
@@ -92,11 +92,11 @@ def open_table(
     Ties go to the separator least likely to be part of a cell. Counting characters would not do,
     since titles and decimal commas outnumber the separators of a narrow table.
     """
-    limits.check_loaded_size(name, path.stat().st_size)
+    limits.LOADED_BYTES.check(name, path.stat().st_size)
     encoding = _decoded(name, first_bytes(path, 1 << 18).rstrip(_NOT_ASCII)).encoding
     lines, size, filled = [], 0, 0
     with path.open(encoding=encoding, errors="replace", newline="") as file:
-        while size <= limits.MAX_HEADER_BYTES and filled < _HEAD_ROWS:
+        while size <= limits.HEADER_BYTES.most and filled < _HEAD_ROWS:
             if not (line := file.readline(limits.MAX_LINE_CHARS + 1)):
                 break
             require(len(line) <= limits.MAX_LINE_CHARS, f"{name}: {_LONG_LINE}")

@@ -169,7 +169,7 @@ def open_wide(name: str, path: Path, fs: float | None, lead: Lead) -> Source | N
         # A table has more rows than columns, or else more columns than there can be channels.
         along = len(re.findall(r"[^\s,;|]+", longest))
         rows = len(lines) * max(path.stat().st_size / len(start.encode(errors="replace")), 1)
-        if along <= limits.MAX_CHANNELS and (rows > _MOST_ROWS or along < 4 * rows):
+        if along <= limits.CHANNELS.most and (rows > _MOST_ROWS or along < 4 * rows):
             return None
     lines = read_document(name, path).splitlines()
     found = (_pairs if paired else _lists_in_cells if in_cells else _rows)(name, lines)
