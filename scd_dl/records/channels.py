@@ -264,19 +264,13 @@ def waveform_source(
     channels = [replace(each, open=cache(each.open), is_ecg=each.is_ecg or orthogonal) for each in channels]
     with reading(name), np.errstate(all="ignore"):
         index, ecg = _Choice(name, channels, shown, fs).settle(lead)
-    return _open_lead(name, format, channels, shown, ecg, onset_s, fs, index)
+    file = Source(name, format, 0.0, 0, in_memory(np.empty(0)), channels=shown, onset_s=onset_s)
+    return _open_lead(replace(file, ecg_leads=ecg), channels, fs, index)
 
 
-def _open_lead(
-    name: str,
-    format: str,
-    channels: Sequence[Channel],
-    shown: tuple[str, ...],
-    ecg: tuple[int, ...],
-    onset_s: float | None,
-    fs: float | None,
-    lead: str | int,
-) -> Source:
+def _open_lead(file: Source, channels: Sequence[Channel], fs: float | None, lead: str | int) -> Source:
+    """The `Source` of one lead. `file` has the fields that all the leads share."""
+    name, shown = file.name, file.channels
     index = _find(name, channels, shown, lead)
     channel, label = channels[index], shown[index]
     if cannot_be_ecg(channel.name, channel.unit):
@@ -316,11 +310,9 @@ def _open_lead(
             block[np.isinf(block)] = np.nan
         return values
 
+    chosen = replace(file, fs=rate, n_samples=n_samples, samples=samples, lead=label, lead_index=index)
     calibrated = scale is not None and channel.has_gain
-    other = partial(_open_lead, name, format, channels, shown, ecg, onset_s, fs)
-    return Source(
-        name, format, rate, n_samples, samples, label, index, shown, ecg, None, onset_s, calibrated, other
-    )
+    return replace(chosen, calibrated=calibrated, open_lead=partial(_open_lead, file, channels, fs))
 
 
 def beat_source(
@@ -331,9 +323,7 @@ def beat_source(
     limits.SECONDS.check(name, beats_s[-1])
     # As if each beat held a second of samples.
     limits.check_gaps(name, 128 * (beats_s[-1] - len(beats_s)), 128 * len(beats_s), 128)
-    return Source(
-        name, format, 0.0, 0, lambda start, stop: np.empty(0), label, beats_s=beats_s, onset_s=onset_s
-    )
+    return Source(name, format, 0.0, 0, in_memory(np.empty(0)), label, beats_s=beats_s, onset_s=onset_s)
 
 
 def in_memory(values: np.ndarray) -> Samples:

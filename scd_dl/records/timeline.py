@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
@@ -176,27 +177,21 @@ def _runs(name: str, times: np.ndarray, unit_s: float | None) -> _Runs:
     return runs
 
 
-def spread_stamps(name: str, times: np.ndarray) -> np.ndarray:
-    """Return a time for every row, given `times` (N,) that are NaN but for one row of each packet."""
-    stamped = np.flatnonzero(np.isfinite(times))
+def packet_times(name: str, stamps: np.ndarray, lengths: ArrayLike) -> np.ndarray:
+    """Return the time of each sample, given the `stamps` (P,) of packets of these `lengths`, or NaN."""
+    sizes = np.broadcast_to(lengths, stamps.shape)
+    known = np.isfinite(stamps) & (sizes > 0)
+    stamped = (np.cumsum(sizes) - sizes)[known]
     require(len(stamped) > 1, f"{name}: has under two time stamps; remove them and give the rate with --fs")
-    stamps = times[stamped] - times[stamped[0]]
+    stamps = stamps[known] - stamps[known][0]
     steps = np.diff(stamps) / np.diff(stamped)
     step = np.median(steps)
     # Within the usual jitter the rows lie evenly between two stamps; a lost packet leaves a gap.
     lost = steps - step > max(0.5 * step, 2 * (step - steps.min(where=steps >= 0, initial=step)))
     own = np.append(np.where(lost | (steps < 0), step, steps), step)
-    rows = np.arange(len(times))
+    rows = np.arange(sizes.sum())
     packet = (np.searchsorted(stamped, rows, "right") - 1).clip(0)
     return stamps[packet] + (rows - stamped[packet]) * own[packet]
-
-
-def packet_times(name: str, stamps: np.ndarray, lengths: list[int]) -> np.ndarray:
-    """Return the time of each sample, given one stamp (P,) for each of P packets of these `lengths`."""
-    require(sum(lengths), f"{name}: its packets are empty")
-    times, sizes = np.full(sum(lengths), np.nan), np.array(lengths)
-    times[(np.cumsum(sizes) - sizes)[sizes > 0]] = stamps[sizes > 0]
-    return spread_stamps(name, times)
 
 
 def unwrapped(times: np.ndarray) -> np.ndarray:

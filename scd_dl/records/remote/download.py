@@ -21,7 +21,14 @@ class NotFound(ScdError):
 def _session(process: int) -> requests.Session:
     """Connections are kept for reuse, but a forked worker may not share its parent's."""
     # The first retry comes at once, so a machine that is offline does not wait.
-    retry = Retry(_ATTEMPTS, connect=1, backoff_factor=1, status_forcelist=_BUSY, raise_on_status=False)
+    retry = Retry(
+        _ATTEMPTS,
+        connect=1,
+        backoff_factor=1,
+        status_forcelist=_BUSY,
+        raise_on_status=False,
+        retry_after_max=60,
+    )
     session = requests.Session()
     session.mount("http://", adapter := HTTPAdapter(max_retries=retry))
     session.mount("https://", adapter)

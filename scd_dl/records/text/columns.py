@@ -17,7 +17,7 @@ from scd_dl.records.text.layout import Layout, is_comment, is_missing, is_value
 from scd_dl.records.text.numbers import to_number
 from scd_dl.records.text.stamps import to_seconds
 from scd_dl.records.text.table import PADDING, SPACE
-from scd_dl.records.timeline import spread_stamps
+from scd_dl.records.timeline import packet_times
 
 log = logging.getLogger(__name__)
 
@@ -168,8 +168,7 @@ class Columns:
             return values, None
         times = stamps[0][:end]
         if len(columns) > 1 or 2 * len(self.layout.cells(time)) <= len(self.layout.body):  # One a packet.
-            padded = np.pad(times[:, None], [(0, 0), (0, len(columns) - 1)], constant_values=np.nan)
-            return values, spread_stamps(self.name, padded.ravel())
+            return values, packet_times(self.name, times, len(columns))
         if not (untimed := np.isnan(times)).any():
             return values, times
         self._refuse(untimed & ~np.isnan(values), "has a value but no time")

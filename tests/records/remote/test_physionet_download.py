@@ -62,7 +62,7 @@ class Handler(BaseHTTPRequestHandler):
             fault = 404
         if isinstance(fault, int):
             self.send_response(fault)
-            self.send_header("Retry-After", "7")
+            self.send_header("Retry-After", str(server.wait_s))
             return self.end_headers()
         content = (server.site / self.path[1:]).read_bytes()
         wanted = server.ranges and re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", ""))
@@ -90,7 +90,7 @@ class Handler(BaseHTTPRequestHandler):
 @pytest.fixture
 def server(site, tmp_path, monkeypatch):
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        vars(server).update(site=site, ranges=True, faults=[], asked=[], pauses=[])
+        vars(server).update(site=site, ranges=True, faults=[], asked=[], pauses=[], wait_s=7)
         server.released, server.handle_error = threading.Event(), lambda *_: None
         monkeypatch.setenv("SCD_DL_PHYSIONET_URL", f"http://127.0.0.1:{server.server_port}/")
         monkeypatch.setenv("SCD_DL_CACHE", str(tmp_path))
@@ -171,6 +171,12 @@ def test_busy_server_is_waited_for(server, truth):
     server.faults = [429, "hang up", "hang up", 503]
     same(span(), truth)
     assert server.pauses == [7, 2, 4, 7]
+
+
+def test_a_wait_of_hours_is_cut_short(server, truth):
+    server.faults, server.wait_s = [429], 10_000
+    same(span(), truth)
+    assert server.pauses == [60]
 
 
 @pytest.mark.parametrize(
