@@ -18,7 +18,6 @@ from scd_dl.nn._runtime import (
     tracing,
     widest_float,
 )
-from scd_dl.nn._turbo import TURBO_GREY
 from scd_dl.nn.modwpt import MODWPT
 
 ENERGY_FLOOR = 1e-6
@@ -98,11 +97,11 @@ class BandImage(nn.Module):
         if self.limits == "symmetric":
             high = high.maximum(-low)
             low = -high
-        last = len(TURBO_GREY) - 1
-        position = (bands - low) * (last / or_one(high - low))
-        # Interpolating keeps the image continuous, so rounding cannot flip a table entry.
-        entry = position.detach().int().clamp(0, last - 1)
         grey, slope = constant(_turbo_table, like=x, dtype=x.dtype)
+        steps = len(slope)
+        position = (bands - low) * (steps / or_one(high - low))
+        # Interpolating keeps the image continuous, so rounding cannot flip a table entry.
+        entry = position.detach().int().clamp(0, steps - 1)
         return self._resize(_look_up(grey, entry) + _look_up(slope, entry) * (position - entry))
 
     def _log_energy(self, x: Tensor) -> Tensor:
@@ -129,8 +128,19 @@ def _look_up(table: Tensor, entry: Tensor) -> Tensor:
     return table[entry.long()] if tracing() else table.index_select(0, entry.flatten()).view_as(entry)
 
 
+def turbo_grey() -> list[float]:
+    """Return the grey levels of the 256 colours of turbo, the same on every machine."""
+    from matplotlib import colormaps
+
+    colours = colormaps["turbo"].colors  # type: ignore[attr-defined]
+    grey = [round(0.2989 * red + 0.5870 * green + 0.1140 * blue, 6) for red, green, blue in colours]
+    grey[246] = 0.210203  # This one lies exactly halfway, and stored models have it rounded down.
+    return grey
+
+
 def _turbo_table() -> np.ndarray:
-    return np.stack([TURBO_GREY[:-1], np.diff(TURBO_GREY)])
+    grey = turbo_grey()
+    return np.stack([grey[:-1], np.diff(grey)])
 
 
 def _area_weights(n: int, size: int) -> np.ndarray:

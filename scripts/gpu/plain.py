@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from scd_dl.nn._turbo import TURBO_GREY
+from scd_dl.nn.image import turbo_grey
 from scd_dl.nn.modwpt import daubechies
 
 DB44 = daubechies(44)
+TURBO_GREY = turbo_grey()
 
 
 def modwpt(x: Tensor, level: int = 5) -> Tensor:

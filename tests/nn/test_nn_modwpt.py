@@ -1,3 +1,5 @@
+import hashlib
+
 import mpmath as mp
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from torch.testing import assert_close
 
 from scd_dl.errors import ScdError
 from scd_dl.nn import MODWPT, BandImage
+from scd_dl.nn.image import turbo_grey
 from scd_dl.nn.modwpt import daubechies
 
 KINDS = ["turbo", "log_energy"]
@@ -79,6 +82,10 @@ def test_aligned_bands_are_the_plain_ones_moved_back_on_both_paths(n):
     )
     assert_close(aligned(x), expected)
     assert_close(aligned._filter_in_time(x), expected)
+
+
+def test_the_grey_levels_are_those_that_stored_models_were_trained_on():
+    assert hashlib.sha256(repr(turbo_grey()).encode()).hexdigest().startswith("8d1f7bbba26c78d3")
 
 
 @pytest.mark.parametrize("limits", ["symmetric", "band"])
