@@ -1,6 +1,6 @@
 """The fusion network: features from the package's differentiable parts, and a committee that reads them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -42,42 +42,33 @@ class Committee(nn.Module):
     """Small networks side by side, each of which sorts a window into groups. Group 0 is pre-onset.
 
     Args:
-        layout: The start and stop of each part of an input row. `beat` feeds `hadamard` and `sparse`.
-        parts: The parts to use.
+        parts: Those of `FUSION_LAYOUT` to use, or `hadamard` and `sparse`, which read its `beat`.
         members: How many networks.
         hidden: Units in each one's hidden layer.
-        n_groups: Outputs of each.
     """
 
-    def __init__(
-        self,
-        layout: Mapping[str, tuple[int, int]],
-        parts: Sequence[str],
-        members: int,
-        hidden: int,
-        n_groups: int,
-    ) -> None:
+    def __init__(self, parts: Sequence[str], members: int, hidden: int) -> None:
         super().__init__()
-        n = layout["beat"][1] - layout["beat"][0]
+        n = BEAT_SAMPLES
         readers = {"hadamard": lambda: Spectrum("csscht", n, 0.5), "sparse": lambda: BeatCodes(n)}
         self.parts, self.spans, width = nn.ModuleDict(), {}, 0
         for name in parts:
-            start, stop = self.spans[name] = layout.get(name, layout["beat"])
+            start, stop = self.spans[name] = FUSION_LAYOUT.get(name, FUSION_LAYOUT["beat"])
             self.parts[name] = part = readers[name]() if name in readers else nn.Identity()
             width += getattr(part, "n_features", stop - start)
         self.scaler = Standardise((width,), limit=5)
         self.first = nn.Parameter(torch.randn(members, width, hidden) / width**0.5)
-        self.second = nn.Parameter(0.1 * torch.randn(members, hidden, n_groups))
+        self.second = nn.Parameter(0.1 * torch.randn(members, hidden, FUSION_OUTPUTS))
         # Flat, because the optimiser decays only parameters of more than one dimension.
         self.first_bias = nn.Parameter(torch.zeros(members * hidden))
-        self.second_bias = nn.Parameter(torch.zeros(members * n_groups))
+        self.second_bias = nn.Parameter(torch.zeros(members * FUSION_OUTPUTS))
 
     def features(self, x: Tensor) -> Tensor:
         found = [part(x[:, slice(*self.spans[name])]).float() for name, part in self.parts.items()]
         return torch.cat(found, 1)
 
     def group_logits(self, x: Tensor, noise: float = 0.0) -> Tensor:
-        """(B, n) to (members, B, n_groups), with Gaussian `noise` on the standardised features."""
+        """(B, n) to (members, B, groups), with Gaussian `noise` on the standardised features."""
         features, members = self.scaler(self.features(x)), len(self.first)
         if noise:
             features = features + noise * torch.randn_like(features)
@@ -104,4 +95,4 @@ def fusion_classifier(
     hidden: int,
     **_: Any,
 ) -> Calibrated:
-    return Calibrated(Committee(FUSION_LAYOUT, parts, members, hidden, FUSION_OUTPUTS))
+    return Calibrated(Committee(parts, members, hidden))
