@@ -81,26 +81,21 @@ def merge_people(entries: list[Entry]) -> list[Entry]:
 
     Two subjects are one person if they share a recording, or if the public databases say so.
     """
-    links: dict[str, str] = {}
+    from scipy.cluster.hierarchy import DisjointSet
 
-    def root(key: str) -> str:
-        while (parent := links.get(key, key)) != key:
-            links[key] = links.get(parent, parent)  # Shortens the way for the next search.
-            key = parent
-        return key
-
+    people = DisjointSet(entry.subject for entry in entries)
     for entry in entries:
         for key in filter(None, (entry.person, entry.fingerprint)):
-            first = root(key)
-            links[root(entry.subject)] = first
+            people.add(key)
+            people.merge(entry.subject, key)
     chosen: dict[str, str] = {}
     merged = []
     for entry in sorted(entries, key=lambda entry: entry.subject != entry.person):
-        if (name := chosen.setdefault(root(entry.subject), entry.subject)) != entry.subject:
+        if (name := chosen.setdefault(people[entry.subject], entry.subject)) != entry.subject:
             merged.append(f"{entry.record}: subject {entry.subject} is the same person as {name}")
     if merged:
         log.info("%s", listed(merged, "\n", 20))
-        entries = [replace(entry, subject=chosen[root(entry.subject)]) for entry in entries]
+        entries = [replace(entry, subject=chosen[people[entry.subject]]) for entry in entries]
     blocks = {entry.subject: entry.block for entry in entries if entry.block}
     return [e if e.block or e.subject not in blocks else replace(e, block=blocks[e.subject]) for e in entries]
 
