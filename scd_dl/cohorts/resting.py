@@ -12,7 +12,7 @@ from scd_dl.cohorts.tables import read_columns
 from scd_dl.errors import require
 from scd_dl.records.faults import reading
 from scd_dl.records.remote.catalogue import find_database
-from scd_dl.records.remote.physionet import Holding, open_database
+from scd_dl.records.remote.physionet import open_database
 
 log = logging.getLogger(__name__)
 
@@ -43,11 +43,6 @@ def _brugada(metadata: Path) -> Iterator[_Row]:
         yield _Row([patient], patient, "", set() if kind == "0" else {"brugada"})
 
 
-def _rows(name: str, holding: Holding) -> Iterator[_Row]:
-    tables = map(holding.path, find_database(name).tables)
-    return _ptb_xl(*tables) if name == "ptb-xl" else _brugada(*tables)
-
-
 def resting_entries(
     name: str,
     targets: Sequence[str],
@@ -64,7 +59,8 @@ def resting_entries(
     holding, entries, absent = open_database(name, base_url, cache_dir, folder), list[Entry](), 0
     held = {Path(record).name: record for record in holding.records}
     with reading(str(holding.folder)):
-        for row in _rows(name, holding):
+        tables = map(holding.path, find_database(name).tables)
+        for row in _ptb_xl(*tables) if name == "ptb-xl" else _brugada(*tables):
             copies = row.records if fs > _PTB_XL_LOW_HZ else row.records[::-1]
             if not (record := next((each for each in copies if each in held), None)):
                 absent += 1

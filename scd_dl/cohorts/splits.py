@@ -114,11 +114,6 @@ def check_fractions(*shares: float) -> None:
     require(all(0 <= share < 1 for share in shares), "val_fraction and test_fraction must be in [0, 1)")
 
 
-def draw_split(groups: pd.Series, val: float, test: float, seed: int, blocks: Blocks) -> Split:
-    """Return a split that holds out the share `test` of each group, and then `val` of the rest."""
-    return split_around(groups, hold_out(groups, test, [seed, 0], blocks), val, [seed, 1], blocks)
-
-
 def given_parts(entries: Iterable[Entry]) -> dict[str, str]:
     """Return the part of each subject for whom, or for whose block, the cohort names one."""
     entries = list(entries)
@@ -131,10 +126,12 @@ def cohort_split(
 ) -> Split:
     """Return the split that a cohort gives, with one drawn for whomever it leaves out.
 
-    If that has nobody to validate on, the share `val` of the training subjects is held out.
+    The draw holds out the share `test` of each group, and then `val` of the rest. If the split then has
+    nobody to validate on, the share `val` of the training subjects is held out.
     """
     part = pd.Series(given, dtype=object).reindex(groups.index)
-    drawn = draw_split(groups[part.isna()], val, test, seed, blocks)
+    free = groups[part.isna()]
+    drawn = split_around(free, hold_out(free, test, [seed, 0], blocks), val, [seed, 1], blocks)
     parts = {name: sorted([*own, *part.index[part == name]]) for name, own in vars(drawn).items()}
     split = Split(**parts, blocks=blocks)
     if given and not split.val:

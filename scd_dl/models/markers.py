@@ -151,10 +151,8 @@ class EncoderFeatures(nn.Module):
             labels = Frames.split(chances)
             frames, samples, beat = _find_beats(labels.beat)
             ventricular = labels.kind[:, 2].gather(1, frames)
-            (rr_s, step), usual = (
-                _rhythm(samples, beat),
-                _mean_beat(x, samples, beat * (1.02 - ventricular) ** 4),
-            )
+            rr_s, step = _rhythm(samples, beat)
+            usual = _mean_beat(x, samples, beat * (1.02 - ventricular) ** 4)
             markers = [-rr_s.log(), (_mean(ventricular, beat) + 1e-4).sqrt(), (step + 0.02).log()]
             markers += _shape_markers(usual, rr_s)
             if self.learned:

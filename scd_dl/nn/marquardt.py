@@ -100,7 +100,10 @@ class LevenbergMarquardt:
     @torch.no_grad()
     def error(self, x: Tensor, y: Tensor, weights: Tensor | None = None) -> float:
         """Return the mean squared error for features (B, d), classes (B,) and sample weights (B,)."""
-        self._check(x, y, weights)
+        check_features(x, self.network.hidden.in_features)
+        check_labels(y, len(x), self.network.n_classes)
+        if weights is not None and (weights.shape != y.shape or (weights < 0).any()):
+            raise ScdError(f"sample weights must be {len(x)} values of zero or more")
         with full_precision(x):
             return self._error(*self._layers(), x, y, weights)
 
@@ -196,9 +199,3 @@ class LevenbergMarquardt:
         curvature = torch.cat([torch.cat([top, cross], 1), torch.cat([cross.T, bottom], 1)])
         gradient = torch.cat([(scales.T * sums[:inner, width:]).sum(1), sums[inner:, width:].T.flatten()])
         return curvature, gradient
-
-    def _check(self, x: Tensor, y: Tensor, weights: Tensor | None) -> None:
-        check_features(x, self.network.hidden.in_features)
-        check_labels(y, len(x), self.network.n_classes)
-        if weights is not None and (weights.shape != y.shape or (weights < 0).any()):
-            raise ScdError(f"sample weights must be {len(x)} values of zero or more")

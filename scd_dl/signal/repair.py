@@ -34,15 +34,6 @@ def usual_rr(rr_s: np.ndarray) -> np.ndarray:
     return (pairs[:, _NEIGHBOURS - 1] + pairs[:, _NEIGHBOURS]) / 4
 
 
-def _intervals(beats_s: np.ndarray) -> np.ndarray:
-    """The intervals between beats, less those that are holes in the recording."""
-    rr_s = np.diff(beats_s)
-    rr_s = rr_s[rr_s <= LONGEST_RR_S]
-    if len(rr_s) < _FEWEST_INTERVALS:
-        raise Unusable("no heartbeat")
-    return rr_s
-
-
 def mended_intervals(beats_s: np.ndarray) -> np.ndarray:
     """Return the RR intervals in seconds of a window's beats (B,), with detection faults undone.
 
@@ -59,7 +50,10 @@ def mended_intervals(beats_s: np.ndarray) -> np.ndarray:
         >>> mended_intervals(np.array([0, 1, 2, 2.4, 3, 4, 5, 7, 8, 9, 10, 11]))
         array([1., 1., 1., 1., 1., 1., 1., 1., 1., 1., 1.])
     """
-    rr_s = _intervals(beats_s[np.diff(beats_s, prepend=-np.inf) >= _DOUBLE_MARK_S])
+    rr_s = np.diff(beats_s[np.diff(beats_s, prepend=-np.inf) >= _DOUBLE_MARK_S])
+    rr_s = rr_s[rr_s <= LONGEST_RR_S]
+    if len(rr_s) < _FEWEST_INTERVALS:
+        raise Unusable("no heartbeat")
     ratio = np.concatenate([[1], rr_s / usual_rr(rr_s), [1]])
     before, first, second, after = ratio[:-3], ratio[1:-2], ratio[2:-1], ratio[3:]
     # The beats of a fast run are evenly spaced and have short neighbours, and a couplet ends in a pause.
