@@ -1,7 +1,7 @@
 """A residual network, and the frame that makes any backbone a classifier of leads."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -26,10 +26,8 @@ class _Block(nn.Module):
     def __init__(self, dims: int, before: int, after: int, stride: int) -> None:
         super().__init__()
         kernel = 5 if dims == 1 else 3
-        first, second = (
-            _convolution(dims, before, after, kernel, stride),
-            _convolution(dims, after, after, kernel),
-        )
+        first = _convolution(dims, before, after, kernel, stride)
+        second = _convolution(dims, after, after, kernel)
         self.change = nn.Sequential(first, nn.ReLU(), second)
         self.skip = (
             nn.Identity() if (before, stride) == (after, 1) else _convolution(dims, before, after, 1, stride)
@@ -99,24 +97,17 @@ class Member(nn.Module):
 
     Args:
         front_end: From `make_front_end`.
-        backbone: Makes the backbone for what the front end gives.
-        crop: (leads, samples) the shape of one input.
+        backbone: Reads what the front end gives.
+        example: A batch of that.
         outputs: How many logits to give.
         dropout: Ahead of the head.
     """
 
     def __init__(
-        self,
-        front_end: nn.Module,
-        backbone: Callable[[Tensor], nn.Module],
-        crop: Sequence[int],
-        outputs: int,
-        dropout: float,
+        self, front_end: nn.Module, backbone: nn.Module, example: Tensor, outputs: int, dropout: float
     ) -> None:
         super().__init__()
-        with torch.no_grad():
-            example = front_end(torch.linspace(-1, 1, 2 * math.prod(crop)).sin().reshape(2, *crop))
-        self.front_end, self.backbone = front_end, backbone(example)
+        self.front_end, self.backbone = front_end, backbone
         self.scaler: Any = nn.Identity()
         self.channels = example.shape[1]
         self.head = nn.Sequential(nn.Dropout(dropout), nn.Linear(self._count_features(example), outputs))
@@ -170,30 +161,22 @@ def resnet_classifier(
     require("init" not in settings, "refused: its settings name another file")
     (leads, samples), fs = input_shape, settings["input_fs"]
     crop = min(samples, round((settings["crop_s"] or samples) * fs))
-
-    def member() -> Member:
+    members = []
+    for _ in range(settings["members"]):
         front_end = make_front_end(settings["front_end"], settings["front_end_args"])
-
-        def backbone(example: Tensor) -> nn.Module:
-            if given is not None:
-                return given
-            if settings["backbone"] not in (None, RESIDUAL):
-                return make_backbone(settings["backbone"], example.shape[1], settings["backbone_args"])
-            dims = example.ndim - 2
+        with torch.no_grad():
+            example = front_end(torch.linspace(-1, 1, 2 * leads * crop).sin().reshape(2, leads, crop))
+        channels, dims = example.shape[1], example.ndim - 2
+        if given is not None:
+            backbone: Any = given
+        elif settings["backbone"] in (None, RESIDUAL):
             stride = max(1, round(fs / getattr(front_end, "hop", 1) / _STEM_HZ)) if dims == 1 else 2
-            return ResNet(
-                example.shape[1],
-                settings["width"],
-                settings["stages"],
-                settings["blocks"],
-                stride,
-                dims,
-                leads,
-            )
-
-        made: Any = Member(front_end, backbone, (leads, crop), len(classes), settings["dropout"])
+            size = settings["width"], settings["stages"], settings["blocks"]
+            backbone = ResNet(channels, *size, stride, dims, leads)
+        else:
+            backbone = make_backbone(settings["backbone"], channels, settings["backbone_args"])
+        member = Member(front_end, backbone, example, len(classes), settings["dropout"])
         if (settings["backbone"] or "").startswith(TIMM):
-            made.scaler = ImageScaler(made.backbone.pretrained_cfg)
-        return made
-
-    return LeadNetwork([member() for _ in range(settings["members"])], crop)
+            member.scaler = ImageScaler(backbone.pretrained_cfg)
+        members.append(member)
+    return LeadNetwork(members, crop)
