@@ -39,14 +39,13 @@ class _Fitted(Fitted):
             rows = slice(start, start + _STORED_TILE)
             yield rows, self.samples[rows].to(dtype)
 
-    def _apply_tiled(self, x: Tensor, prepare: Callable[[torch.dtype], Callable[[Tensor], Tensor]]) -> Tensor:
-        """Run the function that `prepare` returns over slices of x (B, d)."""
+    def _apply_tiled(self, x: Tensor, evaluate: Callable[[Tensor], Tensor]) -> Tensor:
+        """Run `evaluate` over slices of x (B, d)."""
         require(len(self.samples), f"this {type(self).__name__} has not been fitted")
         check_features(x, self.samples.shape[1])
         # Distances come from differences of large products, which float32 would get wrong.
         wide = widest_float(x)
         with full_precision(x):
-            evaluate = prepare(wide)
             parts = [x] if exporting() else x.split(rows_at_once(x, 2 * _STORED_TILE))
             result = torch.cat([evaluate(part.to(wide)) for part in parts])
         return result.to(torch.promote_types(x.dtype, torch.float32))
@@ -84,9 +83,7 @@ class KNN(_Fitted):
         Returns:
             The logits (B, n_classes), which are ln(1e-6 + each class's share of the vote).
         """
-        return (self._apply_tiled(x, self._voter) / self.k + 1e-6).log()
-
-    def _voter(self, dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
+        dtype = widest_float(self.samples)
         tiles = [(tile, (tile * tile).sum(1), self.labels[rows]) for rows, tile in self._tiles(dtype)]
         classes = torch.arange(self.n_classes, device=self.labels.device)
 
@@ -102,7 +99,7 @@ class KNN(_Fitted):
             # An input with NaN has no neighbours, and must not pass for a confident vote.
             return votes + (x - x).sum(1, keepdim=True)
 
-        return vote
+        return (self._apply_tiled(x, vote) / self.k + 1e-6).log()
 
 
 class SVM(_Fitted):
@@ -173,18 +170,7 @@ class SVM(_Fitted):
 
     def decision(self, x: Tensor) -> Tensor:
         """Return the decision (B,) for features (B, d): positive for class 1, and 1 or -1 on the margins."""
-        return self._apply_tiled(x, self._decider)
-
-    def forward(self, x: Tensor) -> Tensor:
-        """Classify features (B, d).
-
-        Returns:
-            The logits (B, 2), whose softmax is the sigmoid of the decision. It is not calibrated.
-        """
-        half = self.decision(x) / 2
-        return torch.stack([-half, half], 1)
-
-    def _decider(self, dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
+        dtype = widest_float(self.samples)
         gamma = self.fitted_gamma.to(dtype)
         tiles = [
             (gamma * tile, gamma * (tile * tile).sum(1), self.weights[rows, None].to(dtype))
@@ -203,7 +189,16 @@ class SVM(_Fitted):
             # A polynomial can outgrow float32.
             return total.clamp(-1e30, 1e30)
 
-        return decide
+        return self._apply_tiled(x, decide)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Classify features (B, d).
+
+        Returns:
+            The logits (B, 2), whose softmax is the sigmoid of the decision. It is not calibrated.
+        """
+        half = self.decision(x) / 2
+        return torch.stack([-half, half], 1)
 
 
 class FourierSVM(Fitted):
