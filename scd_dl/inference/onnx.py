@@ -136,8 +136,8 @@ def write_onnx(model: Model | PretrainedEncoder, path: Path) -> None:
     import onnxruntime
 
     graph, examples, output = _plan(model)
-    axes = {name: {0: "batch"} | ({1: "windows"} if x.ndim == 4 else {}) for name, x in examples.items()}
-    dims = {axis: torch.export.Dim(axis) for axis in ("batch", "windows")}
+    batch, windows = torch.export.Dim("batch"), torch.export.Dim("windows")
+    axes = tuple({0: batch, 1: windows} if x.ndim == 4 else {0: batch} for x in examples.values())
     for noisy in ("torch.onnx", "onnxscript", "onnx_ir"):
         logging.getLogger(noisy).setLevel(logging.ERROR)
     with torch.no_grad(), warnings.catch_warnings():
@@ -149,7 +149,7 @@ def write_onnx(model: Model | PretrainedEncoder, path: Path) -> None:
                 tuple(x[:3] for x in examples.values()),
                 input_names=list(examples),
                 output_names=[output],
-                dynamic_shapes=tuple({i: dims[axis] for i, axis in own.items()} for own in axes.values()),
+                dynamic_shapes=axes,
                 verbose=False,
             )
         except torch.onnx.OnnxExporterError as failure:  # A user's own network may not be a fixed graph.
@@ -173,10 +173,7 @@ def write_onnx(model: Model | PretrainedEncoder, path: Path) -> None:
     error = max((np.abs(run - expected[: len(run)]) / scale[: len(run)]).max() for run in runs)
     require(error <= TOLERANCE, f"ONNX Runtime and torch differ by {error:.1e}, so nothing was written")
     sizes = ",".join(f" {size}" for size in expected.shape[1:])
-    shapes = {
-        name: ", ".join(axes[name].get(i, str(n)) for i, n in enumerate(x.shape))
-        for name, x in examples.items()
-    }
+    shapes = {each.name: ", ".join(map(str, each.shape)) for each in session.get_inputs()}
     inputs = "".join(f"input {name!r}: float32 ({shape}); " for name, shape in shapes.items())
     log.info("%soutput %r: (batch,%s); within %.0e of torch", inputs, output, sizes, error)
     path.write_bytes(content)
