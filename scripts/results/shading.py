@@ -24,7 +24,7 @@ def _measure(run: Run) -> Figures:
         source = entry(record).open()
         findings = examine(model, as_source(source.samples(0, round(300 * source.fs)), source.fs))
         for row in findings.rows[findings.rows.risk >= model.threshold].nlargest(1, "risk").itertuples():
-            splicer, score = open_window(model, findings, row.start_s, row.end_s)
+            splicer, score = open_window(findings, row.start_s, row.end_s)
             flagged += 1
             if (found := explain(splicer, score)) and found.spans_s:
                 middles_s = (splicer.edges[:-1] + splicer.edges[1:]) / 2 / splicer.fs

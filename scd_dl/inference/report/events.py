@@ -155,7 +155,7 @@ def _windows(findings: Findings) -> list[Event]:
     """The riskiest windows, or the first if none has a risk."""
     chosen, model, events = riskiest(findings), findings.model, []
     for row in (chosen if len(chosen) else findings.rows.head(1)).itertuples():
-        window = model.window if row.end_s - row.start_s >= model.window_s else "recording"
+        window = findings.window if row.end_s - row.start_s >= model.inputs.window_s else "recording"
         detail = _measurements(findings, row.start_s, row.end_s)
         if math.isnan(row.risk):
             kind, title, detail = "unusable", f"Unusable {window}", f"No risk given: {reason(row.status)}"

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from scd_dl.inference.annotations import Annotations
+from scd_dl.inference.model import Model
 from scd_dl.records import Source
 from scd_dl.signal.episodes import PAUSE_S, ventricular_runs
 from scd_dl.signal.labelling import N, S, V
@@ -17,29 +18,6 @@ from scd_dl.signal.labelling import N, S, V
 EARLY = 0.8
 
 
-@dataclass(frozen=True)
-class ModelFacts:
-    """What a page says about the model.
-
-    Attributes:
-        name: Its name.
-        threshold: A window is flagged at or above this risk.
-        window_s: The length of its windows.
-        simulated: Whether it was trained on simulated data.
-    """
-
-    name: str
-    threshold: float
-    window_s: int = 60
-    simulated: bool = False
-
-    @property
-    def window(self) -> str:
-        """What to call one window."""
-        return "minute" if self.window_s == 60 else "window"
-
-
-@dataclass(frozen=True)
 class Summary:
     """The headline figures of a recording. A figure that cannot be known is NaN or None.
 
@@ -68,28 +46,36 @@ class Summary:
         qtc_ms: The median of their QT, corrected by Fridericia's formula.
     """
 
-    duration_s: float
-    windows: int
-    usable: int
-    flagged: int
-    flagged_s: float
-    top_risk: float
-    beats: int
-    mean_bpm: float
-    slowest_bpm: float
-    fastest_bpm: float
-    ventricular: int | None
-    supraventricular: int | None
-    couplets: int | None
-    runs: int | None
-    longest_run: int | None
-    pauses: int
-    longest_pause_s: float
-    fibrillation_s: float | None
-    af_burden: float = math.nan
-    tachycardia_bpm: float = math.nan
-    qrs_ms: float = math.nan
-    qtc_ms: float = math.nan
+    def __init__(self, findings: "Findings") -> None:
+        rows, labelled = findings.rows, findings.annotations is not None
+        flagged = rows[rows.risk >= findings.model.threshold]
+        runs = np.diff(ventricular_runs(findings.beats_s, findings.kinds)).ravel()
+        pauses = np.diff(findings.spans("pause", "gap")).ravel()
+        whole = np.array([0, math.inf])
+        self.duration_s = findings.source.duration_s
+        self.windows = len(rows)
+        self.usable = int(rows.risk.notna().sum())
+        self.flagged = len(flagged)
+        self.flagged_s = float((flagged.end_s - flagged.start_s).sum())
+        self.top_risk = float(rows.risk.max())
+        self.beats = len(findings.beats_s)
+        self.mean_bpm = float(findings.heart_rate(whole)[0])
+        self.slowest_bpm = float(findings.minute_rates.min())
+        self.fastest_bpm = float(findings.minute_rates.max())
+        self.ventricular = int((findings.kinds == V).sum()) if labelled else None
+        self.supraventricular = int((findings.kinds == S).sum()) if labelled else None
+        self.couplets = int((runs == 2).sum()) if labelled else None
+        self.runs = int((runs > 2).sum()) if labelled else None
+        self.longest_run = int(runs[runs > 2].max(initial=0)) if labelled else None
+        self.pauses = len(pauses)
+        self.longest_pause_s = float(pauses.max(initial=0))
+        self.fibrillation_s = float(np.diff(findings.spans("vf")).sum()) if labelled else None
+        self.af_burden = self.tachycardia_bpm = self.qrs_ms = self.qtc_ms = math.nan
+        if findings.has_markers:
+            self.af_burden = findings.af_burden()
+            rates = findings.episode_rates(findings.spans("tachycardia"))
+            self.tachycardia_bpm = float(pd.Series(rates).max())
+            self.qrs_ms, self.qtc_ms = (float(findings.medians(ms, whole)[0]) for ms in findings.usual_ms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +92,12 @@ class Findings:
     source: Source
     rows: pd.DataFrame
     annotations: Annotations | None
-    model: ModelFacts
+    model: Model
+
+    @property
+    def window(self) -> str:
+        """What to call one window."""
+        return "minute" if self.model.inputs.window_s == 60 else "window"
 
     @cached_property
     def beats_s(self) -> np.ndarray:
@@ -194,47 +185,16 @@ class Findings:
         known = (values[a:b][np.isfinite(values[a:b])] for a, b in pairwise(at))
         return np.array([np.median(own) if len(own) else math.nan for own in known])
 
-    def _markers(self) -> dict[str, float]:
-        whole = np.array([0, math.inf])
+    def af_burden(self) -> float:
+        """Return the share of the readable time that is atrial fibrillation or flutter."""
         seconds = np.arange(math.ceil(self.source.duration_s)) + 0.5
         af, hidden = (
             np.subtract(*(edges.searchsorted(seconds) for edges in np.sort(self.spans(*kinds), axis=0).T)) > 0
             for kinds in (["af"], ["noise", "vf"])
         )
-        qrs_ms, qtc_ms = (float(self.medians(values, whole)[0]) for values in self.usual_ms)
-        burden = float(af[~hidden].mean()) if len(self._intervals[0]) and not hidden.all() else math.nan
-        return {
-            "af_burden": burden,
-            "tachycardia_bpm": float(pd.Series(self.episode_rates(self.spans("tachycardia"))).max()),
-            "qrs_ms": qrs_ms,
-            "qtc_ms": qtc_ms,
-        }
+        return float(af[~hidden].mean()) if len(self._intervals[0]) and not hidden.all() else math.nan
 
     @cached_property
     def summary(self) -> Summary:
         """The headline figures."""
-        rows, labelled = self.rows, self.annotations is not None
-        flagged = rows[rows.risk >= self.model.threshold]
-        runs = np.diff(ventricular_runs(self.beats_s, self.kinds)).ravel()
-        pauses = np.diff(self.spans("pause", "gap")).ravel()
-        return Summary(
-            duration_s=self.source.duration_s,
-            windows=len(rows),
-            usable=int(rows.risk.notna().sum()),
-            flagged=len(flagged),
-            flagged_s=float((flagged.end_s - flagged.start_s).sum()),
-            top_risk=float(rows.risk.max()),
-            beats=len(self.beats_s),
-            mean_bpm=float(self.heart_rate(np.array([0, math.inf]))[0]),
-            slowest_bpm=float(self.minute_rates.min()),
-            fastest_bpm=float(self.minute_rates.max()),
-            ventricular=int((self.kinds == V).sum()) if labelled else None,
-            supraventricular=int((self.kinds == S).sum()) if labelled else None,
-            couplets=int((runs == 2).sum()) if labelled else None,
-            runs=int((runs > 2).sum()) if labelled else None,
-            longest_run=int(runs[runs > 2].max(initial=0)) if labelled else None,
-            pauses=len(pauses),
-            longest_pause_s=float(pauses.max(initial=0)),
-            fibrillation_s=float(np.diff(self.spans("vf")).sum()) if labelled else None,
-            **(self._markers() if self.has_markers else {}),
-        )
+        return Summary(self)

@@ -19,7 +19,6 @@ from scd_dl.inference.paper import SHOWN_S, paper_figure
 from scd_dl.inference.report.page import render
 from scd_dl.inference.report.strips import BASELINE_HZ
 from scd_dl.inference.report.wording import risk_text
-from scd_dl.metrics import CHANCE
 from scd_dl.records import Source
 from scd_dl.signal import band_limit, fill_gaps
 from scd_dl.signal.leads import lead_faults
@@ -41,7 +40,7 @@ class Sheet(NamedTuple):
 def results(model: Model, rows: pd.DataFrame) -> pd.DataFrame:
     """Return the probabilities of a table of `score`, in a column named after each target."""
     if isinstance(model, TargetModel):
-        return rows[[CHANCE + name for name in model.targets]].set_axis(model.targets, axis=1)
+        return rows[model.outputs].set_axis(model.targets, axis=1)
     return rows[["risk"]]
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +20,17 @@ from scd_dl.signal.tachycardia import LIMIT_BPM, SUSTAINED_S
 _PRINTED_A_KIND = 3
 _SHORT_NAMES = {"vf": "VF", "vt": "VT", "af": "AF", "minute": "highest risk", "rate": "fastest and slowest"}
 
+_ENVIRONMENT = jinja2.Environment(
+    loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_ENVIRONMENT.filters |= {f.__name__: f for f in (clock, printable, percent, plural, risk_text, span, reason)}
+_ENVIRONMENT.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+_ENVIRONMENT.globals["version"] = __version__
+
 
 class Tile(NamedTuple):
     """One figure at the top of the page."""
@@ -31,31 +41,15 @@ class Tile(NamedTuple):
     stressed: bool = False
 
 
-@cache
-def _environment() -> jinja2.Environment:
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    for function in (clock, printable, percent, plural, risk_text, span, reason):
-        environment.filters[function.__name__] = function
-    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    environment.globals["version"] = __version__
-    return environment
-
-
 def render(template: str, **values: Any) -> str:
     """Return a template filled in, with every value escaped."""
-    return _environment().get_template(template).render(**values)
+    return _ENVIRONMENT.get_template(template).render(**values)
 
 
 def _tiles(findings: Findings) -> Iterator[Tile]:
     found, model = findings.summary, findings.model
     yield Tile("Length", span(found.duration_s), plural(found.beats, "beat"))
-    windows = plural(found.windows, "window" if found.duration_s < model.window_s else model.window)
+    windows = plural(found.windows, "window" if found.duration_s < model.inputs.window_s else findings.window)
     yield Tile("Usable", percent(found.usable / found.windows), f"{found.usable:,} of {windows}")
 
     if math.isnan(found.mean_bpm):
@@ -165,6 +159,7 @@ def render_page(
         name=Path(findings.source.name).name or "signal",
         source=findings.source,
         model=findings.model,
+        window=findings.window,
         summary=findings.summary,
         tiles=_tiles(findings),
         marker_tiles=list(_marker_tiles(findings)) if findings.has_markers else [],

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from scd_dl.data.preprocessing import read_windows
-from scd_dl.inference.model import Model
 from scd_dl.inference.report.explanation import Scorer, Splicer
 from scd_dl.inference.report.findings import Findings
 
@@ -14,9 +13,9 @@ _PULSE_FS = 1000
 _BATCH = 16
 
 
-def open_window(model: Model, findings: Findings, start_s: float, end_s: float) -> tuple[Splicer, Scorer]:
+def open_window(findings: Findings, start_s: float, end_s: float) -> tuple[Splicer, Scorer]:
     """Return a window to alter, and what scores its copies after the same unaltered past."""
-    source, window_s = findings.source, model.inputs.window_s
+    source, model, window_s = findings.source, findings.model, findings.model.inputs.window_s
     length_s = min(end_s - start_s, window_s)
     [raw] = read_windows(source, [start_s], length_s)
     if source.beats_s is not None:

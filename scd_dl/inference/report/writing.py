@@ -17,7 +17,7 @@ from scd_dl.inference.model import Model
 from scd_dl.inference.outputs import origin_of, write_outputs
 from scd_dl.inference.report.events import riskiest
 from scd_dl.inference.report.explanation import explain
-from scd_dl.inference.report.findings import Findings, ModelFacts
+from scd_dl.inference.report.findings import Findings
 from scd_dl.inference.report.index import Entry, render_index
 from scd_dl.inference.report.page import render_page
 from scd_dl.inference.report.rescoring import open_window
@@ -36,17 +36,15 @@ def examine(model: Model, source: Source, workers: int | None = 1, progress: Rea
     """Score and annotate a recording, and return all that its page is made from."""
     model = model.for_source(source)
     rows, annotations = model.score_and_annotate(source, workers, progress)
-    simulated = bool(model.card["cohort"].get("simulated"))
-    facts = ModelFacts(model.name, model.threshold, model.inputs.window_s, simulated)
-    return Findings(source, rows, annotations, facts)
+    return Findings(source, rows, annotations, model)
 
 
-def explained_page(model: Model, findings: Findings, index: str = "") -> str:
+def explained_page(findings: Findings, index: str) -> str:
     """Return the page of an examined recording, with the cause of each flagged window that it lists."""
-    model, rows = model.for_source(findings.source), riskiest(findings)
+    rows = riskiest(findings)
     explanations = {
-        row.start_s: explain(*open_window(model, findings, row.start_s, row.end_s))
-        for row in rows[rows.risk >= model.threshold].itertuples()
+        row.start_s: explain(*open_window(findings, row.start_s, row.end_s))
+        for row in rows[rows.risk >= findings.model.threshold].itertuples()
     }
     return render_page(findings, explanations, index)
 
@@ -107,7 +105,7 @@ def _write_page(
         entry = Entry("", model=model.name, cells=index_cells(model, rows))
     else:
         findings = examine(model, source, workers, progress)
-        rows, page = findings.rows, explained_page(model, findings, index)
+        rows, page = findings.rows, explained_page(findings, index)
         entry = Entry("", model=findings.model.name, summary=findings.summary)
     write_outputs({path: page}, origin_of(source), overwrite)
     return rows, entry

@@ -1,9 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from torch import nn
 
-from scd_dl.inference import Annotations
-from scd_dl.inference.report.findings import Findings, ModelFacts
+from scd_dl.data import ImageInputs
+from scd_dl.inference import Annotations, Model
+from scd_dl.inference.report.findings import Findings
 from scd_dl.records import Source
 
 
@@ -38,7 +40,8 @@ def made_up():
         )
         source = {"name": "holter.edf", "lead": "II", "calibrated": True} | source
         opened = Source(format="test", fs=fs, n_samples=int(60 * minutes * fs), samples=samples, **source)
-        return Findings(opened, rows, annotations, ModelFacts("test", 0.5))
+        model = Model({"threshold": 0.5, "cohort": {}}, ImageInputs(), nn.Identity(), "test")
+        return Findings(opened, rows, annotations, model)
 
     return made_up
 

@@ -77,7 +77,7 @@ def test_an_unaltered_copy_gets_the_risk_of_its_window(kind):
     model = load("fusion" if kind == "fusion" else None).for_source(source)
     findings = examine(model, source)
     row = findings.rows.iloc[-1]
-    splicer, score = open_window(model, findings, row.start_s, row.end_s)
+    splicer, score = open_window(findings, row.start_s, row.end_s)
     assert score([splicer.samples] * 3) == pytest.approx(
         [row.risk] * 3, abs=1e-3 if kind == "beats" else 1e-5
     )
@@ -87,7 +87,7 @@ def test_on_a_real_patient_removing_the_named_seconds_lowers_the_risk_more_than_
     model, source = load(), open_recording(shared / "data/mitdb/233")
     findings, gains = examine(model, as_source(source.samples(0, 360 * 420), 360)), []
     for row in riskiest(findings).head(3).itertuples():
-        splicer, score = open_window(model, findings, row.start_s, row.end_s)
+        splicer, score = open_window(findings, row.start_s, row.end_s)
         named = np.zeros(len(splicer.edges) - 1, bool)
         for start_s, end_s in explain(splicer, score).spans_s:
             named |= (splicer.edges[1:] / 360 > start_s + 0.1) & (splicer.edges[:-1] / 360 < end_s - 0.1)
