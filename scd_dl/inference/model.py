@@ -33,7 +33,7 @@ from scd_dl.inference.annotations import Annotations, Reached, annotate, join_wi
 from scd_dl.inference.arrests import RhythmNamer
 from scd_dl.inference.building import build, make_task, planned_epochs
 from scd_dl.inference.signals import as_source, check_beats
-from scd_dl.inference.tails import has_tail, judge_tail, label_tail, report_tail
+from scd_dl.inference.tails import has_tail, label_tail, report_tail
 from scd_dl.models.cox import Cox
 from scd_dl.nn.pooling import class_probabilities, pool_rows
 from scd_dl.records import Recording, Source
@@ -206,15 +206,16 @@ class Model:
                 if progress:
                     progress(end_s)
                 yield row
-        tail = None
+        arrest = None
         if has_tail(source, end_s):
             found = label_tail(source, end_s, self.pretrained, window_s)
-            tail = judge_tail(source, end_s, namer, self.inputs, found[1])
+            arrest = namer.name_tail(found[1])
             if labels is not None and (labels or not end_s):  # Unless it would follow unlabelled windows.
                 labels.append(found)
-        if tail:
-            statuses[tail["status"]] += 1
-            yield {"record": source.name, **tail}
+        if arrest:
+            statuses[arrest] += 1
+            row = self.judge(Preprocessed(np.empty(0), arrest), end_s, source.duration_s - end_s)
+            yield {"record": source.name, **row}
         else:
             self.check(source)
             report_tail(name, source.duration_s - end_s, window_s)

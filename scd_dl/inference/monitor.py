@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from scd_dl.data.preprocessing import first_sample
+from scd_dl.data.preprocessing import Preprocessed, first_sample
 from scd_dl.errors import require
 from scd_dl.inference.annotator import Annotator, Labelled
 from scd_dl.inference.arrests import ARREST_STATUSES, READABLE
 from scd_dl.inference.model import Model, load
 from scd_dl.inference.signals import check_beats, check_rate, check_samples
-from scd_dl.inference.tails import has_tail, judge_tail, label_tail, report_tail
+from scd_dl.inference.tails import has_tail, label_tail, report_tail
 from scd_dl.records import Source
 from scd_dl.signal.episodes import readable_beats
 from scd_dl.signal.labelling import FRAME_S, labelled_second
@@ -142,12 +142,14 @@ class Monitor:
         held = np.concatenate([self._last_window, *self._pending])
         first = self._received - len(held)
         source = Source("", "stream", self.fs, self._received, lambda a, b: held[a - first : b - first])
-        if has_tail(source, start_s := self._start_s):
+        start_s, rest_s = self._start_s, source.duration_s - self._start_s
+        if has_tail(source, start_s):
             _, seconds = label_tail(source, start_s, self._annotator.encoder, inputs.window_s)
-            if row := judge_tail(source, start_s, self._namer, inputs, seconds):
+            if arrest := self._namer.name_tail(seconds):
+                row = self.model.judge(Preprocessed(np.empty(0), arrest), start_s, rest_s)
                 self._start_s = row["end_s"]
                 return [*events, _window_event(row)]
-        report_tail("stream", source.duration_s - start_s, inputs.window_s)
+        report_tail("stream", rest_s, inputs.window_s)
         return events
 
     def _label(self, annotator: Annotator) -> list[Event]:

@@ -1,15 +1,11 @@
 """The seconds after a recording's last whole window, which get no risk but may hold an arrest."""
 
 import logging
-import math
 from dataclasses import replace
-from typing import Any
 
-from scd_dl.data.inputs.base import Inputs
 from scd_dl.data.labelling import read_with_encoder
 from scd_dl.data.preprocessing import first_sample
 from scd_dl.data.pretrained import PretrainedEncoder
-from scd_dl.inference.arrests import RhythmNamer
 from scd_dl.models.encoder import PAST_S
 from scd_dl.records import Source
 from scd_dl.signal.labelling import Beats, Seconds
@@ -35,24 +31,6 @@ def label_tail(
     [rest] = read_with_encoder([samples], source.fs, source.duration_s - start_s + past_s, encoder)
     beats = rest.beats[rest.beats.times_s >= past_s]
     return replace(beats, times_s=beats.times_s - past_s), rest.seconds[past_s:]
-
-
-def judge_tail(
-    source: Source, start_s: int, namer: RhythmNamer, inputs: Inputs, seconds: Seconds
-) -> dict[str, Any] | None:
-    """Return a row with no risk for the rest of a recording if it holds an arrest, and otherwise None.
-
-    Args:
-        source: One that `has_tail`.
-        start_s: The end of its last whole window.
-        namer: What has followed the windows up to there.
-        inputs: The settings of the model that scored them.
-        seconds: What `label_tail` found.
-    """
-    if not (status := namer.name_tail(seconds)):
-        return None
-    row = {"start_s": start_s, "end_s": source.duration_s, "risk": math.nan, "status": status}
-    return row | dict.fromkeys(inputs.measurements, math.nan)
 
 
 def report_tail(name: str, length_s: float, window_s: int) -> None:
