@@ -159,8 +159,10 @@ def _roundest(rate: float, tolerance: float, hint: float | None) -> float:
 
 
 def _runs(name: str, times: np.ndarray, unit_s: float | None) -> _Runs:
-    steps = np.diff(times)
-    shortest, longest = (steps.min(), steps.max()) if len(steps) else (0, 0)
+    # A day's steps would take longer to allocate than to compute.
+    blocks = (np.diff(times[at : at + _ROWS_TO_FIT + 1]) for at in range(0, len(times) - 1, _ROWS_TO_FIT))
+    extremes = [extreme for steps in blocks for extreme in (steps.min(), steps.max())] or [0]
+    shortest, longest = np.min(extremes), np.max(extremes)
     require(
         abs(times[0]) + longest - shortest < 1e30, f"{name}: its time column has values that are not times"
     )
