@@ -16,7 +16,7 @@ from PIL import Image
 
 from scd_dl.data import BeatInputs, FusionInputs, HRVInputs, ImageInputs, TrendInputs
 from scd_dl.data.inputs.hrv import RR_FS
-from scd_dl.data.labelling import label_windows
+from scd_dl.data.labelling import read_with_encoder
 from scd_dl.data.pretrained import load_encoder
 from scd_dl.figures import CONTROL_COLOUR, RISK_COLOUR, panels
 from scd_dl.models.endtoend import EndToEndNetwork
@@ -47,7 +47,8 @@ def oddest(x: torch.Tensor) -> torch.Tensor:
 
 
 def transfer() -> Figure:
-    [window] = label_windows([minute("ill").waveform[: 10 * FS]], FS, 10, load_encoder())
+    [reading] = read_with_encoder([minute("ill").waveform[: 10 * FS]], FS, 10, load_encoder())
+    window = reading.window()
     figure, axes = panels(2, 1, (7.5, 1.4), sharex=True)
     axes[0, 0].plot(np.arange(10 * FS) / FS, window.waveform, c="k", lw=0.6)
     for time_s, kind in zip(window.beats.times_s, window.beats.kinds, strict=True):

@@ -73,16 +73,3 @@ def read_telling_leads(
             readable = [reading for reading in every if reading.readable]
             readings[i] = (max(readable, arrests, key=len) or every)[0]
     return readings
-
-
-def label_windows(
-    windows: Sequence[np.ndarray], fs: float, duration_s: float, encoder: PretrainedEncoder
-) -> list[LabelledWindow | Unusable]:
-    """Each window with the encoder's labels, or the reason that it cannot be judged."""
-    results: list[LabelledWindow | Unusable] = []
-    for reading in read_with_encoder(windows, fs, duration_s, encoder):
-        try:
-            results.append(reading.window())
-        except Unusable as reason:
-            results.append(reason)
-    return results

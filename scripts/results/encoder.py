@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import sleepecg
 
-from scd_dl.data.labelling import label_windows
+from scd_dl.data.labelling import read_with_encoder
 from scd_dl.data.pretrained import PretrainedEncoder, load_encoder
 from scd_dl.data.strips.corpus import label_file, wave_files
 from scd_dl.evaluation.metrics import rate, show
@@ -16,7 +16,6 @@ from scd_dl.inference.annotations import DURATIONS, annotate
 from scd_dl.inference.annotator import Annotator
 from scd_dl.records import Source
 from scd_dl.records.labels import Labels, read_labels, read_waves
-from scd_dl.signal import Unusable
 from scd_dl.signal.beat_scores import count_beats, f1
 from scripts.results.models import HELD_OUT
 from scripts.results.people import encoder_people, entry, leads, listed, strips
@@ -76,11 +75,11 @@ def _judged(table: pd.DataFrame, encoder: PretrainedEncoder) -> pd.DataFrame:
         marks = wave_files(entry(row.record))
         for lead, source in enumerate(leads(row.record)):
             found = annotate(source, encoder=encoder, workers=1)
-            [window] = label_windows([source.load().signal], source.fs, source.duration_s, encoder)
+            [reading] = read_with_encoder([source.load().signal], source.fs, source.duration_s, encoder)
             seconds = (found.episodes.end_s - found.episodes.start_s).groupby(found.episodes.kind).sum()
             own = {"called": seconds.get("af", 0) > source.duration_s / 2, "vf": "vf" in seconds}
             own |= {
-                "refused": isinstance(window, Unusable),
+                "refused": not reading.readable,
                 **found.beats.reindex(columns=DURATIONS).median(),
             }
             if marks:

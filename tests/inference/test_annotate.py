@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import scd_dl
-from scd_dl.data.labelling import label_windows
+from scd_dl.data.labelling import read_with_encoder
 from scd_dl.inference import Alarm, Annotations
 from scd_dl.inference.annotation_files import output_names
 from scd_dl.inference.annotator import Annotator
@@ -104,16 +104,15 @@ def test_one_pass_gives_nearly_the_annotations_of_annotate(ecg):
 @pytest.mark.parametrize("kind", NOT_ECG)
 def test_other_signals_are_unusable(encoder, kind):
     signals = [simulate_not_ecg(kind, 60, 250, (7, seed)) for seed in range(3)]
-    reasons = label_windows(signals, 250, 60, encoder)
-    assert all(isinstance(r, Unusable) and str(r) in ("not ECG", "flat", "no heartbeat") for r in reasons), (
-        reasons
-    )
+    for reading in read_with_encoder(signals, 250, 60, encoder):
+        with pytest.raises(Unusable, match=r"^(not ECG|flat|no heartbeat)$"):
+            reading.window()
 
 
 @pytest.mark.parametrize("bpm", [24, 40, 120])
 def test_slow_and_fast_hearts_are_usable(encoder, bpm):
     signals = [simulate_rhythm(60, 250, (8, seed), bpm=bpm)[0] for seed in range(3)]
-    assert not any(isinstance(window, Unusable) for window in label_windows(signals, 250, 60, encoder))
+    assert all(reading.readable for reading in read_with_encoder(signals, 250, 60, encoder))
 
 
 @given(

@@ -7,14 +7,13 @@ from typing import ClassVar
 import numpy as np
 
 from scd_dl.data.inputs.base import Inputs
-from scd_dl.data.labelling import label_windows
+from scd_dl.data.labelling import read_with_encoder
 from scd_dl.data.pretrained import load_encoder
 from scd_dl.errors import require
 from scd_dl.records import Source
 from scd_dl.records.lead_sets import stack_leads
 from scd_dl.records.leads import STANDARD_LEADS, standard_lead
-from scd_dl.signal import Unusable, Window
-from scd_dl.signal.gate import ARRESTS
+from scd_dl.signal import Window
 from scd_dl.signal.leads import clean_leads
 
 _shipped_encoder = cache(partial(load_encoder, "encoder"))
@@ -23,12 +22,12 @@ _shipped_encoder = cache(partial(load_encoder, "encoder"))
 def _check_with_encoder(leads: np.ndarray, fs: float) -> None:
     """Raise `Unusable` unless some lead passes the encoder's gate before one shows an arrest."""
     for lead in leads[leads.any(1)]:
-        [found] = label_windows([lead], fs, len(lead) / fs, _shipped_encoder())
-        if not isinstance(found, Unusable):
+        [reading] = read_with_encoder([lead], fs, len(lead) / fs, _shipped_encoder())
+        if reading.readable:
             return
-        if str(found) in ARRESTS.values():
+        if reading.arrest:
             break
-    raise found  # type: ignore[misc]
+    reading.window()  # Raises the reason.
 
 
 @dataclass(frozen=True, kw_only=True)
