@@ -87,7 +87,9 @@ def test_a_kernel_that_differs_between_devices_fails(monkeypatch):
 
 
 def test_a_fit_that_does_not_learn_fails(monkeypatch):
-    monkeypatch.setattr(FusionClassifier, "compute_loss", lambda task, _: 1 + 0 * task.committee.first.sum())
+    monkeypatch.setattr(
+        FusionClassifier, "compute_loss", lambda task, _: 1 + 0 * task.network.scorer.first.sum()
+    )
     assert run_check("fit/32-true/fusion", CPU)["cause"].startswith("the loss of train went from 1 to 1")
 
 

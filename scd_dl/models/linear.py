@@ -1,20 +1,22 @@
 """A weighted sum of features, which is the network of `trend` and `rhythm`, and its calibration."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from scd_dl.nn.scaling import Standardise
 
+Scorer = TypeVar("Scorer", bound=nn.Module)
 
-class Calibrated(nn.Module):
+
+class Calibrated(nn.Module, Generic[Scorer]):
     """Turns a scorer's evidence (B,) into logits (B, 2) by a fitted slope and intercept."""
 
     line: Tensor
 
-    def __init__(self, scorer: nn.Module) -> None:
+    def __init__(self, scorer: Scorer) -> None:
         super().__init__()
         self.scorer = scorer
         self.register_buffer("line", torch.tensor([1.0, 0.0]))

@@ -44,7 +44,7 @@ class FusionClassifier(ScheduledTask):
         compile: Compile the training step, as in `BaseTask`.
     """
 
-    network: Calibrated
+    network: Calibrated[Committee]
     uses_validation = False
 
     def __init__(
@@ -69,10 +69,6 @@ class FusionClassifier(ScheduledTask):
         self.members, self.weight_decay, self.noise = members, weight_decay, noise
         self.holds_training_data = "sparse" in parts
         self.network = fusion_classifier(**self.hparams)
-
-    @property
-    def committee(self) -> Committee:
-        return self.network.scorer  # type: ignore[return-value]
 
     def on_train_start(self) -> None:
         everything = Batch.join(list(training_batches(self.trainer))).in_order()
@@ -100,18 +96,18 @@ class FusionClassifier(ScheduledTask):
         return pd.DataFrame({"output": output, "weight": weight / weight.mean(), "blind": blind})
 
     def fit_scalers(self, rows: Iterator[Tensor]) -> None:
-        x = torch.cat(list(rows))
-        for part in self.committee.parts.values():
+        x, committee = torch.cat(list(rows)), self.network.scorer
+        for part in committee.parts.values():
             if isinstance(part, BeatCodes):
                 beats = x[:, slice(*FUSION_LAYOUT["beat"])]
                 learned = ksvd(beats, len(part.atoms), 10, part.max_atoms, init="data")
                 part.atoms.data.copy_(learned.dictionary)
-        self.committee.scaler.fit(map(self.committee.features, x.split(4096)))
+        committee.scaler.fit(map(committee.features, x.split(4096)))
 
     def compute_loss(self, batch: Batch) -> Tensor:
         position = torch.searchsorted(self._ids, batch.id)
         output, weight, blind = (column[position] for column in self._columns)
-        logits = self.compiled(self.committee.group_logits)(batch.x, self.noise).transpose(1, 2)
+        logits = self.compiled(self.network.scorer.group_logits)(batch.x, self.noise).transpose(1, 2)
         losses = nn.functional.cross_entropy(logits, output.expand(self.members, -1), reduction="none")
         sees = torch.arange(self.members, device=self.device)[:, None] != blind
         return (losses * sees * weight.float()).mean(1).sum()
@@ -119,7 +115,7 @@ class FusionClassifier(ScheduledTask):
     @torch.no_grad()
     def end_epoch(self) -> None:
         parts = self._plain_x.split(4096)
-        odds = torch.cat([self.committee.log_odds(x.to(self.device, self.dtype)) for x in parts], 1)
+        odds = torch.cat([self.network.scorer.log_odds(x.to(self.device, self.dtype)) for x in parts], 1)
         labels = self._plain_labels
         scores = odds.double().cpu().numpy()[self._roles.blind[self._plain], np.arange(len(labels))]
         false, true, cuts = roc_curve(labels, fit_line(self.network, scores, labels), drop_intermediate=False)

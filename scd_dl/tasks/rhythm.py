@@ -47,7 +47,7 @@ class RhythmClassifier(OneShotTask):
         tensor([[0.5000, 0.5000]])
     """
 
-    network: Calibrated
+    network: Calibrated[WeightedSum]
     uses_validation = False
     loss_tag = "regress"
 
@@ -69,16 +69,12 @@ class RhythmClassifier(OneShotTask):
         self.penalty, self.fade_min, self.false_share = penalty, fade_min, false_share
         self.network = weighted_sum(**self.hparams)
 
-    @property
-    def scorer(self) -> WeightedSum:
-        return self.network.scorer  # type: ignore[return-value]
-
     def fit(self, batch: Batch) -> Tensor:
         windows = batch.people().iloc[batch.window.cpu().numpy()].reset_index(drop=True)
         weight, y = window_weights(windows, self.fade_min), windows.label.to_numpy()
-        x = standardise(self.scorer.scaler, batch.x, weight)
+        x = standardise(self.network.scorer.scaler, batch.x, weight)
         slopes, intercept, loss = fit_logistic(x, y, weight, self.penalty, rising=True)
-        self.scorer.weights.copy_(torch.from_numpy(slopes))
+        self.network.scorer.weights.copy_(torch.from_numpy(slopes))
         self.network.line[1] = intercept
         risks = expit(x[y == 0] @ slopes + intercept)
         order = risks.argsort()
@@ -87,4 +83,4 @@ class RhythmClassifier(OneShotTask):
         return torch.tensor(loss)
 
     def pictures(self, batch: Batch) -> dict[str, Figure]:
-        return {"weights": weights_figure(RhythmInputs.names, self.scorer.weights.cpu().numpy())}
+        return {"weights": weights_figure(RhythmInputs.names, self.network.scorer.weights.cpu().numpy())}

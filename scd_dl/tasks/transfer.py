@@ -58,7 +58,7 @@ class TransferClassifier(OneShotTask):
         tensor([[0.5000, 0.5000]])
     """
 
-    network: Calibrated
+    network: Calibrated[TransferHead]
     uses_validation = False
 
     def __init__(
@@ -82,10 +82,6 @@ class TransferClassifier(OneShotTask):
         require(0 < false_share < 1, "false_share must be between 0 and 1")
         self.network = transfer_classifier(**self.hparams)
 
-    @property
-    def head(self) -> TransferHead:
-        return self.network.scorer  # type: ignore[return-value]
-
     def fit(self, batch: Batch) -> Tensor:
         windows, h = batch.people().reset_index(drop=True), self.hparams
         plain, labels = (windows.view == 0).to_numpy(), windows.label.to_numpy()
@@ -98,7 +94,7 @@ class TransferClassifier(OneShotTask):
             odds[held_out] = head.members(x[np.flatnonzero(held_out)]).numpy()
         self._fit_head(head, x, windows)
         head.say.copy_(torch.from_numpy(1 / 3 / np.maximum(odds.std(0), 1e-3)))
-        self.head.load_state_dict(head.state_dict())
+        self.network.scorer.load_state_dict(head.state_dict())
         risks = fit_line(self.network, odds[plain] @ head.say.numpy(), labels[plain])
         controls = labels[plain] == 0
         apart = windows.source.isin(h["alarm_sources"]) | (windows.group == "healthy")
@@ -124,5 +120,5 @@ class TransferClassifier(OneShotTask):
         head.forest.fit(x.numpy()[kept], y[kept], fair_weights(windows[kept]), self.seed)
 
     def pictures(self, batch: Batch) -> dict[str, Figure]:
-        weights = self.head.weights[0, : len(ECTOPY_FEATURES)].cpu().numpy()
+        weights = self.network.scorer.weights[0, : len(ECTOPY_FEATURES)].cpu().numpy()
         return {"weights": weights_figure(ECTOPY_FEATURES, weights)}

@@ -65,7 +65,7 @@ class TrendClassifier(OneShotTask):
         false_share: The threshold flags this share of the training subjects' control windows.
     """
 
-    network: Calibrated
+    network: Calibrated[WeightedSum]
     uses_validation = False
     loss_tag = "weigh"
 
@@ -84,16 +84,12 @@ class TrendClassifier(OneShotTask):
         self.least_t, self.choose_span, self.false_share = least_t, choose_span, false_share
         self.network = weighted_sum(**self.hparams)
 
-    @property
-    def scorer(self) -> WeightedSum:
-        return self.network.scorer  # type: ignore[return-value]
-
     def fit_scalers(self, rows: Iterator[Tensor]) -> None:
-        self.scorer.scaler.fit(rows)
+        self.network.scorer.scaler.fit(rows)
 
     def fit(self, batch: Batch) -> Tensor:
         windows = batch.people().iloc[batch.window.cpu().numpy()]
-        x = self.scorer.scaler(batch.x).cpu().numpy()
+        x = self.network.scorer.scaler(batch.x).cpu().numpy()
         y, person = windows.label.to_numpy(), windows.person.to_numpy()
         rows = [np.flatnonzero(person == name) for name in np.unique(person[y == 1])]
         patients = [own for own in rows if not y[own].all()]
@@ -104,7 +100,7 @@ class TrendClassifier(OneShotTask):
         )
         size = len(RHYTHM_FEATURES) if self.choose_span else x.shape[1]
         weights, held_out = weigh([(x[own], y[own]) for own in patients], self.least_t, size)
-        self.scorer.weights.copy_(torch.from_numpy(weights))
+        self.network.scorer.weights.copy_(torch.from_numpy(weights))
         scores = x @ weights
         scores[np.concatenate(patients)] = np.concatenate(held_out)
         risks = fit_line(self.network, scores, y)
@@ -112,7 +108,7 @@ class TrendClassifier(OneShotTask):
         return nn.functional.binary_cross_entropy(torch.tensor(risks), torch.tensor(y).double())
 
     def pictures(self, batch: Batch) -> dict[str, Figure]:
-        weights = self.scorer.weights.cpu().numpy()
+        weights = self.network.scorer.weights.cpu().numpy()
         inputs = self.provenance["inputs"] and Inputs.from_json(self.provenance["inputs"])
         names = getattr(inputs, "names", [f"feature {i}" for i in range(len(weights))])
         return {"weights": weights_figure(names, weights)}

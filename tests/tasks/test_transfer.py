@@ -84,7 +84,7 @@ def test_the_threshold_flags_a_tenth_of_new_heart_patients_minutes():
     assert (
         flagged["chf"] == pytest.approx(0.1, abs=0.035) and flagged["healthy"] < 0.01 and flagged["scd"] > 0.6
     )
-    assert (task.head.weights[0] >= 0).all()
+    assert (task.network.scorer.weights[0] >= 0).all()
 
 
 def test_measurements_of_a_known_sequence_leave_out_a_dropout():
