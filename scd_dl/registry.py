@@ -11,8 +11,9 @@ from scd_dl.errors import ScdError
 
 T = TypeVar("T")
 
-# Every task class enters itself here, so that scoring can find a user's own without importing Lightning.
+# Every task and inputs class enters itself here, so that scoring finds a user's own without Lightning.
 TASKS: dict[str, Any] = {}
+INPUTS: dict[str, Any] = {}
 # The user's own modules, each with the folder to look in first, which worker processes import too.
 OWN_MODULES: dict[str, str] = {}
 IMPORT_HINT = "If the class is your own, name its module with --import MODULE; in Python, import that first"
@@ -32,19 +33,6 @@ def import_own(name: str, folder: str = ".") -> None:
         place = f"{own[0].filename}, line {own[0].lineno}: " if own else ""
         raise ScdError(f"--import {name}: {place}{type(error).__name__}: {error}") from error
     OWN_MODULES[name] = folder
-
-
-def subclasses(base: type[T]) -> dict[str, type[T]]:
-    """Every descendant of `base` that has been imported, by name."""
-    found: dict[str, type[T]] = {}
-    for child in base.__subclasses__():
-        found |= {child.__name__: child, **subclasses(child)}
-    return found
-
-
-def lookup(base: type[T], name: str) -> type[T]:
-    """Return the descendant of `base` that has this name."""
-    return choose(subclasses(base), name, base.__name__.lower())
 
 
 def choose(known: Mapping[str, T], name: str, what: str) -> T:

@@ -21,7 +21,7 @@ from scd_dl.data.pretrained import open_card
 from scd_dl.errors import ScdError, require
 from scd_dl.files import as_path, digest
 from scd_dl.models.backbones import find_backbone, is_own
-from scd_dl.registry import TASKS, choose, lookup
+from scd_dl.registry import INPUTS, TASKS, choose
 from scd_dl.storage.card import CARD_KEY
 from scd_dl.storage.checkpoint import read_checkpoint, to_automatic_optimization
 from scd_dl.tasks import ResNetClassifier
@@ -65,7 +65,7 @@ def _as_config(path: str) -> str:
             config["data"] = _spec(module, card["data"])
         elif card["inputs"]:
             config["data"] = {key: value for key, value in card["data"].items() if key not in _LOCAL_KEYS}
-            inputs = lookup(Inputs, card["inputs"]["name"])
+            inputs = choose(INPUTS, card["inputs"]["name"], "inputs")
             config["data"]["inputs"] = _spec(inputs, card["inputs"]["settings"])
         for key, known in _OPTIMIZATION.items():
             # One that torch does not have must be named again on the command line.

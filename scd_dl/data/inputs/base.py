@@ -12,7 +12,7 @@ from scd_dl.data.pretrained import PretrainedEncoder, load_encoder
 from scd_dl.data.transforms import rerecord
 from scd_dl.errors import require
 from scd_dl.records import Source
-from scd_dl.registry import lookup
+from scd_dl.registry import INPUTS, choose
 from scd_dl.signal import FS, Window, clean_window
 
 NO_HISTORY = "too little usable history"
@@ -45,6 +45,10 @@ class Inputs:
     needs_waveform: ClassVar[bool] = True
     measurements: ClassVar[tuple[str, ...]] = ()
     row_dtype: ClassVar[type[np.floating]] = np.float32
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        INPUTS[cls.__name__] = cls
 
     def __post_init__(self) -> None:
         require(10 <= self.window_s <= 3600, f"window_s must be 10 to 3600, not {self.window_s}")
@@ -113,4 +117,4 @@ class Inputs:
 
     @staticmethod
     def from_json(saved: dict[str, Any]) -> "Inputs":
-        return lookup(Inputs, saved["name"])(**saved["settings"])
+        return choose(INPUTS, saved["name"], "inputs")(**saved["settings"])
