@@ -2,10 +2,9 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import islice
 
 import numpy as np
 
@@ -163,17 +162,12 @@ class Preprocessor:
         return Preprocessed(rows, OK, int((~np.isfinite(raw)).sum()), inputs.measure(window), labels)
 
 
-def _batches(raws: Iterable[np.ndarray], window_s: float) -> Iterator[list[np.ndarray]]:
-    raws = iter(raws)
-    while batch := list(islice(raws, math.ceil(_SECONDS_A_BATCH / window_s))):
-        yield batch
-
-
 def _preprocess_stretch(
     new_preprocessor: Callable[[], Preprocessor], stretch: tuple[list[np.ndarray], int]
 ) -> list[Preprocessed]:
     (raws, lead_in), preprocessor = stretch, new_preprocessor()
-    batches = _batches(raws, preprocessor.inputs.window_s)
+    size = math.ceil(_SECONDS_A_BATCH / preprocessor.inputs.window_s)
+    batches = (raws[first : first + size] for first in range(0, len(raws), size))
     return [window for batch in batches for window in preprocessor.push_many(batch)][lead_in:]
 
 
