@@ -1,6 +1,5 @@
 """The measures that training and evaluation share."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -40,32 +39,22 @@ def ranked_auroc(positive: np.ndarray, negative: np.ndarray) -> float:
     return float(negative @ (positive.cumsum() - positive / 2) / pairs) if pairs else np.nan
 
 
-class ExplainedVariance:
-    """One minus the squared error of reconstructions, over the variance of the inputs about their own mean.
+def variance_sums(rebuilt: Tensor, x: Tensor) -> Tensor:
+    """Return the sums (4, D) of inputs (B, D) and their reconstructions. Those of several batches add up."""
+    rebuilt, x = rebuilt.cpu().double(), x.cpu().double()
+    return torch.stack([torch.ones_like(x), (rebuilt - x).square(), x, x.square()]).sum(1)
 
-    Always answering with the mean input scores 0. Unlike the metric of that name in torchmetrics, it counts
-    a constant offset as error, and it works for inputs that never vary and for a single sample.
+
+def explained_variance(sums: Tensor) -> float:
+    """Return one minus the squared error over the variance of the inputs, from their `variance_sums`.
+
+    Always answering with the mean input scores 0, as do inputs that never vary. Unlike the metric of that
+    name in torchmetrics, it counts a constant offset as error, and it works for a single sample.
 
     Examples:
-        >>> variance = ExplainedVariance()
-        >>> variance.update(torch.tensor([[1.0], [3.0]]), torch.tensor([[0.0], [4.0]]))
-        >>> variance.compute()
+        >>> explained_variance(variance_sums(torch.tensor([[1.0], [3.0]]), torch.tensor([[0.0], [4.0]])))
         0.75
     """
-
-    def __init__(self) -> None:
-        self.count = 0
-        self.sums = torch.zeros((), dtype=torch.float64)
-
-    def update(self, rebuilt: Tensor, x: Tensor) -> None:
-        """Add inputs (B, D) and their reconstructions."""
-        rebuilt, x = rebuilt.cpu().double(), x.cpu().double()
-        self.count += len(x)
-        self.sums = self.sums + torch.stack([(rebuilt - x).square(), x, x.square()]).sum(1)
-
-    def compute(self, gather: Callable[[Any], list[Any]] = lambda value: [value]) -> float:
-        """Return the share, or 0 if the inputs do not vary. `gather` collects a value from every rank."""
-        counts, sums = zip(*gather((self.count, self.sums)), strict=True)
-        error, total, squares = torch.stack(sums).sum(0)
-        spread = (squares - total.square() / sum(counts)).sum()
-        return float(1 - error.sum() / spread) if spread > 1e-9 * squares.sum() else 0.0
+    count, error, total, squares = sums
+    spread = (squares - total.square() / count).sum()
+    return float(1 - error.sum() / spread) if spread > 1e-9 * squares.sum() else 0.0

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -13,7 +12,7 @@ from scd_dl.data import Batch
 from scd_dl.data.transforms import Rerecord
 from scd_dl.errors import require
 from scd_dl.figures import panels
-from scd_dl.metrics import ExplainedVariance
+from scd_dl.metrics import explained_variance, variance_sums
 from scd_dl.models.sae import AutoencoderStack, Decoder, autoencoder_loss, stacked_autoencoder
 from scd_dl.nn.pooling import cross_entropy
 from scd_dl.signal import FS
@@ -100,7 +99,6 @@ class StackedAutoencoder(MultiStageTask):
         self.first_decoder = Decoder(hidden[0], net.first.in_features, decoder_gain, scaling == "range")
         self.second_decoder = nn.Sequential(nn.Linear(hidden[1], hidden[0]), nn.Sigmoid())
         self.rerecord = Rerecord(FS, rerecord) if rerecord else None
-        self._variance = ExplainedVariance()
         if image is not None:
             self.row_name = "windows"
         if start_sparse:
@@ -150,17 +148,17 @@ class StackedAutoencoder(MultiStageTask):
         return self.network.code(images), self.network.second, self.second_decoder
 
     def on_validation_epoch_start(self) -> None:
-        self._variance = ExplainedVariance()
+        self._sums = torch.zeros(())
 
     def validation_step(self, batch: Batch) -> Any:
         if self.stage in _VARIANCES and not self.trainer.sanity_checking:
             x, encoder, decoder = self._autoencoder(batch.x, self.stage)
-            self._variance.update(decoder(encoder(x).sigmoid()), x)
+            self._sums = self._sums + variance_sums(decoder(encoder(x).sigmoid()), x)
         return super().validation_step(batch)
 
     def on_validation_epoch_end(self) -> None:
-        if self._variance.count:
-            share = self._variance.compute(partial(gather_ranks, self.trainer))
+        if self._sums.any():
+            share = explained_variance(torch.stack(gather_ranks(self.trainer, self._sums)).sum(0))
             log_epoch(self, _VARIANCES[self.stage], share, prog_bar=True)
 
     def pictures(self, batch: Batch) -> dict[str, Figure]:

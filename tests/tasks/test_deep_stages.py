@@ -11,7 +11,7 @@ from scd_dl.cohorts.opening import absolute_name, open_cohort, short_name
 from scd_dl.data import CohortData, ImageInputs, Selection, WaveformInputs
 from scd_dl.data.batches import as_batch
 from scd_dl.errors import ScdError
-from scd_dl.metrics import ExplainedVariance
+from scd_dl.metrics import explained_variance, variance_sums
 from scd_dl.nn import CSSCHT
 from scd_dl.signal import clean_window
 from scd_dl.simulation.people import Simulation, simulate_cohort
@@ -34,10 +34,8 @@ def trainer(**options):
 def test_explained_variance_equals_scikit_learns_however_it_is_shared_out():
     x = torch.randn(30, 5) * torch.arange(1, 6) + 7
     rebuilt = x + torch.randn(30, 5) + 1
-    first, second = ExplainedVariance(), ExplainedVariance()
-    for variance, rows in ((first, slice(0, 1)), (first, slice(1, 20)), (second, slice(20, 30))):
-        variance.update(rebuilt[rows], x[rows])
-    found = first.compute(lambda own: [own, (second.count, second.sums)])
+    shares = slice(0, 1), slice(1, 20), slice(20, 30)
+    found = explained_variance(sum(variance_sums(rebuilt[rows], x[rows]) for rows in shares))
     assert found == pytest.approx(r2_score(x, rebuilt, multioutput="variance_weighted"), abs=1e-5)
 
 
