@@ -341,7 +341,7 @@ def audit(
         for name, text in QUESTIONS.items()
         if name in asked
     ]
-    write_results(Path(out), run, data, asking.predictions, findings)
+    write_results(Path(out), run, asking.predictions, data.table, findings, data)
     result = run | {"findings": findings}
     write_json(Path(out) / "audit.json", result)
     return result

@@ -63,29 +63,16 @@ def describe_run(experiment: Experiment, data: CohortData, protocol: Protocol) -
 def write_results(
     folder: Path,
     run: dict[str, Any],
-    data: CohortData,
     predictions: pd.DataFrame,
-    findings: list[dict[str, Any]] | None = None,
-) -> dict[str, Any]:
-    """Write metrics.json, the CSVs and report.html, and return the metrics."""
-    if data.labels:
-        return write_labelled(folder, run, data, predictions)
-    excluded = data.table[(data.table.view == 0) & (data.table.label >= 0) & (data.table.status != OK)]
-    return write_tables(folder, run, predictions, excluded, findings, data)
-
-
-def write_tables(
-    folder: Path,
-    run: dict[str, Any],
-    predictions: pd.DataFrame,
-    excluded: pd.DataFrame,
+    windows: pd.DataFrame,
     findings: list[dict[str, Any]] | None = None,
     data: CohortData | None = None,
 ) -> dict[str, Any]:
-    """Write the files of `write_results` from tables of windows, and return the metrics.
+    """Write metrics.json, the CSVs and report.html, and return the metrics.
 
-    Without `data`, the report shows no example inputs.
+    `windows` are all that were selected, usable or not. Without `data`, the report shows no example inputs.
     """
+    excluded = windows[(windows.view == 0) & (windows.label >= 0) & (windows.status != OK)]
     results = run | summarise(predictions)
     lost, judged = len(unusable(excluded)), sum(run["cohort"]["windows"].values())
     across = run["protocol"]["name"] == "source"
@@ -158,4 +145,6 @@ def crossval(
             return None
         workspace = Workspace(out, run, store=store)  # The other jobs' folds are read, not fitted again.
     predictions = workspace.crossval(experiment, data, protocol, experiment.name, parallel)
-    return write_results(workspace.folder, run, data, predictions)
+    if data.labels:
+        return write_labelled(workspace.folder, run, data, predictions)
+    return write_results(workspace.folder, run, predictions, data.table, data=data)

@@ -23,7 +23,7 @@ from scd_dl.data.recorder import find_noise, recorder_changes
 from scd_dl.errors import listed, require
 from scd_dl.evaluation import recorders
 from scd_dl.evaluation.alarms import alarm_figures
-from scd_dl.evaluation.crossval import write_tables
+from scd_dl.evaluation.crossval import write_results
 from scd_dl.evaluation.labelled import write_labelled
 from scd_dl.evaluation.protocols import COLUMNS
 from scd_dl.evaluation.report import report_left_out
@@ -241,4 +241,4 @@ def evaluate(
         changes = recorder_changes(find_noise(base_url, cache_dir, (entry.path for entry in entries)))
         run["recorder"] = asdict(recorders.model_finding(model, predictions, entries, changes))
         findings = [{"name": "recorder", "question": recorders.QUESTION, **run["recorder"]}]
-    return write_tables(Workspace(out, identity, overwrite).folder, run, predictions, excluded, findings)
+    return write_results(Workspace(out, identity, overwrite).folder, run, predictions, table, findings)
