@@ -75,17 +75,10 @@ class HadamardClassifier(FeatureTask):
         require(head in ("knn", "lm") or len(classes) == 2, "the SVM head takes two classes")
         require(min(max_beats, patience, power) > 0, "max_beats, patience and power must be positive")
         self.max_rows, self.patience = max_beats, patience
+        self.loss_tag, self.total_epochs = head, steps if head == "lm" else 1
         self.uses_validation, self.holds_training_data = head == "lm", head in ("knn", "svm")
         self.marquardt: dict[str, Any] = {"mu": 1e-3, "error": float("inf"), "failures": 0, "best": None}
         self.network = hadamard_classifier(**self.hparams)
-
-    @property
-    def loss_tag(self) -> str:
-        return self.hparams["head"]
-
-    @property
-    def total_epochs(self) -> int:
-        return self.hparams["steps"] if self.hparams["head"] == "lm" else 1
 
     def fit(self, batch: Batch) -> Tensor:
         head = self.network.head
