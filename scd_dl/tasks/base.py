@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from scd_dl.data.batches import Batch, as_batch
 from scd_dl.nn.pooling import class_probabilities, pool_rows
 from scd_dl.registry import TASKS
-from scd_dl.tasks.callbacks import METRIC_NAMES, check_callbacks, fit_callbacks
-from scd_dl.tasks.callbacks.metrics import WindowMetrics
+from scd_dl.tasks.callbacks import check_callbacks, fit_callbacks
+from scd_dl.tasks.callbacks.metrics import WINDOW_METRICS, WindowMetrics
 from scd_dl.tasks.callbacks.pictures import Pictures
 from scd_dl.tasks.card import UNKNOWN_DATA, add_card, provenance_of, take_card
 from scd_dl.tasks.compiling import compiled
@@ -57,7 +57,7 @@ class BaseTask(LightningModule):
     loss_tag: Any = "train"
     weight_decay, holds_training_data, uses_validation = 0.0, False, True
     training_settings: ClassVar[tuple[str, ...]] = ("epochs", "lr", "weight_decay")
-    row_name, metric_names = "features", METRIC_NAMES
+    row_name, metric_names = "features", WINDOW_METRICS
 
     def __init_subclass__(cls, abstract: bool = False, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)

@@ -7,11 +7,8 @@ from lightning.pytorch import Callback
 
 from scd_dl.errors import require
 from scd_dl.tasks.callbacks.epochs import Epochs, is_counted
-from scd_dl.tasks.callbacks.metrics import METRICS
 from scd_dl.tasks.callbacks.monitors import Monitors
 from scd_dl.tasks.callbacks.splits import SplitGuard, TrainingRecord
-
-METRIC_NAMES = tuple(f"val/{name}" for name in METRICS)
 
 
 def fit_callbacks() -> list[Callback]:

@@ -14,7 +14,7 @@ from scd_dl.metrics import auroc
 from scd_dl.tasks.callbacks.pictures import draws_now, show_figure
 from scd_dl.tasks.ranks import gather_ranks, log_epoch
 
-METRICS = ("loss", "accuracy", "sensitivity", "specificity", "auroc")
+WINDOW_METRICS = tuple(f"val/{name}" for name in ("loss", "accuracy", "sensitivity", "specificity", "auroc"))
 
 
 class WindowMetrics(Callback):
@@ -34,16 +34,12 @@ class WindowMetrics(Callback):
 
     on_test_batch_end = on_validation_batch_end
 
-    def on_validation_epoch_end(self, trainer: Trainer, task: Any) -> None:
-        self._gather(trainer, task, "val")
-
-    def on_test_epoch_end(self, trainer: Trainer, task: Any) -> None:
-        self._gather(trainer, task, "test")
-
-    def _gather(self, trainer: Trainer, task: Any, part: str) -> None:
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         if self.judged:
             judged, self.judged = pd.concat(gather_ranks(trainer, pd.concat(self.judged))), []
-            self._score(trainer, task, part, judged)
+            self._score(trainer, pl_module, "test" if trainer.testing else "val", judged)
+
+    on_test_epoch_end = on_validation_epoch_end
 
     def _with_truth(self, judged: pd.DataFrame, batch: Batch, task: Any) -> pd.DataFrame:
         return judged.assign(label=batch.target.cpu().numpy() > 0)
