@@ -1,5 +1,6 @@
 """The LightningModule under every method."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
@@ -10,12 +11,16 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from scd_dl.data.batches import Batch, as_batch
+from scd_dl.data.pretrained import open_card
+from scd_dl.errors import require
 from scd_dl.nn.pooling import class_probabilities, pool_rows
 from scd_dl.registry import TASKS
-from scd_dl.tasks.callbacks import check_callbacks, fit_callbacks
+from scd_dl.storage.checkpoint import to_automatic_optimization
+from scd_dl.tasks.callbacks import fit_callbacks
+from scd_dl.tasks.callbacks.epochs import is_counted
 from scd_dl.tasks.callbacks.metrics import WINDOW_METRICS, WindowMetrics
 from scd_dl.tasks.callbacks.pictures import Pictures
-from scd_dl.tasks.card import UNKNOWN_DATA, add_card, provenance_of, take_card
+from scd_dl.tasks.card import UNKNOWN_DATA, add_card
 from scd_dl.tasks.compiling import compiled
 from scd_dl.tasks.optimization import Optimization, adam, clip_gradients, unscaling
 from scd_dl.tasks.ranks import training_batches
@@ -120,7 +125,9 @@ class BaseTask(LightningModule):
     def restore(self, card: dict[str, Any]) -> None:
         """Take from a card how far training went, and on whom."""
         self.epochs_done, self.converged = card["training"]["epochs"], card["training"]["converged"]
-        self.provenance, self.holds_training_data = provenance_of(card), card["holds_training_data"]
+        self.holds_training_data = card["holds_training_data"]
+        trained_on = (*UNKNOWN_DATA, "data_module", "encoder", "pretraining")
+        self.provenance = UNKNOWN_DATA | {key: card[key] for key in trained_on if key in card}
 
     # Lightning's hooks.
 
@@ -141,7 +148,11 @@ class BaseTask(LightningModule):
         clip_gradients(self.trainer, optimizer, gradient_clip_val, gradient_clip_algorithm)
 
     def setup(self, stage: str) -> None:
-        check_callbacks(self)
+        warnings.filterwarnings("ignore", "You have overridden `transfer_batch_to_device`")
+        warnings.filterwarnings("ignore", ".* and overriding `LightningModule.optimizer_")
+        # Without the usual callbacks, its card would be empty.
+        remedy = "must return those of super().configure_callbacks() too"
+        require(is_counted(self.trainer), f"{type(self).__name__}.configure_callbacks {remedy}")
         compiled.cache_clear()  # It holds on to the networks of earlier fits.
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int = 0) -> Any:
@@ -167,4 +178,6 @@ class BaseTask(LightningModule):
         add_card(self, checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.restore(take_card(self, checkpoint))
+        if self.automatic_optimization:
+            to_automatic_optimization(checkpoint)
+        self.restore(open_card(checkpoint))

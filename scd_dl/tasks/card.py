@@ -5,21 +5,13 @@ import json
 from typing import Any
 
 from scd_dl import __version__
-from scd_dl.data.pretrained import encoder_weights, open_card
+from scd_dl.data.pretrained import encoder_weights
 from scd_dl.signal import FS
 from scd_dl.storage.card import CARD_KEY, FORMAT_VERSION
-from scd_dl.storage.checkpoint import to_automatic_optimization
 from scd_dl.storage.export import ENCODER_PREFIX
 
 LIMITS = ("max_epochs", "max_steps")
 UNKNOWN_DATA: dict[str, Any] = {"inputs": {}, "cohort": {"name": "unknown"}, "data": {}, "split": None}
-
-
-def provenance_of(card: dict[str, Any]) -> dict[str, Any]:
-    """Return the part of a card that says what the model was trained on."""
-    return UNKNOWN_DATA | {
-        key: card[key] for key in (*UNKNOWN_DATA, "data_module", "encoder", "pretraining") if key in card
-    }
 
 
 def settings_of(task: Any) -> dict[str, Any]:
@@ -56,10 +48,3 @@ def add_card(task: Any, checkpoint: dict[str, Any]) -> None:
         card["training"]["trainer"] = {key: getattr(task.trainer, key) for key in LIMITS}
     if weights := encoder_weights(card):
         checkpoint[ENCODER_PREFIX] = weights
-
-
-def take_card(task: Any, checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """Bring a checkpoint up to date, open the encoder that it carries, and return its card."""
-    if task.automatic_optimization:
-        to_automatic_optimization(checkpoint)
-    return open_card(checkpoint)
