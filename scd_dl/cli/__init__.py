@@ -45,7 +45,6 @@ def _run(argv: list[str]) -> int:
         parser.error(f"unrecognized arguments: {' '.join(overrides)}")
     if args.command == "score" and not (args.recordings or args.covariates or args.model):
         parser.error("score: the following arguments are required: RECORDING")
-    args.overrides = overrides
     if args.takes_overrides:
         args.config, *later = args.config or ["sae"]
         args.overrides = [f"--config={name}" for name in later] + overrides

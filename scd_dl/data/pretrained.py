@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -43,7 +43,7 @@ class Outputs:
     probabilities: np.ndarray
     shapes: np.ndarray
     features: np.ndarray
-    signals: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    signals: np.ndarray
 
 
 class PretrainedEncoder:

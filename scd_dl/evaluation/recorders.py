@@ -41,19 +41,18 @@ def changed_windows(
     entries: Iterable[Entry],
     changes: list[Change],
     measure: Callable[[Source, list[float]], pd.DataFrame],
-    each: int = WINDOWS_EACH,
 ) -> pd.DataFrame:
     """Return some of `windows` once for each change, with the columns that `measure` gives them anew.
 
-    The middle `each` labelled windows of each subject and class are taken, so that everybody counts alike.
-    The column `change` names the change, and is "" for the unchanged windows.
+    The middle `WINDOWS_EACH` labelled windows of each subject and class are taken, so that everybody counts
+    alike. The column `change` names the change, and is "" for the unchanged windows.
     """
     keys = ["entry", "start_s"]
     windows = windows[windows.label >= 0].drop_duplicates(keys).sort_values(keys)
     own = windows.groupby(["subject", "label"]).start_s
-    place = own.cumcount() - (own.transform("size") - each).clip(lower=0) // 2
+    place = own.cumcount() - (own.transform("size") - WINDOWS_EACH).clip(lower=0) // 2
     by_row, tables = {entry.row: entry for entry in entries}, []
-    for row, part in windows[place.between(0, each - 1)].groupby("entry"):
+    for row, part in windows[place.between(0, WINDOWS_EACH - 1)].groupby("entry"):
         source = by_row[row].open()
         tables.append(part.assign(change=""))
         for change in changes:

@@ -51,7 +51,7 @@ class Labelled:
     rhythm: np.ndarray
     usable: np.ndarray
     marked: np.ndarray
-    af: np.ndarray | None = None
+    af: np.ndarray
     whole: dict[str, int] = field(default_factory=dict)
 
 

@@ -218,7 +218,7 @@ def _cut(recording: Labelled, n: int, centre_s: float | None, vary: bool, rng: n
     usable, rhythm = recording.usable[leads != 0][:, frame].min(0), recording.rhythm[frame]
     if across:  # Now and then nothing but noise is left.
         usable[:] = UNKNOWN
-    af = np.full(len(frame), UNKNOWN, np.int8) if recording.af is None else recording.af[frame]
+    af = recording.af[frame]
 
     inside = slice(*np.searchsorted(beats, [position[0], position[-1]]))
     warped, kinds = np.interp(beats[inside], position, np.arange(n)), labels.kinds[inside]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from scd_dl.data.strips.corpus import VF
 from scd_dl.figures import CONTROL_COLOUR, RISK_COLOUR, panels
 from scd_dl.records.labels import BEAT_KINDS, Labels
 from scd_dl.signal import FS
@@ -15,7 +16,7 @@ from scd_dl.signal.labelling import FRAME_S, Beats, V, pick_beats
 
 STRIP_METRICS = ("beat_f1", "v_f1", "vf_f1", "usable_f1")
 MARKER_METRICS = ("af_f1", "qrs_error_ms", "qt_error_ms")
-_VF, _SHOWN_S = 4, 12
+_SHOWN_S = 12
 _KINDS = np.array([*BEAT_KINDS, "?"])
 
 
@@ -38,8 +39,8 @@ def count_strips(labels: np.ndarray, strips: Mapping[str, np.ndarray]) -> Counte
         beats = pd.DataFrame({"time_s": found.times_s, "kind": _KINDS[found.kinds]})
         counts += count_beats(beats, Labels(true.times_s, _KINDS[true.kinds]))
     rhythm, usable = strips["rhythm"].astype(int), strips["usable"]
-    known = (rhythm == _VF) | (rhythm & _VF == 0)
-    add("vf", labels[:, 6][known] > 0.5, rhythm[known] == _VF)
+    known = (rhythm == VF) | (rhythm & VF == 0)
+    add("vf", labels[:, 6][known] > 0.5, rhythm[known] == VF)
     add("usable", labels[:, 7][usable >= 0] > 0.5, usable[usable >= 0] == 1)
     if labels.shape[1] > 8:
         af = np.where(strips["strip_af"][:, None] >= 0, strips["strip_af"][:, None], strips["af"])
@@ -61,7 +62,7 @@ def strip_metrics(counts: Counter[str]) -> dict[str, float]:
 
 def strips_figure(labels: np.ndarray, strips: Mapping[str, np.ndarray]) -> Figure:
     """Draw up to four strips, with the labels above each and the predictions below."""
-    interest = (strips["kind"] > 0).mean(1) + 0.1 * (strips["rhythm"] == _VF).any(1)
+    interest = (strips["kind"] > 0).mean(1) + 0.1 * (strips["rhythm"] == VF).any(1)
     chosen = np.argsort(-interest, kind="stable")[np.unique(np.linspace(0, len(labels) - 1, 4).astype(int))]
     figure, axes = panels(len(chosen), 1, (11, 1.9), sharex=True)
     frames_s = (np.arange(labels.shape[2]) + 0.5) * FRAME_S
@@ -73,7 +74,7 @@ def strips_figure(labels: np.ndarray, strips: Mapping[str, np.ndarray]) -> Figur
             (
                 1.2,
                 _true_beats(strips, i, labels[i].shape),
-                strips["rhythm"][i] == _VF,
+                strips["rhythm"][i] == VF,
                 strips["usable"][i] == 0,
             ),
             (-0.2, pick_beats(labels[i]), labels[i, 6] > 0.5, labels[i, 7] < 0.5),
