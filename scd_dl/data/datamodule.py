@@ -160,10 +160,8 @@ class CohortData(LightningDataModule):
         chosen = self.selection
         reach_min = max(chosen.horizon_min, chosen.context_min, *(chosen.baseline_min or ()))
         plan = Simulation() if reach_min <= 30 else Simulation(minutes=100, chf=5)
-        beats, check = (
-            not self.inputs.needs_waveform,
-            partial(survey, recipe=self.recipe, workers=self.workers),
-        )
+        beats = not self.inputs.needs_waveform
+        check = partial(survey, recipe=self.recipe, workers=self.workers)
         source = self.cohort_name, self.base_url, self.cache_dir
         with overheard("scd_dl.cohorts", self.warnings):
             return open_cohort(

@@ -215,11 +215,9 @@ def fit_fold(
         "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
         "enable_progress_bar": any(isinstance(callback, ProgressBar) for callback in callbacks),
         "max_epochs": epoch_limit(task, given),
-        **{
-            "devices": (fold_gpus(given)[:1] or 1) if gpu is None else [gpu],
-            "num_nodes": 1,
-            "strategy": "auto",
-        },
+        "devices": (fold_gpus(given)[:1] or 1) if gpu is None else [gpu],
+        "num_nodes": 1,
+        "strategy": "auto",
         # Under SLURM, Lightning would otherwise take each job of an array for a rank of one training run.
         "plugins": [LightningEnvironment()],
     }

@@ -76,10 +76,8 @@ def _calibration(people: pd.DataFrame, horizon_days: float) -> list[dict[str, An
 
 
 def _decision_curve(people: pd.DataFrame, horizon_days: float) -> dict[str, list[float]]:
-    outcomes, thresholds = (
-        Outcomes(people),
-        np.linspace(0, np.clip(people.risk.quantile(0.95), 0.01, 0.9), 41),
-    )
+    outcomes = Outcomes(people)
+    thresholds = np.linspace(0, np.clip(people.risk.quantile(0.95), 0.01, 0.9), 41)
     risks = {name: people[column].to_numpy() for name, column in _RISKS.items() if column in people}
     curves = {
         name: outcomes.net_benefit(risk, horizon_days, thresholds).tolist()

@@ -70,13 +70,9 @@ def strips_figure(labels: np.ndarray, strips: Mapping[str, np.ndarray]) -> Figur
         signal = strips["signal"][i, : _SHOWN_S * FS]
         signal = (signal - signal.min()) / (np.ptp(signal) or 1)
         axis.plot(np.arange(len(signal)) / FS, signal, c="k", lw=0.7)
+        true = _true_beats(strips, i, labels[i].shape)
         rows = (
-            (
-                1.2,
-                _true_beats(strips, i, labels[i].shape),
-                strips["rhythm"][i] == VF,
-                strips["usable"][i] == 0,
-            ),
+            (1.2, true, strips["rhythm"][i] == VF, strips["usable"][i] == 0),
             (-0.2, pick_beats(labels[i]), labels[i, 6] > 0.5, labels[i, 7] < 0.5),
         )
         for y, beats, vf, noise in rows:
