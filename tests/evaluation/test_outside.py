@@ -18,6 +18,7 @@ from scd_dl.data import Inputs, Selection
 from scd_dl.errors import ScdError
 from scd_dl.evaluation import Protocol, audit, crossval, evaluate, metrics, workspace
 from scd_dl.evaluation.sources import aligned_auroc
+from scd_dl.registry import TASKS
 from scd_dl.simulation.people import simulate_ecg
 from scd_dl.training.experiment import Experiment
 
@@ -128,11 +129,12 @@ def test_folds_are_fitted_again_after_overwrite_or_an_edit(tmp_path, no_report, 
     class Edited(experiment.method):
         constant = 1
 
+    # This puts the real class back afterwards, or later tests would find its namesake.
+    monkeypatch.setitem(TASKS, "HadamardClassifier", experiment.method)
     experiment = Experiment(**vars(experiment) | {"method": type("HadamardClassifier", (Edited,), {})})
     assert [fitted(), fitted()] == [2, 0]
     Edited.constant = 2
     assert fitted() == 2
-    experiment.method.__name__ = "Renamed"  # Or later tests would find it in place of the real one.
 
 
 @pytest.fixture(scope="module")
