@@ -2,7 +2,8 @@
 
     python scripts/benchmark_readers.py [--hours 24]
 
-Each time is the processor time of a new process, so it includes the imports. Linux reports the memory.
+Each time is the least processor time of five new processes, so it includes the imports. Linux reports the
+memory.
 """
 
 import argparse
@@ -65,8 +66,10 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         write_files(Path(folder), count)
         for what, file, peer, code in CASES:
-            ours, theirs = (measure(each, Path(folder) / file) for each in (OURS, code))
-            cost, other = (f"{seconds:.1f} s, {mib:.0f} MiB" for seconds, mib in (ours, theirs))
+            ours, theirs = (
+                min(measure(each, Path(folder) / file) for _ in range(5)) for each in (OURS, code)
+            )
+            cost, other = (f"{seconds:.2f} s, {mib:.0f} MiB" for seconds, mib in (ours, theirs))
             print(f"| {what} | {cost} | {count / ours[0] / 1e6:.1f} | `{peer}` | {other} |")
 
 
