@@ -54,7 +54,7 @@ log = logging.getLogger(__name__)
 Lead = str | int | None
 Samples = Callable[[int, int], np.ndarray]
 
-_BLOCK = 1 << 17  # Samples that are decoded at once, which then stay in the processor's cache.
+_BLOCK = 1 << 16  # Samples that are decoded at once, which then stay in the processor's cache.
 _RATE_TOLERANCE = 1e-3
 _NO_UNIT = "nu"  # As WFDB spells it.
 _LEADS, _NEVER_LEADS = (Look.ECG, Look.WIDE, Look.SHORT), (Look.COUNTER, Look.CONSTANT)
