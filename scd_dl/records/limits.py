@@ -12,30 +12,30 @@
 
 from typing import NamedTuple
 
-from scd_dl.errors import ScdError, require
+from scd_dl.errors import require
 
 
 class Limit(NamedTuple):
-    """The `most` that a file may hold of something, and the `words` in which a refusal says so."""
+    """The `most` that a file may hold of something, and the `fault` of one that holds more."""
 
     most: int
-    words: str
+    fault: str
 
     def check(self, name: str, amount: float) -> None:
         """Refuse the file `name` if `amount` is too much."""
-        if not amount <= self.most:
-            raise ScdError(f"{name}: is past the limit of {self.words}")
+        require(amount <= self.most, f"{name}: {self.fault}")
 
 
-SECONDS = Limit(400 * 86400, "400 days")
-CHANNELS = Limit(1024, "1024 channels")
-SAMPLES_A_READ = Limit(1 << 30, "2^30 samples to hold at once; read spans with open_recording")
-HEADER_BYTES = Limit(4 << 20, "4 MiB for a header")
-LOADED_BYTES = Limit(4 << 30, "4 GiB for a format that is read whole; convert it to WFDB or EDF")
+_CONVERT = "convert it to CSV with one sample a row, or to EDF"
+SECONDS = Limit(400 * 86400, "its duration is past the limit of 400 days")
+CHANNELS = Limit(1024, "its channels are past the limit of 1024")
+SAMPLES_A_READ = Limit(1 << 30, "its samples are too many to hold at once; read spans with open_recording")
+HEADER_BYTES = Limit(4 << 20, "the header is past the limit of 4 MiB")
+LOADED_BYTES = Limit(4 << 30, "is past the limit of 4 GiB for a format that is read whole; use WFDB or EDF")
 # JSON, XML and rows of samples become Python objects, which take many times the size of their text.
-DOCUMENT_BYTES = Limit(128 << 20, "128 MiB for this layout; convert it to CSV with one sample a row, or EDF")
-XML_NODES = Limit(1_000_000, "a million tags and attributes; convert it to CSV or to EDF")
-JSON_NODES = Limit(8_000_000, "8 million lists and objects; convert it to CSV or to EDF")
+DOCUMENT_BYTES = Limit(128 << 20, f"is past the limit of 128 MiB for this layout; {_CONVERT}")
+XML_NODES = Limit(1_000_000, f"its elements are past the limit of a million; {_CONVERT}")
+JSON_NODES = Limit(8_000_000, f"its elements are past the limit of 8 million; {_CONVERT}")
 MIN_FS = 20
 MAX_FS = 100_000
 MAX_LINE_CHARS = 1 << 16
