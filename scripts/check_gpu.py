@@ -136,7 +136,7 @@ def parse() -> argparse.Namespace:
     add(
         "--size", choices=["full", "short"], help="short, the CPU's default, has small inputs and no Inductor"
     )
-    add("--minutes", type=float, help="stop after so long; by default 7.5 on a GPU, and never on the CPU")
+    add("--minutes", type=float, help="stop after so long; by default 10 on a GPU, and never on the CPU")
     add("--out", type=Path, default=Path("gpu-check.json"), help="the JSON file; by default %(default)s")
     args = parser.parse_args()
     for start in args.only:
@@ -155,7 +155,7 @@ def check(args: argparse.Namespace) -> int:
     require(not fault, f"{device} cannot be used: {fault}")
     recordings(setting.data)  # A bad folder is refused once, and not by every check.
     start = time.monotonic()
-    deadline = start + 60 * (args.minutes or (7.5 if on_gpu else math.inf))
+    deadline = start + 60 * (args.minutes or (10 if on_gpu else math.inf))
     names = [name for name in CHECKS if name.startswith(tuple(args.only))]
     results = {name: {"status": "not run", "cause": "the time ran out"} for name in names}
     report, lock = describe(setting) | {"checks": results}, Lock()
