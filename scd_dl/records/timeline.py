@@ -218,8 +218,8 @@ def unwrapped(times: np.ndarray) -> np.ndarray:
 def rough_rate(name: str, times: np.ndarray, unit_s: float | None) -> float | None:
     """Return about the rate that `times` (N,) show, or None if they only count samples. Nothing is logged."""
     timed = np.flatnonzero(np.isfinite(times))
-    reach = max(len(timed) // 8, 1)
-    steps = (times[timed[reach:]] - times[timed[:-reach]]) / (timed[reach:] - timed[:-reach])
+    ticks, reach = unwrapped(times[timed]), max(len(timed) // 8, 1)
+    steps = (ticks[reach:] - ticks[:-reach]) / (timed[reach:] - timed[:-reach])
     if not len(steps) or not (step := float(np.median(steps))) > 1e-30:
         return None
     unit_s = unit_s or _unit_of(name, step, 1)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from record_files import ecg, refusal, same, write
+from record_files import ecg, pulse, refusal, same, write
 
 from scd_dl.records import read
 
@@ -45,3 +45,15 @@ def test_a_late_packet_needs_no_unit(tmp_path, per_second):
     recording = read(table(tmp_path, per_second * times, "time"))
     assert recording.fs == 1000
     same(recording.signal, ECG)
+
+
+@pytest.mark.parametrize("heading", ["time [us]", "time"])
+def test_a_clock_that_wraps_around_gives_the_rate_at_which_unnamed_columns_are_judged(tmp_path, heading):
+    lead = ecg(40_000, 250)
+    columns = {heading: np.arange(40_000) * 4000 % 2**24, "a": pulse(40_000, 250), "b": lead}
+    np.savez(tmp_path / "a.npz", **columns)
+    lines = [",".join(map(str, row)) for row in zip(*columns.values(), strict=True)]
+    for path in (tmp_path / "a.npz", write(tmp_path / "a.csv", [",".join(columns), *lines])):
+        recording = read(path)
+        assert recording.fs == 250
+        same(recording.signal, lead)
