@@ -48,6 +48,7 @@ nav:
       - training.md
       - gpu.md
       - cohorts.md
+      - outcomes.md
       - methods/sae.md
       - methods/sparse.md
       - methods/csscht.md

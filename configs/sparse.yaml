@@ -17,6 +17,7 @@ data:
       cut: centred
       length: 32
       before: 16
+      extension: 32  # with named leads
       band_hz: [0.5, 30]
   views: 3
   batch_size: 32

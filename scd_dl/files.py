@@ -6,13 +6,19 @@ import json
 import os
 import re
 import shutil
+import sys
+import traceback
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module, invalidate_caches
 from pathlib import Path
 from typing import Any
 
 from scd_dl.errors import ScdError, require
+
+# The user's own modules, each with the folder to look in first, which worker processes import too.
+OWN_MODULES: dict[str, str] = {}
 
 
 def cache_root(override: str | Path | None = None) -> Path:
@@ -126,3 +132,19 @@ def write_file(path: Path, content: str | bytes) -> None:
 def write_json(path: Path, value: Any) -> None:
     """Write strict, indented JSON atomically."""
     write_file(path, json.dumps(value, indent=2, allow_nan=False) + "\n")
+
+
+def import_own(name: str, folder: str = ".") -> None:
+    """Import a user's module, by its name or the path of its file, looking in `folder` first."""
+    if name.endswith(".py"):
+        name, folder = Path(name).stem, str(Path(name).parent)
+    if (folder := str(Path(folder).absolute())) not in sys.path:
+        sys.path.insert(0, folder)
+    invalidate_caches()
+    try:
+        import_module(name)
+    except Exception as error:  # It is the user's code, and may fail in any way.
+        own = [f for f in traceback.extract_tb(error.__traceback__) if f.name == "<module>"]
+        place = f"{own[0].filename}, line {own[0].lineno}: " if own else ""
+        raise ScdError(f"--import {name}: {place}{type(error).__name__}: {error}") from error
+    OWN_MODULES[name] = folder

@@ -90,7 +90,7 @@ def epoch(folder: Path) -> Rows:
         def on_train_epoch_start(self, *_: Any) -> None:
             marks.append(time.perf_counter())
             for batch in batches:
-                bare.loss(batch.x, batch.y, "autoencoder1").backward()
+                bare.reconstruction_loss(batch.x, "autoencoder1").backward()
                 optimizer.step()
                 optimizer.zero_grad()
             marks.append(time.perf_counter())

@@ -76,7 +76,7 @@ def steps(flags: list[str]) -> float:
                 marks.append(time.perf_counter())
 
     own = {"callbacks": TakeTurns(), "enable_checkpointing": False, "max_steps": STEPS * TURNS + 1}
-    logger = TensorBoardLogger(data.recipe.folder.parent)
+    logger = TensorBoardLogger(data.prepare_config.folder.parent)
     with quiet_lightning():
         Trainer(**experiment.trainer | own | {"logger": logger, "limit_val_batches": 0}).fit(
             experiment.make_task(data), data
@@ -124,7 +124,7 @@ def column(cohort: Path, cache: Path, flags: list[str]) -> dict[str, str]:
 
 def main(folder: str, records: str = "100000", *flags: str) -> None:
     from scd_dl.data.parallel import core_count, in_processes
-    from scd_dl.tables import to_markdown
+    from scd_dl.records.tables import to_markdown
 
     root, count, columns = Path(folder).absolute(), int(records), {}
     folders = in_processes(partial(_write_folder, root), range(0, count, A_FOLDER), core_count())

@@ -32,10 +32,10 @@ from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 
 from scd_dl import ScdError
 from scd_dl.data.parallel import core_count, start_worker
-from scd_dl.devices import cuda_fault, free_bytes
 from scd_dl.errors import counted, require
 from scd_dl.evaluation.workspace import versions
 from scd_dl.files import write_json
+from scd_dl.nn.devices import cuda_fault, free_bytes
 from scripts.gpu.checks import CHECKS, run_check
 from scripts.gpu.setting import Setting, recordings
 

@@ -18,10 +18,10 @@ from scd_dl.data import BeatInputs, FusionInputs, HRVInputs, ImageInputs, TrendI
 from scd_dl.data.inputs.hrv import RR_FS
 from scd_dl.data.labelling import read_with_encoder
 from scd_dl.data.pretrained import load_encoder
-from scd_dl.figures import CONTROL_COLOUR, RISK_COLOUR, panels
 from scd_dl.models.endtoend import EndToEndNetwork
 from scd_dl.models.fusion import FUSION_LAYOUT
 from scd_dl.nn import CSSCHT, ksvd, omp, teager_amplitude_frequency
+from scd_dl.outcomes.figures import CONTROL_COLOUR, RISK_COLOUR, panels
 from scd_dl.signal import FS, Window, beat_window, clean_window
 from scd_dl.signal.rhythm import RHYTHM_FEATURES
 from scd_dl.simulation.people import simulate_ecg

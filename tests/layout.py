@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from scd_dl.records.remote.catalogue import CATALOGUE
+from scd_dl.cohorts.catalogue import CATALOGUE
 
 # The shared folders that hold each database's files, where they are not called by its name. The first wins.
 FOLDERS = {"nsrdb": ["nsrdb", "nsrdb-90min"], "chfdb": ["chfdb-65min"], "afdb": ["afdb-30min"]}

@@ -15,7 +15,7 @@ from scd_dl.cli.trainer import run_trainer
 from scd_dl.inference import export
 from scd_dl.simulation.people import simulate_ecg, write_wfdb
 from scd_dl.simulation.resting import simulate_resting, write_leads
-from scd_dl.storage.card import FORMAT_VERSION
+from scd_dl.storage.migration import FORMAT_VERSION
 
 FIXTURES = Path(__file__).with_name("fixtures")
 RUNS = {name: [f"--config={name}", *QUICK[name]] for name in METHODS}

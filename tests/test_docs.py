@@ -76,7 +76,7 @@ def test_the_tutorial_on_training(follow):
 
 def test_the_tutorial_on_a_backbone(follow, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.setattr("scd_dl.registry.OWN_MODULES", {})
+    monkeypatch.setattr("scd_dl.files.OWN_MODULES", {})
     [scores] = follow("tutorials/backbone.md")["scores"].itertuples()
     assert scores.p_st_elevation > 0.5 > scores.p_wide_qrs and "V2" in Path("new.html").read_text()
 

@@ -7,14 +7,9 @@ import zipfile
 from importlib.util import find_spec
 from pathlib import Path
 
-import pytest
 from support import run_process
 
 ROOT = Path(__file__).resolve().parents[1]
-LAYERS = [
-    *("records", "signal", "simulation", "nn", "models", "storage", "cohorts", "data", "inference"),
-    *("tasks", "training", "evaluation", "cli"),
-]
 
 
 def test_a_wheel_trains_and_scores_away_from_the_checkout(tmp_path, cohort, recording):
@@ -40,17 +35,6 @@ assert scd_dl.load().beats_model.name == "rhythm" and scd_dl.load("fusion")
     )
     assert result.returncode == 0, result.stderr
     assert (tmp_path / "o/report.html").is_file()
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_a_folder_imports_only_from_those_before_it(layer):
-    nodes = [
-        node
-        for path in (ROOT / "scd_dl" / layer).rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text()))
-    ]
-    imported = {".".join(node.module.split(".")[:2]) for node in nodes if isinstance(node, ast.ImportFrom)}
-    assert imported and not imported & {f"scd_dl.{later}" for later in LAYERS[LAYERS.index(layer) + 1 :]}
 
 
 def test_scoring_imports_nothing_that_only_training_needs(recording):

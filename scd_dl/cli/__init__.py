@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 from scd_dl.cli.parser import TRAINER_COMMANDS, add_import, make_parser
 from scd_dl.errors import ScdError
-from scd_dl.registry import import_own
+from scd_dl.files import import_own
 
 
 class _Messages(logging.Handler):

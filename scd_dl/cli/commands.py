@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import numpy as np
     import pandas as pd
 
+    from scd_dl.inference import Model
     from scd_dl.records import Source
     from scd_dl.training.experiment import Experiment
 
@@ -33,12 +34,13 @@ def _experiment(config: str, flags: Sequence[str] = ()) -> "Experiment":
     return Experiment.load(config, flags)
 
 
-def _open(path: str | Path, args: Namespace, one_lead: bool = True) -> "Source":
+def _open(path: str | Path, args: Namespace, model: "Model | None" = None) -> "Source":
     from scd_dl.inference.signals import warn_of_wrong_rate
     from scd_dl.records import open_recording
 
     source = open_recording(path, args.fs, args.lead, args.annotator)
-    chosen = one_lead and args.lead is None and source.lead
+    source = model.at_usual_lead(source) if model and args.lead is None else source
+    chosen = (not model or model.leads in ([], ["any"])) and args.lead is None and source.lead
     if chosen and (len(source.channels) > 1 or source.beats_s is not None):
         log.info("%s: using %s%s", source.name, "lead " if source.beats_s is None else "", source.lead)
     if args.fs is not None:
@@ -71,7 +73,7 @@ def score(args: Namespace) -> int:
     import pandas as pd
 
     from scd_dl.inference import load
-    from scd_dl.tables import to_csv
+    from scd_dl.records.tables import to_csv
 
     paths, empty = _find(args)
     if args.plot:
@@ -79,12 +81,12 @@ def score(args: Namespace) -> int:
         suffix = args.plot.suffix.lower()
         require(suffix in (".png", ".pdf", ".svg"), f"{args.plot}: must end in .png, .pdf or .svg")
     model, folder = load(args.model, args.device), None
-    if "subject" in model.columns:
+    if model.outcome.per_person or model.covariates:
         from scd_dl.cli.people import score_people
 
-        read = partial(_open, args=args, one_lead=model.leads == ["any"])
-        return int(score_people(model, paths, args, read) + len(empty) > 0)  # type: ignore[arg-type]
-    require(not args.covariates, f"{model.name}: takes no --covariates, which are for time-to-event models")
+        return int(score_people(model, paths, args, partial(_open, args=args, model=model)) + len(empty) > 0)
+    require(not args.covariates, f"{model.name}: takes no --covariates")
+    model.outcome.require_predictions(model.name)
     require(args.recordings, "name a recording to score")
     score_one: Callable[..., pd.DataFrame] = model.score
     if args.report:
@@ -98,7 +100,7 @@ def score(args: Namespace) -> int:
     sys.stdout.write(to_csv(pd.DataFrame(columns=model.columns)))
     for number, path in enumerate(paths, 1):
         try:
-            source = _open(path, args, model.leads in ([], ["any"]))
+            source = _open(path, args, model)
             with progress.through(source, number) as reached:
                 scores = score_one(source, workers=args.workers, progress=reached)
         except ScdError as error:
@@ -173,7 +175,7 @@ def monitor(args: Namespace) -> None:
         require(args.fs, "standard input has no sampling rate; give it with --fs")
         fs, chunks = args.fs, stream_samples(sys.stdin.buffer, args.lead)
     else:
-        source = _open(args.recording, args)
+        source = _open(args.recording, args, model)
         model = model.for_source(source)
         model.check(source)
         fs, chunks = source.fs, _replay(source, args.speed)
@@ -193,8 +195,8 @@ def export(args: Namespace) -> None:
 def inspect(args: Namespace) -> None:
     from scd_dl.cli.inspection import describe_cohort, describe_recording, is_cohort
 
-    require(args.config or not args.targets, "--data.targets needs --config resnet")
-    require(args.config or not args.covariates, "--data.covariates needs --config cox or --config survival")
+    require(args.config or not args.targets, "--data.targets needs a --config, such as resnet")
+    require(args.config or not args.covariates, "--data.covariates needs a --config, such as cox")
     flags = [
         f"--data.{name}={value}"
         for name in ("targets", "covariates", "outcomes", "missing")
@@ -238,7 +240,7 @@ def evaluate(args: Namespace) -> None:
         unseen=args.unseen,
         recorder=args.recorder,
         base_url=args.base_url,
-        workers=args.workers if args.device == "cpu" else 1,
+        workers=args.workers,
         title=model_title(args.model),
         **typed_flags(args, evaluation.evaluate, ["outcomes", "missing"]),
     )
@@ -246,42 +248,9 @@ def evaluate(args: Namespace) -> None:
 
 
 def _print_metrics(results: dict, out: Path) -> None:
-    from scd_dl.evaluation.metrics import show
-    from scd_dl.evaluation.survival import describe_survival
-    from scd_dl.tables import to_markdown
+    from scd_dl.evaluation.report import describe_results
 
-    if "horizon_days" in results:
-        print(f"{_heading(results)}\n{describe_survival(results)}\nreport: {out / 'report.html'}")
-        return
-    if "targets" in results:
-        rows = results["targets"] | ({"mean": results["mean"]} if len(results["targets"]) > 1 else {})
-        table = [
-            {"target": name, "positive": row.get("positive"), "negative": row.get("negative")}
-            | {metric: show(row[metric]) for metric in ("auroc", "auprc", "calibration_error")}
-            for name, row in rows.items()
-        ]
-        print(f"{_heading(results)}\n{to_markdown(table)}")
-        print(f"unusable windows: {results['unusable']:.1%}\nreport: {out / 'report.html'}")
-        return
-    print(f"{_heading(results)}\n{'':18}{'per window':26}per subject")
-    for name, value in results["window"].items():
-        print(f"{name:18}{show(value):26}{show(results['subject'][name])}")
-    if found := results.get("aligned_auroc"):
-        print(f"{'auroc, aligned':18}{show(found['window']):26}{show(found['subject'])}")
-    if results["judged_per"] == "subject":
-        print("the outcomes came long after the recordings, so read the figures per subject")
-    if within := results["within_patient"]:
-        print(f"mean AUROC within each of {within['patients']} patients: {show(within['auroc'])}")
-    print(f"unusable windows: {results['unusable']:.1%}")
-    if len({row["source"] for row in results["by_source"]}) > 1:
-        print(
-            f"\n{'source':18}{'class':11}{'subjects':10}{'unusable':10}{'flagged':22}AUROC against the rest"
-        )
-        for row in results["by_source"]:
-            print(
-                f"{row['source']:17} {('control', 'pre-onset')[row['label']]:11}{row['subjects']:<10}"
-                f"{row['unusable']:<10.0%}{show(row['flagged'], '.0%'):22}{show(row['auroc_against_rest'])}"
-            )
+    print(f"{_heading(results)}\n\n{describe_results(results)}")
     if found := results.get("recorder"):
         print(f"\nrecorder [{found['verdict']}]: {found['sentence']}")
     print(f"report: {out / 'report.html'}")
@@ -312,8 +281,8 @@ def reproduce(args: Namespace) -> None:
 
 
 def download(args: Namespace) -> None:
-    from scd_dl.records.remote.catalogue import NOISE, describe_catalogue, find_database
-    from scd_dl.records.remote.physionet import download_database
+    from scd_dl.cohorts.catalogue import NOISE, describe_catalogue, find_database
+    from scd_dl.cohorts.physionet import download_database
 
     names = [name for given in args.databases for name in given.replace("physionet", "sddb+nsrdb").split("+")]
     databases = [find_database(name) for name in dict.fromkeys(names)]

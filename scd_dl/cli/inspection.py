@@ -13,9 +13,9 @@ import pandas as pd
 
 from scd_dl.cohorts.cohort import MissingOnsets
 from scd_dl.cohorts.entry import NO_LABEL
-from scd_dl.cohorts.opening import split_name
+from scd_dl.cohorts.loading import split_name
 from scd_dl.cohorts.public import packaged_cohorts
-from scd_dl.data import Inputs, NoInputs
+from scd_dl.data import Inputs
 from scd_dl.data.preprocessing import OK, count_windows, preprocess_windows
 from scd_dl.data.pretrained import DEFAULT_ENCODER
 from scd_dl.errors import ScdError, counted, listed
@@ -134,7 +134,7 @@ def describe_cohort(name: str, experiment: "Experiment | None", base_url: str | 
     data.base_url = base_url or data.base_url
     _read_or_propose(data)
     summary, table, rows = data.summary(), data.table, []
-    table = table if data.labels else table[(table.label >= 0) | (table.group == NO_LABEL)]
+    table = table[(table.label >= 0) | (table.group == NO_LABEL)]
     of_entry = table.groupby("entry").status.agg(list).to_dict()
     for entry in data.cohort.entries:
         statuses = Counter(
@@ -145,11 +145,12 @@ def describe_cohort(name: str, experiment: "Experiment | None", base_url: str | 
         onset = f"{entry.outcome_days:g} days" if entry.outcome_days else onset
         rows.append((entry.record, entry.subject, entry.group, onset, statuses.pop(OK, 0), counted(statuses)))
     listing = pd.DataFrame(rows, columns=["record", "subject", "group", "onset_s", "windows", "excluded"])
-    if data.labels:
-        truths = data.labels.of(data.cohort.entries)[data.labels.truths].convert_dtypes()
-        truths.columns = data.targets or [*data.labels.truths[:2], *data.covariates]
-        unused = ["group", "onset_s"] + ["record", "windows", "excluded"] * isinstance(data.inputs, NoInputs)
-        listing = pd.concat([listing.drop(columns=unused), truths], axis=1)
+    if columns := data.schema.columns:
+        unused = ["group", "onset_s"] * bool(data.schema.labels) + ["record", "windows", "excluded"] * (
+            not data.schema.recordings
+        )
+        cells = pd.DataFrame([e.labels + e.covariates for e in data.cohort.entries], columns=list(columns))
+        listing = pd.concat([listing.drop(columns=unused), cells.convert_dtypes()], axis=1)
     facts = {key: counted(summary[key]) for key in ("subjects", "windows", "excluded")}
     facts |= {f"target {name}": counted(counts) for name, counts in summary.get("targets", {}).items()}
     facts |= {"missing": counted(summary["missing"])} if "missing" in summary else {}

@@ -96,10 +96,10 @@ def make_parser() -> ArgumentParser:
     )
 
     sub = command("score", "print the risk of each window of recordings, as CSV")
-    text = "files or folders; for a time-to-event model, also cohort files"
+    text = "files or folders; for a model with covariates or follow-up, also cohort files"
     sub.add_argument("recordings", nargs="*", metavar="RECORDING", help=text)
     _model(sub)
-    text = "those of the one person whom a time-to-event model is to score"
+    text = "those of the one person who is to be scored"
     sub.add_argument("--covariates", action="append", default=[], metavar="age=70,lvef=30", help=text)
     _reading(sub)
     _codes(sub, outcomes=False)

@@ -1,4 +1,4 @@
-"""`score` with a time-to-event model, which gives a row to each person."""
+"""`score` with a model that reads covariates, or that gives a row to each person."""
 
 import logging
 import sys
@@ -10,11 +10,11 @@ import pandas as pd
 
 from scd_dl.cli.inspection import is_cohort
 from scd_dl.cli.settings import typed_flags
-from scd_dl.data.lots import UNREADABLE
+from scd_dl.data.prepare import UNREADABLE
 from scd_dl.errors import ScdError, require
-from scd_dl.inference.survival import SurvivalModel
+from scd_dl.inference import Model
 from scd_dl.records import Source
-from scd_dl.tables import to_csv
+from scd_dl.records.tables import to_csv
 
 log = logging.getLogger(__name__)
 
@@ -29,17 +29,21 @@ def _covariates(texts: Sequence[str]) -> dict[str, str]:
 
 
 def score_people(
-    model: SurvivalModel, paths: Sequence[str | Path], args: Namespace, read: Callable[[str | Path], Source]
+    model: Model, paths: Sequence[str | Path], args: Namespace, read: Callable[[str | Path], Source]
 ) -> int:
     """Print the people of cohort files and of recordings, and return how many of those had a fault."""
     require(
-        not (args.plot or args.report), f"{model.name}: gives a person one risk, and no --plot or --report"
+        not (args.plot or args.report),
+        f"{model.name}: needs covariates or pools a person's windows, so it has no --plot or --report",
     )
     given, failed = _covariates(args.covariates), 0
-    codes = typed_flags(args, SurvivalModel.score_cohort, ["missing"])
-    tables = [path for path in paths if not model.leads or is_cohort(str(path))]
+    codes = typed_flags(args, Model.score_cohort, ["missing"])
+    tables = [path for path in paths if not model.reads_recordings or is_cohort(str(path))]
     if given:
-        require(model.leads or not paths, f"{model.name}: reads no recording; give --covariates or a table")
+        require(
+            model.reads_recordings or not paths,
+            f"{model.name}: reads no recording; give --covariates or a table",
+        )
         fault = "--covariates describes one person; for more, give a cohort file with those columns"
         require(len(paths) < 2 and not tables, fault)
     if not paths:

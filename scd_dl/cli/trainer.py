@@ -17,13 +17,15 @@ from torch.optim import lr_scheduler
 
 from scd_dl.cli.parser import IMPORT_HELP
 from scd_dl.data import CohortData, Inputs
+from scd_dl.data.inputs.base import INPUTS
 from scd_dl.data.pretrained import open_card
-from scd_dl.errors import ScdError, require
+from scd_dl.errors import ScdError, choose, require
 from scd_dl.files import as_path, digest
+from scd_dl.inference.building import refuse_other_files
 from scd_dl.models.backbones import find_backbone, is_own
-from scd_dl.registry import INPUTS, TASKS, choose
-from scd_dl.storage.card import CARD_KEY
-from scd_dl.storage.checkpoint import read_checkpoint, to_automatic_optimization
+from scd_dl.outcomes.base import OUTCOMES
+from scd_dl.storage.card import TASKS
+from scd_dl.storage.checkpoint import read_checkpoint
 from scd_dl.tasks import ResNetClassifier
 from scd_dl.tasks.card import LIMITS
 from scd_dl.training.checkpoints import SafeCheckpointIO
@@ -51,25 +53,26 @@ def _as_config(path: str) -> str:
     checkpoint = read_checkpoint(path)
     try:
         card = open_card(checkpoint)
-        require("class_path" not in json.dumps(card), "refused: its settings name code to import")
-        config = {"seed_everything": card["training"]["seed"]}
-        method = choose(TASKS, card["method"], "task")
-        if issubclass(method, ResNetClassifier):
-            require("init" not in card["model"], "refused: its settings name another file")
-            if is_own(backbone := card["model"]["backbone"]):
-                find_backbone(backbone)  # Were it absent, the config would have it imported.
-        config["model"] = _spec(method, card["model"])
-        config["trainer"] = {k: v for k, v in card["training"].get("trainer", {}).items() if k in LIMITS}
-        if "data_module" in card:
-            module = choose(DATA_MODULES, card["data_module"], "data module")
-            config["data"] = _spec(module, card["data"])
-        elif card["inputs"]:
-            config["data"] = {key: value for key, value in card["data"].items() if key not in _LOCAL_KEYS}
-            inputs = choose(INPUTS, card["inputs"]["name"], "inputs")
-            config["data"]["inputs"] = _spec(inputs, card["inputs"]["settings"])
+        require("class_path" not in json.dumps(card.to_json()), "refused: its settings name code to import")
+        config: dict[str, Any] = {"seed_everything": card.training.seed}
+        method = choose(TASKS, card.method, "task")
+        refuse_other_files(card)
+        if issubclass(method, ResNetClassifier) and is_own(backbone := card.model["backbone"]):
+            find_backbone(backbone)  # Were it absent, the config would have it imported.
+        config["model"] = _spec(method, card.model)
+        config["trainer"] = {k: v for k, v in card.training.trainer.items() if k in LIMITS}
+        if card.data_module:
+            module = choose(DATA_MODULES, card.data_module, "data module")
+            config["data"] = _spec(module, card.data)
+        elif card.inputs:
+            config["data"] = {key: value for key, value in card.data.items() if key not in _LOCAL_KEYS}
+            inputs = choose(INPUTS, card.inputs["name"], "inputs")
+            config["data"]["inputs"] = _spec(inputs, card.inputs["settings"])
+            outcome = choose(OUTCOMES, card.outcome["name"], "outcome")
+            config["data"]["outcome"] = _spec(outcome, card.outcome["settings"])
         for key, known in _OPTIMIZATION.items():
             # One that torch does not have must be named again on the command line.
-            if (saved := card["training"].get(key)) and saved["name"] in known:
+            if (saved := getattr(card.training, key)) and saved["name"] in known:
                 config[key] = _spec(known[saved["name"]], saved["settings"])
         return json.dumps(config)
     except (ScdError, KeyError, TypeError, AttributeError, RuntimeError) as error:
@@ -143,10 +146,14 @@ class TrainerCLI(ConfigCLI):
         settings.ckpt_path = self.checkpoint if self._by_keyword else self.given_path
         if not (fitting or settings.ckpt_path):
             raise ScdError(f"{self.command} needs --ckpt_path, or it would score an untrained model")
-        if fitting:
-            kwargs["max_epochs"] = epoch_limit(self.model, vars(settings.trainer))
         if settings.ckpt_path:
             self._check_fit(settings.ckpt_path)
+        if fitting and isinstance(data := self.datamodule, CohortData):  # Ahead of the long preparation.
+            data.pretrains = self.model.pretrains
+            self.model.take_outcome(data.outcome)
+            self.model.inherit()
+        if fitting:
+            kwargs["max_epochs"] = epoch_limit(self.model, vars(settings.trainer))
         config = self.command_parser.dump(self.settings)
         root = as_path(settings.out or settings.trainer.default_root_dir or ".")
         name = (self.name or type(self.model).__name__) + ("" if fitting else f"-{self.subcommand}")
@@ -178,34 +185,33 @@ class TrainerCLI(ConfigCLI):
     def _check_fit(self, path: str) -> None:
         """Weights mean something only with the inputs and the architecture that they were trained with."""
         checkpoint, method = read_checkpoint(path), type(self.model).__name__
-        card = checkpoint[CARD_KEY]
-        held, classes = card["method"], card["classes"]
+        card = open_card(checkpoint)
+        held, classes = card.method, card.classes
         require(held == method, f"{path}: holds a {held}, but the settings ask for a {method}")
         require(classes == self.model.classes, f"{path}: was trained on the classes {classes}")
-        if card["inputs"]:
-            trained, inputs = Inputs.from_json(card["inputs"]), self.datamodule.inputs
+        if card.inputs:
+            trained, inputs = Inputs.from_json(card.inputs), self.datamodule.inputs
             same = trained.to_json() == inputs.to_json()
             require(same, f"{path}: was trained on {trained}, but the settings ask for {inputs}")
         for key in _OPTIMIZATION if self.command == "fit" else ():
-            saved = card["training"].get(key, {}).get("name")
+            saved = getattr(card.training, key).get("name")
             require(
                 saved == self.optimization.to_json().get(key, {}).get("name"),
                 f"{path}: its {key} was {saved or 'the default'}, and a resumed fit needs the same --{key}",
             )
         asked = json.loads(json.dumps(dict(self.model.hparams)))
-        changed = [key for key, value in card["model"].items() if asked.get(key) != value]
-        fixed = {key: card["model"][key] for key in changed if key not in self.model.training_settings}
+        changed = [key for key, value in card.model.items() if asked.get(key) != value]
+        fixed = {key: card.model[key] for key in changed if key not in self.model.training_settings}
         require(not fixed, f"{path}: its weights do not fit these settings; it was trained with {fixed}")
         planned = self.model.total_epochs or self.settings.trainer.max_epochs or -1
-        finished = card["training"]["converged"] or 0 <= planned <= card["training"]["epochs"]
+        finished = card.training.converged or 0 <= planned <= card.training.epochs
         if self.command == "fit" and finished:
             require(
-                not changed and _within(card["data"], self.datamodule.settings()),
+                not changed and _within(card.data, self.datamodule.settings()),
                 f"{path}: its training is finished, so other settings would change nothing; start a new fit",
             )
         try:
-            if self.model.automatic_optimization:
-                to_automatic_optimization(checkpoint)
+            self.model.restore(card)
             self.model.load_state_dict(checkpoint["state_dict"])
         except RuntimeError as error:
             raise ScdError(f"{path}: damaged model: its settings and weights do not fit together") from error

@@ -3,17 +3,17 @@
 import difflib
 import logging
 import math
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from scd_dl.cohorts.entry import EVENT, NO_LABEL, Entry
-from scd_dl.cohorts.follow_up import Study
 from scd_dl.cohorts.identities import spelling
 from scd_dl.cohorts.misreadings import may_mean_sudden_death
+from scd_dl.cohorts.probe import Probe, RecordingInfo, probe_each
 from scd_dl.cohorts.public import PublicRecords, packaged_cohorts
-from scd_dl.cohorts.rows import Problems, read_entries
-from scd_dl.cohorts.survey import Facts, Survey, survey_each
+from scd_dl.cohorts.rows import read_entries
+from scd_dl.cohorts.schema import GROUPED, Problem, Schema
 from scd_dl.cohorts.twins import with_twins_in_blocks
 from scd_dl.errors import ScdError, listed, require
 from scd_dl.records.faults import reading
@@ -100,18 +100,18 @@ def merge_people(entries: list[Entry]) -> list[Entry]:
     return [e if e.block or e.subject not in blocks else replace(e, block=blocks[e.subject]) for e in entries]
 
 
-def _repeats(surveyed: list[tuple[Entry, Facts]]) -> Iterator[tuple[int, str]]:
-    """Yield the row and the fault of each recording that is listed again.
-
-    In a cohort with targets, two subjects who share a recording are merged instead, as a hospital's archive
-    usually holds a few.
-    """
+def _repeats(probed: list[tuple[Entry, RecordingInfo]], schema: Schema) -> Iterator[Problem]:
+    """Yield the row and the fault of each recording that is listed again."""
     owners: dict[str, Entry] = {}
     listings: dict[tuple[object, ...], Entry] = {}
-    for entry, facts in surveyed:
+    for entry, facts in probed:
         keys = list(filter(None, [facts.file, facts.fingerprint]))
         others = [listings.setdefault((key, entry.subject, facts.lead, entry.excerpt), entry) for key in keys]
-        firsts = [] if entry.targets else [owners.setdefault(key, entry) for key in keys]
+        firsts = (
+            []
+            if schema.is_archive and not schema.per_person
+            else [owners.setdefault(key, entry) for key in keys]
+        )
         others += [first for first in firsts if first.subject != entry.subject]
         if other := next((each for each in others if each is not entry), None):
             whose = "" if other.subject == entry.subject else f", under subject {other.subject}"
@@ -121,15 +121,15 @@ def _repeats(surveyed: list[tuple[Entry, Facts]]) -> Iterator[tuple[int, str]]:
             )
 
 
-def _with_facts(entry: Entry, facts: Facts, onset_given: bool) -> tuple[Entry, str]:
+def _with_facts(entry: Entry, facts: RecordingInfo, onset_given: bool, schema: Schema) -> tuple[Entry, str]:
     """The entry with its fingerprint and its onset, and what is wrong with its file."""
     name, fault = entry.record, facts.fault.replace(entry.path, entry.record, 1)
     if fault:
-        return (replace(entry, fault=fault), "") if entry.ungrouped and facts.damaged else (entry, fault)
+        return (replace(entry, fault=fault), "") if schema.is_archive and facts.damaged else (entry, fault)
     onset_s = entry.onset_s
-    if entry.ungrouped or (entry.group == EVENT and not onset_given):
+    if entry.group == NO_LABEL or (entry.group == EVENT and not onset_given):
         onset_s = onset_s or facts.onset_s
-        if onset_s is None and not entry.ungrouped:
+        if onset_s is None and entry.group == EVENT:
             fault = (
                 f"no onset: onset_s is empty and {name} has no #vfon comment; `scd-dl inspect` proposes one"
             )
@@ -145,9 +145,10 @@ def _with_facts(entry: Entry, facts: Facts, onset_given: bool) -> tuple[Entry, s
 def check_cohort(
     name: str,
     entries: list[Entry],
-    survey: Survey,
+    schema: Schema,
+    probe: Probe,
     min_subjects: int = 0,
-    problems: Problems | None = None,
+    problems: list[Problem] | None = None,
     timed: Collection[int] = (),
 ) -> Cohort:
     """Return the cohort of these entries, after opening every recording and checking the whole.
@@ -155,18 +156,19 @@ def check_cohort(
     Args:
         name: What errors call it.
         entries: Its rows.
-        survey: Opens the recordings.
+        schema: What was read from them.
+        probe: Opens the recordings.
         min_subjects: Refuse a cohort with fewer subjects.
         problems: Those that are known already.
         timed: The rows that say when their event came.
     """
     problems, files = list(problems or ()), [entry for entry in entries if entry.record and entry.path]
-    surveyed, entries = list(zip(files, survey(files), strict=True)), [e for e in entries if not e.path]
-    for entry, facts in surveyed:
-        entry, fault = _with_facts(entry, facts, entry.row in timed)
+    probed, entries = list(zip(files, probe(files), strict=True)), [e for e in entries if not e.path]
+    for entry, facts in probed:
+        entry, fault = _with_facts(entry, facts, entry.row in timed, schema)
         entries.append(entry)
         problems += [(entry.row, fault)] * bool(fault)
-    problems += _repeats(surveyed)
+    problems += _repeats(probed, schema)
     if not problems:
         entries = with_twins_in_blocks(merge_people(entries))
     problems += subject_problems(entries, lambda entry: f"row {entry.row}")
@@ -199,12 +201,11 @@ def check_cohort(
 def read_cohort(
     path: str | Path,
     min_subjects: int = 0,
-    targets: Sequence[str] = (),
-    survey: Survey = survey_each,
-    study: Study | None = None,
+    schema: Schema = GROUPED,
+    probe: Probe = probe_each,
     public: PublicRecords | None = None,
 ) -> Cohort:
-    """Return the cohort of a cohort file. Its labels are `targets` or a `study`, or else its `group`.
+    """Return the cohort of a cohort file. `schema` says which columns hold its labels.
 
     `public` finds the records that it names by database, such as `vfdb:426`.
 
@@ -219,5 +220,5 @@ def read_cohort(
             f"a packaged cohort ({', '.join(packaged_cohorts())}), "
             "or databases that `scd-dl download --list` shows, joined by +",
         )
-        entries, problems, timed = read_entries(name, file, targets, study, public or PublicRecords())
-    return check_cohort(name, entries, survey, min_subjects, problems, timed)
+        entries, problems, timed = read_entries(name, file, schema, public or PublicRecords())
+    return check_cohort(name, entries, schema, probe, min_subjects, problems, timed)

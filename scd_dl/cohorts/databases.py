@@ -10,18 +10,18 @@ from typing import Any
 
 from tqdm import tqdm
 
-from scd_dl.cohorts.entry import EVENT, NO_LABEL, Entry
-from scd_dl.cohorts.follow_up import Study
+from scd_dl.cohorts.catalogue import NOISE, Database, find_database
+from scd_dl.cohorts.entry import DAYS, EVENT, NO_LABEL, OUTCOME, Entry
 from scd_dl.cohorts.identities import ALARM_ONSET_S, clearance_s, conventions
 from scd_dl.cohorts.music import music_follow_up, music_outcomes
+from scd_dl.cohorts.physionet import Holding, open_database
+from scd_dl.cohorts.probe import Probe, probe_each
 from scd_dl.cohorts.public import place_of
-from scd_dl.cohorts.survey import Survey, survey_each
+from scd_dl.cohorts.schema import Schema
 from scd_dl.errors import ScdError, listed, require
 from scd_dl.records.faults import reading
 from scd_dl.records.formats.wfdb_record import open_annotations
 from scd_dl.records.labels import read_marks
-from scd_dl.records.remote.catalogue import NOISE, Database, find_database
-from scd_dl.records.remote.physionet import Holding, open_database
 
 log = logging.getLogger(__name__)
 
@@ -95,7 +95,7 @@ def database_entries(
     cache_dir: str | Path | None = None,
     beats: bool = False,
     folder: Path | None = None,
-    survey: Survey = survey_each,
+    probe: Probe = probe_each,
 ) -> list[Entry]:
     """Return an entry for each record of a database of the catalogue. No waveform is downloaded here.
 
@@ -105,10 +105,9 @@ def database_entries(
         cache_dir: Where downloads are kept.
         beats: Open beat annotations in place of waveforms, where the database has them.
         folder: A local copy of this database, to be read in place of `base_url`.
-        survey: Opens the recordings.
+        probe: Opens the recordings.
     """
     database = find_database(name)
-    require(not database.targets, f"{name}: has targets and no groups, so it needs --config resnet")
     require(name != NOISE, f"{name}: holds noise and no people, so it cannot be part of a cohort")
     require(beats or database.waveforms, f"{name}: holds beat times only, and this method needs a waveform")
     holding = open_database(name, base_url, cache_dir, folder)
@@ -130,34 +129,37 @@ def database_entries(
             entries.append(entry)
     if holding.mirror and database.waveforms:  # Beat times are always read whole.
         return entries
-    surveyed = survey(entries)
-    faults = [found.fault for found in surveyed if found.fault]
+    probed = probe(entries)
+    faults = [found.fault for found in probed if found.fault]
     require(not faults, listed(faults, "\n  "))
-    return [replace(e, fingerprint=found.fingerprint) for e, found in zip(entries, surveyed, strict=True)]
+    return [replace(e, fingerprint=found.fingerprint) for e, found in zip(entries, probed, strict=True)]
 
 
 def follow_up_entries(
     name: str,
-    study: Study,
+    schema: Schema,
     base_url: str | None,
     cache_dir: str | Path | None,
     folder: Path | None,
-    survey: Survey,
+    probe: Probe,
 ) -> list[Entry]:
     """Return an entry for each record, or else each patient, of a database that follows people over time."""
-    require(name == "music", f"{name}: has no follow-up; of the databases, only music has")
+    fault = (
+        "has no follow-up, targets or covariates; of the databases, only music has follow-up with covariates"
+    )
+    require(name == "music" and schema.labels == (DAYS, OUTCOME), f"{name}: {fault}")
     holding = open_database(name, base_url, cache_dir, folder)
     with reading(str(holding.folder)):
-        patients = music_follow_up(holding.path(*find_database(name).tables), study.covariates)
-    if study.recordings:
-        entries = database_entries(name, base_url, cache_dir, False, folder, survey)
+        patients = music_follow_up(holding.path(*find_database(name).tables), schema.covariates)
+    if schema.recordings:
+        entries = database_entries(name, base_url, cache_dir, False, folder, probe)
     else:
         people = enumerate(((f"{name}/{each}", f"{name}-{each}") for each in patients), 1)
         entries = [
             Entry(record, "", who, "", source=name, row=row, person=who) for row, (record, who) in people
         ]
     return [
-        replace(entry, group=NO_LABEL, outcome_days=None, follow_up=study.recoded(own))
+        replace(entry, group=NO_LABEL, outcome_days=None, **schema.fields(own[:2], own.covariates))
         for entry in entries
         if (own := patients.get(Path(entry.record).name))
     ]

@@ -2,22 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
-from scd_dl.outcomes import SUDDEN
 from scd_dl.records import Source, open_recording
-from scd_dl.records.remote.physionet import open_remote
 
-EVENT, NO_LABEL = SUDDEN, "unlabelled"
+EVENT, CENSORED, NO_LABEL = "scd", "censored", "unlabelled"
+DAYS, OUTCOME = "follow_up_days", "outcome"
 _DAY_S = 86400
 
-
-class FollowUp(NamedTuple):
-    """How many `days` a person was followed, the `outcome` that ended it, and their `covariates`."""
-
-    days: float
-    outcome: str
-    covariates: tuple[float | str | None, ...]
+Cell = float | str | None
+"""A label or a covariate: a number, a word, or None if it is unknown."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +19,7 @@ class Entry:
 
     Attributes:
         record: The recording as the cohort file names it.
-        path: Its absolute path, or its URL.
+        path: Its absolute path, or its URL; empty in a cohort without recordings.
         subject: The person; splits never part one person's recordings.
         group: `scd` if an event follows the recording, `unlabelled` if that is not known, or else any name.
         onset_s: Onset of ventricular fibrillation from the start of the file; None outside group `scd`.
@@ -45,10 +38,10 @@ class Entry:
         fingerprint: A hash of some of the samples, which survives copying; empty for a downloaded waveform.
         split: `train`, `val` or `test`, if the cohort says which part its subject is in.
         excerpt: The start and the end in seconds of the only stretch to take windows from.
-        targets: 1, 0 or None (unknown) for each target that was asked for.
+        labels: Its cells in the columns that are predicted, if those take the place of `group`.
+        covariates: Its cells in the columns that a model reads beside the ECG.
         duration_s: Its length, once a cohort file's checks have opened it.
         fault: Why it cannot be read. Only a cohort without groups keeps such a recording, to report it.
-        follow_up: That of its subject, if it was asked for. A study without recordings has an empty `path`.
     """
 
     record: str
@@ -71,21 +64,19 @@ class Entry:
     fingerprint: str = ""
     split: str = ""
     excerpt: tuple[float, float] = (0.0, math.inf)
-    targets: tuple[int | None, ...] = ()
+    labels: tuple[Cell, ...] = ()
+    covariates: tuple[Cell, ...] = ()
     duration_s: float = 0.0
     fault: str = ""
-    follow_up: FollowUp | None = None
 
     @property
-    def ungrouped(self) -> bool:
-        """Whether its labels are targets or follow-up, and not its `group`."""
-        return bool(self.targets or self.follow_up)
+    def is_labelled(self) -> bool:
+        """Whether anything is known of its outcome."""
+        return self.group != NO_LABEL or any(label is not None for label in self.labels)
 
     def span(self, lead_s: float = 0.0) -> tuple[float, float]:
         """Return its `excerpt`, cut off `lead_s` before any event, or `clear_s` before if that is longer."""
         events_s = [self.onset_s, self.end_s, _DAY_S * (self.outcome_days or 0)]
-        if self.follow_up and self.follow_up.outcome == SUDDEN:
-            events_s.append(_DAY_S * self.follow_up.days)
         event_s = min(filter(None, events_s), default=math.inf)
         return self.excerpt[0], min(self.excerpt[1], event_s - max(lead_s, self.clear_s))
 
@@ -98,5 +89,7 @@ class Entry:
         """Open the recording at `lead`, or else at the entry's own lead."""
         lead = self.lead if lead is None else lead
         if self.cache_dir is not None:
+            from scd_dl.cohorts.physionet import open_remote  # Scoring should not wait for `requests`.
+
             return open_remote(self.path, self.cache_dir, lead, self.annotator)
         return open_recording(self.path, self.fs, lead, self.annotator)

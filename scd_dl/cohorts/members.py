@@ -8,15 +8,15 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
+from scd_dl.cohorts.catalogue import CATALOGUE
 from scd_dl.cohorts.entry import Entry
 from scd_dl.cohorts.identities import home_database, names_of, spelling
+from scd_dl.cohorts.provenance import Provenance
 from scd_dl.cohorts.splits import with_block_mates
 from scd_dl.cohorts.twins import people_with_rows, row_mark, without_recordings
 from scd_dl.errors import listed, require
 from scd_dl.files import digest
 from scd_dl.records.leads import fold
-from scd_dl.records.remote.catalogue import CATALOGUE
-from scd_dl.storage.card import named_cohort
 
 log = logging.getLogger(__name__)
 
@@ -86,12 +86,12 @@ class Overlap:
         return [] if self.names_checked else [_NO_NAMES]
 
 
-def _training_cohorts(card: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    if "cohort" in card:
-        yield named_cohort(card)
-    if "encoder" in card and card.get("inputs", {}).get("name") not in _WITHOUT_FEATURES:
-        yield card["encoder"]["cohort"]
-    yield from card.get("pretraining", ())
+def _training_cohorts(card: Provenance) -> Iterator[dict[str, Any]]:
+    if card.cohort:
+        yield card.named_cohort
+    if card.encoder and card.inputs.get("name") not in _WITHOUT_FEATURES:
+        yield card.encoder.cohort
+    yield from card.pretraining
 
 
 def _sources(cohort: dict[str, Any]) -> set[str]:
@@ -124,7 +124,7 @@ def _met(cohort: dict[str, Any], entries: Sequence[Entry], same: bool) -> set[st
 
 
 def training_overlap(
-    card: dict[str, Any], entries: Iterable[Entry], name: str = "", fingerprint: str = ""
+    card: Provenance, entries: Iterable[Entry], name: str = "", fingerprint: str = ""
 ) -> Overlap:
     """Return who among `entries` was met by a model, by its `init` model, or by the encoder of its features.
 
@@ -173,7 +173,7 @@ def require_unseen(subjects: Iterable[str], overlap: Overlap) -> None:
 
 
 def left_to_test(
-    card: dict[str, Any], entries: Sequence[Entry], subjects: Iterable[str], *cohort: str
+    card: Provenance, entries: Sequence[Entry], subjects: Iterable[str], *cohort: str
 ) -> list[str]:
     """Return `unseen_among` some subjects, and log any doubt. `cohort` is its name and fingerprint."""
     overlap = training_overlap(card, entries, *cohort)

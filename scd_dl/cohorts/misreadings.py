@@ -1,20 +1,15 @@
 """Refusing words and codes that would be misread: survival as a death, or a missing value as a number."""
 
 import difflib
-import logging
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import product
 
 import numpy as np
 
-from scd_dl.cohorts.entry import Entry, FollowUp
-from scd_dl.cohorts.follow_up import Study
-from scd_dl.errors import listed, require
-from scd_dl.outcomes import CENSORED, SUDDEN
-
-log = logging.getLogger(__name__)
+from scd_dl.cohorts.entry import CENSORED, EVENT
+from scd_dl.cohorts.twins import FollowUp
 
 MOST_CAUSES = 20
 _SUDDEN = re.compile(r"sudden|arrest|\b(scd+|sca|sd|sads|ohca|vf)(\b|_)|ventricular fib|pl.tzlich|s.bit")
@@ -69,8 +64,9 @@ def _followed_like_survivors(cause: str, people: Sequence[FollowUp]) -> bool:
     return bool(mannwhitneyu(own, dead, alternative="greater").pvalue < _LONGER_P)
 
 
-def _outcome_faults(people: Sequence[FollowUp], study: Study) -> Iterator[str]:
-    causes = Counter(each.outcome for each in people if each.outcome not in (SUDDEN, CENSORED))
+def outcome_doubts(people: Sequence[FollowUp], declared: Callable[[str], bool]) -> Iterator[str]:
+    """Yield each cause of death that may mean something else. The user vouches for `declared` ones."""
+    causes = Counter(each.outcome for each in people if each.outcome not in (EVENT, CENSORED))
     if len(causes) > MOST_CAUSES:
         yield (
             f"its {len(causes)} competing causes are past the limit of {MOST_CAUSES}; join the rare ones, in "
@@ -79,11 +75,11 @@ def _outcome_faults(people: Sequence[FollowUp], study: Study) -> Iterator[str]:
         return
     doubts = {cause: _doubt(cause) for cause in causes}
     for cause, _ in causes.most_common(1):
-        if not (doubts[cause] or study.declares(cause)) and _followed_like_survivors(cause, people):
+        if not (doubts[cause] or declared(cause)) and _followed_like_survivors(cause, people):
             doubts[cause] = "may mean survival, since it is common and its people are followed longest"
     for cause, doubt in doubts.items():
         if doubt:
-            meant = SUDDEN if doubt == "may mean sudden death" else CENSORED
+            meant = EVENT if doubt == "may mean sudden death" else CENSORED
             yield (
                 f"outcome {cause!r} ({causes[cause]} people) would be a cause of death, but {doubt}; "
                 f'say what it is, as in --data.outcomes "{{{cause}: {meant}}}" or "{{{cause}: other-death}}"'
@@ -110,26 +106,3 @@ def missing_codes(values: Sequence[float]) -> list[float]:
     if len(levels) > 5 and levels[0] <= -1 and levels[1] >= 0 and levels[0] % 1 == 0:
         codes[0] = True
     return levels[codes & ((counts > 1) | nines)].tolist()
-
-
-def _covariate_faults(people: Sequence[Entry], study: Study) -> Iterator[str]:
-    for i, name in enumerate(study.covariates):
-        cells = {entry.row: entry.follow_up.covariates[i] for entry in people if entry.follow_up}
-        for code in missing_codes([cell for cell in cells.values() if isinstance(cell, float)]):
-            rows = [str(row) for row, cell in cells.items() if cell == code]
-            yield (
-                f"{name} is {code:.12g} in {len(rows)} rows ({listed(rows, most=50)}), far from its other "
-                f"values; if that stands for a missing value give --data.missing [{code:.12g}], or else "
-                "--data.missing []"
-            )
-
-
-def refuse_misreadings(name: str, entries: Sequence[Entry], study: Study) -> None:
-    """Raise `ScdError` if an outcome or a covariate of a cohort may not mean what it would be taken for."""
-    people = list({entry.subject: entry for entry in entries}.values())
-    rows = [entry.follow_up for entry in people if entry.follow_up]
-    faults = list(_outcome_faults(rows, study))
-    faults += _covariate_faults(people, study) if study.missing is None else ()
-    require(not faults, f"{name}: " + "\n  ".join(faults))
-    if all(row.outcome != CENSORED for row in rows):
-        log.warning(f"{name}: no outcome is `{CENSORED}`, so everybody is taken to have died")

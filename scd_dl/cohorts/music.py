@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from scd_dl.cohorts.entry import EVENT, FollowUp
+from scd_dl.cohorts.entry import CENSORED, EVENT
 from scd_dl.cohorts.tables import read_columns
+from scd_dl.cohorts.twins import FollowUp
 from scd_dl.errors import ScdError, require
-from scd_dl.outcomes import CENSORED
 from scd_dl.records.text.numbers import to_number
 
 # Each covariate's column. One whose name begins with `log_` is log(1 + x).

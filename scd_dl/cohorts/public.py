@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from scd_dl.cohorts.catalogue import CATALOGUE
+from scd_dl.cohorts.physionet import Holding, open_database
 from scd_dl.files import bundled, cache_root
-from scd_dl.records.remote.catalogue import CATALOGUE
-from scd_dl.records.remote.physionet import Holding, open_database
 
 
 def packaged_cohorts() -> dict[str, Path]:

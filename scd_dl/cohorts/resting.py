@@ -2,17 +2,18 @@
 
 import logging
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from scd_dl.cohorts.catalogue import find_database
 from scd_dl.cohorts.entry import NO_LABEL, Entry
+from scd_dl.cohorts.physionet import open_database
 from scd_dl.cohorts.public import place_of
+from scd_dl.cohorts.schema import Schema
 from scd_dl.cohorts.tables import read_columns
 from scd_dl.errors import require
 from scd_dl.records.faults import reading
-from scd_dl.records.remote.catalogue import find_database
-from scd_dl.records.remote.physionet import open_database
 
 log = logging.getLogger(__name__)
 
@@ -43,19 +44,22 @@ def _brugada(metadata: Path) -> Iterator[_Row]:
         yield _Row([patient], patient, "", set() if kind == "0" else {"brugada"})
 
 
+def _cells(row: _Row, names: tuple[str, ...]) -> list[float | None]:
+    return [None if row.positive is None else float(name in row.positive) for name in names]
+
+
 def resting_entries(
     name: str,
-    targets: Sequence[str],
+    schema: Schema,
     base_url: str | None,
     cache_dir: str | Path | None,
     folder: Path | None,
     fs: float,
 ) -> list[Entry]:
-    """Return an entry with these targets for each record. The rest is as for `open_cohort`."""
+    """Return an entry with the labels of `schema` for each record. The rest is as for `load_cohort`."""
     known = find_database(name).targets
-    require(known, f"{name}: has groups and no targets; leave out --data.targets")
-    fault = f"{name}: has the targets {', '.join(known)} and no groups; give --config resnet any of those"
-    require(targets and set(targets) <= set(known), fault)
+    fault = f"{name}: has the targets {', '.join(known)} and nothing else; give --data.targets any of those"
+    require("group" not in schema.required and set(schema.columns) <= set(known), fault)
     holding, entries, absent = open_database(name, base_url, cache_dir, folder), list[Entry](), 0
     held = {Path(record).name: record for record in holding.records}
     with reading(str(holding.folder)):
@@ -72,7 +76,7 @@ def resting_entries(
                 source=name,
                 row=len(entries) + 1,
                 split=row.split,
-                targets=tuple(None if row.positive is None else int(t in row.positive) for t in targets),
+                **schema.fields(*(_cells(row, names) for names in (schema.labels, schema.covariates))),
             )
             entries.append(entry)
         chosen = (held[Path(entry.record).name] for entry in entries if holding.mirror)

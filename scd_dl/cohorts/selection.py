@@ -108,7 +108,9 @@ class Selection:
 
     def control_stretches(self, subject: str, n_windows: int, window_s: int, history: int) -> list[range]:
         """Return random runs of window numbers, to be tried in turn until one holds heartbeats."""
-        wanted = n_windows if self.control_minutes is None else max(1, self.control_minutes * 60 // window_s)
+        wanted = (
+            n_windows if self.control_minutes is None else max(1, int(self.control_minutes * 60 // window_s))
+        )
         if wanted >= n_windows:
             return [range(n_windows)]
         rng = np.random.default_rng([self.stretch_seed, zlib.crc32(subject.encode())])

@@ -85,14 +85,14 @@ def hold_out(groups: pd.Series, fraction: float, seed: int | list[int], blocks: 
     )
 
 
-def deal_folds(
+def stratified_group_folds(
     groups: pd.Series, folds: int, seed: int | list[int], blocks: Blocks = None
 ) -> list[list[str]]:
     """Return the subjects dealt into `folds` parts, group by group, so that each part has its share of each.
 
     Examples:
         >>> groups = pd.Series("control", index=["a", "b", "c"])
-        >>> sorted(deal_folds(groups, 2, 0, {"a": "ward", "c": "ward"}))
+        >>> sorted(stratified_group_folds(groups, 2, 0, {"a": "ward", "c": "ward"}))
         [['a', 'c'], ['b']]
     """
     require(len(groups) >= folds, f"too few subjects for {folds} folds: {len(groups)} have usable windows")

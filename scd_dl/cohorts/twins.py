@@ -8,25 +8,37 @@ import hashlib
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from scd_dl.cohorts.entry import Entry, FollowUp
+from scd_dl.cohorts.entry import CENSORED, EVENT, Cell, Entry
 from scd_dl.cohorts.identities import spelling
-from scd_dl.outcomes import CENSORED, SUDDEN
 
 _SHUFFLED_ROWS, _MOST_SHUFFLES = 20_000, 20
 _FEWEST_TWINS = 3
 
 
+class FollowUp(NamedTuple):
+    """How many `days` a person was followed, the `outcome` that ended it, and their `covariates`."""
+
+    days: float
+    outcome: str
+    covariates: tuple[Cell, ...]
+
+    @staticmethod
+    def of(entry: Entry) -> "FollowUp":
+        return FollowUp._make((*entry.labels, entry.covariates))
+
+
 def without_recordings(entries: Iterable[Entry]) -> dict[str, FollowUp]:
     """Return the row of each subject who has follow-up and no recording."""
-    return {entry.subject: entry.follow_up for entry in entries if entry.follow_up and not entry.path}
+    return {entry.subject: FollowUp.of(entry) for entry in entries if entry.labels and not entry.path}
 
 
 def row_mark(row: FollowUp) -> str:
     """Return a hash of a row, which survives rounding in the last digits and another name for its cause."""
-    outcome = row.outcome if row.outcome in (SUDDEN, CENSORED) else ""
+    outcome = row.outcome if row.outcome in (EVENT, CENSORED) else ""
     cells = [f"{cell:.6g}" if isinstance(cell, float) else cell for cell in (row.days, *row.covariates)]
     return hashlib.sha256(repr([outcome, *cells]).encode()).hexdigest()
 

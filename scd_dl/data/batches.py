@@ -13,17 +13,18 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from scd_dl.cohorts.entry import Entry
+from scd_dl.cohorts.provenance import Provenance
 from scd_dl.data.cache import expect_bytes, read_rows, rows_dtype
-from scd_dl.devices import upload
 from scd_dl.errors import require
-from scd_dl.metrics import TRUTH
-from scd_dl.nn.pooling import cross_entropy
-from scd_dl.outcomes import COVARIATE, DAYS, OUTCOME
+from scd_dl.nn.devices import upload
+from scd_dl.nn.losses import cross_entropy
+from scd_dl.outcomes import Outcome
+from scd_dl.outcomes.covariates import COVARIATE_PREFIX
 
 # Values, which take 128 MB.
 _MOST_HELD = 1 << 25
 _WHOSE = ("subject", "person", "group", "source", "block")
-_ABOUT = (*_WHOSE, "label", "view", "entry", "start_s", "minutes_to_onset", DAYS, OUTCOME)
+_ABOUT = (*_WHOSE, "label", "view", "entry", "start_s", "minutes_to_onset")
 
 
 class Batch:
@@ -32,7 +33,7 @@ class Batch:
     Attributes:
         x: (R, *shape) the rows: images, beats or feature vectors.
         window: (R,) the window of each row, from 0 to W - 1.
-        target: (W,) the class of each window; or (W, targets) of 1, 0 and NaN, if the cohort has targets.
+        target: (W,) the class of each window; or (W, columns) for another outcome, as its `encode` says.
         id: (W,) each window's index in `CohortData.windows`.
         class_weights: (classes,) weights that give every class of the dataset the same say, or None.
         about: Arrays (W,) that stay on the host, such as each window's `subject`, `group` and `source`.
@@ -77,6 +78,8 @@ class Batch:
 
     def cross_entropy(self, logits: Tensor) -> Tensor:
         """Return the cross-entropy of the rows' logits (R, classes), weighted by `class_weights`."""
+        fault = "cross_entropy is for an onset; for any outcome use self.outcome.loss(outputs, batch)"
+        require(self.target.ndim == 1, fault)
         return cross_entropy(logits, self.y, self.class_weights)
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> "Batch":
@@ -91,12 +94,29 @@ class Batch:
     def pin_memory(self) -> "Batch":
         return self._map(lambda tensor: tensor.pin_memory() if tensor.is_cpu else tensor)
 
-    def in_order(self) -> "Batch":
-        """Return the windows sorted by `id`."""
-        order = self.id.argsort(stable=True)
-        window, rows = order.argsort()[self.window].sort(stable=True)
-        about = {name: values[order.cpu().numpy()] for name, values in self.about.items()}
-        return Batch(self.x[rows], window, self.target[order], self.id[order], self.class_weights, about)
+    def take(self, chosen: Tensor) -> "Batch":
+        """Return the windows at these positions, in that order."""
+        place = torch.full_like(self.id, -1).index_put(
+            (chosen,), torch.arange(len(chosen), device=chosen.device)
+        )
+        window, rows = place[self.window].sort(stable=True)
+        about = {name: values[chosen.cpu().numpy()] for name, values in self.about.items()}
+        x, window = self.x[rows[window >= 0]], window[window >= 0]
+        return Batch(x, window, self.target[chosen], self.id[chosen], self.class_weights, about)
+
+    def without_rows(self) -> "Batch":
+        """Return the labels alone, with one empty row a window."""
+        return self._replace(
+            x=self.x.new_empty(len(self.id), 0), window=torch.arange(len(self.id), device=self.id.device)
+        )
+
+    def with_classes(self, classes: Tensor) -> "Batch":
+        """Return the windows whose class (W,) is 0 or 1, and not NaN, with those as their labels."""
+        [known] = (~classes.isnan()).nonzero(as_tuple=True)
+        batch, target = self.take(known), classes[known].long()
+        counts = target[batch.window].bincount(minlength=2).float()
+        about = batch.about and batch.about | {"label": target.cpu().numpy()}
+        return batch._replace(target=target, class_weights=counts.mean() / counts.clamp(min=1), about=about)
 
     @staticmethod
     def join(batches: Sequence["Batch"]) -> "Batch":
@@ -134,6 +154,7 @@ class Windows(Dataset):
     Args:
         windows: Rows of the table of windows.
         shape: The shape of one input row.
+        outcome: What they are labelled with.
         provenance: What a model that trains on them puts in its card.
         entries: The recordings of their cohort, by which a model tells whom it has met.
     """
@@ -142,22 +163,20 @@ class Windows(Dataset):
         self,
         windows: pd.DataFrame,
         shape: tuple[int, ...],
-        provenance: dict | None = None,
+        outcome: Outcome,
+        provenance: Provenance | None = None,
         entries: Sequence[Entry] = (),
     ) -> None:
         self.shape, self.provenance, self.entries = shape, provenance, entries
         self.file, files = pd.factorize(windows.file)
         self.files = list(files)
         self.offset, self.count = windows.offset.to_numpy(), windows["count"].to_numpy()
-        self.target, self.id = windows.target.to_numpy(), windows.index.to_numpy()
-        self.about = {
-            name: windows[name].to_numpy() for name in windows if name in _ABOUT or name.startswith(COVARIATE)
-        }
-        labelled = self.target >= 0
-        counts = np.bincount(self.target[labelled].astype(int), self.count[labelled], 1)
+        self.target, self.id = outcome.encode(windows), windows.index.to_numpy()
+        about = (*_ABOUT, *outcome.truths, *(COVARIATE_PREFIX + name for name in outcome.covariates))
+        self.about = {name: windows[name].to_numpy() for name in about}
+        labelled = windows[windows.target >= 0]
+        counts = np.bincount(labelled.target.to_numpy(int), labelled["count"].to_numpy(float), 1)
         self.class_weights = torch.tensor(counts.mean() / np.maximum(counts, 1), dtype=torch.float32)
-        if truths := [name for name in windows if name.startswith(TRUTH)]:
-            self.target = windows[truths].to_numpy(np.float32)
 
     def __len__(self) -> int:
         return len(self.id)
@@ -198,6 +217,10 @@ class Windows(Dataset):
         chosen = np.atleast_1d(index)
         x = np.concatenate([self._held[k] for k in chosen.tolist()]) if self._held else self.read(chosen)
         return self.batch(chosen, torch.from_numpy(x))
+
+    def labels(self, count: int | None = None) -> Batch:
+        """Return the labels of the first `count` windows, or of all."""
+        return self.batch(np.arange(len(self))[:count], torch.empty(0)).without_rows()
 
     def batch(self, chosen: np.ndarray, x: Tensor) -> Batch:
         """Return the windows at these positions, whose rows are `x`."""
@@ -303,20 +326,23 @@ class PersonSampler(WindowSampler):
             yield np.sort(np.concatenate(drawn))
 
 
-def whole_loader(loader: Iterable, gather: Callable[[Any], list[Any]]) -> Iterator[Batch]:
+def whole_loader(loader: Iterable, gather: Callable[[Any], list[Any]], rows: bool = True) -> Iterator[Batch]:
     """Yield the batches of all ranks from a loader, leaving alone any pass over it that is under way.
 
     Args:
         loader: Any iterable of batches.
         gather: Collects a value from every rank.
+        rows: False gives the labels alone, with one empty row a window.
     """
     if isinstance(loader, DataLoader) and isinstance(loader.sampler, WindowSampler):
         count = len(loader.dataset) if isinstance(loader.sampler, PersonSampler) else loader.sampler.count  # type: ignore[arg-type]
         in_order = WindowSampler(count, loader.sampler.batch_size)
-        on_host = loader.dataset.dataset if isinstance(loader.dataset, ResidentWindows) else loader.dataset
-        yield from map(on_host.__getitem__, in_order)
+        on_host: Any = (
+            loader.dataset.dataset if isinstance(loader.dataset, ResidentWindows) else loader.dataset
+        )
+        yield from map(on_host.__getitem__, in_order) if rows else [on_host.labels(count)]
         return
     if isinstance(loader, DataLoader) and loader.persistent_workers:  # Its passes share one iterator.
         loader = DataLoader(loader.dataset, batch_sampler=loader.batch_sampler, collate_fn=loader.collate_fn)
     for batch in loader:
-        yield from gather(as_batch(batch))
+        yield from gather(as_batch(batch) if rows else as_batch(batch).without_rows())

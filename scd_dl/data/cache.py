@@ -1,37 +1,11 @@
-"""Prepared windows on disk: the rows of one recording as raw floats, and an index beside them."""
+"""Reading the rows of prepared windows, which lie on disk as raw floats."""
 
-import json
 import os
-from collections.abc import Iterable
 from contextlib import suppress
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from scd_dl.data.preprocessing import Preprocessed
 from scd_dl.errors import ScdError
-from scd_dl.files import atomic, digest, stamp, write_json
-
-
-def store(path: Path, windows: Iterable[Preprocessed]) -> list[dict[str, Any]]:
-    """Write rows as they come, then the index that vouches for them, and return that index."""
-    index = []
-    with atomic(path) as partial, partial.open("wb") as file:
-        for window in windows:
-            file.write(window.rows.tobytes())
-            index.append({"status": window.status, "count": len(window.rows), "filled": window.filled})
-    write_json(path.with_suffix(".json"), {"seal": digest([stamp(path), index]), "windows": index})
-    return index
-
-
-def fetch(path: Path) -> list[dict[str, Any]] | None:
-    """The index of an entry, or None if it is absent or has been changed."""
-    try:
-        saved = json.loads(path.with_suffix(".json").read_text())
-        return saved["windows"] if saved["seal"] == digest([stamp(path), saved["windows"]]) else None
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
 
 
 def rows_suffix(dtype: type) -> str:

@@ -14,24 +14,32 @@ from torch.utils.data import DataLoader
 from scd_dl.cohorts import splits
 from scd_dl.cohorts.cohort import Cohort
 from scd_dl.cohorts.entry import NO_LABEL, Entry
-from scd_dl.cohorts.follow_up import Study
+from scd_dl.cohorts.loading import (
+    absolute_name,
+    load_cohort,
+    short_name,
+    split_name,
+)
 from scd_dl.cohorts.members import left_to_test, membership
-from scd_dl.cohorts.opening import absolute_name, open_cohort, short_name, usual_covariates, usual_targets
+from scd_dl.cohorts.provenance import Provenance
+from scd_dl.cohorts.schema import Schema
 from scd_dl.cohorts.selection import Selection
 from scd_dl.cohorts.splits import Split, subject_blocks, subject_groups
-from scd_dl.data.batches import PersonSampler, ResidentWindows, Windows, WindowSampler
+from scd_dl.data.batches import Batch, PersonSampler, ResidentWindows, Windows, WindowSampler
+from scd_dl.data.cache_index import overheard
 from scd_dl.data.inputs.base import Inputs
 from scd_dl.data.inputs.cox import NoInputs
 from scd_dl.data.inputs.resnet import LeadInputs
-from scd_dl.data.labels import Targets, TimeToEvent
-from scd_dl.data.ledger import overheard
 from scd_dl.data.loaders import device_to_hold, make_loader, ranks
-from scd_dl.data.lots import prepare_lots
-from scd_dl.data.prepare import Recipe, prepare, survey
+from scd_dl.data.prepare import PrepareConfig, prepare, probe
 from scd_dl.data.preprocessing import OK
 from scd_dl.data.pretrained import open_card
-from scd_dl.errors import counted, listed, require
+from scd_dl.errors import blaming, counted, listed, require
 from scd_dl.files import cache_root, digest
+from scd_dl.outcomes import Outcome
+from scd_dl.outcomes.choice import choose_outcome
+from scd_dl.outcomes.covariates import COVARIATE_PREFIX
+from scd_dl.records.text.cohort_file import MissingGroups
 from scd_dl.signal import FS
 from scd_dl.simulation.people import Simulation
 from scd_dl.storage.checkpoint import read_checkpoint
@@ -57,13 +65,15 @@ class CohortData(LightningDataModule):
         cache_dir: Where downloads and prepared windows are kept; by default $SCD_DL_CACHE or ~/.cache/scd_dl.
         base_url: A mirror of PhysioNet's files, or a folder with local copies of the databases.
         num_workers: Processes that read batches from the cache, unless the windows stay on a GPU.
-        targets: Columns of the cohort to learn, in place of its groups. With `LeadInputs`, `simulated` and
-            the databases of resting ECGs have their own by default.
+        targets: Columns of the cohort to learn in place of its groups, as `Targets` takes them. The databases
+            of resting ECGs have their own by default, as has `simulated` for a method on named leads.
         follow_up: Learn from the columns `follow_up_days` and `outcome`, in place of the groups.
-        covariates: Columns that a model of follow-up reads too. `simulated` and `music` have their own by
-            default.
+        covariates: Columns that the model reads beside the ECG. The follow-up of `simulated` and of `music`
+            has its own by default.
         outcomes: What the cohort's own outcomes mean, as in `{alive: censored, 1: scd, 2: pump-failure}`.
-        missing: Its codes for a missing covariate, as in `[999, -1]`. An empty list says that it has none.
+        missing: Its codes for a missing value, as in `[999, -1]`. An empty list says that it has none.
+        horizon_days: The horizon of follow-up, for a method that has no such argument; by default 1460.
+        outcome: What to predict as an object, such as one of your own, in place of the arguments above.
 
     Examples:
         >>> from scd_dl.data import BeatInputs
@@ -91,6 +101,8 @@ class CohortData(LightningDataModule):
         covariates: list[str] | None = None,
         outcomes: dict[Any, str] | None = None,
         missing: list[float | str] | None = None,
+        horizon_days: float | None = None,
+        outcome: Outcome | None = None,
     ) -> None:
         super().__init__()
         require(batch_size > 0, "batch_size must be positive")
@@ -99,43 +111,39 @@ class CohortData(LightningDataModule):
         self.inputs, self.cohort_name, self.selection, self.views = inputs, str(cohort), selection, views
         self.batch_size, self.val_fraction, self.test_fraction = batch_size, val_fraction, test_fraction
         self.seed, self.workers, self.cache_dir, self.base_url = seed, workers, cache_dir, base_url
-        self.num_workers, self.min_subjects = num_workers, 0
-        on_leads = isinstance(inputs, LeadInputs)
-        if follow_up and covariates is None:
-            covariates = usual_covariates(cohort)
-        if on_leads and targets is None and not follow_up:
-            targets = usual_targets(cohort)
-        self.targets, self.covariates = list(targets or ()), list(covariates or ())
+        self.num_workers, self.min_subjects, self.pretrains = num_workers, 0, False
         self.outcomes, self.missing = {str(word): meant for word, meant in (outcomes or {}).items()}, missing
-        codes = None if missing is None else tuple(missing)
-        self.study = (
-            Study(tuple(self.covariates), on_leads, True, self.outcomes, codes) if follow_up else None
-        )
         self.warnings: list[str] = []
-        self.labels = (
-            TimeToEvent(self.study) if self.study else Targets(self.targets) if self.targets else None
-        )
-        fault = "covariates, outcomes, missing and NoInputs are for follow-up, with --config cox or survival"
-        require(follow_up or not (covariates or outcomes or missing or isinstance(inputs, NoInputs)), fault)
-        fault = "a model of follow-up takes LeadInputs or NoInputs, and no targets"
-        require(not follow_up or (isinstance(inputs, LeadInputs | NoInputs) and not targets), fault)
-        require(len(set(self.targets)) == len(self.targets), f"targets names a column twice: {self.targets}")
-        require(on_leads or not self.targets, "this method learns groups; targets need --config resnet")
         require(
-            not (on_leads and views), "LeadInputs has no views, as its batches are changed on their device"
+            not (views and isinstance(inputs, LeadInputs)),
+            "LeadInputs has no views, as its batches are changed on their device",
         )
-        require(self.labels or inputs.window_s % 1 == 0, "without targets, window_s must be a whole number")
+        self.asked: dict[str, Any] = {
+            "targets": targets,
+            "follow_up": follow_up or None,
+            "covariates": covariates,
+        }
+        self.asked["horizon_days"] = horizon_days
+        self.declared = choose_outcome(
+            self.cohort_name, selection.classes, bool(inputs.leads), outcome, **self.asked
+        )
+        codes, recordings = None if missing is None else tuple(missing), not isinstance(inputs, NoInputs)
+        self.schema = self.declared.schema(self.outcomes, missing=codes, recordings=recordings)
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *_: Any, **changes: Any) -> Self:
         """Return the data that a checkpoint was trained on, with its split. Keywords replace its settings."""
         card = open_card(read_checkpoint(checkpoint_path))
-        require("selection" in card["data"], f"{checkpoint_path}: was not trained on a {cls.__name__}")
-        inputs, selection = Inputs.from_json(card["inputs"]), Selection(**card["data"]["selection"])
+        require("selection" in card.data, f"{checkpoint_path}: was not trained on a {cls.__name__}")
+        objects: dict[str, Any] = {
+            "inputs": Inputs.from_json(card.inputs),
+            "outcome": Outcome.from_json(card.outcome),
+        }
+        objects["selection"] = Selection(**card.data["selection"])
         lightnings = ("map_location", "hparams_file", "weights_only")
         changes = {name: value for name, value in changes.items() if name not in lightnings}
-        data = cls(**card["data"] | {"inputs": inputs, "selection": selection} | changes)
-        data.load_state_dict(card["split"])
+        data = cls(**card.data | objects | changes)
+        data.load_state_dict(card.split or {})
         return data
 
     @property
@@ -144,12 +152,22 @@ class CohortData(LightningDataModule):
 
     @property
     def classes(self) -> list[str]:
-        return ["scd", "other death"] if self.study else self.targets or self.selection.classes
+        """The names of the outputs that a network needs."""
+        return (self.declared if self.declared.is_settled else self.outcome).outputs
+
+    @property
+    def declared_classes(self) -> list[str]:
+        """The same, as far as they are known before the cohort is read."""
+        return self.declared.outputs
 
     @property
     def multilabel(self) -> bool:
-        """Whether `classes` are targets, of which any number may hold."""
-        return bool(self.targets)
+        """Whether `classes` are separate outputs, and not those of one softmax."""
+        return self.declared.multilabel
+
+    @property
+    def covariates(self) -> list[str]:
+        return self.declared.covariates
 
     @property
     def input_fs(self) -> float:
@@ -161,17 +179,27 @@ class CohortData(LightningDataModule):
         reach_min = max(chosen.horizon_min, chosen.context_min, *(chosen.baseline_min or ()))
         plan = Simulation() if reach_min <= 30 else Simulation(minutes=100, chf=5)
         beats = not self.inputs.needs_waveform
-        check = partial(survey, recipe=self.recipe, workers=self.workers)
-        source = self.cohort_name, self.base_url, self.cache_dir
+        source = self.cohort_name, self.base_url, self.cache_dir, beats, self.min_subjects, plan
+        check = partial(probe, config=self.prepare_config, workers=self.workers)
         with overheard("scd_dl.cohorts", self.warnings):
-            return open_cohort(
-                *source, beats, self.min_subjects, plan, self.targets, check, self.study, self.input_fs
-            )
+            try:
+                return load_cohort(*source, self.schema, check, self.input_fs)
+            except MissingGroups:
+                task = self.trainer and self.trainer.lightning_module
+                if len(split_name(self.cohort_name)) > 1 or not getattr(task, "pretrains", self.pretrains):
+                    raise
+                return load_cohort(*source, Schema(), check, self.input_fs)
 
     @cached_property
-    def recipe(self) -> Recipe:
-        """What turns a recording into cached rows."""
-        return Recipe(self.inputs, self.selection, self.views, cache_root(self.cache_dir) / "windows")
+    def outcome(self) -> Outcome:
+        """What is predicted, with whatever the cohort's cells decide, such as the classes of a target."""
+        entries = self.cohort.entries
+        with blaming(self.cohort_name):
+            return self.declared.settled(entries)
+
+    @cached_property
+    def prepare_config(self) -> PrepareConfig:
+        return PrepareConfig(self.inputs, self.selection, self.views, cache_root(self.cache_dir) / "windows")
 
     @cached_property
     def entries(self) -> list[Entry]:
@@ -181,12 +209,21 @@ class CohortData(LightningDataModule):
     @cached_property
     def table(self) -> pd.DataFrame:
         """Every selected window, usable or not, prepared on first use."""
-        if self.labels:
-            return prepare_lots(self.entries, self.labels.of(self.entries), self.recipe, self.workers)
-        table = prepare(self.entries, self.recipe, self.workers)
-        wanted = f"a wanted window of {self.inputs.window_s} s"
-        require(len(table), f"{self.cohort_name}: no recording holds {wanted}")
-        return table
+        table = prepare(self.entries, self.prepare_config, self.workers)
+        require(
+            len(table), f"{self.cohort_name}: no recording holds a wanted window of {self.inputs.window_s} s"
+        )
+        table = self.outcome.label_windows(table, self.entries)
+        if names := [COVARIATE_PREFIX + name for name in self.outcome.covariates]:
+            cells = pd.DataFrame([e.covariates for e in self.entries], [e.row for e in self.entries], names)
+            table = table.join(cells, on="entry")
+        # A view is used only if its window is.
+        used = (
+            table.status.eq(OK).groupby([table.entry, table.start_s]).transform("first")
+            if self.views
+            else True
+        )
+        return table[(table.view == 0) | used]
 
     @cached_property
     def windows(self) -> pd.DataFrame:
@@ -219,31 +256,29 @@ class CohortData(LightningDataModule):
     def _counts(self) -> dict[str, Any]:
         table = self.table[(self.table.view == 0) & (self.table.label >= 0)]
         used = table[table.status == OK]
-        labelled = {e.subject for e in self.entries if e.group != NO_LABEL}.union(table.subject.tolist())
+        labelled = {e.subject for e in self.entries if e.is_labelled}.union(table.subject.tolist())
         contents = zip(*(table[name].tolist() for name in ("subject", "group", "content")), strict=True)
         summary = {
             "name": short_name(self.cohort_name),
             "simulated": self.cohort.simulated,
             "fingerprint": digest(sorted(set(contents))),
-            "subjects": subject_groups(used).value_counts().to_dict(),
-            "windows": {"pre-onset": int(used.label.sum()), "control": int((used.label == 0).sum())},
+            **self.outcome.summary(used),
             "excluded": table.status[table.status != OK].value_counts().to_dict(),
             "subjects_without_windows": sorted(labelled - set(used.subject.tolist())),
             "filled_samples": int(used.filled.sum()),
         }
-        if not self.labels:
-            return summary
-        if self.study:  # People without recordings differ in nothing else.
-            known = table[self.labels.truths].to_json(orient="values")
-            summary["fingerprint"] = digest([summary["fingerprint"], known])
-        return summary | {"windows": {"labelled": len(used)}} | self.labels.summary(used)
+        if not self.schema.recordings:  # People without recordings differ in nothing else.
+            known = table.filter(regex=f"^({'|'.join(self.outcome.truths)}|{COVARIATE_PREFIX}.*)$")
+            summary["fingerprint"] = digest([summary["fingerprint"], known.to_json(orient="values")])
+        lead, *others = {entry.lead for entry in self.entries}
+        return summary | ({"lead": lead} if not others and lead and not lead.isdecimal() else {})
 
     def report(self) -> None:
         """Log the summary."""
         summary = self.summary()
         if summary["simulated"]:
             log.warning(SIMULATED_NOTE)
-        for key in ("subjects", "windows", "excluded")[: 1 if isinstance(self.inputs, NoInputs) else 3]:
+        for key in ("subjects", "windows", "excluded")[: 3 if self.schema.recordings else 1]:
             log.info("%s: %s: %s", summary["name"], key, counted(summary[key]))
         if missing := summary.get("missing"):
             log.info("%s: missing, and imputed: %s", summary["name"], counted(missing))
@@ -258,26 +293,28 @@ class CohortData(LightningDataModule):
             "cohort": absolute_name(self.cohort_name),
             "selection": json.loads(json.dumps(asdict(self.selection))),
             **{k: getattr(self, k) for k in ("views", "batch_size", "val_fraction", "test_fraction", "seed")},
-            **({"targets": self.targets} if isinstance(self.inputs, LeadInputs) else {}),
-            **({"follow_up": True, "covariates": self.covariates} if self.study else {}),
+            **{name: value for name, value in self.asked.items() if value is not None},
             **({"outcomes": self.outcomes} if self.outcomes else {}),
             **({} if self.missing is None else {"missing": self.missing}),
         }
 
-    def provenance(self) -> dict[str, Any]:
+    def provenance(self) -> Provenance:
         """Return what the card of a model says about the data that it was trained on."""
         return self._provenance(self.windows[:0])
 
-    def _provenance(self, windows: pd.DataFrame) -> dict[str, Any]:
+    def _provenance(self, windows: pd.DataFrame) -> Provenance:
         # Whichever windows a model is trained on, their subjects count as seen.
         split, encoder = CohortData.state_dict(self), self.inputs.pretrained
         split["train"] = sorted({*split["train"], *windows.subject.tolist()} - {*split["val"]})
         seen = self.windows.subject.astype(object).isin({*split["train"], *split["val"]})
         people = {*self.windows.person[seen].tolist(), *self.unlabelled().person.tolist()}
         cohort = self.summary() | membership(entry for entry in self.entries if entry.subject in people)
-        cohort["held_out"] = []  # No test subject is among these members; see `named_cohort`.
-        found = {"inputs": self.inputs.to_json(), "cohort": cohort, "data": self.settings(), "split": split}
-        return found | ({"encoder": encoder.card} if encoder else {})
+        declared: dict[str, Any] = {
+            "inputs": self.inputs.to_json(),
+            "outcome": self.outcome.to_json(),
+            "data": self.settings(),
+        }
+        return Provenance(**declared, cohort=cohort, split=split, encoder=encoder and encoder.card)
 
     def prepare_data(self) -> None:
         # Lightning calls this on one process a machine; the others then find the cache full.
@@ -299,8 +336,15 @@ class CohortData(LightningDataModule):
 
     def dataset(self, part: str) -> Windows:
         """Return the windows of `train`, `val` or `test` as a Dataset, whose `collate_fn` is `Batch.join`."""
-        windows = self.part(part)
-        return Windows(windows, self.inputs.shape, self._provenance(windows), self.entries)
+        return self._dataset(self.part(part))
+
+    def labels(self) -> Batch:
+        """Return the labels of all the usable windows, without their rows."""
+        windows = self.windows[(self.windows.view == 0) & (self.windows.label >= 0)]
+        return Windows(windows, self.inputs.shape, self.outcome).labels()
+
+    def _dataset(self, windows: pd.DataFrame) -> Windows:
+        return Windows(windows, self.inputs.shape, self.outcome, self._provenance(windows), self.entries)
 
     def loader(
         self, windows: pd.DataFrame, shuffle: bool = False, batch_size: int | None = None
@@ -312,12 +356,12 @@ class CohortData(LightningDataModule):
         extra = self.unlabelled() if shuffle and epochs else windows[:0]
         size, rank = batch_size or self.batch_size, partial(ranks, self)
         count, windows = len(windows), pd.concat([windows, extra])
-        dataset = Windows(windows, self.inputs.shape, self._provenance(windows), self.entries)
+        dataset = self._dataset(windows)
         device = device_to_hold(self, dataset.nbytes)
         # Only leads are likely to outgrow the memory, and a hint costs as much as reading a few features.
         expect = dataset.expect if isinstance(self.inputs, LeadInputs) and not device else None
         sampler = WindowSampler(count, size, epoch_seed, rank, lambda e: len(extra) * (e < epochs), expect)
-        if shuffle and self.study:
+        if shuffle and self.outcome.per_person:
             sampler = PersonSampler(windows.subject, size, epoch_seed, rank)
         if device:
             return make_loader(self, ResidentWindows(dataset, device), sampler, num_workers=0)
@@ -325,14 +369,8 @@ class CohortData(LightningDataModule):
 
     def train_dataloader(self) -> DataLoader:
         windows = self.part("train")
-        if self.labels:
-            self.labels.check(windows, self.entries, self.cohort_name)
-        for target, name in enumerate([] if self.labels else self.classes):
-            require(
-                (windows.target == target).any(),
-                f"{self.cohort_name}: the training subjects have no usable window of class {name!r}; "
-                "`scd-dl inspect` shows what the cohort holds",
-            )
+        with blaming(self.cohort_name):
+            self.outcome.check_training(windows, self.windows)
         return self.loader(windows, shuffle=True)
 
     def val_dataloader(self) -> DataLoader:
@@ -342,8 +380,8 @@ class CohortData(LightningDataModule):
         return self.loader(windows)
 
     def test_dataloader(self) -> DataLoader:
-        card = getattr(self.trainer and self.trainer.lightning_module, "provenance", {})
-        subjects, summary = self._testable() if card.get("split") else self.split.test, self.summary()
+        card = getattr(self.trainer and self.trainer.lightning_module, "provenance", Provenance())
+        subjects, summary = self._testable() if card.split else self.split.test, self.summary()
         test = left_to_test(card, self.entries, subjects, summary["name"], summary["fingerprint"])
         self.split = splits.with_test(self.split, test)
         return self.loader(self.part("test"))

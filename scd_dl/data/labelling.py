@@ -52,7 +52,9 @@ def read_with_encoder(
     for i, window in enumerate(prepared):
         own = {name: values[i] for name, values in outputs.items()}
         signal = own.pop("signals")
-        beats, seconds = beats_and_seconds(own["probabilities"], signal, window.dead, window.signal)
+        beats, seconds = beats_and_seconds(
+            own["probabilities"], signal, window.dead, window.signal, encoder.generation
+        )
         readings.append(Reading(replace(window, signal=signal), duration_s, beats, seconds, own))
     return readings
 

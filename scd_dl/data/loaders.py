@@ -7,7 +7,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
-from scd_dl.devices import free_bytes
+from scd_dl.nn.devices import free_bytes
 
 # The share of a GPU's free memory that a cohort may take. The network needs the rest.
 _RESIDENT_SHARE = 0.25

@@ -11,8 +11,8 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from scd_dl.errors import ScdError
+from scd_dl.files import OWN_MODULES, import_own
 from scd_dl.nn._runtime import thread_pool
-from scd_dl.registry import OWN_MODULES, import_own
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

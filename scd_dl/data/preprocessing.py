@@ -8,15 +8,16 @@ from functools import partial
 
 import numpy as np
 
+from scd_dl.data.gates import GATES
 from scd_dl.data.inputs.base import Inputs
 from scd_dl.data.labelling import Reading, read_telling_leads
 from scd_dl.data.parallel import in_processes, in_threads
 from scd_dl.data.pretrained import PretrainedEncoder, arrest_encoder
 from scd_dl.records import Source
-from scd_dl.signal import Unusable, Window, beat_window
+from scd_dl.signal import Unusable, beat_window
 from scd_dl.signal.labelling import Beats, Seconds
+from scd_dl.signal.window import OK as OK
 
-OK = "ok"
 _SAMPLES_A_READ = 1 << 18
 _WINDOWS_A_JOB, _SECONDS_A_BATCH = 16, 960
 
@@ -120,36 +121,21 @@ class Preprocessor:
             raws: The samples or beats of each.
             duration_s: Their length, if it is not the method's own.
         """
-        inputs, duration_s = self.inputs, duration_s or self.inputs.window_s
-        if not self.fs:
-            return [self._preprocess(partial(beat_window, raw, duration_s), raw) for raw in raws]
-        if self.pretrained is None:
-            return [
-                self._preprocess(partial(inputs.clean_samples, raw, self.fs, duration_s), raw) for raw in raws
-            ]
+        duration_s = duration_s or self.inputs.window_s
+        if not self.fs or self.pretrained is None:
+            return [self._preprocess(raw, duration_s, None) for raw in raws]
         readings = read_telling_leads(raws, self.fs, duration_s, self.pretrained)
         return [
-            self._preprocess(partial(self._gate, raw, reading), raw, (reading.beats, reading.seconds))
-            for raw, reading in zip(raws, readings, strict=True)
+            self._preprocess(raw, duration_s, reading) for raw, reading in zip(raws, readings, strict=True)
         ]
 
-    def _gate(self, raw: np.ndarray, reading: Reading) -> Window:
-        if self.inputs.encoder:
-            return reading.window(self.inputs.band_hz)
-        if arrest := reading.arrest:
-            raise Unusable(arrest)
-        window = self.inputs.clean_samples(raw, self.fs, reading.duration_s)
-        # The encoder may doubt one lead of real ECG, but hardly every lead. Fine fibrillation looks so.
-        if len(np.atleast_2d(raw)) > 1 and not reading.readable:
-            raise Unusable("not ECG")
-        return window
-
-    def _preprocess(
-        self, clean: Callable[[], Window], raw: np.ndarray, labels: tuple[Beats, Seconds] | None = None
-    ) -> Preprocessed:
-        inputs, described = self.inputs, None
+    def _preprocess(self, raw: np.ndarray, duration_s: float, reading: Reading | None) -> Preprocessed:
+        inputs, gate, described = self.inputs, GATES[self.inputs.gate], None
+        labels = (reading.beats, reading.seconds) if reading else None
         try:
-            window = clean()
+            window = (
+                gate(inputs, raw, self.fs, duration_s, reading) if self.fs else beat_window(raw, duration_s)
+            )
             described = inputs.describe(window)
             rows = inputs.relate(described, self.past).astype(inputs.row_dtype)
             if not np.isfinite(rows).all():

@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,15 +12,15 @@ import torch
 from torch import Tensor
 
 from scd_dl.data.parallel import heavy_work
-from scd_dl.devices import choose_device, to_device
 from scd_dl.errors import ScdError, require
 from scd_dl.files import bundled
 from scd_dl.models.encoder import SAMPLES_A_SECOND, ECGEncoder, probabilities
 from scd_dl.models.encoder_v2 import make_encoder
 from scd_dl.nn._runtime import full_precision
-from scd_dl.storage.card import CARD_KEY, named_cohort, public_card
-from scd_dl.storage.checkpoint import checkpoint_card
-from scd_dl.storage.export import ENCODER_PREFIX, find_model, read_model
+from scd_dl.nn.devices import choose_device, to_device
+from scd_dl.storage.card import Card
+from scd_dl.storage.export import find_model, read_model, take
+from scd_dl.storage.migration import CARD_KEY, ENCODER_PREFIX
 
 log = logging.getLogger(__name__)
 
@@ -52,14 +52,15 @@ class PretrainedEncoder:
     Attributes:
         card: What it is, and what it was trained on.
         weights: The state of its `ECGEncoder`.
+        generation: 1 or 2, which its card states.
         digest: A hash of the weights, by which models and the cache know it.
         markers: False in a copy that `without_markers` made.
     """
 
-    def __init__(self, card: dict[str, Any], weights: dict[str, Tensor]) -> None:
+    def __init__(self, card: Card, weights: dict[str, Tensor]) -> None:
         self.card, self.weights = card, weights
         self._network, self.markers = self.network().frozen(), True
-        self.digest = weights_digest(weights)
+        self.generation, self.digest = card.model.get("generation", 1), weights_digest(weights)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _known, (self.card, self.weights)
@@ -67,7 +68,7 @@ class PretrainedEncoder:
     def network(self) -> ECGEncoder:
         """A new torch module with these weights, in evaluation mode, to fine-tune or to build on."""
         with torch.random.fork_rng([]):
-            network = make_encoder(**self.card["model"])
+            network = make_encoder(**self.card.model)
         network.load_state_dict(self.weights)
         return network.eval()
 
@@ -101,7 +102,7 @@ class PretrainedEncoder:
         return Outputs(labels.cpu().numpy(), shapes.cpu().numpy(), features.cpu().numpy(), read)
 
 
-def _known(card: dict[str, Any], weights: dict[str, Tensor]) -> PretrainedEncoder:
+def _known(card: Card, weights: dict[str, Tensor]) -> PretrainedEncoder:
     """Models name their encoder by its digest, so every encoder that has been opened stays at hand."""
     if (digest := weights_digest(weights)) not in _BY_DIGEST:
         _BY_DIGEST[digest] = PretrainedEncoder(card, weights)
@@ -113,25 +114,24 @@ def weights_digest(weights: dict[str, Tensor]) -> str:
     return f"sha256:{hashlib.sha256(content).hexdigest()[:24]}"
 
 
-def encoder_weights(card: dict[str, Any]) -> dict[str, Tensor]:
+def encoder_weights(card: Card) -> dict[str, Tensor]:
     """Return the weights of the encoder that a model stands on, named as its file keeps them; or none."""
-    if "encoder" not in card:
+    if not card.encoder:
         return {}
-    weights = load_encoder(card["inputs"]["settings"]["encoder"]).weights
+    weights = load_encoder(card.inputs["settings"]["encoder"]).weights
     return {ENCODER_PREFIX + name: tensor for name, tensor in weights.items()}
 
 
-def adopt_encoder(card: dict[str, Any], weights: dict[str, Tensor]) -> PretrainedEncoder | None:
+def adopt_encoder(card: Card, weights: dict[str, Tensor]) -> PretrainedEncoder | None:
     """Take the encoder that a model's file carries out of its `weights`, and return it."""
-    names = [name for name in weights if name.startswith(ENCODER_PREFIX)]
-    own = {name.removeprefix(ENCODER_PREFIX): weights.pop(name) for name in names}
-    return _known(card["encoder"], own) if own else None
+    own = take(weights, ENCODER_PREFIX)
+    return _known(card.encoder, own) if own else None
 
 
-def open_card(checkpoint: dict[str, Any]) -> dict[str, Any]:
+def open_card(checkpoint: dict[str, Any]) -> Card:
     """Return a checkpoint's card, after opening any encoder that it carries, which its inputs will name."""
-    adopt_encoder(checkpoint[CARD_KEY], dict(checkpoint.get(ENCODER_PREFIX, {})))
-    return checkpoint_card(checkpoint)
+    adopt_encoder(card := Card.from_json(checkpoint[CARD_KEY]), dict(checkpoint.get(ENCODER_PREFIX, {})))
+    return card
 
 
 def load_encoder(
@@ -161,15 +161,14 @@ def load_encoder(
         return _BY_DIGEST[str(encoder)].to(device)
     path = find_model(encoder or bundled(f"checkpoints/{DEFAULT_ENCODER}"))
     card, weights = read_model(path)
-    method = card["method"]
-    require(method == METHOD or "encoder" in card, f"{path}: holds a {method}, not an encoder")
+    require(card.method == METHOD or card.encoder, f"{path}: holds a {card.method}, not an encoder")
     try:
         found = adopt_encoder(card, weights) or _known(
-            public_card(card) | {"cohort": named_cohort(card)}, weights
+            replace(card.public(), cohort=card.named_cohort), weights
         )
     except (TypeError, ValueError, KeyError, RuntimeError) as error:
         raise ScdError(f"{path}: damaged encoder: its settings and weights do not fit together") from error
-    if found.card["cohort"].get("simulated"):
+    if found.card.simulated:
         log.warning("%s: this encoder was trained on SIMULATED data alone", path)
     return found.to(device)
 

@@ -17,11 +17,11 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from scd_dl.cohorts.catalogue import CATALOGUE, NOISE
+from scd_dl.cohorts.physionet import local_copy, local_root
 from scd_dl.data.transforms import filtered, low_pass_gain, qrs_height, with_dropout, with_pop
 from scd_dl.files import cache_root
 from scd_dl.records import Source, open_recording, read
-from scd_dl.records.remote.catalogue import CATALOGUE, NOISE
-from scd_dl.records.remote.physionet import local_copy, local_root
 from scd_dl.signal.filters import band_limit, fill_gaps, resample
 
 LOW_PASS_HZ = (40, 30, 20)

@@ -1,7 +1,5 @@
 """Finding the pre-onset windows that lie in a sustained ventricular rhythm, and so show the event itself."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from scd_dl.data.labelling import read_with_encoder
@@ -16,15 +14,13 @@ SUSTAINED = "unusable: sustained ventricular rhythm"
 _MISREAD_S, _LEAST_S = 3, 3
 
 
-def in_sustained_rhythm(source: Source, starts_s: Sequence[float], window_s: float) -> list[bool]:
-    """Return whether each window holds part of a ventricular rhythm, at any rate, that lasts 30 s.
+def in_sustained_rhythm(source: Source, start_s: float, window_s: float) -> bool:
+    """Return whether a window holds part of a ventricular rhythm, at any rate, that lasts 30 s.
 
     The seconds around a window count, those after the onset too. Beat times cannot show such a rhythm.
     """
-    return [bool(source.fs) and _seconds_sustained(source, s, window_s) >= _LEAST_S for s in starts_s]
-
-
-def _seconds_sustained(source: Source, start_s: float, window_s: float) -> int:
+    if not source.fs:
+        return False
     before_s = min(SUSTAINED_VT_S, int(start_s))
     first_s = start_s - before_s
     length_s = min(before_s + window_s + SUSTAINED_VT_S, source.duration_s - first_s)
@@ -35,4 +31,4 @@ def _seconds_sustained(source: Source, start_s: float, window_s: float) -> int:
     stretch = np.ones(SUSTAINED_VT_S)
     ends = np.convolve(ventricular, stretch) >= SUSTAINED_VT_S - _MISREAD_S
     sustained = ventricular & (np.convolve(ends, stretch, "valid") > 0)
-    return int(sustained[before_s : before_s + round(window_s)].sum())
+    return bool(sustained[before_s : before_s + round(window_s)].sum() >= _LEAST_S)

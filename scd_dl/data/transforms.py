@@ -1,7 +1,7 @@
 """What recorders do to a signal, and the random mixtures of it that training uses.
 
-`Rerecord` changes a batch on its device at every step. `rerecord` makes the views that are cached, ahead of
-the gate and at the recording's own rate.
+`RecorderAugmentation` changes a batch on its device at every step. `rerecord` makes the views that are
+cached, ahead of the gate and at the recording's own rate.
 """
 
 import math
@@ -58,7 +58,7 @@ def filtered(x: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
     return torch.fft.irfft(torch.fft.rfft(x - line) * gain, n), line
 
 
-class Rerecord(nn.Module):
+class RecorderAugmentation(nn.Module):
     """Changes each signal of a batch as another recorder might, without a wait for the device.
 
     Args:
@@ -67,7 +67,7 @@ class Rerecord(nn.Module):
         hum: The greatest amplitude of mains hum.
 
     Examples:
-        >>> changed, noise_level = Rerecord(128)(torch.randn(4, 1280))
+        >>> changed, noise_level = RecorderAugmentation(128)(torch.randn(4, 1280))
         >>> changed.shape == noise_level.shape
         True
     """
@@ -127,8 +127,13 @@ class Rerecord(nn.Module):
         return sign() * (torch.minimum(x, limit).maximum(-2 * limit) / step).round() * step, artefact.abs()
 
 
-def rerecord(samples: np.ndarray, fs: float, rng: np.random.Generator) -> np.ndarray:
-    """Give `samples` (N,) a random polarity, gain, bandwidth, noise, baseline wander and quantisation."""
+def rerecord(
+    samples: np.ndarray, fs: float, rng: np.random.Generator, calibrated: bool = False
+) -> np.ndarray:
+    """Give `samples` (N,) a random polarity, gain, bandwidth, noise, baseline wander and quantisation.
+
+    A `calibrated` lead keeps its polarity, and its gain to within a quarter.
+    """
     missing = ~np.isfinite(samples)
     x, between = fill_gaps(np.asarray(samples, np.float64)), partial(shapes.between, rng)
     beats, x = band_limits(x - median(x), fs, _HEIGHT_BAND_HZ, (between(0.05, 0.7), between(28, 64)))
@@ -138,7 +143,8 @@ def rerecord(samples: np.ndarray, fs: float, rng: np.random.Generator) -> np.nda
     x += rng.normal(0, between(0.002, 0.04) * math.sqrt(fs / 128), len(x))
     x += _sines([(between(0.01, 0.3), between(0.05, 0.6) / fs, rng.random()) for _ in range(2)], len(x))
     step = between(0.002, 0.03)
-    x = np.rint(x / step) * step * (between(0.3, 3) * (-1, 1)[rng.integers(2)])
+    gain = height * between(0.8, 1.25) if calibrated else between(0.3, 3) * (-1, 1)[rng.integers(2)]
+    x = np.rint(x / step) * step * gain
     x[missing] = np.nan
     return x
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from scd_dl.cohorts.entry import NO_LABEL
-from scd_dl.evaluation.metrics import RESAMPLES, estimate, rate, show, with_blocks
-from scd_dl.evaluation.sources import unusable
 from scd_dl.inference import Alarm
+from scd_dl.outcomes.bootstrap import RESAMPLES, estimate, rate, show
+from scd_dl.outcomes.onset_metrics import unusable, with_blocks
 
 # An alarm raised longer than this before onset is false, however long it goes on sounding.
 FAR_MIN = 60

@@ -17,18 +17,19 @@ from scd_dl.data.prepare import cache_windows
 from scd_dl.data.preprocessing import OK
 from scd_dl.data.recorder import find_noise, recorder_changes
 from scd_dl.errors import require
-from scd_dl.evaluation import metrics as m
 from scd_dl.evaluation import recorders
 from scd_dl.evaluation.alarms import FAR_MIN, alarm_figures, describe_alarms
-from scd_dl.evaluation.crossval import describe_run, prepared, write_results
+from scd_dl.evaluation.crossval import describe_run, prepared
 from scd_dl.evaluation.findings import Finding, verdict
-from scd_dl.evaluation.metrics import Estimate, show
 from scd_dl.evaluation.protocols import Protocol, source_folds
+from scd_dl.evaluation.report import write_results
 from scd_dl.evaluation.shortcuts import baseline_predictions, simple_features
-from scd_dl.evaluation.sources import aligned, by_source
 from scd_dl.evaluation.workspace import Workspace
 from scd_dl.files import write_json
-from scd_dl.metrics import auroc
+from scd_dl.outcomes import onset_metrics as m
+from scd_dl.outcomes.bootstrap import Estimate, bootstrap, estimate, rate, show
+from scd_dl.outcomes.metrics import auroc
+from scd_dl.outcomes.onset_metrics import aligned, by_source
 from scd_dl.training.experiment import Experiment
 
 BAND_HZ = (0.5, 30.0)
@@ -76,9 +77,8 @@ class _Audit:
     def _gain(self, other: pd.DataFrame, metric: str, own: pd.DataFrame | None = None) -> Estimate:
         """`other` less this model, with the same subjects drawn for both."""
         other, own = other[other.label >= 0], self.labelled if own is None else own
-        weights = m.subject_weights(pd.concat([own, other]))
-        draws = m.resampled_metrics(other, weights) - m.resampled_metrics(own, weights)
-        return m.estimate(draws[metric].to_numpy())
+        people = pd.concat([own, other])
+        return estimate((bootstrap(other, m.measure, people) - bootstrap(own, m.measure, people))[metric])
 
     def leakage(self) -> Finding:
         at_random = replace(self.protocol, name="random")
@@ -144,7 +144,7 @@ class _Audit:
             table = self.workspace.crossval(self.experiment, data, self.protocol, "healthy only")
             tables["healthy only"] = table.assign(label=table.label.clip(lower=0))
         rows, sentences = [], list[str]()
-        shares = {n: {g: m.rate(t[t.group == g], m.flagged(t)) for g in present} for n, t in tables.items()}
+        shares = {n: {g: rate(t[t.group == g], m.flagged(t)) for g in present} for n, t in tables.items()}
         for name, table in tables.items():
             rows += [{"trained against": name, **row} for row in _by_group_and_source(table)]
             found = [f"{show(shares[name][g], '.0%')} of {_GROUP_NAMES.get(g, g)} windows" for g in present]
@@ -219,7 +219,7 @@ class _Audit:
     def _recorder(self) -> Finding:
         data, entries = self.data, self.data.cohort.entries
         changes = recorder_changes(find_noise(data.base_url, data.cache_dir, (e.path for e in entries)))
-        measure = partial(cache_windows, recipe=data.recipe)
+        measure = partial(cache_windows, config=data.prepare_config)
         table = recorders.changed_windows(data.windows[data.windows.view == 0], entries, changes, measure)
         if (table.change == "").all():
             why = "The cohort holds beat times alone, so there is no waveform to change."
@@ -327,7 +327,7 @@ def audit(
     unknown = sorted(asked - set(QUESTIONS))
     require(not unknown, f"unknown questions {', '.join(unknown)}; choose from {', '.join(QUESTIONS)}")
     require(permutations >= 2, "give at least 2 permutations")
-    recorders.check_one_lead(experiment.data["inputs"], experiment.make_data().labels, "the audit")
+    recorders.check_one_lead(experiment.make_data(), "the audit")
     context_min = experiment.data["selection"].context_min or _CONTEXT_MIN
     experiment = experiment.vary(selection={"context_min": context_min})
     protocol = Protocol("kfold", folds)
@@ -336,12 +336,10 @@ def audit(
     asking = _Audit(experiment, data, protocol, Workspace(out, run, overwrite, store), permutations)
     if "recorder" in asked or ("shortcuts" in asked and data.inputs.needs_waveform):
         asking.recorder()  # It needs the folds' models, so it goes first and the others reuse its fits.
-    findings = [
-        {"name": name, "question": text, **asdict(getattr(asking, name)())}
-        for name, text in QUESTIONS.items()
-        if name in asked
-    ]
-    write_results(Path(out), run, asking.predictions, data.table, findings, data)
+    found = {name: getattr(asking, name)() for name in QUESTIONS if name in asked}
+    sections = [finding.section(QUESTIONS[name]) for name, finding in found.items()]
+    write_results(Path(out), run, data, data.outcome, asking.predictions, sections)
+    findings = [{"name": name, "question": QUESTIONS[name], **asdict(own)} for name, own in found.items()]
     result = run | {"findings": findings}
     write_json(Path(out) / "audit.json", result)
     return result

@@ -5,29 +5,18 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from scd_dl.cohorts.members import MET
 from scd_dl.data import CohortData
-from scd_dl.data.preprocessing import OK
+from scd_dl.data.cache_index import overheard
 from scd_dl.errors import require
-from scd_dl.evaluation.labelled import write_labelled
-from scd_dl.evaluation.metrics import summarise
 from scd_dl.evaluation.protocols import Protocol
-from scd_dl.evaluation.report import render_report, report_left_out
-from scd_dl.evaluation.sources import aligned, aligned_auroc, by_source, unusable
-from scd_dl.evaluation.workspace import RESULTS_VERSION, Workspace, versions
-from scd_dl.files import write_file, write_json
-from scd_dl.tables import to_csv
+from scd_dl.evaluation.report import report_left_out, write_results
+from scd_dl.evaluation.workspace import RESULTS_VERSION, Workspace
 from scd_dl.training.experiment import Experiment
 
 log = logging.getLogger(__name__)
 
 _TEST_PART = "the cohort's test part, kept for --protocol split"
-_EXCLUDED_COLUMNS = [
-    *("subject", "group", "record", "start_s", "end_s", "minutes_to_onset", "status"),
-    *("label", "source", "event", "block"),
-]
 
 
 def prepared(experiment: Experiment, protocol: Protocol) -> CohortData:
@@ -39,6 +28,8 @@ def prepared(experiment: Experiment, protocol: Protocol) -> CohortData:
         require(
             data.entries, f"{data.cohort_name}: everybody is in its test part; give --with-test to use them"
         )
+    data.outcome.require_predictions(data.cohort_name)
+    experiment.make_task(data)  # It may refuse the outcome.
     data.report()
     return data
 
@@ -58,35 +49,6 @@ def describe_run(experiment: Experiment, data: CohortData, protocol: Protocol) -
         "left_out": report_left_out(data.summary()["name"], left_out),
         "warnings": [*data.warnings, *met.doubts],
     }
-
-
-def write_results(
-    folder: Path,
-    run: dict[str, Any],
-    predictions: pd.DataFrame,
-    windows: pd.DataFrame,
-    findings: list[dict[str, Any]] | None = None,
-    data: CohortData | None = None,
-) -> dict[str, Any]:
-    """Write metrics.json, the CSVs and report.html, and return the metrics.
-
-    `windows` are all that were selected, usable or not. Without `data`, the report shows no example inputs.
-    """
-    excluded = windows[(windows.view == 0) & (windows.label >= 0) & (windows.status != OK)]
-    results = run | summarise(predictions)
-    lost, judged = len(unusable(excluded)), sum(run["cohort"]["windows"].values())
-    across = run["protocol"]["name"] == "source"
-    if across:
-        results["aligned_auroc"] = aligned_auroc(predictions)
-    results["by_source"] = by_source(aligned(predictions) if across else predictions, excluded)
-    results |= {"unusable": lost / (lost + judged), "versions": versions()}
-    write_file(folder / "predictions.csv", to_csv(predictions[predictions.label >= 0]))
-    if len(context := predictions[predictions.label < 0]):
-        write_file(folder / "context.csv", to_csv(context.drop(columns=["label", "target"])))
-    write_file(folder / "excluded.csv", to_csv(excluded[_EXCLUDED_COLUMNS]))
-    write_file(folder / "report.html", render_report(results, predictions, data, excluded, findings))
-    write_json(folder / "metrics.json", results)
-    return results
 
 
 def crossval(
@@ -145,6 +107,7 @@ def crossval(
             return None
         workspace = Workspace(out, run, store=store)  # The other jobs' folds are read, not fitted again.
     predictions = workspace.crossval(experiment, data, protocol, experiment.name, parallel)
-    if data.labels:
-        return write_labelled(workspace.folder, run, data, predictions)
-    return write_results(workspace.folder, run, predictions, data.table, data=data)
+    outcome = experiment.make_task(data).outcome
+    with overheard("scd_dl.outcomes", run["warnings"]):  # This fit is only described, as by hazard ratios.
+        outcome.fit(data.labels())
+    return write_results(workspace.folder, run, data, outcome, predictions)

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from scd_dl.evaluation.metrics import Estimate
+from scd_dl.outcomes import Section
+from scd_dl.outcomes.bootstrap import Estimate
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,12 @@ class Finding:
     sentence: str
     figure: Estimate | None = None
     details: list[dict[str, Any]] = field(default_factory=list)
+
+    def section(self, question: str) -> Section:
+        style = f"finding {self.verdict.replace(' ', '-')}"
+        return Section(
+            f"{question} [{self.verdict}]", [self.sentence], self.details, folded="Figures", style=style
+        )
 
 
 def verdict(concern: object) -> str:

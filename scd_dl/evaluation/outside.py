@@ -2,37 +2,27 @@
 
 import logging
 from dataclasses import asdict, fields, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from scd_dl.cohorts.entry import NO_LABEL, Entry
+from scd_dl.cohorts.loading import short_name
 from scd_dl.cohorts.members import MET, Overlap, require_unseen, training_overlap, unseen_among
-from scd_dl.cohorts.opening import short_name
 from scd_dl.cohorts.selection import Selection
 from scd_dl.data import CohortData
-from scd_dl.data.labels import check_horizon
-from scd_dl.data.parallel import in_processes
-from scd_dl.data.prepare import join_windows, select_windows, with_origin
-from scd_dl.data.preprocessing import OK, count_windows
+from scd_dl.data.preprocessing import OK
 from scd_dl.data.recorder import find_noise, recorder_changes
-from scd_dl.errors import listed, require
+from scd_dl.errors import blaming, listed, require
 from scd_dl.evaluation import recorders
-from scd_dl.evaluation.alarms import alarm_figures
-from scd_dl.evaluation.crossval import write_results
-from scd_dl.evaluation.labelled import write_labelled
-from scd_dl.evaluation.protocols import COLUMNS
-from scd_dl.evaluation.report import report_left_out
+from scd_dl.evaluation.alarms import alarm_figures, describe_alarms
+from scd_dl.evaluation.protocols import Fold, prediction_table
+from scd_dl.evaluation.report import report_left_out, write_results
 from scd_dl.evaluation.workspace import RESULTS_VERSION, Workspace
 from scd_dl.files import digest
 from scd_dl.inference import Model, load
-from scd_dl.inference.batched import BatchModel, TargetModel
-from scd_dl.inference.survival import SurvivalModel
-from scd_dl.models.survival import IGNORES_ECG
+from scd_dl.outcomes import Onset, Outcome, Section
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +30,7 @@ log = logging.getLogger(__name__)
 def model_selection(model: Model) -> Selection:
     """Return the selection that a model was trained with, but with every group of controls."""
     known = {field.name for field in fields(Selection)} - {"controls"}
-    saved = (model.card.get("data") or {}).get("selection") or {}
+    saved = model.card.data.get("selection") or {}
     return Selection(**{name: value for name, value in saved.items() if name in known})
 
 
@@ -49,35 +39,21 @@ def model_title(name: str | Path | None) -> str:
     return "the shipped model" if name is None else Path(name).name
 
 
-def _score_entry(entry: Entry, model: Model, selection: Selection) -> pd.DataFrame | None:
-    source = entry.open()
-    if not count_windows(source, model.inputs.window_s):
-        return None
-    scan = partial(recorders.scan_windows, model, source)
-    table = select_windows(entry, source, model.inputs, selection, scan)
-    return None if table is None else with_origin(table.assign(view=0), entry)
-
-
-def _predict_labelled(model: BatchModel, data: CohortData) -> pd.DataFrame:
-    assert data.labels
-    windows = data.windows
-    require(
-        len(windows),
-        f"{data.cohort_name}: the model can judge none of its windows; `scd-dl inspect` says why",
-    )
-    batches = tqdm(data.loader(windows), "Scoring", leave=False, unit="batch", delay=1, disable=None)
-    values = np.concatenate([model.infer(batch.x) for batch in batches]).reshape(
-        len(windows), len(model.outputs)
-    )
-    require(np.isfinite(values).all(), f"{model.name}: the model gave values that are not finite")
-    table, results = model.conclude(windows, pd.DataFrame(values, windows.index, model.outputs))
-    return table.assign(repeat=0, fold=0)[
-        ["repeat", "fold", *data.labels.shown, *results, *["status"] * bool(data.study)]
-    ]
+def _predict(model: Model, data: CohortData) -> pd.DataFrame:
+    windows, parts = data.windows, []
+    fault = "the model can judge none of its windows; `scd-dl inspect` says why"
+    require((windows.label >= 0).any(), f"{data.cohort_name}: {fault}")
+    with blaming(data.cohort_name):
+        model.outcome.check_windows(windows)
+        for batch in tqdm(data.loader(windows), "Scoring", leave=False, unit="batch", delay=1, disable=None):
+            moved = batch.to(model.device)
+            parts.append(pd.DataFrame(model.predict(moved.x, moved.window, batch.table), batch.id.numpy()))
+        return prediction_table(model.outcome, windows, pd.concat(parts), Fold(0, 0, []))
 
 
 def _require_most(people: pd.DataFrame, cohort: str) -> None:
     """If most people get no risk, the cohort and the model disagree on a unit or on the categories."""
+    people = people.drop_duplicates("subject")
     faults = people.status[people.status != OK].value_counts()
     reasons = "; ".join(f"{status.removeprefix('unusable: ')} for {n}" for status, n in faults.items())
     require(
@@ -133,7 +109,7 @@ def evaluate(
         recorder: Also test whether the risk of the same minute changes with the recorder.
         base_url: A server or a local folder that holds the databases.
         cache_dir: Where downloads are kept.
-        workers: Processes that share the recordings; None for one a core.
+        workers: Processes that prepare the recordings; None for one a core.
         title: What the report calls the model; by default the name of its file.
         outcomes: What the cohort's own outcomes mean, as for `CohortData`.
         missing: Its codes for a missing covariate, likewise.
@@ -144,16 +120,21 @@ def evaluate(
     """
     if model is None or isinstance(model, str | Path):
         title, model = title or model_title(model), load(model)
-    selection, name = selection or model_selection(model), short_name(cohort)
-    options: dict[str, Any] = {"workers": workers, "cache_dir": cache_dir, "base_url": base_url}
-    options |= {"outcomes": outcomes, "missing": missing}
-    if isinstance(model, SurvivalModel):
-        options |= {"follow_up": True, "covariates": model.covariates}
-    targets = model.targets if isinstance(model, TargetModel) else []
-    data = CohortData(model.inputs, str(cohort), selection, targets=targets, **options)
+    name, options = short_name(cohort), {"workers": workers, "cache_dir": cache_dir, "base_url": base_url}
+    options |= {"outcomes": outcomes, "missing": missing}  # type: ignore[dict-item]
+
+    def opened(model: Model) -> CohortData:
+        outcome, chosen = Outcome.from_json(model.card.outcome), selection or model_selection(model)
+        return CohortData(model.inputs, str(cohort), chosen, outcome=outcome, **options)  # type: ignore[arg-type]
+
+    model.outcome.require_predictions(model.name)
+    data = opened(model)
+    if model.hands_on_beats and all(entry.open().beats_s is not None for entry in data.entries):
+        data = opened(model := model.beats_model)
+    selection = data.selection
     if recorder:
-        recorders.check_one_lead(model.inputs, data.labels, "--recorder")
-    entries = [entry for entry in data.entries if data.labels or entry.group != NO_LABEL]
+        recorders.check_one_lead(data, "--recorder")
+    entries = [entry for entry in data.entries if entry.is_labelled]
     require(entries, f"{name}: has no labelled subject")
     subjects, overlap = {entry.subject for entry in entries}, training_overlap(model.card, data.entries, name)
     overlap = replace(overlap, subjects=sorted(subjects.intersection(overlap.subjects)))
@@ -165,18 +146,18 @@ def evaluate(
     for warning in warnings:
         log.warning("%s", warning)
 
-    method = model.card.get("method")
-    config = {"method": method, "threshold": model.threshold, "selection": asdict(selection)}
-    if data.study:
-        config = {"method": method, "model": model.card["model"]}
+    if model.usual_lead and not model.leads:
+        entries = [e if e.lead else replace(e, lead=model.at_usual_lead(e.open()).lead) for e in entries]
+    onset = isinstance(model.outcome, Onset)
+    config = {"method": model.card.method, "threshold": model.threshold, "selection": asdict(selection)}
     listing = digest(
         [
-            [e.record, e.subject, e.group, e.onset_s, e.fingerprint, e.excerpt, e.follow_up or e.targets]
+            [e.record, e.subject, e.group, e.onset_s, e.fingerprint, e.excerpt, e.labels, e.covariates]
             for e in entries
         ]
     )
     identity: dict[str, Any] = {
-        "model": digest(model.card),
+        "model": digest(model.card.to_json()),
         "config": config,
         "cohort": listing,
         "recorder": recorder,
@@ -186,59 +167,30 @@ def evaluate(
 
     leaks = bool(overlap.subjects) and not unseen
     description = (
-        "LEAKING: " * leaks
-        + "a finished model"
-        + f" at its own threshold of {model.threshold:.3g}" * (not data.labels)
+        "LEAKING: " * leaks + "a finished model" + f" at its own threshold of {model.threshold:.3g}" * onset
     )
     if unseen and overlap.subjects:
         description += f", without the {len(overlap.subjects)} people whom it has met"
     run: dict[str, Any] = {
         "format_version": RESULTS_VERSION,
-        "name": title or model.card.get("method", "model"),
+        "name": title or model.card.method,
         "protocol": {"name": "outside", "leaks": leaks, "description": description},
-        "config": config | {"trained_on": model.card["cohort"].get("name")},
+        "config": config | {"trained_on": model.card.cohort.get("name")},
         "training_overlap": asdict(overlap),
         "left_out": report_left_out(name, {MET: overlap.subjects * unseen}),
-        "warnings": [*data.warnings, *warnings],
+        "warnings": [*data.warnings, *warnings, *filter(None, [model.outcome.caveat])],
     }
-    if isinstance(model, BatchModel):
-        data.entries = entries
-        data.report()
-        if isinstance(model, SurvivalModel):
-            check_horizon(data.windows, model.horizon_days, name)
-            run["warnings"] += [IGNORES_ECG] * model.network.ignores_ecg
-        predictions, run["cohort"] = _predict_labelled(model, data), data.summary()
-        if data.study:
-            _require_most(predictions, name)
-        return write_labelled(
-            Workspace(out, identity, overwrite).folder, run, data, predictions, model.network
-        )
-
-    scored = in_processes(partial(_score_entry, model=model, selection=selection), entries, workers)
-    progress = tqdm(scored, "Scoring", len(entries), leave=False, unit="record", delay=1, disable=None)
-    table = join_windows([part for part in progress if part is not None], model.inputs.window_s)
-    require(len(table), f"{name}: no recording holds a wanted window of {model.inputs.window_s} s")
-    predictions = table[table.status == OK].assign(repeat=0, fold=0, threshold=model.threshold)
-    predictions = predictions[["repeat", "fold", *COLUMNS, "target"]].reset_index(drop=True)
-    used, excluded = predictions[predictions.label >= 0], table[(table.status != OK) & (table.label >= 0)]
-    require(len(used), f"{name}: the model can judge none of its windows; `scd-dl inspect` says why")
-
-    if unjudged := sorted({entry.subject for entry in entries} - set(used.subject)):
-        log.warning("%s: left out, with no usable window: %s", name, ", ".join(unjudged))
-
-    run["cohort"] = {
-        "name": name,
-        "simulated": data.cohort.simulated,
-        "fingerprint": listing,
-        "subjects": used.groupby("subject").group.first().value_counts().to_dict(),
-        "windows": {"pre-onset": int(used.label.sum()), "control": int((used.label == 0).sum())},
-        "excluded": excluded.status.value_counts().to_dict(),
-        "subjects_without_windows": unjudged,
-    }
-    run["alarms"] = alarm_figures(predictions, table[table.status != OK], selection.horizon_min)
-    findings = []
+    data.entries = entries
+    data.report()
+    predictions, run["cohort"], findings = _predict(model, data), data.summary(), []
+    _require_most(predictions, name)
+    if onset:
+        run["alarms"] = alarm_figures(predictions, data.table[data.table.status != OK], selection.horizon_min)
+        findings = [Section("Alarms", [text]) for text in [describe_alarms(run["alarms"])] if text]
     if recorder:
         changes = recorder_changes(find_noise(base_url, cache_dir, (entry.path for entry in entries)))
-        run["recorder"] = asdict(recorders.model_finding(model, predictions, entries, changes))
-        findings = [{"name": "recorder", "question": recorders.QUESTION, **run["recorder"]}]
-    return write_results(Workspace(out, identity, overwrite).folder, run, predictions, table, findings)
+        finding = recorders.model_finding(model, predictions, entries, changes)
+        run["recorder"], findings = asdict(finding), [finding.section(recorders.QUESTION), *findings]
+    return write_results(
+        Workspace(out, identity, overwrite).folder, run, data, model.outcome, predictions, findings
+    )

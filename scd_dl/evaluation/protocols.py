@@ -19,10 +19,10 @@ from scd_dl.cohorts import splits
 from scd_dl.cohorts.entry import EVENT, NO_LABEL
 from scd_dl.cohorts.members import require_unseen, training_overlap, unseen_among
 from scd_dl.cohorts.splits import subject_blocks, subject_groups
-from scd_dl.data import CohortData, LeadInputs
+from scd_dl.data import CohortData
 from scd_dl.data.preprocessing import OK
 from scd_dl.errors import require
-from scd_dl.metrics import CHANCE
+from scd_dl.outcomes import Outcome
 from scd_dl.storage.checkpoint import read_checkpoint
 from scd_dl.tasks import BaseTask
 from scd_dl.training.config import as_list, blaming_settings, epoch_limit, fold_gpus
@@ -37,8 +37,6 @@ PROTOCOLS = {
     "random": "LEAKING: {folds}-fold with windows split at random, so subjects are on both sides",
     "random-beats": "LEAKING: {folds}-fold with beats split at random, each counted as a window",
 }
-_FIRST_COLUMNS = ["subject", "group", "record", "start_s", "minutes_to_onset", "label", "risk", "threshold"]
-COLUMNS = [*_FIRST_COLUMNS, "source", "end_s", "entry", "event", "block"]
 
 
 @dataclass(frozen=True)
@@ -115,7 +113,10 @@ class Protocol:
         """Return `data` with the things that this protocol keeps apart in the `subject` column."""
         windows = data.windows[~data.windows.subject.isin(self.untouched(data))]
         if self.leaks:
-            require(not data.study, f"protocol {self.name} parts a person's windows, which this model pools")
+            require(
+                not data.outcome.per_person,
+                f"protocol {self.name} parts a person's windows, which this model pools",
+            )
             windows = windows[windows.label >= 0]
             unit = windows.record + "@" + windows.start_s.astype(str)
             if self.name == "random-beats":
@@ -159,7 +160,7 @@ class Protocol:
             elif self.name == "55/45":
                 tests = [splits.hold_out(groups, 0.45, [data.seed, repeat], blocks)]
             else:
-                tests = splits.deal_folds(groups, self.folds, [data.seed, repeat], blocks)
+                tests = splits.stratified_group_folds(groups, self.folds, [data.seed, repeat], blocks)
             folds += [Fold(repeat, number, test) for number, test in enumerate(tests)]
         return folds
 
@@ -195,7 +196,10 @@ def fit_fold(
     """
     data, given = data.with_windows(data.windows), experiment.trainer
     task = experiment.make_task(data, 1000 * fold.repeat + fold.number)
-    val_fraction = data.val_fraction if task.uses_validation or experiment.validates else 0
+    validates = (
+        task.uses_validation or experiment.validates or (task.descends and task.outcome.uses_validation)
+    )
+    val_fraction = data.val_fraction * validates
     seed, name = [data.seed, fold.repeat, fold.number], f"repeat_{fold.repeat}_fold_{fold.number}"
     groups, blocks = subject_groups(data.windows), subject_blocks(data.windows)
     held_out = [*fold.test, *fold.spared]
@@ -231,6 +235,17 @@ def fit_fold(
     return task, trainer
 
 
+def prediction_table(
+    outcome: Outcome, windows: pd.DataFrame, predicted: pd.DataFrame, fold: Fold
+) -> pd.DataFrame:
+    """Return the rows of predictions.csv, with a `status`, from usable windows and their predictions."""
+    table = outcome.aggregate(windows, predicted)
+    table = table.assign(subject=table.person, repeat=fold.repeat, fold=fold.number)
+    finite = np.isfinite(table.loc[table.status == OK, outcome.predicted].astype(float)).all(axis=None)
+    require(finite, "the model gave predictions that are not finite")
+    return table.filter(["repeat", "fold", *outcome.reported, "status"]).reset_index(drop=True)
+
+
 def predict_windows(
     fitted: tuple[BaseTask, Trainer], data: CohortData, windows: pd.DataFrame, fold: Fold
 ) -> pd.DataFrame:
@@ -239,13 +254,10 @@ def predict_windows(
     # The units of a leaking protocol are not people, and only there does a subject differ from their person.
     people = windows.subject[windows.subject == windows.person]
     require_unseen(people.tolist(), training_overlap(task.provenance, data.entries))
-    size = data.batch_size if isinstance(data.inputs, LeadInputs) else 256  # Each of those makes many crops.
+    size = data.batch_size if data.inputs.leads else 256  # Each of those makes many crops.
     with quiet_lightning():
         judged = pd.concat(trainer.predict(task, data.loader(windows, batch_size=size)))
-    table, results = task.conclude(windows, judged)
-    table = table.assign(subject=table.person, repeat=fold.repeat, fold=fold.number)
-    columns = [*data.labels.shown, *results] if data.labels else [*COLUMNS, "target", *results[:-2]]
-    return table[["repeat", "fold", *columns, *["status"] * bool(data.study)]].reset_index(drop=True)
+    return prediction_table(task.outcome, windows, judged, fold)
 
 
 def predict_fold(
@@ -257,16 +269,10 @@ def predict_fold(
     """
     windows = data.windows[(data.windows.view == 0) & (data.windows.group != NO_LABEL)]
     strangers = ~windows.subject.isin(subject_groups(windows).index) & (windows.group != EVENT)
-    fitted, strangers = fitted or fit_fold(experiment, data, fold), strangers & (not data.labels)
+    fitted = fitted or fit_fold(experiment, data, fold)
     if strangers.any():
         strangers &= ~windows.subject.isin(training_overlap(fitted[0].provenance, data.entries).subjects)
     windows = windows[windows.subject.isin(fold.test) | strangers]
     if fold.source is not None:
         windows = windows[windows.source == fold.source]
-    table = predict_windows(fitted, data, windows, fold)
-    judged = table[table.status == OK] if data.study else table
-    results = judged[[CHANCE + name for name in data.targets] or ["risk"]]
-    require(
-        np.isfinite(results).all(axis=None), f"{experiment.name}: the model gave risks that are not finite"
-    )
-    return table
+    return predict_windows(fitted, data, windows, fold)

@@ -8,13 +8,16 @@ from typing import Any
 import pandas as pd
 
 from scd_dl.cohorts.entry import Entry
-from scd_dl.data import Inputs, LeadInputs
+from scd_dl.data import CohortData
 from scd_dl.data.prepare import with_history
 from scd_dl.data.recorder import Change
 from scd_dl.errors import require
-from scd_dl.evaluation import metrics as m
 from scd_dl.evaluation.findings import Finding, verdict
 from scd_dl.inference import Model
+from scd_dl.inference.scanning import Scan
+from scd_dl.outcomes import Onset
+from scd_dl.outcomes.bootstrap import rate, show
+from scd_dl.outcomes.onset_metrics import flagged
 from scd_dl.records import Source
 from scd_dl.records.lead_sets import ANY_LEAD
 
@@ -23,10 +26,12 @@ WINDOWS_EACH = 4
 _SHIFT, _FLIPS = 0.1, 0.2
 
 
-def check_one_lead(inputs: Inputs, labels: object, what: str) -> None:
+def check_one_lead(data: CohortData, what: str) -> None:
     """Raise `ScdError` for a model whose recorder cannot be changed, or that has no risk to compare."""
-    one_lead = not isinstance(inputs, LeadInputs) or inputs.leads == [ANY_LEAD]
-    require(one_lead and not labels, f"{what} is for a model of a cohort's groups that reads any one lead")
+    valid = (
+        data.inputs.leads in (None, [ANY_LEAD]) and isinstance(data.declared, Onset) and not data.covariates
+    )
+    require(valid, f"{what} is for a model of a cohort's groups that reads any one lead, and no covariates")
 
 
 def scan_windows(model: Model, source: Source, starts_s: list[float]) -> pd.DataFrame:
@@ -70,7 +75,7 @@ def recorder_effects(table: pd.DataFrame) -> list[dict[str, Any]]:
     for name, changed in table.groupby("change", sort=False):
         for (group, label), part in changed.groupby(["group", "label"]):
             both = part[part.risk.notna()]
-            was, now = both.before >= both.threshold, m.flagged(both)
+            was, now = both.before >= both.threshold, flagged(both)
             moves = (both.risk - both.before).abs()
             rows.append(
                 {
@@ -80,8 +85,8 @@ def recorder_effects(table: pd.DataFrame) -> list[dict[str, Any]]:
                     "subjects": part.subject.nunique(),
                     "flagged before": float(was.mean()) if len(both) else None,
                     "flagged after": float(now.mean()) if len(both) else None,
-                    "shift": m.rate(both, now.astype(float) - was),
-                    "decisions changed": m.rate(both, now != was),
+                    "shift": rate(both, now.astype(float) - was),
+                    "decisions changed": rate(both, now != was),
                     "mean change of risk": float(moves.mean()) if len(both) else None,
                     "made unusable": float(part.risk.isna().mean()),
                 }
@@ -104,7 +109,7 @@ def describe_effect(row: dict[str, Any]) -> str:
     return (
         f"With {row['change']}, the share of {whose} windows flagged goes from "
         f"{row['flagged before']:.0%} to {row['flagged after']:.0%}, and "
-        f"{m.show(row['decisions changed'], '.0%')} of those decisions change."
+        f"{show(row['decisions changed'], '.0%')} of those decisions change."
     )
 
 
@@ -133,7 +138,7 @@ def model_finding(
 ) -> Finding:
     """Return the verdict for a finished model, given the windows that it has scored unchanged."""
     # The model has already warned of each recording's invalid samples, and would again for every change.
-    logger = logging.getLogger(type(model).__module__)
+    logger = logging.getLogger(Scan.__module__)
     muted, logger.disabled = logger.disabled, True
     try:
         return recorder_finding(changed_windows(predictions, entries, changes, partial(scan_windows, model)))

@@ -1,24 +1,31 @@
-"""One self-contained HTML page for a cross-validation, an outside validation or an audit."""
+"""The files of a cross-validation, an outside validation or an audit, with one self-contained page."""
 
 import base64
 import logging
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import yaml
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from matplotlib.figure import Figure
 
-from scd_dl.data import CohortData
+from scd_dl.data import CohortData, LeadInputs
 from scd_dl.data.datamodule import SIMULATED_NOTE
+from scd_dl.data.preprocessing import OK
 from scd_dl.errors import counted, listed
-from scd_dl.evaluation import charts
-from scd_dl.evaluation.alarms import describe_alarms
-from scd_dl.evaluation.metrics import show
-from scd_dl.figures import confusion_figure, risk_scale, to_png
+from scd_dl.evaluation.workspace import versions
+from scd_dl.files import write_file, write_json
+from scd_dl.inference.paper import SHOWN_S, paper_figure
+from scd_dl.outcomes import Outcome, Section
+from scd_dl.outcomes.base import Figures
+from scd_dl.outcomes.bootstrap import show
+from scd_dl.outcomes.figures import Figure, inputs_figure, to_png
+from scd_dl.records.tables import to_csv, to_markdown
 
 log = logging.getLogger(__name__)
+
+_MOST_EXAMPLES, _MOST_EXCLUDED = 8, 500
 
 
 def report_left_out(cohort: str, left_out: dict[str, list[str]]) -> dict[str, list[str]]:
@@ -29,66 +36,112 @@ def report_left_out(cohort: str, left_out: dict[str, list[str]]) -> dict[str, li
     return left_out
 
 
-def image_source(figure: Figure) -> str:
+def _image(figure: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(to_png(figure, dpi=140)).decode()
 
 
-def cell(value: Any) -> str:
-    """Return a value of a results table as text."""
+def _cell(heading: str, value: Any) -> str:
     if isinstance(value, dict):
         return show(value, ".1f" if (value["high"] or 0) > 1.5 else ".3f")
     if isinstance(value, float):
         return format(value, ".3g" if abs(value) < 100 else ".0f")
-    return "-" if value is None else str(value)
+    return "-" if value is None else ("control", "pre-onset")[value] if heading == "label" else str(value)
 
 
-def _filled_columns(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    filled = [key for key in rows[0] if any(row[key] is not None for row in rows)]
-    return [{key: row[key] for key in filled} for row in rows]
+def _shown(rows: Sequence[dict[str, Any]]) -> list[dict[str, str]]:
+    """A table as text, without its empty columns."""
+    filled = [key for key in rows[0] if any(row[key] is not None for row in rows)] if rows else []
+    headings = {
+        key: key.replace("_", " ").replace("auroc", "AUROC").replace("auprc", "AUPRC") for key in filled
+    }
+    return [{heading: _cell(key, row[key]) for key, heading in headings.items()} for row in rows]
 
 
-def render(template: str, results: dict[str, Any], **values: Any) -> str:
-    """Return a page about these results, with every value escaped."""
-    loader = PackageLoader("scd_dl.evaluation", ".")
-    environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
-    environment.filters |= {"cell": cell, "listed": listed, "counted": counted, "show": show}
-    config = yaml.safe_dump(results["config"], sort_keys=False, default_flow_style=None)
-    page = environment.get_template(template)
-    return page.render(r=results, config=config, simulated_note=SIMULATED_NOTE, **values)
+def describe_results(results: dict[str, Any]) -> str:
+    """Return the main part of metrics.json as text for a terminal."""
+    sections = (each for each in Outcome.from_json(results["outcome"]).sections(results) if each.printed)
+    parts = [
+        part
+        for each in sections
+        for part in (*each.text, to_markdown(_shown(each.rows)), each.verdict)
+        if part
+    ]
+    return "\n\n".join([*parts, f"unusable windows: {results['unusable']:.1%}"])
 
 
-def render_report(
-    results: dict[str, Any],
-    predictions: pd.DataFrame,
-    data: CohortData | None,
-    excluded: pd.DataFrame,
-    findings: list[dict[str, Any]] | None,
-) -> str:
-    """Return the page. Example inputs are drawn from `data`, if there is any."""
-    table, rows = predictions[predictions.label >= 0], results["row"]
-    top = risk_scale(table.threshold.mean(), predictions.risk.max())
-    beats = rows is not None and np.sum(rows["confusion"]) > len(table)
-    figures = {"ROC of the windows, one curve a repeat": charts.roc_figure(table)}
-    if minutes := results["by_minute"]:
-        figures["Accuracy against lead time, with 95 % intervals"] = charts.lead_time_figure(minutes)
-    confusion = confusion_figure(np.array(results["confusion"]), ["control", "pre-onset"])
-    figures["Confusion matrix of the windows, summed over repeats"] = confusion
-    calibration = charts.calibration_figure(results["calibration"])
-    figures["Calibration; a larger dot holds more windows"] = calibration
-    if beats:
-        confusion = confusion_figure(np.array(rows["confusion"]), rows["classes"])
-        figures["Confusion matrix of single beats"] = confusion
-    reasons = excluded.groupby(["subject", "status"]).size().reset_index(name="windows")
-    return render(
-        "report.html.jinja",
-        results,
-        beats=beats,
-        findings=findings,
-        figures=[(caption, image_source(figure)) for caption, figure in figures.items()],
-        examples=[image_source(figure) for figure in charts.example_figures(data)] if data else [],
-        alarms=describe_alarms(results["alarms"]) if "alarms" in results else "",
-        sources=_filled_columns(results["by_source"]),
-        top=top,
-        traces=charts.risk_traces(predictions, top),
-        excluded=reasons.to_dict("records"),
+def _examples(data: CohortData) -> Figures:
+    """The input of one window of each group and label."""
+    windows, inputs = data.windows[(data.windows.view == 0) & (data.windows.label >= 0)], data.inputs
+    figures = Figures()
+    for (label, group), part in list(windows.groupby(["label", "group"]))[
+        : _MOST_EXAMPLES * data.schema.recordings
+    ]:
+        [batch] = data.loader(example := part.sample(1, random_state=0))
+        title = f"{example.subject.iloc[0]}: {group}"
+        if isinstance(inputs, LeadInputs):
+            figure = paper_figure(
+                batch.x[0, :, : round(SHOWN_S * inputs.fs)].numpy(), inputs.fs, inputs.leads, title=title
+            )
+        else:
+            figure = inputs_figure({title: batch.x.numpy()})
+        figures[f"{group} {label}"] = "", figure
+    return figures
+
+
+def _exclusions(excluded: pd.DataFrame, cohort: dict[str, Any]) -> Section:
+    text = [f"{count} {status}." for status, count in cohort["excluded"].items()] or ["None."]
+    if subjects := cohort["subjects_without_windows"]:
+        text.append(f"Subjects with no usable labelled window: {listed(subjects)}.")
+    reasons = excluded.groupby(["subject", "status"]).size().reset_index(name="windows")[:_MOST_EXCLUDED]
+    notes = [f"Invalid samples filled in: {cohort['filled_samples']}. excluded.csv lists every window."]
+    return Section(
+        "Excluded windows", text, reasons.to_dict("records"), notes, folded="By subject and reason"
     )
+
+
+def write_results(
+    folder: Path,
+    run: dict[str, Any],
+    data: CohortData,
+    outcome: Outcome,
+    predictions: pd.DataFrame,
+    findings: Sequence[Section] = (),
+) -> dict[str, Any]:
+    """Write metrics.json, the CSVs and report.html, and return the metrics."""
+    selected = data.table[(data.table.view == 0) & (data.table.label >= 0)]
+    excluded, refused = selected[selected.status != OK], predictions[predictions.status != OK]
+    reasons = refused.subject.groupby(refused.status.str.removeprefix("unusable: "))
+    left_out = report_left_out(run["cohort"]["name"], {str(why): sorted(set(who)) for why, who in reasons})
+    predictions = predictions[predictions.status == OK].drop(columns="status")
+    labelled = predictions[predictions.label >= 0] if "label" in predictions else predictions
+    lost = int(excluded.status.str.startswith(("unusable", "unreadable")).sum())
+    results = run | {"left_out": run["left_out"] | left_out, "outcome": outcome.to_json()}
+    results |= outcome.results(labelled, excluded, run["protocol"]["name"])
+    results |= {"unusable": lost / (lost + int((selected.status == OK).sum())), "versions": versions()}
+
+    charts = [Section("Charts", figures=figures)] if (figures := outcome.figures(labelled, results)) else []
+    sections = [*findings, *outcome.sections(results), *charts, *outcome.details(predictions)]
+    if data.schema.recordings:
+        sections += [Section("Example inputs", figures=_examples(data)), _exclusions(excluded, run["cohort"])]
+    environment = Environment(
+        loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined
+    )
+    environment.filters |= {"shown": _shown, "listed": listed, "counted": counted, "image": _image}
+    config = yaml.safe_dump(results["config"], sort_keys=False, default_flow_style=None)
+    values = {"r": results, "sections": sections, "config": config, "simulated_note": SIMULATED_NOTE}
+    page = environment.get_template("report.html.jinja").render(**values)
+
+    columns = [*(name for name in outcome.reported if name in excluded), "status"]
+    tables = {
+        "predictions.csv": labelled,
+        "excluded.csv": pd.concat([excluded[columns], refused[columns].drop_duplicates()]),
+    }
+    if len(context := predictions.drop(labelled.index)):
+        tables["context.csv"] = context.drop(columns=["label", "target"])
+    for name, table in (
+        tables | {name: table for each in sections for name, table in each.files.items()}
+    ).items():
+        write_file(folder / name, to_csv(table))
+    write_file(folder / "report.html", page)
+    write_json(folder / "metrics.json", results)
+    return results

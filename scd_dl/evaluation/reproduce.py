@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from scd_dl.cohorts.opening import short_name
+from scd_dl.cohorts.loading import short_name
 from scd_dl.data.datamodule import SIMULATED_NOTE
 from scd_dl.errors import require
 from scd_dl.evaluation import published
-from scd_dl.evaluation.metrics import by_minute, per_row, vote_counts
 from scd_dl.evaluation.protocols import Protocol
 from scd_dl.evaluation.reproduce_hrv import hrv_tables
 from scd_dl.evaluation.workspace import RESULTS_VERSION, Workspace, versions
 from scd_dl.files import write_file, write_json
-from scd_dl.tables import Table, to_markdown
+from scd_dl.outcomes.onset_metrics import by_minute, per_row, vote_counts
+from scd_dl.records.tables import Table, to_markdown
 from scd_dl.training.experiment import Experiment
 
 _CONFIGS = {"sae": "sae_paper", "sparse": "sparse_paper", "csscht": "csscht", "hrv": "hrv_paper"}

@@ -12,7 +12,7 @@ from scipy import stats
 from scd_dl.errors import require
 from scd_dl.evaluation import published
 from scd_dl.models.hrv import HRV_FEATURES
-from scd_dl.tables import Table
+from scd_dl.records.tables import Table
 from scd_dl.tasks import HRVClassifier
 from scd_dl.training.experiment import Experiment
 

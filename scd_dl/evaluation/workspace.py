@@ -20,8 +20,6 @@ from scd_dl.data.source_hash import code_digest
 from scd_dl.errors import listed, require
 from scd_dl.evaluation.protocols import Fold, Protocol, fit_fold, predict_fold, predict_windows
 from scd_dl.files import digest, local_path, write_file, write_json
-from scd_dl.metrics import TRUTH
-from scd_dl.outcomes import COVARIATE, DAYS
 from scd_dl.training.config import fold_gpus
 from scd_dl.training.experiment import Experiment
 
@@ -85,8 +83,9 @@ class Workspace:
         return ours
 
     def _path(self, experiment: Experiment, data: CohortData, fold: Fold, extra: object = None) -> Path:
-        # The windows' files are named after the code that made their rows, so that is in the key too.
-        code = code_digest(experiment.method, type(data), *experiment.own_backbone)
+        code = code_digest(
+            experiment.method, type(data), type(data.inputs), type(data.outcome), *experiment.own_backbone
+        )
         parts = [code, experiment.to_json(), _rows(data.windows), asdict(fold), extra]
         return self.store / f"{fold.repeat}-{fold.number}-{digest(parts)}.json"
 
@@ -170,13 +169,10 @@ class Workspace:
 
 def _rows(windows: pd.DataFrame) -> int:
     """A hash of what the windows are and whose, wherever the cache lies."""
-    who = ["subject", "group", "source", "block", "event", "entry", "record"]
-    table = windows[[*who, "start_s", "minutes_to_onset", "label", "target"]]
-    if truths := [name for name in windows if name.startswith((TRUTH, COVARIATE, DAYS))]:
-        # The files of such a cohort hold many recordings each.
-        return int(pd.util.hash_pandas_object(windows[[*table, *truths, "content"]]).sum())
-    names = {file: Path(file).name for file in windows.file.unique()}
-    return int(pd.util.hash_pandas_object(table.assign(file=windows.file.map(names))).sum())
+    # A leaking protocol names its units after their place in the window, so no offset is needed.
+    return int(
+        pd.util.hash_pandas_object(windows.filter(regex="^(?!(file|offset|change|risk|threshold)$)")).sum()
+    )
 
 
 def _read_json(path: Path) -> Any:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from scd_dl.inference.annotations import Annotations
 from scd_dl.inference.outputs import write_outputs
-from scd_dl.tables import to_csv
+from scd_dl.records.tables import to_csv
 
 ANNOTATOR = "scd"
 _NOTES = {

@@ -12,8 +12,8 @@ import torch
 from scd_dl.data.pretrained import PretrainedEncoder, load_encoder
 from scd_dl.errors import require
 from scd_dl.inference.annotator import Annotator, Labelled
+from scd_dl.inference.partial_window import has_partial_window, label_partial_window
 from scd_dl.inference.signals import as_source
-from scd_dl.inference.tails import has_tail, label_tail
 from scd_dl.records import Source
 from scd_dl.records.labels import BEAT_KINDS
 from scd_dl.signal.arrest import ArrestDetector
@@ -21,7 +21,7 @@ from scd_dl.signal.episodes import Episode, find_episodes, readable_beats, ventr
 from scd_dl.signal.labelling import Beats, S, Seconds, V
 
 DURATIONS = ["qrs_ms", "qt_ms"]
-Reached = Callable[[float], object] | None
+ProgressCallback = Callable[[float], object] | None
 SHORTEST_S = 2
 _READ_S = 600
 _SAME_BEAT_S, _SAME_BEAT_V2_S = 0.2, 0.15
@@ -102,7 +102,7 @@ def annotate(
     encoder: PretrainedEncoder | str | Path | None = None,
     device: str | torch.device = "cpu",
     workers: int | None = None,
-    progress: Reached = None,
+    progress: ProgressCallback = None,
 ) -> Annotations:
     """Find the beats and the episodes of one lead, of any rate and length.
 
@@ -147,13 +147,13 @@ def join_windows(
 ) -> Annotations:
     """Return a recording's annotations from those of its consecutive windows, and label the seconds left."""
     windows, done_s = list(labels), sum(len(seconds.dead) for _, seconds in labels)
-    if has_tail(source, done_s):
-        windows.append(label_tail(source, done_s, encoder))
+    if has_partial_window(source, done_s):
+        windows.append(label_partial_window(source, done_s, encoder))
     detector, parts, start_s, last_s = ArrestDetector(), [], 0, -1.0
     for beats, seconds in windows:
         beats = replace(beats, times_s=beats.times_s + start_s)
         # A beat on the edge is seen from both sides.
-        beats = beats[beats.times_s > last_s + (_SAME_BEAT_S if seconds.af is None else _SAME_BEAT_V2_S)]
+        beats = beats[beats.times_s > last_s + (_SAME_BEAT_S if seconds.generation == 1 else _SAME_BEAT_V2_S)]
         parts.append(Labelled(beats, *detector.push(seconds), seconds.af))
         start_s, last_s = start_s + len(seconds.dead), beats.times_s.max(initial=last_s)
     return Annotations.gather(parts, source.duration_s)

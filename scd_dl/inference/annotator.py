@@ -164,7 +164,9 @@ class Annotator:
         outputs = self.encoder.run(signal[None], from_s - past_s, known)
         edges = -(-np.arange(from_s, ahead_s + 1) * FS * self._down // self._up) - first
         dead, signal = dead_seconds(raw, edges), signal[(from_s - past_s) * FS :]
-        beats, seconds = beats_and_seconds(outputs.probabilities[0], outputs.signals[0], dead, signal)
+        beats, seconds = beats_and_seconds(
+            outputs.probabilities[0], outputs.signals[0], dead, signal, self.encoder.generation
+        )
         own = slice(start_s - from_s, stop_s - from_s)
         low, high = own.start * FRAMES_A_SECOND, own.stop * FRAMES_A_SECOND
         beats = beats[(beats.frames >= low) & (beats.frames < high)]

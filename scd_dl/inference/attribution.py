@@ -4,17 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from scd_dl.outcomes import Outcome
 from scd_dl.signal.filters import band_limit
 
 _STEPS, _STEPS_AT_ONCE, _SMOOTH_HZ = 16, 4, 8
 
 
-def log_odds(logits: Tensor, multilabel: bool) -> Tensor:
-    """Return the log odds (B, targets) of each target, or (B, 1) of any class but the first."""
-    return logits if multilabel else logits[:, 1:].logsumexp(1, keepdim=True) - logits[:, :1]
-
-
-def integrated_gradients(network: nn.Module, x: Tensor, multilabel: bool) -> np.ndarray:
+def integrated_gradients(network: nn.Module, x: Tensor, outcome: Outcome) -> np.ndarray:
     """Share out each log odds among the samples of `x` (leads, N), counting from flat lines.
 
     The method is that of Sundararajan, Taly and Yan (2017), https://arxiv.org/abs/1703.01365.
@@ -26,7 +22,7 @@ def integrated_gradients(network: nn.Module, x: Tensor, multilabel: bool) -> np.
     for steps in ((torch.arange(_STEPS, device=x.device) + 0.5) / _STEPS).split(_STEPS_AT_ONCE):
         with torch.enable_grad():
             path = (steps[:, None, None] * x).requires_grad_()
-            odds = log_odds(network(path), multilabel).sum(0)
+            odds = outcome.log_odds(network(path)).sum(0)
             total.append(
                 torch.stack([torch.autograd.grad(one, path, retain_graph=True)[0].sum(0) for one in odds])
             )
@@ -34,12 +30,10 @@ def integrated_gradients(network: nn.Module, x: Tensor, multilabel: bool) -> np.
 
 
 @torch.no_grad()
-def lead_effects(network: nn.Module, x: Tensor, multilabel: bool) -> np.ndarray:
+def lead_effects(network: nn.Module, x: Tensor, outcome: Outcome) -> np.ndarray:
     """Return by how much (targets, leads) the log odds fall when one lead of `x` (leads, N) is made flat."""
     kept = 1 - torch.eye(len(x) + 1, len(x), device=x.device)
-    odds = torch.cat(
-        [log_odds(network(part[..., None] * x), multilabel) for part in kept.split(_STEPS_AT_ONCE)]
-    )
+    odds = torch.cat([outcome.log_odds(network(part[..., None] * x)) for part in kept.split(_STEPS_AT_ONCE)])
     return (odds[-1] - odds[:-1]).T.cpu().numpy()
 
 

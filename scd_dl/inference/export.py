@@ -6,8 +6,8 @@ from scd_dl.data.pretrained import METHOD, PretrainedEncoder, encoder_weights, l
 from scd_dl.errors import require
 from scd_dl.files import atomic, local_path, sweep
 from scd_dl.inference.model import load
-from scd_dl.models.survival import USES_NOTHING
 from scd_dl.storage.export import find_model, read_model, write_export
+from scd_dl.storage.migration import OUTCOME_PREFIX
 
 
 def export(
@@ -24,14 +24,15 @@ def export(
         out = out / "model.onnx"
     empty = out.is_dir() and not any(out.iterdir())
     require(empty or not out.exists(), f"{out}: already exists; remove it or choose another name")
-    encoder = model is not None and read_model(find_model(model))[0]["method"] == METHOD
+    encoder = model is not None and read_model(find_model(model))[0].method == METHOD
     loaded = load_encoder(model) if encoder else load(model)
     require(
-        with_samples or not loaded.card["holds_training_data"],
+        with_samples or not loaded.card.holds_training_data,
         f"{model}: holds training samples, which can be matched to the patients; train one that holds none, "
         "as with --model.head fourier, or give --with-samples and share it only as you would the data",
     )
-    require(not getattr(getattr(loaded, "network", None), "uses_nothing", False), f"{model}: {USES_NOTHING}")
+    fault = "" if isinstance(loaded, PretrainedEncoder) else loaded.outcome.fault
+    require(not fault, f"{model}: {fault}")
     sweep(out)
     with atomic(out) as partial:
         if format == "onnx":
@@ -41,5 +42,6 @@ def export(
         elif isinstance(loaded, PretrainedEncoder):
             write_export(partial, loaded.card, loaded.weights)
         else:
-            write_export(partial, loaded.card, loaded.network.state_dict() | encoder_weights(loaded.card))
+            weights = loaded.network.state_dict() | loaded.outcome.state_dict(prefix=OUTCOME_PREFIX)
+            write_export(partial, loaded.card, weights | encoder_weights(loaded.card))
     return out

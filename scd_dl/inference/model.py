@@ -2,91 +2,122 @@
 
 import logging
 import math
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from importlib import import_module
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import nn
+from torch import Tensor, nn
 
+from scd_dl.cohorts.schema import Schema
 from scd_dl.data.inputs.base import Inputs
-from scd_dl.data.inputs.resnet import LeadInputs
 from scd_dl.data.inputs.transfer import TransferInputs
+from scd_dl.data.prepare import UNREADABLE
 from scd_dl.data.preprocessing import (
     OK,
     Preprocessed,
     Preprocessor,
     count_windows,
-    preprocess_windows,
 )
 from scd_dl.data.pretrained import PretrainedEncoder, load_encoder
-from scd_dl.devices import to_device
-from scd_dl.errors import ScdError, require
+from scd_dl.errors import ScdError, blaming, require
 from scd_dl.files import bundled
-from scd_dl.inference.annotations import Annotations, Reached, annotate, join_windows
-from scd_dl.inference.arrests import RhythmNamer
-from scd_dl.inference.building import build, make_task, planned_epochs
+from scd_dl.inference.annotations import Annotations, ProgressCallback, annotate, join_windows
+from scd_dl.inference.building import build, make_task
+from scd_dl.inference.people import NOT_FINITE, aggregate, read_covariates
+from scd_dl.inference.scanning import Row, Scan
 from scd_dl.inference.signals import as_source, check_beats
-from scd_dl.inference.tails import has_tail, label_tail, report_tail
-from scd_dl.models.cox import Cox
-from scd_dl.nn.pooling import class_probabilities, pool_rows
+from scd_dl.models.embedding import embed
+from scd_dl.nn.devices import to_device
+from scd_dl.outcomes import Outcome
+from scd_dl.outcomes.covariates import COVARIATE_PREFIX
 from scd_dl.records import Recording, Source
-from scd_dl.signal.labelling import Beats, Seconds
+from scd_dl.records.channels import MissingLead
+from scd_dl.signal.labelling import Seconds
+from scd_dl.storage.card import Card
 from scd_dl.storage.export import find_model, read_model
 
 log = logging.getLogger(__name__)
 
-COLUMNS = ["record", "start_s", "end_s", "risk", "status"]
 DEFAULT_MODEL, BEATS_MODEL = "transfer-v2", "rhythm"
-NOT_FINITE = "unusable: the model gave no finite risk"
-_WINDOWS_A_BATCH = 64
-# A shorter window shows too little of the patient's usual beat, so `annotate` labels the recording instead.
-_LEAST_CONTEXT_S = 60
-Labels = list[tuple[Beats, Seconds]]
 
 
 class Model:
-    """A network with the preprocessing and threshold that it was trained with. Get one from `load`.
+    """A network with the preprocessing and the outcome that it was trained with. Get one from `load`.
 
     Attributes:
         card: What the model is, and what it was trained on.
         inputs: Its preprocessing settings.
-        network: The torch module from input rows to class logits, in evaluation mode.
+        network: The torch module from input rows to outputs, in evaluation mode.
+        outcome: What it predicts.
         name: A shipped model's name, or the name of its file.
     """
 
-    def __init__(self, card: dict[str, Any], inputs: Inputs, task: nn.Module, name: str = "") -> None:
-        self.card, self.inputs, self.name = card, inputs, name or card["method"]
+    def __init__(self, card: Card, inputs: Inputs, task: Any, outcome: Outcome, name: str = "") -> None:
+        self.card, self.inputs, self.outcome, self.name = card, inputs, outcome, name or card.method
         # A user's own task may pool its rows in its own way, so it is kept whole.
         self._task: Any = task if hasattr(task, "pool") else None
-        self.network: nn.Module = task if self._task is None else task.get_submodule("network")
-        self._hands_on_beats = False
+        self.network: nn.Module = task if self._task is None else task.network
+        self.hands_on_beats = False
 
     @property
     def threshold(self) -> float:
         """A window is flagged at or above this risk."""
-        return self.card["threshold"]
+        return self.card.threshold
 
     @property
     def columns(self) -> list[str]:
         """The columns of `score`."""
-        return [*COLUMNS, *self.inputs.measurements]
+        return self.outcome.score_columns(self.inputs.measurements)
 
     @property
     def leads(self) -> list[str | int]:
         """The leads that it reads; empty if it reads any one lead."""
-        return self.inputs.leads if isinstance(self.inputs, LeadInputs) else []
+        return list(self.inputs.leads or ())
+
+    @property
+    def usual_lead(self) -> str | None:
+        """The lead that its training cohort named for every recording, if there was one."""
+        return self.card.cohort.get("lead")
+
+    @property
+    def covariates(self) -> list[str]:
+        """The names of those that it needs."""
+        return self.outcome.covariates
+
+    @property
+    def horizon_days(self) -> float:
+        """The risk of a model of follow-up is that of sudden death within so many days."""
+        return self.outcome.settings()["horizon_days"]
+
+    @property
+    def hazard_ratios(self) -> pd.DataFrame:
+        """Those of the covariates of a model of follow-up, for each cause, with 95 % intervals."""
+        return self.outcome.get_submodule("cox").hazard_ratios()  # type: ignore[operator]
+
+    @property
+    def reads_recordings(self) -> bool:
+        return math.prod(self.inputs.shape) > 0
+
+    @property
+    def follows_risk(self) -> bool:
+        """Whether it gives each window of any one lead a risk, and needs nothing else."""
+        return (
+            self.columns[1:4] == ["start_s", "end_s", "risk"] and len(self.leads) < 2 and not self.covariates
+        )
 
     @property
     def device(self) -> torch.device:
         """Where the network runs."""
-        return next(chain(self.network.parameters(), self.network.buffers(), [torch.empty(0)])).device
+        return next(
+            chain(self.network.parameters(), self.network.buffers(), self.outcome.buffers(), [torch.empty(0)])
+        ).device
 
     @property
     def task(self) -> Any:
@@ -94,7 +125,7 @@ class Model:
         if self._task is None:
             import_module("scd_dl.tasks")
             task = make_task(self.card, self.inputs)
-            task.network = self.network
+            task.network, task.outcome = self.network, self.outcome
             self._task = task.to(self.device).eval()
         return self._task
 
@@ -106,7 +137,7 @@ class Model:
     @cached_property
     def beats_model(self) -> "Model":
         """The model that scores beat times: this one, or `rhythm` if this is the default model."""
-        if not self._hands_on_beats:
+        if not self.hands_on_beats:
             return self
         other = load(BEATS_MODEL, str(self.device))
         message = "beat times are scored by the shipped model `%s`, whose threshold is %.3g"
@@ -117,28 +148,41 @@ class Model:
         """Return the model that `score` uses for a recording, whose `threshold` applies to its risks."""
         return self if source.beats_s is None else self.beats_model
 
+    def at_usual_lead(self, source: Source) -> Source:
+        """Return an opened recording at `usual_lead`, if the model has one and the recording holds it."""
+        if self.usual_lead and source.open_lead:
+            with suppress(MissingLead):
+                return source.open_lead(self.usual_lead)
+        return source
+
     def score(
         self,
-        signal: Any,
+        signal: Any = None,
         fs: float | None = None,
         record: str = "",
         workers: int | None = 1,
-        progress: Reached = None,
+        progress: ProgressCallback = None,
+        covariates: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
-        """Give each whole window of a recording a risk.
+        """Predict the outcome from each whole window of a recording.
 
         Args:
-            signal: One lead (N,) in any unit, NaN where invalid; or a `Recording` or `Source`. A model
-                with `leads` takes (leads, N) millivolts in that order, or what `read_leads` gives.
+            signal: One lead (N,) in any unit, NaN where invalid; or a `Recording` or `Source`. A model with
+                `leads` takes (leads, N) millivolts in that order, or what `read_leads` gives. Many ECGs are
+                (ECGs, leads, N), and are numbered in `record`. A Cox model takes none.
             fs: Its sampling rate, unless it carries one.
             record: The name to put in the table.
             workers: How many cores may share a long recording; None for all.
             progress: Is called with the time in seconds that scoring has reached.
+            covariates: The value of each of the model's `covariates`, or for many ECGs a list of each. None
+                or NaN has it imputed, which `imputed` then says.
 
         Returns:
-            One row a window: `record, start_s, end_s, risk, status`, and then the model's measurements. An
-            unusable window's risk is NaN. The seconds after the last whole window get a row only if they hold
-            an arrest. The table's `attrs` name the `model` and its `threshold`.
+            One row a window: `record, start_s, end_s`, the predictions, `status`, and then the model's
+            measurements. The predictions are `risk`, or for targets `p_A` and `pred_B`, and are NaN in an
+            unusable window. The seconds after the last whole window get a row only if they hold an arrest.
+            A model of follow-up gives one row for the person, whose `windows` counts those that it pooled.
+            The table's `attrs` name the `model` and its `threshold`.
 
         Examples:
             >>> from scd_dl.simulation.people import simulate_ecg
@@ -147,16 +191,72 @@ class Model:
             0        0     60     ok
             1       60    120     ok
         """
-        source = as_source(signal, fs, record, self.leads)
-        model = self.for_source(source)
-        return model._table(list(model._scan_all(source, workers, progress)))
+        if getattr(signal, "ndim", 0) == 3:
+            people = pd.DataFrame(covariates).to_dict("records") if self.covariates else [{}] * len(signal)
+            require(
+                len(people) == len(signal) > 0, f"give some ECGs, and each covariate for all {len(signal)}"
+            )
+            tables = [
+                self.score(ecg, fs, f"{record}{i}", covariates=people[i]) for i, ecg in enumerate(signal)
+            ]
+            return self._table(pd.concat(tables, ignore_index=True))
+        with blaming(self.name):
+            person = read_covariates(self.covariates, covariates)
+            fault = "needs a recording" if signal is None else "reads covariates alone, and no recording"
+            require((signal is not None) == self.reads_recordings, fault)
+        if signal is None:
+            return self._aggregate([self._without_windows(person, record, record)], record or self.name)
+        model = self.for_source(source := as_source(signal, fs, record, self.leads))
+        scan = Scan(model, source, workers, person)
+        if self.outcome.per_person:
+            return self._aggregate([row | {"subject": source.name} for row in scan.sample()], scan.name)
+        rows = list(scan.whole(progress))
+        return self._aggregate(rows, scan.name) if person else model._table(rows)
 
     def score_beats(self, beats_s: Sequence[float] | np.ndarray, record: str = "") -> pd.DataFrame:
         """Return what `score` does, from beat times (B,) in seconds."""
         return self.score(Recording(np.empty(0), 0, beats_s=check_beats(beats_s)), record=record)
 
+    def score_cohort(self, path: str | Path, missing: list[float | str] | None = None) -> pd.DataFrame:
+        """Return what `score` does for a cohort file that has the `covariates`. It needs no outcomes.
+
+        A recording gives the windows that training would have taken. `missing` are the file's codes for a
+        missing covariate.
+        """
+        from scd_dl.cohorts.cohort import read_cohort
+
+        kinds, rows = (self.reads_recordings, self.outcome.per_person), []
+        schema = Schema((), tuple(self.covariates), tuple(missing or ()), *kinds)
+        for entry in read_cohort(path, schema=schema).entries:
+            person = {
+                COVARIATE_PREFIX + name: cell
+                for name, cell in zip(self.covariates, entry.covariates, strict=True)
+            }
+            blank = self._without_windows(person, entry.subject, entry.record)
+            try:
+                found = Scan(self, entry.open(), 1, person).sample(entry) if entry.path else [blank]
+            except ScdError as error:
+                log.error("%s: row %d: %s", path, entry.row, error)
+                found = [blank | {"status": UNREADABLE}]
+            rows += [row | {"subject": entry.subject, "record": entry.record} for row in found]
+        return self._aggregate(rows, str(path))
+
+    def embed(self, signal: Any, fs: float | None = None) -> np.ndarray:
+        """Return the features (windows, features) that the network's last layer reads; NaN where unusable.
+
+        The signal is as for `score`. The features of a window's beats are averaged.
+        """
+        if getattr(signal, "ndim", 0) == 3:
+            return np.concatenate([self.embed(ecg, fs) for ecg in signal])
+        scan = Scan(self, as_source(signal, fs, "", self.leads))
+        found, blank = [], np.zeros((1, *self.inputs.shape), np.float32)
+        for window in scan.windows(scan.starts()):
+            features = embed(self.network, self._tensor(window.rows if len(window.rows) else blank))
+            found.append(features.mean(0).cpu().numpy() * (1 if window.status == OK else math.nan))
+        return np.stack(found)
+
     def score_and_annotate(
-        self, source: Source, workers: int | None = 1, progress: Reached = None
+        self, source: Source, workers: int | None = 1, progress: ProgressCallback = None
     ) -> tuple[pd.DataFrame, Annotations | None]:
         """Return the table of `score`, and the beats and episodes, which beat times alone do not have.
 
@@ -168,108 +268,45 @@ class Model:
             workers: As for `score`.
             progress: Is called with the time in seconds that scoring has reached.
         """
-        model, labels = self.for_source(source), Labels()
-        table = model._table(list(model._scan_all(source, workers, progress, labels)))
+        scan = Scan(model := self.for_source(source), source, workers, annotate=True)
+        table = model._table(list(scan.whole(progress)))
         if source.beats_s is not None:
             return table, None
-        if labels:
-            return table, join_windows(labels, source, model.pretrained)
+        if scan.labels:
+            return table, join_windows(scan.labels, source, model.pretrained)
         return table, annotate(
             source, encoder=model.pretrained, device=model.device, workers=workers, progress=progress
         )
+
+    def scan(
+        self, source: Source, starts_s: Sequence[float] | None = None, workers: int | None = 1
+    ) -> Iterator[Row]:
+        """Yield the rows of `score` one by one, in constant memory, or only those at `starts_s`."""
+        scan = Scan(self.for_source(source), source, workers)
+        return scan.whole() if starts_s is None else scan.rows(starts_s)
 
     def _table(self, rows: Any) -> pd.DataFrame:
         table = pd.DataFrame(rows, columns=self.columns)
         table.attrs = {"model": self.name, "threshold": self.threshold}
         return table
 
-    def scan(
-        self, source: Source, starts_s: Sequence[float] | None = None, workers: int | None = 1
-    ) -> Iterator[dict[str, Any]]:
-        """Yield the rows of `score` one by one, in constant memory, or only those at `starts_s`."""
-        model = self.for_source(source)
-        if starts_s is None:
-            return model._scan_all(source, workers)
-        return model._scan(source, starts_s, workers, model.namer())
+    def _aggregate(self, rows: list[Row], name: str) -> pd.DataFrame:
+        return self._table(aggregate(self.outcome, pd.DataFrame(rows), name))
 
-    def _scan_all(
-        self, source: Source, workers: int | None, progress: Reached = None, labels: Labels | None = None
-    ) -> Iterator[dict[str, Any]]:
-        """The row of every whole window, and then that of an arrest in the tail. Fills `labels` too."""
-        name, window_s, namer = source.name or "signal", self.inputs.window_s, self.namer()
-        statuses, end_s = Counter[str](), 0
-        if count_windows(source, self.inputs.shortest_s):
-            starts_s = range(0, max(count_windows(source, window_s), 1) * window_s, window_s)
-            for row in self._scan(source, starts_s, workers, namer, labels):
-                statuses[row["status"]] += 1
-                end_s = row["end_s"]
-                if progress:
-                    progress(end_s)
-                yield row
-        arrest = None
-        if has_tail(source, end_s):
-            found = label_tail(source, end_s, self.pretrained, window_s)
-            arrest = namer.name_tail(found[1])
-            if labels is not None and (labels or not end_s):  # Unless it would follow unlabelled windows.
-                labels.append(found)
-        if arrest:
-            statuses[arrest] += 1
-            row = self.judge(Preprocessed(np.empty(0), arrest), end_s, source.duration_s - end_s)
-            yield {"record": source.name, **row}
-        else:
-            self.check(source)
-            report_tail(name, source.duration_s - end_s, window_s)
-        warn_if_unjudged(name, statuses)
-
-    def _scan(
-        self,
-        source: Source,
-        starts_s: Sequence[float],
-        workers: int | None,
-        namer: RhythmNamer,
-        labels: Labels | None = None,
-    ) -> Iterator[dict[str, Any]]:
-        self.check(source)
-        window_s: float = self.inputs.window_s
-        filled, end_s, encoder = 0, 0.0, None
-        if source.fs:
-            encoder = self._reader(markers=labels is not None)
-        if not self.inputs.encoder and window_s < _LEAST_CONTEXT_S:
-            labels = None
-        if count_windows(source, window_s):
-            windows = preprocess_windows(source, starts_s, self.inputs, workers, encoder)
-        else:
-            window_s = source.duration_s
-            whole = self.inputs.open_leads(source).samples(0, source.n_samples)
-            windows = iter(self.preprocessor(source.fs).push_many([whole], window_s))
-        for start_s, (window, risk) in zip(starts_s, self._with_risks(windows), strict=True):
-            row = {"record": source.name, **self._row(window, risk, start_s, window_s)}
-            namer = namer if abs(start_s - end_s) < 1e-3 else self.namer()
-            if window.labels:
-                row = namer.rename(row, window.labels[1])
-            filled, end_s = filled + window.filled, row["end_s"]
-            if labels is not None and window.labels:
-                labels.append(window.labels)
-            yield row
-        if filled:
-            message = "%s: filled %d invalid samples (%.1f s)"
-            log.warning(message, source.name or "signal", filled, filled / source.fs)
-
-    def _reader(self, markers: bool) -> PretrainedEncoder:
-        # Any other inputs with an encoder, even a subclass, may read the markers.
-        needed = markers or (self.inputs.encoder and type(self.inputs) is not TransferInputs)
-        return self.pretrained if needed else self.pretrained.without_markers()
+    def _without_windows(self, person: Row, subject: str, record: str) -> Row:
+        blank = dict.fromkeys(self.outcome.of_windows, math.nan)
+        return person | blank | {"subject": subject, "record": record, "status": OK}
 
     def preprocessor(self, fs: float, markers: bool = True) -> Preprocessor:
         """Return what turns one recording's windows into this model's input rows.
 
         Without `markers`, the windows' `labels` may lack atrial fibrillation, QRS and QT.
         """
-        return Preprocessor(self.inputs, fs, self._reader(markers) if fs else None)
-
-    def namer(self) -> RhythmNamer:
-        """Return what names the arrests in one recording's windows."""
-        return RhythmNamer(always=self.inputs.window_s < _LEAST_CONTEXT_S)
+        if not fs:
+            return Preprocessor(self.inputs, fs)
+        # Any other inputs with an encoder, even a subclass, may read the markers.
+        needed = markers or (self.inputs.encoder and type(self.inputs) is not TransferInputs)
+        return Preprocessor(self.inputs, fs, self.pretrained if needed else self.pretrained.without_markers())
 
     def seconds(self, encoded: Preprocessed, samples: Callable[[], np.ndarray], fs: float) -> Seconds:
         """Return what the pretrained encoder makes of each second of a window, running it only if need be."""
@@ -279,54 +316,62 @@ class Model:
 
     def check(self, source: Source) -> None:
         """Raise `ScdError` unless this model can score the recording."""
-        name, inputs = source.name or "signal", self.for_source(source).inputs
-        require(
-            source.beats_s is None or not inputs.needs_waveform,
-            f"{name}: holds beat times only, and this model needs a waveform",
+        name, model = source.name or "signal", self.for_source(source)
+        fault = "holds beat times only, and this model needs a waveform"
+        require(source.beats_s is None or not model.inputs.needs_waveform, f"{name}: {fault}")
+        model.inputs.open_leads(source)
+        shortest_s = model.inputs.shortest_s if source.fs else model.inputs.window_s
+        fault = (
+            f"too short to score: it lasts {source.duration_s:.1f} s, and this model needs {shortest_s:g} s"
         )
-        inputs.open_leads(source)
-        shortest_s = inputs.shortest_s if source.fs else inputs.window_s
-        require(
-            count_windows(source, shortest_s),
-            f"{name}: too short to score: it lasts {source.duration_s:.1f} s, "
-            f"and this model needs {shortest_s:g} s",
-        )
+        require(count_windows(source, shortest_s), f"{name}: {fault}")
 
-    def judge(self, encoded: Preprocessed, start_s: float, duration_s: float | None = None) -> dict[str, Any]:
+    def judge(self, encoded: Preprocessed, start_s: float, duration_s: float | None = None) -> Row:
         """Return one window's row of the table."""
-        [(_, risk)] = self._with_risks(iter([encoded]))
-        return self._row(encoded, risk, start_s, duration_s)
+        return self.predict_windows([encoded], [start_s], duration_s or self.inputs.window_s, {})[0]
 
-    def _with_risks(self, windows: Iterator[Preprocessed]) -> Iterator[tuple[Preprocessed, float]]:
-        # Batches may round differently, so the earlier methods go one by one, as a stream does.
-        while batch := list(islice(windows, _WINDOWS_A_BATCH if self.inputs.encoder else 1)):
-            usable = [window.rows for window in batch if window.status == OK]
-            risks = iter(self._risks(usable) if usable else ())
-            yield from ((window, next(risks) if window.status == OK else math.nan) for window in batch)
+    def _tensor(self, rows: np.ndarray) -> Tensor:
+        return torch.from_numpy(rows).to(self.device, self._task.dtype if self._task else torch.float32)
 
     @torch.no_grad()
-    def _risks(self, windows: list[np.ndarray]) -> list[float]:
-        owners = np.repeat(np.arange(len(windows)), [len(rows) for rows in windows])
-        rows, owner = (torch.from_numpy(a).to(self.device) for a in (np.concatenate(windows), owners))
+    def predict(
+        self, rows: Tensor, window: Tensor, people: pd.DataFrame | Sequence[Row]
+    ) -> dict[str, np.ndarray]:
+        """Return the outcome's columns for input rows, given their windows and the covariates of those."""
+        self.outcome.require_predictions(self.name)
         if self._task:
-            return self._task.pool(rows.to(self._task.dtype), owner, len(windows))[0].tolist()
-        return pool_rows(class_probabilities(self.network(rows.float())), owner, len(windows))[0].tolist()
+            values, votes = self._task.pool(rows, window, len(people))
+        else:
+            values, votes = self.outcome.pool(self.outcome.activate(self.network(rows)), window, len(people))
+        codes = self.outcome.codes(pd.DataFrame(people)) if self.covariates else None
+        return self.outcome.predict(values, votes, codes, self.threshold)
 
-    def _row(
-        self, window: Preprocessed, risk: float, start_s: float, duration_s: float | None
-    ) -> dict[str, Any]:
-        status = window.status
-        if status == OK and not math.isfinite(risk):
-            status = NOT_FINITE
-        row = {"start_s": start_s, "end_s": start_s + (duration_s or self.inputs.window_s)}
-        measured = {name: window.measurements.get(name, math.nan) for name in self.inputs.measurements}
-        return row | {"risk": risk, "status": status} | measured
-
-
-def warn_if_unjudged(name: str, statuses: Counter[str]) -> None:
-    if OK not in statuses:
-        reasons = ", ".join(f"{status.removeprefix('unusable: ')} ({n})" for status, n in statuses.items())
-        log.warning("%s: no window could be judged: %s", name, reasons)
+    def predict_windows(
+        self, windows: Sequence[Preprocessed], starts_s: Iterable[float], length_s: float, person: Row
+    ) -> list[Row]:
+        """Return the table's row for each of one person's windows."""
+        names, rows = self.outcome.of_windows, []
+        found: Iterator[Sequence[float]] = iter(())
+        if usable := [window.rows for window in windows if window.status == OK]:
+            require(
+                len(person) == len(self.covariates), f"{self.name}: needs covariates, which `score` takes"
+            )
+            owners = torch.from_numpy(np.repeat(np.arange(len(usable)), list(map(len, usable)))).to(
+                self.device
+            )
+            columns = self.predict(self._tensor(np.concatenate(usable)), owners, [person] * len(usable))
+            found = zip(*(columns[name].tolist() for name in names), strict=True)
+        for window, start_s in zip(windows, starts_s, strict=True):
+            values = next(found) if window.status == OK else [math.nan] * len(names)
+            status = NOT_FINITE if window.status == OK and not np.isfinite(values).all() else window.status
+            row = {
+                "start_s": start_s,
+                "end_s": round(start_s + length_s, 6),
+                **dict(zip(names, values, strict=True)),
+            }
+            measured = {name: window.measurements.get(name, math.nan) for name in self.inputs.measurements}
+            rows.append(row | {"status": status} | measured | person)
+        return rows
 
 
 def load(model: str | Path | None = None, device: str = "cpu") -> Model:
@@ -347,22 +392,17 @@ def load(model: str | Path | None = None, device: str = "cpu") -> Model:
     path = find_model(bundled(f"checkpoints/{DEFAULT_MODEL}") if model is None else model)
     card, weights = read_model(path)
     try:
-        inputs, module = build(card, weights)
-        done, planned = card["training"]["epochs"], planned_epochs(card, module)
-        if not card["training"]["converged"] and done < planned:
+        inputs, module, outcome = build(card, weights)
+        done, planned = card.training.epochs, card.training.total_epochs or 0
+        if not card.training.converged and done < planned:
             message = "%s: training stopped after %d of %d epochs, so this model's risks may mean nothing"
             log.warning(message, path, done, planned)
     except ScdError as error:
         raise ScdError(f"{path}: {error}") from error
     except (TypeError, ValueError, KeyError, RuntimeError, AttributeError) as error:
         raise ScdError(f"{path}: damaged model: its settings and weights do not fit together") from error
-    if card["cohort"].get("simulated"):
+    if card.simulated:
         log.warning("%s: trained on SIMULATED data; its risks say nothing about patients", path)
-    kind: type[Model] = Model
-    if isinstance(getattr(module, "network", module), Cox):
-        from scd_dl.inference.survival import SurvivalModel as kind  # These build on this module.
-    elif card["model"].get("multilabel") and isinstance(inputs, LeadInputs):
-        from scd_dl.inference.batched import TargetModel as kind
-    loaded = kind(card, inputs, to_device(module, device).eval(), path.name)
-    loaded._hands_on_beats = model is None
+    loaded = Model(card, inputs, to_device(module, device).eval(), to_device(outcome, device), path.name)
+    loaded.hands_on_beats = model is None
     return loaded

@@ -7,21 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from scd_dl.data.arrests import ARREST_STATUSES, READABLE, ArrestLabeller
 from scd_dl.data.preprocessing import Preprocessed, first_sample
 from scd_dl.errors import require
 from scd_dl.inference.annotator import Annotator, Labelled
-from scd_dl.inference.arrests import ARREST_STATUSES, READABLE
 from scd_dl.inference.model import Model, load
+from scd_dl.inference.partial_window import has_partial_window, label_partial_window, report_partial_window
 from scd_dl.inference.signals import check_beats, check_rate, check_samples
-from scd_dl.inference.tails import has_tail, label_tail, report_tail
 from scd_dl.records import Source
 from scd_dl.signal.episodes import readable_beats
 from scd_dl.signal.labelling import FRAME_S, labelled_second
 from scd_dl.signal.tachycardia import TachycardiaDetector
 
-_ONE_RISK = (
-    "a monitor follows one lead's risk, and this model has targets, several leads or a horizon; use score"
-)
+_ONE_RISK = "a monitor follows one lead's risk, and this model needs or predicts something else; use score"
+
 Event = dict[str, Any]
 
 
@@ -86,15 +85,16 @@ class Monitor:
         self, model: Model | str | Path | None = None, fs: float | None = None, alarm: Alarm | None = None
     ) -> None:
         model = model if isinstance(model, Model) else load(model)
-        require(
-            len(model.leads) < 2 and {"start_s", "risk"} <= set(model.columns), f"{model.name}: {_ONE_RISK}"
-        )
+        require(model.follows_risk and model.inputs.window_s % 1 == 0, f"{model.name}: {_ONE_RISK}")
         self.model = model.beats_model if fs == 0 else model
         needs_waveform = self.model.inputs.needs_waveform
         require(fs != 0 or not needs_waveform, "this model needs a waveform, not beat times")
         self.fs = 0 if fs == 0 else check_rate(fs)
         self.alarm = alarm or Alarm(self.model.threshold)
-        self._preprocessor, self._namer = self.model.preprocessor(self.fs, markers=False), self.model.namer()
+        self._preprocessor, self._labeller = (
+            self.model.preprocessor(self.fs, markers=False),
+            ArrestLabeller(self.model.inputs.window_s),
+        )
         self._annotator = Annotator(self.model.pretrained.without_markers(), self.fs) if self.fs else None
         self._rate, self._labelled_s = TachycardiaDetector(), 0
         self._unlabelled: list[np.ndarray] = []
@@ -134,7 +134,7 @@ class Monitor:
         """End the stream, and return what its last seconds hold, and the one window of a short recording."""
         inputs = self.model.inputs
         if not self._annotator:
-            report_tail("stream", self._last_beat_s - self._start_s, inputs.window_s)
+            report_partial_window("stream", self._last_beat_s - self._start_s, inputs.window_s)
             return []
         events = self._label(self._annotator) + self._rhythm_events(self._annotator, self._annotator.finish())
         if self._start_s == 0 and self._received >= first_sample(inputs.shortest_s, self.fs):
@@ -143,13 +143,13 @@ class Monitor:
         first = self._received - len(held)
         source = Source("", "stream", self.fs, self._received, lambda a, b: held[a - first : b - first])
         start_s, rest_s = self._start_s, source.duration_s - self._start_s
-        if has_tail(source, start_s):
-            _, seconds = label_tail(source, start_s, self._annotator.encoder, inputs.window_s)
-            if arrest := self._namer.name_tail(seconds):
+        if has_partial_window(source, start_s):
+            _, seconds = label_partial_window(source, start_s, self._annotator.encoder, inputs.window_s)
+            if arrest := self._labeller.label_partial(seconds):
                 row = self.model.judge(Preprocessed(np.empty(0), arrest), start_s, rest_s)
                 self._start_s = row["end_s"]
                 return [*events, _window_event(row)]
-        report_tail("stream", rest_s, inputs.window_s)
+        report_partial_window("stream", rest_s, inputs.window_s)
         return events
 
     def _label(self, annotator: Annotator) -> list[Event]:
@@ -194,9 +194,7 @@ class Monitor:
         raw, self._pending = np.concatenate(self._pending), []
         self._last_window = raw
         [window] = self._preprocessor.push_many([raw if self.fs else raw - self._start_s], duration_s)
-        row = self.model.judge(window, self._start_s, duration_s)
-        if window.labels:
-            row = self._namer.rename(row, window.labels[1])
+        row = self.model.judge(self._labeller.label(window, self._start_s), self._start_s, duration_s)
         self._start_s, risk, status = row["end_s"], row["risk"], row["status"]
         events = [_window_event(row)]
         lost = status not in (*READABLE, *ARREST_STATUSES)

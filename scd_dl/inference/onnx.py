@@ -1,7 +1,8 @@
 """Export to ONNX, checked against torch.
 
 The file is written only if ONNX Runtime agrees with torch to 1e-4 on simulated ECG. Its output is `risk`
-(batch,) or `probabilities` (batch, targets), and its float32 input is one of these:
+(batch,), or for targets `probabilities` (batch, outputs), which is called `predictions` if some are values.
+The card's `classes` name those outputs. Its float32 input is one of these:
 
 - `windows` (batch, 7680) for the autoencoders: one minute at 128 Hz in any unit, less its mean.
 - `beats` (batch, length) for `sparse`, `csscht` and `endtoend`, as `BeatInputs` cuts them. A window's risk is
@@ -11,6 +12,10 @@ The file is written only if ONNX Runtime agrees with torch to 1e-4 on simulated 
 - `leads` (batch, leads, samples) for `resnet`: millivolts at the model's rate, each lead less its median.
 - `covariates` (batch, covariates), `leads` (batch, windows, leads, samples) or both for `cox` and `survival`.
   NaN is missing, and a category is its place in the metadata `scd_dl_levels`.
+
+On named leads, the rows are those of the inputs: `images` (batch, leads, bands, 32) or `beats` (batch, leads,
+length). Any model with covariates takes `covariates` first, and any model of follow-up takes its rows as
+(batch, rows, ...), which it pools for each person.
 
 An encoder maps `windows` (batch, 7680) to `labels` (batch, 13, 960). These are the probabilities of a beat;
 of N, S and V; of another rhythm, VT and VF; of usable ECG; of atrial fibrillation; and that QRS and QT can be
@@ -22,86 +27,74 @@ import logging
 import warnings
 from importlib.util import find_spec
 from pathlib import Path
+from typing import TypeGuard
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from scd_dl.data import ImageInputs, LeadInputs
+from scd_dl.data import ImageInputs, Inputs
 from scd_dl.data.preprocessing import Preprocessor
 from scd_dl.data.pretrained import PretrainedEncoder
 from scd_dl.errors import ScdError, require
-from scd_dl.inference.batched import TargetModel
 from scd_dl.inference.model import Model
-from scd_dl.inference.survival import SurvivalModel
 from scd_dl.models.encoder import probabilities
+from scd_dl.outcomes.covariates import Covariates
 from scd_dl.signal import FS
 from scd_dl.simulation.people import simulate_ecg
 from scd_dl.simulation.resting import FINDINGS, simulate_resting
-from scd_dl.storage.card import public_card
 
 log = logging.getLogger(__name__)
 
 TOLERANCE = 1e-4
 
 
-class Graph(nn.Module):
-    """What is exported: inputs (B, n) to risk (B,), or to probabilities (B, targets).
+def _draws(inputs: Inputs) -> TypeGuard[ImageInputs]:
+    """Whether the graph starts from the samples, and draws their image itself."""
+    return isinstance(inputs, ImageInputs) and not inputs.lead_shape
 
-    An image model starts from windows at 128 Hz, and a model with `leads` from (B, leads, n).
+
+class Graph(nn.Module):
+    """What is exported: rows (B, ...) and the codes (B, covariates) of any covariates, to the predictions.
+
+    An image model starts from windows at 128 Hz. A model of follow-up takes (B, rows, ...) for each person.
     """
 
     def __init__(self, model: Model) -> None:
         super().__init__()
-        self.front = model.inputs.transform() if isinstance(model.inputs, ImageInputs) else nn.Identity()
-        self.network, self.multilabel = model.network, isinstance(model, TargetModel)
-
-    def forward(self, x: Tensor) -> Tensor:
-        logits = self.network(self.front(x))
-        return logits.sigmoid() if self.multilabel else 1 - logits.softmax(-1)[:, 0]
-
-
-class SurvivalGraph(nn.Module):
-    """People's codes (B, covariates) and windows (B, W, leads, n) to their risk (B,). One may be absent."""
-
-    def __init__(self, model: SurvivalModel) -> None:
-        super().__init__()
-        self.network = model.network
+        self.front = model.inputs.transform() if _draws(model.inputs) else nn.Identity()
+        self.network, self.outcome, self.reads = model.network, model.outcome, model.reads_recordings
 
     def forward(self, first: Tensor, second: Tensor | None = None) -> Tensor:
-        if (leads := first if second is None else second).ndim == 2:
-            return self.network(first)
-        evidence = self.network.evidence(leads.flatten(0, 1)).unflatten(0, leads.shape[:2]).mean(1)
-        return self.network(evidence[:, :0] if second is None else first, evidence)
+        if not self.reads:
+            return self.outcome(first[:, :0], first)
+        values = self.outcome.graph_values(
+            lambda x: self.network(self.front(x)), first if second is None else second
+        )
+        return self.outcome(values, None if second is None else first)
 
 
-def _people(model: SurvivalModel) -> dict[str, Tensor]:
-    """Graph inputs of four people, the first of whom has no known covariate."""
-    covariates, examples = model.network.covariates, {}
-    if model.covariates:
-        codes = torch.zeros(4, len(model.covariates))
-        codes[1:, covariates.column] = torch.where(covariates.level > 0, 1, covariates.mean)
-        codes[0] = torch.nan
-        examples["covariates"] = codes
-    if model.leads:
-        examples["leads"] = torch.stack([(windows := _examples(model)), windows.roll(1, 0)], 1)
-    return examples
+def _codes(covariates: Covariates, count: int) -> Tensor:
+    """The codes of some people, the first of whom has no known covariate."""
+    codes = torch.zeros(count, len(covariates.names))
+    codes[1:, covariates.column] = torch.where(covariates.level > 0, 1, covariates.mean)
+    codes[0] = torch.nan
+    return codes
 
 
 def _examples(model: Model) -> Tensor:
     """Graph inputs from a simulated healthy person and a simulated patient."""
     inputs = model.inputs
-    if isinstance(inputs, LeadInputs):
-        people = [simulate_resting(inputs.window_s, inputs.fs, seed, FINDINGS[:seed]) for seed in range(4)]
-        return torch.from_numpy(np.stack(people)[:, np.arange(len(inputs.leads)) % 12]).float()
+    if inputs.lead_shape:
+        leads, preprocessor = np.arange(inputs.lead_shape[0]) % 12, Preprocessor(inputs, 500, vetted=True)
+        people = (simulate_resting(inputs.window_s, 500, seed, FINDINGS[:seed])[leads] for seed in range(4))
+        return torch.from_numpy(np.concatenate([preprocessor.push(ecg).rows for ecg in people])).float()
     examples: list[np.ndarray] = []
     count = min(inputs.history, 30) + 2
     for ill in (False, True):
         windows = simulate_ecg(count * inputs.window_s, FS, ill=ill)[0][:, 0].reshape(count, -1)
         preprocessor = Preprocessor(inputs, FS)
-        examples += (
-            [windows] if isinstance(inputs, ImageInputs) else [preprocessor.push(w).rows for w in windows]
-        )
+        examples += [windows] if _draws(inputs) else [preprocessor.push(w).rows for w in windows]
     return torch.from_numpy(np.concatenate(examples)).float()
 
 
@@ -121,11 +114,14 @@ def _plan(model: Model | PretrainedEncoder) -> tuple[nn.Module, dict[str, Tensor
     if isinstance(model, PretrainedEncoder):
         windows = simulate_ecg(240, FS, ill=True)[0][:, 0].reshape(4, -1)
         return EncoderGraph(model).eval(), {"windows": torch.from_numpy(windows).float()}, "labels"
-    if isinstance(model, SurvivalModel):
-        return SurvivalGraph(model).eval(), _people(model), "risk"
-    name = "windows" if isinstance(model.inputs, ImageInputs) else model.task.row_name
-    output = "probabilities" if isinstance(model, TargetModel) else "risk"
-    return Graph(model).eval(), {name: _examples(model)}, output
+    model.outcome.require_predictions(model.name)
+    rows, examples = _examples(model) if model.reads_recordings else torch.empty(4), {}
+    if model.covariates and model.outcome.coding:
+        examples["covariates"] = _codes(model.outcome.coding, len(rows))
+    if model.reads_recordings:
+        name = "windows" if _draws(model.inputs) else model.task.row_name
+        examples[name] = model.outcome.graph_input(rows)
+    return Graph(model).eval(), examples, model.outcome.graph_output
 
 
 def write_onnx(model: Model | PretrainedEncoder, path: Path) -> None:
@@ -137,7 +133,8 @@ def write_onnx(model: Model | PretrainedEncoder, path: Path) -> None:
 
     graph, examples, output = _plan(model)
     batch, windows = torch.export.Dim("batch"), torch.export.Dim("windows")
-    axes = tuple({0: batch, 1: windows} if x.ndim == 4 else {0: batch} for x in examples.values())
+    pooled = isinstance(model, Model) and model.outcome.graph_input(torch.empty(1)).ndim > 1
+    axes = tuple({0: batch, 1: windows} if pooled and x.ndim > 2 else {0: batch} for x in examples.values())
     for noisy in ("torch.onnx", "onnxscript", "onnx_ir"):
         logging.getLogger(noisy).setLevel(logging.ERROR)
     with torch.no_grad(), warnings.catch_warnings():
@@ -158,9 +155,9 @@ def write_onnx(model: Model | PretrainedEncoder, path: Path) -> None:
     proto = program.model_proto  # type: ignore[union-attr]
     for node in proto.graph.node:  # The exporter notes the source file of each operation, with its path.
         del node.metadata_props[:]
-    proto.metadata_props.add(key="scd_dl", value=json.dumps(public_card(model.card)))
-    if isinstance(model, SurvivalModel):
-        proto.metadata_props.add(key="scd_dl_levels", value=json.dumps(model.network.covariates.levels))
+    proto.metadata_props.add(key="scd_dl", value=json.dumps(model.card.public().to_json()))
+    if isinstance(model, Model) and model.outcome.coding:
+        proto.metadata_props.add(key="scd_dl_levels", value=json.dumps(model.outcome.coding.levels))
     content = proto.SerializeToString()
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 3

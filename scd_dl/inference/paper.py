@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
-from scd_dl.figures import CONTROL_COLOUR, RISK_COLOUR, plain
+from scd_dl.outcomes.figures import CONTROL_COLOUR, RISK_COLOUR, plain
 from scd_dl.records.leads import STANDARD_LEADS
 
 SHOWN_S = 10

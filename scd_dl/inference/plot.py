@@ -10,11 +10,10 @@ from matplotlib.figure import Figure
 
 from scd_dl.data import ImageInputs
 from scd_dl.data.preprocessing import read_windows
-from scd_dl.figures import CONTROL_COLOUR, RISK_COLOUR, plain, risk_scale
 from scd_dl.inference.model import Model
 from scd_dl.inference.outputs import origin_of, write_outputs
 from scd_dl.inference.report.leads import draw_sheets
-from scd_dl.inference.report.wording import risk_text
+from scd_dl.outcomes.figures import CONTROL_COLOUR, RISK_COLOUR, plain, risk_scale
 from scd_dl.records import Source
 from scd_dl.signal import FS, Window, fill_gaps, resample
 from scd_dl.signal.filters import runs
@@ -27,9 +26,9 @@ def plot_scores(
 
     For a model with `leads`, draw those on ECG paper, shaded by the evidence for the likeliest target.
     """
-    if model.leads:
+    if model.leads or not model.follows_risk:
         [sheet] = draw_sheets(model, source, scores, 1)
-        result = f"{sheet.name} {risk_text(sheet.chance)}" if sheet.name else scores.status.iloc[0]
+        result = f"{sheet.name} {sheet.text}" if sheet.name else scores.status.iloc[0]
         sheet.figure.suptitle(plain(f"{_title(model, source)}: {result}"), y=1, va="bottom")
         _save(sheet.figure, source, path, overwrite, "tight")
         return
@@ -55,7 +54,7 @@ def plot_scores(
 
 
 def _title(model: Model, source: Source) -> str:
-    simulated = ", model trained on SIMULATED data" if model.card["cohort"].get("simulated") else ""
+    simulated = ", model trained on SIMULATED data" if model.card.simulated else ""
     return f"{Path(source.name).name} (research use only{simulated})"
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from scd_dl.errors import ScdError, require
 from scd_dl.records import Recording, Source, limits
 from scd_dl.records.channels import Channel, Waveform, in_memory, waveform_source
+from scd_dl.records.leads import standard_lead
 from scd_dl.signal.beats import rough_bpm
 
 log = logging.getLogger(__name__)
@@ -85,3 +86,10 @@ def warn_of_wrong_rate(source: Source) -> None:
         if bpm is not None and not _POSSIBLE_BPM[0] <= bpm <= _POSSIBLE_BPM[1]:
             message = "%s: at %g Hz the heart rate would be an impossible %.0f a minute; is --fs right?"
             log.warning(message, source.name, source.fs, bpm)
+
+
+def warn_of_other_lead(source: Source, usual: str | None) -> None:
+    """Warn if a model that was trained on one of the standard leads is given another of them."""
+    wanted, given = standard_lead(usual or ""), standard_lead(source.lead)
+    if wanted and given and wanted != given:
+        log.warning("%s: the model was trained on lead %s, and is given %s", source.name, wanted, given)

@@ -8,7 +8,6 @@ from collections.abc import Callable
 
 from torch import nn
 
-from scd_dl.models.cox import cox_regression
 from scd_dl.models.csscht import hadamard_classifier
 from scd_dl.models.endtoend import end_to_end_classifier
 from scd_dl.models.fusion import fusion_classifier
@@ -32,6 +31,6 @@ NETWORKS: dict[str, Callable[..., nn.Module]] = {
     "TrendClassifier": weighted_sum,
     "RhythmClassifier": weighted_sum,
     "ResNetClassifier": resnet_classifier,
-    "CoxRegression": cox_regression,
+    "CoxRegression": nn.Identity,
     "SurvivalNetwork": survival_network,
 }

@@ -9,9 +9,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from scd_dl.errors import ScdError, require
+from scd_dl.errors import IMPORT_HINT, ScdError, require
 from scd_dl.nn.scaling import Standardise
-from scd_dl.registry import IMPORT_HINT
 
 TIMM, RESIDUAL, ENCODER = "timm/", "resnet", "encoder"
 # The mean and the standard deviation of ImageNet's pixels, on a scale from 0 to 1.

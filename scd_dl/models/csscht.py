@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from scd_dl.nn.classifiers import KNN, SVM, FourierSVM
@@ -26,17 +27,31 @@ class Spectrum(nn.Module):
         return (self.transform.magnitudes(x) + 0.01) ** self.power
 
 
+class LeadSpectra(nn.Module):
+    """The Hadamard coefficients of each lead of a beat, with their phase: (B, leads, n) to (B, *shape)."""
+
+    def __init__(self, transform: str, leads: int, n: int) -> None:
+        super().__init__()
+        self.transform = TRANSFORMS[transform](n)
+        self.shape = self.transform.parts(torch.zeros(leads, n)).shape
+        self.n_features = self.shape.numel()
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.transform.parts(x)
+
+
 class FeatureClassifier(nn.Module):
     """Features, standardised, then a head. `features` is a module that knows its `n_features`."""
 
     def __init__(self, features: Any, head: nn.Module) -> None:
         super().__init__()
         self.features = features
-        self.scaler = Standardise((features.n_features,), limit=6)
+        per_lead = isinstance(features, LeadSpectra)
+        self.scaler = Standardise(features.shape if per_lead else (features.n_features,), 6, per_lead)
         self.head = head
 
     def embed(self, x: Tensor) -> Tensor:
-        return self.scaler(self.features(x))
+        return self.scaler(self.features(x)).flatten(1)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.head(self.embed(x))
@@ -45,11 +60,14 @@ class FeatureClassifier(nn.Module):
 def hadamard_classifier(
     input_shape: Sequence[int], classes: Sequence[str], head: str, **settings: Any
 ) -> FeatureClassifier:
-    features = Spectrum(settings["transform"], input_shape[0], settings["power"])
+    transform, (*leads, n) = settings["transform"], input_shape
+    features = LeadSpectra(transform, leads[0], n) if leads else Spectrum(transform, n, settings["power"])
     if head == "lm":
-        return FeatureClassifier(features, TanhNetwork(features.n_features, settings["hidden"], len(classes)))
+        return FeatureClassifier(
+            features, TanhNetwork(features.n_features, settings["hidden"], max(2, len(classes)))
+        )
     if head == "fourier":
         return FeatureClassifier(features, FourierSVM(settings["c"], settings["gamma"]))
     if head == "knn":
-        return FeatureClassifier(features, KNN(len(classes), settings["k"]))
+        return FeatureClassifier(features, KNN(max(2, len(classes)), settings["k"]))
     return FeatureClassifier(features, SVM("rbf", settings["c"], settings["gamma"]))

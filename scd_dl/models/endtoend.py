@@ -36,6 +36,7 @@ class EndToEndNetwork(nn.Module):
         width: The length of the vector that the dictionaries code.
         n_atoms: Atoms in each dictionary.
         max_atoms: The number of atoms that code one vector.
+        leads: If given, beats are (B, leads, length), and the first filters read all the leads.
 
     Examples:
         >>> network = EndToEndNetwork(256, n_classes=2)
@@ -55,16 +56,17 @@ class EndToEndNetwork(nn.Module):
         width: int = 32,
         n_atoms: int = 16,
         max_atoms: int = 4,
+        leads: int | None = None,
     ) -> None:
         super().__init__()
         require(length > 0 and length % FRAME == 0, f"a beat's length must be a multiple of 32, not {length}")
         require(min(channels, n_atoms, max_atoms) > 0, "channels, n_atoms and max_atoms must be positive")
         require(max_atoms < width, "max_atoms must be below width, or every dictionary would fit every beat")
         self.frame = FRAME // _STRIDE if front_end else FRAME
-        self.front_end = _filters(channels) if front_end else nn.Identity()
+        self.front_end = _filters(leads or 1, channels) if front_end else nn.Identity()
         self.spectrum = None if transform == "none" else Spectrum(transform, self.frame, power=0.5)
         per_frame = self.spectrum.n_features if self.spectrum else self.frame
-        n_features = 2 * per_frame * (channels if front_end else 1)
+        n_features = 2 * per_frame * (channels if front_end else leads or 1)
         self.projection = nn.Sequential(nn.BatchNorm1d(n_features), nn.Linear(n_features, width))
         self.head = (
             ClassDictionaries(n_classes, n_atoms, width, "residual", max_atoms, None, "relative", sharpness=5)
@@ -74,7 +76,7 @@ class EndToEndNetwork(nn.Module):
 
     def filtered(self, beats: Tensor) -> Tensor:
         """Return the front end's channels (B, channels, time) for beats (B, length) of unit norm."""
-        return self.front_end(beats[:, None] * beats.shape[1] ** 0.5)
+        return self.front_end(beats if beats.ndim == 3 else beats[:, None] * beats.shape[1] ** 0.5)
 
     def magnitudes(self, beats: Tensor) -> Tensor:
         """Return the roots of the magnitudes (B, channels, frames, coefficients) of beats (B, length)."""
@@ -109,10 +111,10 @@ class Ensemble(nn.ModuleList):
         return torch.stack([at_least_float32(member(x)).softmax(1) for member in self]).mean(0).log()
 
 
-def _filters(channels: int) -> nn.Sequential:
+def _filters(leads: int, channels: int) -> nn.Sequential:
     hidden = 2 * channels
     return nn.Sequential(
-        nn.Conv1d(1, hidden, 9, stride=2, padding=4, bias=False),
+        nn.Conv1d(leads, hidden, 9, stride=2, padding=4, bias=False),
         nn.BatchNorm1d(hidden),
         nn.ReLU(),
         nn.Conv1d(hidden, hidden, 5, stride=2, padding=2, bias=False),
@@ -127,5 +129,6 @@ def end_to_end_classifier(
 ) -> EndToEndNetwork | Ensemble:
     names = ("front_end", "transform", "head", "channels", "width", "n_atoms", "max_atoms")
     chosen = {name: settings[name] for name in names}
-    networks = [EndToEndNetwork(input_shape[0], len(classes), **chosen) for _ in range(members)]
+    chosen["leads"] = input_shape[0] if len(input_shape) == 2 else None
+    networks = [EndToEndNetwork(input_shape[-1], len(classes), **chosen) for _ in range(members)]
     return networks[0] if members == 1 else Ensemble(networks)

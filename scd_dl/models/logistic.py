@@ -53,7 +53,7 @@ def fit_logistic(
     return best.x[1:], best.x[0], best.fun
 
 
-def fit_line(network: Calibrated, scores: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def fit_platt_scaling(network: Calibrated, scores: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Platt scaling: set the network's line, and return the risks that it gives `scores` (N,)."""
     spread = scores.std() or 1.0
     # Once woken, the threads of BLAS spin on the cores that torch needs for the next epoch.

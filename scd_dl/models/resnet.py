@@ -1,7 +1,7 @@
 """A residual network, and the frame that makes any backbone a classifier of leads."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -145,20 +145,29 @@ class LeadNetwork(nn.Module):
         self.members: Any = nn.ModuleList(members)
         self.crop = crop
 
-    def forward(self, x: Tensor) -> Tensor:
+    def _over_crops(self, x: Tensor, read: Callable[[Tensor], Tensor]) -> Tensor:
         spare = x.shape[2] - self.crop
         steps = math.ceil(2 * spare / self.crop)
         starts = [spare * k // max(steps, 1) for k in range(steps + 1)]
         crops = torch.stack([x[..., start : start + self.crop] for start in starts], 1).flatten(0, 1)
-        logits = torch.stack([member(crops).float() for member in self.members]).mean(0)
-        return logits.reshape(-1, len(starts), logits.shape[1]).mean(1)
+        found = read(crops).float()
+        return found.reshape(-1, len(starts), found.shape[1]).mean(1)
+
+    def embed(self, x: Tensor) -> Tensor:
+        return self._over_crops(
+            x, lambda crops: torch.cat([each.features(crops) for each in self.members], 1)
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._over_crops(
+            x, lambda crops: torch.stack([m(crops).float() for m in self.members]).mean(0)
+        )
 
 
 def resnet_classifier(
     input_shape: Sequence[int], classes: Sequence[str], given: nn.Module | None = None, **settings: Any
 ) -> LeadNetwork:
     """Return the network of a `ResNetClassifier`. A backbone that is `given` takes the place of a new one."""
-    require("init" not in settings, "refused: its settings name another file")
     (leads, samples), fs = input_shape, settings["input_fs"]
     crop = min(samples, round((settings["crop_s"] or samples) * fs))
     members = []

@@ -20,10 +20,11 @@ class AutoencoderStack(nn.Module):
     It is the network of Centeno-Bautista et al. (2025), https://doi.org/10.3390/computation13060130.
 
     Args:
-        shape: The height and the width of an image.
+        shape: The height and the width of an image, after the number of leads if each has one.
         hidden: The sizes of the two codes.
         n_classes: The number of classes.
-        per_band: Standardise each row of the image as a whole, in place of each pixel.
+        per_band: Standardise each row of the image as a whole, in place of each pixel. Images of
+            leads have a mean for each pixel and a scale for each lead, whatever this says.
         repeat: Average each run of this many rows. That loses nothing where they all show one band.
         rows: Keep only this many of the lowest rows that result.
         image: If given, the network takes raw windows (B, N), and draws their images with this.
@@ -46,8 +47,11 @@ class AutoencoderStack(nn.Module):
     ) -> None:
         super().__init__()
         self.image, self.repeat = image, repeat
-        self.shape = (rows or shape[0] // repeat, shape[1])
-        self.scaler = Standardise((self.shape[0], 1) if per_band else self.shape)
+        *leads, height, width = shape
+        self.shape = (*leads, rows or height // repeat, width)
+        self.scaler = Standardise(
+            (self.shape[0], 1) if per_band and not leads else self.shape, per_lead=bool(leads)
+        )
         self.first = nn.Linear(math.prod(self.shape), hidden[0])
         self.second = nn.Linear(hidden[0], hidden[1])
         self.softmax = nn.Linear(hidden[1], n_classes)
@@ -55,8 +59,8 @@ class AutoencoderStack(nn.Module):
     def view(self, x: Tensor) -> Tensor:
         """Return the images (B, *shape) that the first layer reads, before they are scaled."""
         images = self.image(x).to(x.dtype) if self.image else x
-        images = images[:, : self.shape[0] * self.repeat]
-        return images if self.repeat == 1 else images.unflatten(1, (-1, self.repeat)).mean(2)
+        images = images[..., : self.shape[-2] * self.repeat, :]
+        return images if self.repeat == 1 else images.unflatten(-2, (-1, self.repeat)).mean(-2)
 
     def pixels(self, images: Tensor) -> Tensor:
         """Return the scaled inputs (B, D) of the first layer."""
@@ -116,6 +120,27 @@ def autoencoder_loss(
     return error / len(x) + weight * sparsity_penalty(codes, sparsity)
 
 
+def variance_sums(rebuilt: Tensor, x: Tensor) -> Tensor:
+    """Return the sums (4, D) of inputs (B, D) and their reconstructions. Those of several batches add up."""
+    rebuilt, x = rebuilt.cpu().double(), x.cpu().double()
+    return torch.stack([torch.ones_like(x), (rebuilt - x).square(), x, x.square()]).sum(1)
+
+
+def explained_variance(sums: Tensor) -> float:
+    """Return one minus the squared error over the variance of the inputs, from their `variance_sums`.
+
+    Always answering with the mean input scores 0, as do inputs that never vary. Unlike the metric of that
+    name in torchmetrics, it counts a constant offset as error, and it works for a single sample.
+
+    Examples:
+        >>> explained_variance(variance_sums(torch.tensor([[1.0], [3.0]]), torch.tensor([[0.0], [4.0]])))
+        0.75
+    """
+    count, error, total, squares = sums
+    spread = (squares - total.square() / count).sum()
+    return float(1 - error.sum() / spread) if spread > 1e-9 * squares.sum() else 0.0
+
+
 def stacked_autoencoder(
     input_shape: Sequence[int],
     classes: Sequence[str],
@@ -131,8 +156,8 @@ def stacked_autoencoder(
         known = ("kind", "size", "wavelet", "level", "align", "limits")
         require(set(image) <= set(known), f"image takes {', '.join(known)}, not {', '.join(image)}")
         drawing = BandImage(**{"kind": "log_energy"} | image)  # type: ignore[arg-type]
-        input_shape = (drawing.size, drawing.size)
+        input_shape = (*input_shape[:-1], drawing.size, drawing.size)
     if bands is not None:
-        repeat = input_shape[0] // bands if input_shape[0] % bands == 0 else 1
-        rows = math.ceil(input_shape[0] // repeat * top_hz / (FS / 2))
+        repeat = input_shape[-2] // bands if input_shape[-2] % bands == 0 else 1
+        rows = math.ceil(input_shape[-2] // repeat * top_hz / (FS / 2))
     return AutoencoderStack(input_shape, hidden, len(classes), scaling == "band", repeat, rows, drawing)

@@ -8,6 +8,9 @@ from torch import Tensor, nn
 
 from scd_dl.nn.pursuit import ErrorKind, omp_sparse
 
+# Under Adam, the weights of the leads learn this many times as fast as the atoms.
+_LEAD_GAIN = 10
+
 
 class ClassDictionaries(nn.Module):
     """One dictionary a class. A beat belongs to the class whose dictionary codes it most cheaply.
@@ -23,6 +26,8 @@ class ClassDictionaries(nn.Module):
         tolerance: The error at which the coding of a beat stops.
         error: How that error is measured, as in `omp`.
         sharpness: Logits are minus this times the logarithm of the cost.
+        leads: If given, beats are (B, leads, length). Each lead has dictionaries of its own, and the
+            logits are a mean over the leads with learned weights.
 
     Examples:
         >>> network = ClassDictionaries(2, 16, 32, "residual", 4, None, "relative", sharpness=10)
@@ -40,9 +45,11 @@ class ClassDictionaries(nn.Module):
         tolerance: float | None,
         error: ErrorKind,
         sharpness: float,
+        leads: int | None = None,
     ) -> None:
         super().__init__()
-        self.atoms = nn.Parameter(torch.randn(n_classes, n_atoms, length))
+        self.atoms = nn.Parameter(torch.randn(n_classes, *([leads] if leads else []), n_atoms, length))
+        self.lead_logits = nn.Parameter(torch.zeros(leads)) if leads else None
         self.rule, self.sharpness = rule, sharpness
         self.max_atoms, self.tolerance, self.error = max_atoms, tolerance, error
 
@@ -62,8 +69,14 @@ class ClassDictionaries(nn.Module):
         return weights, dense @ atoms.to(dense.dtype)
 
     def forward(self, x: Tensor) -> Tensor:
+        if self.lead_logits is None:
+            return self._logits(x, self.dictionaries())
+        each = [self._logits(*pair) for pair in zip(x.unbind(1), self.dictionaries().unbind(1), strict=True)]
+        return (torch.stack(each, 2) * (_LEAD_GAIN * self.lead_logits).softmax(0)).sum(2)
+
+    def _logits(self, x: Tensor, dictionaries: Tensor) -> Tensor:
         costs = []
-        for atoms in self.dictionaries().unbind():
+        for atoms in dictionaries.unbind():
             # The coefficients minimise the residual, so its gradient through them is zero.
             weights, rebuilt = self.code(x, atoms, fixed=self.rule == "residual")
             residual = ((x - rebuilt).square().sum(1) + 1e-8).sqrt()
@@ -75,4 +88,5 @@ def sparse_dictionaries(
     input_shape: Sequence[int], classes: Sequence[str], **settings: Any
 ) -> ClassDictionaries:
     coding = {name: settings[name] for name in ("rule", "max_atoms", "tolerance", "error", "sharpness")}
-    return ClassDictionaries(len(classes), settings["n_atoms"], input_shape[0], **coding)
+    leads = input_shape[0] if len(input_shape) == 2 else None
+    return ClassDictionaries(len(classes), settings["n_atoms"], input_shape[-1], leads=leads, **coding)

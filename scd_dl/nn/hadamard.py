@@ -99,10 +99,13 @@ class _Hadamard(nn.Module):
         # ONNX has no complex numbers, and the compiler cannot fuse them.
         if self._is_real() or not (exporting() or (tracing() and self.block == self.n)):
             return self.half(x).abs()
+        return torch.linalg.vector_norm(self.parts(x).unflatten(-1, (-1, 2)), dim=-1)
+
+    def parts(self, x: Tensor) -> Tensor:
+        """Return `half` as real numbers. Those of a complex transform alternate, real and imaginary."""
         x = self._checked(x, real=True)
         with full_precision(x):
-            parts = self._real_product(x, half=True).unflatten(-1, (-1, 2))
-            return torch.linalg.vector_norm(parts, dim=-1)
+            return self._real_product(x, half=True)
 
     def extra_repr(self) -> str:
         return str(self.n)

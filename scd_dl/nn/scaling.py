@@ -12,14 +12,15 @@ class Standardise(nn.Module):
     Args:
         shape: The shape of the statistics.
         limit: Clip the result to this many standard deviations.
+        per_lead: The first dimension is that of leads, and `fit` gives all features of a lead one scale.
     """
 
     mean: Tensor
     scale: Tensor
 
-    def __init__(self, shape: Iterable[int], limit: float | None = None) -> None:
+    def __init__(self, shape: Iterable[int], limit: float | None = None, per_lead: bool = False) -> None:
         super().__init__()
-        self.limit = limit
+        self.limit, self.per_lead = limit, per_lead
         self.register_buffer("mean", torch.zeros(tuple(shape)))
         self.register_buffer("scale", torch.ones_like(self.mean))
 
@@ -34,7 +35,10 @@ class Standardise(nn.Module):
             squares += x.square().sum(shared, keepdim=True)[0]
             count += x.numel() // total.numel()
         mean = total / count
-        spread = (squares / count - mean.square()).clamp_min(0).sqrt()
+        variance = (squares / count - mean.square()).clamp_min(0)
+        spread = (
+            variance.mean(list(range(1, mean.ndim)), keepdim=True) if self.per_lead else variance
+        ).sqrt()
         self.mean.copy_(mean)
         # A feature that never varied in training would otherwise magnify rounding error.
         self.scale.copy_(torch.where(spread > 1e-5 * spread.max(), 1 / spread, 0))

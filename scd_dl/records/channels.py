@@ -34,6 +34,7 @@ import numpy as np
 
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
+from scd_dl.records.ecg_detection import SignalKind, beat_together, detect_ecg
 from scd_dl.records.faults import reading
 from scd_dl.records.leads import (
     cannot_be_ecg,
@@ -46,7 +47,6 @@ from scd_dl.records.leads import (
     named_as_other,
     standard_lead,
 )
-from scd_dl.records.look import Look, beat_together, look_at
 from scd_dl.records.source import Source
 
 log = logging.getLogger(__name__)
@@ -57,7 +57,10 @@ Samples = Callable[[int, int], np.ndarray]
 _BLOCK = 1 << 16  # Samples that are decoded at once, which then stay in the processor's cache.
 _RATE_TOLERANCE = 1e-3
 _NO_UNIT = "nu"  # As WFDB spells it.
-_LEADS, _NEVER_LEADS = (Look.ECG, Look.WIDE, Look.SHORT), (Look.COUNTER, Look.CONSTANT)
+_LEADS, _NEVER_LEADS = (
+    (SignalKind.ECG, SignalKind.WIDE, SignalKind.SHORT),
+    (SignalKind.COUNTER, SignalKind.CONSTANT),
+)
 
 
 class MissingLead(ScdError):
@@ -151,7 +154,7 @@ class _Choice:
             i for i, each in enumerate(channels) if each.is_ecg or not named_as_other(each.name, each.unit)
         ]
         self.named = [i for i in self.possible if channels[i].is_ecg or named_as_ecg(channels[i].name)]
-        self.look = cache(self._look)
+        self.kind = cache(self._kind)
 
     def settle(self, lead: Lead) -> tuple[int, tuple[int, ...]]:
         """Return the position of the lead to read, and the positions of all the leads."""
@@ -162,7 +165,7 @@ class _Choice:
         if all(map(self._in_doubt, self.named)):
             # A channel with neither a lead's name nor a voltage may be anything, so it is not listed as ECG.
             leads = [i for i in self.possible if i in self.named or millivolts_per(self.channels[i].unit)]
-            leads = [i for i in leads if i == index or self.look(i) in _LEADS]
+            leads = [i for i in leads if i == index or self.kind(i) in _LEADS]
         elif leads and index is None:
             index = leads[0]
         index = self._by_look() if index is None else index
@@ -172,11 +175,11 @@ class _Choice:
         """Channels such as `ecg_id` and `ECG coupling` may stand beside the lead, and their samples tell."""
         names = [self.channels[i].name for i in leads]
         plain = [i for i in leads if self.channels[i].is_ecg or is_plainest(self.channels[i].name, names)]
-        kept = [i for i in leads if not plain or i in plain or self.look(i) in _LEADS]
+        kept = [i for i in leads if not plain or i in plain or self.kind(i) in _LEADS]
         if self.channels[kept[0]].improvised:
-            kept = list(dropwhile(lambda i: self.look(i) in _NEVER_LEADS, kept)) or kept
+            kept = list(dropwhile(lambda i: self.kind(i) in _NEVER_LEADS, kept)) or kept
         if kept[0] != leads[0]:
-            passed = f"{self.shown[leads[0]]} is {self.look(leads[0]).value}"
+            passed = f"{self.shown[leads[0]]} is {self.kind(leads[0]).value}"
             log.warning(f"{self.name}: {passed}; took {self.shown[kept[0]]} (--lead {kept[0]})")
         return kept
 
@@ -188,14 +191,14 @@ class _Choice:
         waveform = (self.channels[index].preview or self.channels[index].open)()
         return replace(waveform, fs=waveform.fs or self.fs)
 
-    def _look(self, index: int) -> Look:
+    def _kind(self, index: int) -> SignalKind:
         try:
             waveform = self._preview(index)
             if waveform.fs is not None and not limits.MIN_FS <= waveform.fs <= limits.MAX_FS:
-                return Look.OTHER
-            return look_at(waveform.samples, waveform.n_samples, waveform.fs)
+                return SignalKind.OTHER
+            return detect_ecg(waveform.samples, waveform.n_samples, waveform.fs)
         except ScdError:
-            return Look.OTHER  # Damage to one channel does no harm to the others.
+            return SignalKind.OTHER  # Damage to one channel does no harm to the others.
 
     def _beat_together(self, first: int, second: int) -> bool:
         one, other = self._preview(first), self._preview(second)
@@ -210,26 +213,26 @@ class _Choice:
         require(self.possible, f"{name}: no channel is named as ECG; its channels are {_listed(shown)}")
         order = sorted(self.possible, key=lambda i: i not in self.named)
         # A file's only signal is read as it is, and the check of each window's quality has the last word.
-        if len(self.channels) == 1 and self.look(0) is not Look.COUNTER:
-            if self.look(0) is Look.OTHER and (self._preview(0).fs or 0) >= limits.MIN_FS:
+        if len(self.channels) == 1 and self.kind(0) is not SignalKind.COUNTER:
+            if self.kind(0) is SignalKind.OTHER and (self._preview(0).fs or 0) >= limits.MIN_FS:
                 log.warning(f"{name}: its only signal is not named as ECG, and is not plainly ECG")
             return 0
         for wanted in _LEADS:
-            if (index := next((i for i in order if self.look(i) is wanted), None)) is None:
+            if (index := next((i for i in order if self.kind(i) is wanted), None)) is None:
                 continue
             # Wide complexes that come with the plain ones are an earlier lead of the same heart.
-            earlier = (i for i in order[: order.index(index)] if self.look(i) is Look.WIDE)
+            earlier = (i for i in order[: order.index(index)] if self.kind(i) is SignalKind.WIDE)
             index = next((i for i in earlier if self._beat_together(i, index)), index)
             if index not in self.named[:1]:
                 log.warning(
                     f"{name}: no name says which channel is ECG; took {shown[index]} (--lead {index}), "
-                    f"which is {self.look(index).value}"
+                    f"which is {self.kind(index).value}"
                 )
             return index
-        signals = [i for i in order if self.look(i) is Look.OTHER]
+        signals = [i for i in order if self.kind(i) is SignalKind.OTHER]
         if signals:  # A missing rate or a damaged file is the first thing to put right.
             settle_rate(name, self.channels[signals[0]].open().fs, self.fs)
-        verdicts = [f"{each} ({self.look(i).value})" if i in order else each for i, each in enumerate(shown)]
+        verdicts = [f"{each} ({self.kind(i).value})" if i in order else each for i, each in enumerate(shown)]
         raise ScdError(
             f"{name}: no channel is named as ECG, and none is plainly ECG; if one is, choose it with --lead. "
             f"Its channels are {_listed(verdicts)}"

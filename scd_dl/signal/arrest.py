@@ -100,7 +100,7 @@ class ArrestDetector:
 
     def push(self, seconds: Seconds) -> tuple[np.ndarray, list[Change]]:
         """Take the next seconds, and return the `State` of each and what changed in them."""
-        states, changes, self._robust = [], [], seconds.af is not None
+        states, changes, self._robust = [], [], seconds.generation > 1
         columns = [getattr(seconds, name).tolist() for name in _FOLLOWED]
         hums = [0.0] * len(seconds.dead) if seconds.hum is None else seconds.hum.tolist()
         for vt, vf, usable, beats, swing, level, dead, hum in zip(*columns, hums, strict=True):

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch.nn import functional
 
-from scd_dl.devices import import_resample
+from scd_dl.nn.devices import import_resample
 
 _ZERO_CROSSINGS = 64
 _ROLLOFF = 0.93
@@ -110,8 +110,8 @@ def _band_gain(n: int, fs: float, low_hz: float, high_hz: float) -> np.ndarray:
     return ramp
 
 
-def denoise(x: np.ndarray, fs: float, wavelet: str = "db6") -> np.ndarray:
-    """Drop the approximation below about 0.5 Hz, and soft-threshold the two finest details of `x` (N,)."""
+def denoise(x: np.ndarray, fs: float, wavelet: str = "db6", detrend: bool = True) -> np.ndarray:
+    """Soft-threshold the two finest details of `x` (N,). `detrend` drops what lies below about 0.5 Hz."""
     import pywt
 
     level = min(round(math.log2(fs)), pywt.dwt_max_level(len(x), wavelet))
@@ -119,4 +119,4 @@ def denoise(x: np.ndarray, fs: float, wavelet: str = "db6") -> np.ndarray:
     # Donoho's universal threshold, with the noise estimated from the finest detail.
     threshold = np.median(np.abs(details[-1])) / 0.6745 * math.sqrt(2 * math.log(len(x)))
     details[-2:] = [np.sign(d) * np.maximum(np.abs(d) - threshold, 0) for d in details[-2:]]
-    return pywt.waverec([np.zeros_like(baseline), *details], wavelet)[: len(x)]
+    return pywt.waverec([np.zeros_like(baseline) if detrend else baseline, *details], wavelet)[: len(x)]

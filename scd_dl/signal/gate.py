@@ -116,7 +116,7 @@ def gate_window(
     if seconds.dead.mean() > MAX_FLAT:
         flat = np.diff(prepared.holes_s).sum() > 0.5 * seconds.dead.sum()
         raise Unusable("flat" if flat else "no heartbeat")
-    if seconds.af is None:
+    if seconds.generation == 1:
         unsure = bool(np.mean(seconds.usable > _SURE_ECG) < MAX_NOISE)
     else:
         unsure = _merit(beats, seconds, states, outputs["probabilities"][0]) < _LEAST_MERIT

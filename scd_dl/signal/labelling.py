@@ -22,7 +22,7 @@ TOLERANCE_S = 0.15
 
 
 def _each(columns: Any, chosen: np.ndarray | slice) -> list[Any]:
-    return [None if column is None else column[chosen] for column in vars(columns).values()]
+    return [each[chosen] if isinstance(each, np.ndarray) else each for each in vars(columns).values()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,7 @@ class Beats:
 
 @dataclass(frozen=True, eq=False)
 class Seconds:
-    """What each second holds. Every attribute has one value a second.
+    """What each second holds. Every array has one value a second.
 
     Attributes:
         vt: The mean probability of ventricular tachycardia.
@@ -59,6 +59,7 @@ class Seconds:
         dead: True if it is invalid, constant or the converter's last bits, as no living patient gives.
         af: The probability of atrial fibrillation or flutter; None from the first encoder.
         hum: The range of what the second encoder filtered out of it.
+        generation: That of the encoder, 1 or 2. Each has its own rules for arrests and for noise.
     """
 
     vt: np.ndarray
@@ -70,6 +71,7 @@ class Seconds:
     dead: np.ndarray
     af: np.ndarray | None = None
     hum: np.ndarray | None = None
+    generation: int = 1
 
     def __getitem__(self, chosen: slice) -> "Seconds":
         return Seconds(*_each(self, chosen))
@@ -144,7 +146,7 @@ def labelled_second(times_s: Any) -> Any:
 
 
 def beats_and_seconds(
-    probabilities: np.ndarray, signal: np.ndarray, dead: np.ndarray, unfiltered: np.ndarray
+    probabilities: np.ndarray, signal: np.ndarray, dead: np.ndarray, unfiltered: np.ndarray, generation: int
 ) -> tuple[Beats, Seconds]:
     """Return the beats and the seconds of `probabilities` (C, 16 S), a `signal` (128 S,) and `dead` (S,)."""
     beats = without_flat_t_waves(pick_beats(probabilities), signal)
@@ -153,12 +155,12 @@ def beats_and_seconds(
     pieces = signal.reshape(len(dead), -1)
     swing = np.abs(pieces[:, 8:] - pieces[:, :-8]).max(1)
     counts = np.bincount(beats.frames // 16, minlength=len(dead))
-    if not af:
+    if generation == 1:
         return beats, Seconds(vt, vf, usable, counts, swing, pieces.mean(1), dead)
     hum = np.ptp(unfiltered.reshape(pieces.shape) - pieces, axis=1)
     # Hum that dwarfs the ECG can take as few values as a converter's last bits do.
     humming = np.convolve(counts * (hum > swing), [1, 1])[:-1] > 0
-    return beats, Seconds(vt, vf, usable, counts, swing, pieces.mean(1), dead & ~humming, af[0], hum)
+    return beats, Seconds(vt, vf, usable, counts, swing, pieces.mean(1), dead & ~humming, af[0], hum, 2)
 
 
 def match_beats(found_s: np.ndarray, true_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

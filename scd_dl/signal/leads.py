@@ -5,8 +5,9 @@ from collections import Counter
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from scd_dl.signal.beats import detect_beats, shared_beats
 from scd_dl.signal.filters import band_limit, fill_gaps, resample
-from scd_dl.signal.window import MIN_LEVELS, Unusable
+from scd_dl.signal.window import FS, MIN_LEVELS, Unusable, Window, beat_window
 
 _MOST_INVALID, _MOST_STILL = 0.1, 0.75
 _FLAT_MV, _TALLEST_MV = 0.02, 30.0
@@ -114,3 +115,20 @@ def clean_leads(
     cleaned = np.zeros((len(raw), length))
     cleaned[sound] = (leads - np.median(leads, 1, keepdims=True))[:, np.arange(length) % leads.shape[1]]
     return cleaned
+
+
+def lead_window(
+    raw: np.ndarray, fs: float, duration_s: float, length: int, band_hz: tuple[float, float] | None = None
+) -> Window:
+    """Return the `clean_leads` of `raw` (leads, N) at 128 Hz, with one set of beats. One lead is 1-D."""
+    leads = clean_leads(raw, fs, FS, length)
+    sound = leads[leads.any(1), : round(duration_s * FS)]
+    if (beats := shared_beats(sound, FS)) is None:
+        beats = detect_beats(sound[band_limit(sound, FS, *_QRS_BAND_HZ).std(1).argmax()], FS)
+    signal = band_limit(leads, FS, *band_hz) if band_hz else leads
+    return beat_window(beats / FS, duration_s, signal if len(signal) > 1 else signal[0])
+
+
+def compress(beats: np.ndarray) -> np.ndarray:
+    """Return asinh(4 mV) of beats (..., n) about their means, so that QRS does not dwarf ST and T."""
+    return np.arcsinh(4 * (beats - beats.mean(-1, keepdims=True)))

@@ -13,6 +13,7 @@ from scd_dl.signal.beats import cut_beats, detect_beats, flat_mask, polarity, re
 from scd_dl.signal.filters import band_limits, fill_gaps, resample, runs
 
 FS = 128
+OK = "ok"
 MAX_GAP_S = 2.0
 MAX_MISSING = 0.1
 MAX_FLAT = 0.2
@@ -41,7 +42,7 @@ class Window:
         duration_s: Its length.
         beats_s: (B,) beat times from its start.
         signal: (duration_s * 128,) millivolts at 128 Hz with zero mean, or None if only beats are known.
-            That of `LeadInputs` is (leads, samples) at their own rate.
+            Several leads are (leads, samples), and `LeadInputs` has a rate of its own.
     """
 
     duration_s: float

@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from scd_dl.files import cache_root, digest, made_once
-from scd_dl.outcomes import CENSORED, DAYS, OUTCOME, SUDDEN
+from scd_dl.records.tables import to_csv
 from scd_dl.simulation.resting import simulate_resting, write_leads
-from scd_dl.tables import to_csv
 
 COVARIATES = ("age", "lvef", "nyha")
 
@@ -40,8 +39,8 @@ def simulate_follow_up(people: int = 400, seed: int = 0, ecg_effect: float = 1.5
     columns = {
         "subject": [f"simulated-{seed}-{number:05d}" for number in range(people)],
         "source": "simulated",
-        DAYS: np.ceil(ends.min(0)).astype(int),
-        OUTCOME: np.array([SUDDEN, "pump failure", CENSORED])[ends.argmin(0)],
+        "follow_up_days": np.ceil(ends.min(0)).astype(int),
+        "outcome": np.array(["scd", "pump failure", "censored"])[ends.argmin(0)],
         "age": age,
         "lvef": np.where(rng.random(people) < _MISSING, np.nan, lvef),
         "nyha": np.array(["I", "II", "III"])[nyha],

@@ -1,4 +1,4 @@
-"""Reading a checkpoint without running code from it, and bringing one of an earlier format up to date."""
+"""Reading a checkpoint without running code from it."""
 
 import pickle
 import zipfile
@@ -9,11 +9,12 @@ import torch
 
 from scd_dl.errors import ScdError, require
 from scd_dl.files import as_path
-from scd_dl.storage.card import CARD_KEY, check_card
+from scd_dl.storage.card import Card
+from scd_dl.storage.migration import CARD_KEY, migrate_checkpoint
 
 
 def read_checkpoint(path: str | Path, bare: bool = False) -> dict[str, Any]:
-    """Return the checkpoint at a local path or an fsspec URL, with its tensors on the CPU.
+    """Return the checkpoint at a local path or an fsspec URL, in today's format and on the CPU.
 
     With `bare`, a file that holds tensors alone, and so no card, is accepted too.
     """
@@ -37,23 +38,6 @@ def read_checkpoint(path: str | Path, bare: bool = False) -> dict[str, Any]:
         return checkpoint
     if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get("state_dict"), dict):
         raise ScdError(f"{path}: not an scd_dl model")
-    check_card(checkpoint.get(CARD_KEY), path)
+    Card.from_json(checkpoint.get(CARD_KEY), path)
+    migrate_checkpoint(checkpoint)
     return checkpoint
-
-
-def checkpoint_card(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """Return a checkpoint's card with its `split`, which format 1 kept in the state of the data module."""
-    return {"split": checkpoint.get("CohortData")} | checkpoint[CARD_KEY]
-
-
-def to_automatic_optimization(checkpoint: dict[str, Any]) -> None:
-    """Let a format-1 fit resume, whose task stepped Adam by hand and had the dummy parameter `anchor`."""
-    if checkpoint["state_dict"].pop("anchor", None) is None:
-        return
-    for optimizer in checkpoint.get("optimizer_states", ()):
-        # It was the first of the parameters that have no weight decay.
-        anchor = optimizer["param_groups"][1]["params"].pop(0)
-        optimizer["state"].pop(anchor, None)
-    if fit := checkpoint.get("loops", {}).get("fit_loop"):
-        steps = fit["epoch_loop.manual_optimization.optim_step_progress"]
-        fit["epoch_loop.automatic_optimization.optim_progress"]["optimizer"]["step"] = steps

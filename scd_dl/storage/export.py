@@ -3,19 +3,16 @@
 import hashlib
 import json
 from pathlib import Path
-from typing import Any
 
 import safetensors.torch
-from torch import Tensor
 
 from scd_dl.errors import ScdError, require
 from scd_dl.files import as_path, bundled
-from scd_dl.storage.card import check_card, public_card
-from scd_dl.storage.checkpoint import checkpoint_card, read_checkpoint
+from scd_dl.storage.card import Card
+from scd_dl.storage.checkpoint import read_checkpoint
+from scd_dl.storage.migration import CARD_KEY, ENCODER_PREFIX, Weights, migrate_weights, model_weights
 
 WEIGHTS, CARD = "model.safetensors", "model.json"
-# Names that begin with this belong to the encoder that a model stands on, and not to its own network.
-ENCODER_PREFIX = "pretrained_encoder/"
 
 
 def shipped_models() -> list[str]:
@@ -33,18 +30,23 @@ def find_model(name: str | Path) -> Path:
     return path
 
 
-def write_export(folder: Path, card: dict[str, Any], weights: dict[str, Tensor]) -> None:
+def write_export(folder: Path, card: Card, weights: Weights) -> None:
     """Make `folder`, with the weights and the public part of the card."""
     content = safetensors.torch.save(
         {name: t.detach().cpu().contiguous().clone() for name, t in weights.items()}
     )
-    card = public_card(card) | {"weights_sha256": hashlib.sha256(content).hexdigest()}
+    saved = card.public().to_json() | {"weights_sha256": hashlib.sha256(content).hexdigest()}
     folder.mkdir()
     (folder / WEIGHTS).write_bytes(content)
-    (folder / CARD).write_text(json.dumps(card, indent=2) + "\n")
+    (folder / CARD).write_text(json.dumps(saved, indent=2) + "\n")
 
 
-def read_model(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+def take(weights: Weights, prefix: str) -> Weights:
+    """Remove the weights whose names have a prefix, and return them without it."""
+    return {name.removeprefix(prefix): weights.pop(name) for name in list(weights) if name.startswith(prefix)}
+
+
+def read_model(path: Path) -> tuple[Card, Weights]:
     """Return the card and the weights of a checkpoint, an export's folder or either file in it."""
     require(path.exists(), f"{path}: no such model")
     require(
@@ -53,27 +55,26 @@ def read_model(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     if path.is_dir() or path.suffix in (".json", ".safetensors"):
         return _read_export(path)
     checkpoint = read_checkpoint(path)
-    state = checkpoint["state_dict"]
-    weights = {k.removeprefix("network."): v for k, v in state.items() if str(k).startswith("network.")}
-    return checkpoint_card(checkpoint), weights | checkpoint.get(ENCODER_PREFIX, {})
+    weights = model_weights(checkpoint["state_dict"]) | checkpoint.get(ENCODER_PREFIX, {})
+    return Card.from_json(checkpoint[CARD_KEY]), weights
 
 
-def _read_export(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+def _read_export(path: Path) -> tuple[Card, Weights]:
     stem = path / CARD if path.is_dir() else path
     card_path, weights_path = stem.with_suffix(".json"), stem.with_suffix(".safetensors")
     require(card_path.is_file(), f"{path}: not an scd_dl model: there is no {card_path.name}")
     try:
-        card = json.loads(card_path.read_bytes())
+        saved = json.loads(card_path.read_bytes())
     except (ValueError, RecursionError) as error:
         raise ScdError(f"{card_path}: truncated, or not JSON") from error
-    check_card(card, card_path)
+    card = Card.from_json(saved, card_path)
     require(weights_path.is_file(), f"{weights_path}: missing")
     content = weights_path.read_bytes()
     require(
-        hashlib.sha256(content).hexdigest() == card.get("weights_sha256"),
+        hashlib.sha256(content).hexdigest() == saved.get("weights_sha256"),
         f"{weights_path}: truncated or damaged: its checksum is not the one in {card_path.name}",
     )
     try:
-        return card, safetensors.torch.load(content)
+        return card, migrate_weights(saved, safetensors.torch.load(content))
     except safetensors.SafetensorError as error:
         raise ScdError(f"{weights_path}: not a safetensors file") from error

@@ -5,8 +5,8 @@ Every logger is given these values once an epoch, so that no step waits for the 
 - `train/loss` and `loss/STAGE` are the mean training loss, and `lr` is the rate of the epoch's last step.
 - `val/loss` is the log loss of the windows' risks, with both classes weighted equally, or a stage's own loss
   until there is a classifier. `val/accuracy`, `val/sensitivity`, `val/specificity` and `val/auroc` follow.
-- With targets, `val/loss`, `val/auroc`, `val/auprc` and `val/calibration_error` are means over them, and
-  `val_auroc/A` is that of the target A.
+- With targets, `val/loss`, `val/auroc`, `val/auprc` and `val/calibration_error` are means over them.
+  `val_auroc/A` is that of the target A, and `val_mean_absolute_error/B` that of the value B.
 - With follow-up, `val/loss`, `val/harrell_c`, `val/uno_c`, `val/auroc` and `val/brier` are per person.
 
 An optimiser or a scheduler in the config replaces the task's own in every stage, and a scheduler is stepped

@@ -1,17 +1,14 @@
-"""The card of a model that is being trained, and its place in a checkpoint."""
+"""The card of a model that is being trained."""
 
 import inspect
-import json
 from typing import Any
 
-from scd_dl import __version__
-from scd_dl.data.pretrained import encoder_weights
+from scd_dl.cohorts.provenance import Provenance
+from scd_dl.models.one_vs_rest import OneVsRest
 from scd_dl.signal import FS
-from scd_dl.storage.card import CARD_KEY, FORMAT_VERSION
-from scd_dl.storage.export import ENCODER_PREFIX
+from scd_dl.storage.card import Card, Training
 
 LIMITS = ("max_epochs", "max_steps")
-UNKNOWN_DATA: dict[str, Any] = {"inputs": {}, "cohort": {"name": "unknown"}, "data": {}, "split": None}
 
 
 def settings_of(task: Any) -> dict[str, Any]:
@@ -21,30 +18,27 @@ def settings_of(task: Any) -> dict[str, Any]:
     return {name: value for name, value in task.hparams.items() if name in taken}
 
 
-def make_card(task: Any) -> dict[str, Any]:
-    """Return the card of a task, for the data that it was trained on."""
-    card = {
-        "format_version": FORMAT_VERSION,
-        "scd_dl_version": __version__,
-        "method": type(task).__name__,
-        "model": settings_of(task),
-        "fs": task.hparams.get("input_fs", FS),
-        "classes": task.classes,
-        "threshold": float(task.threshold),
-        "holds_training_data": task.holds_training_data,
-        "training": {"seed": task.seed, "epochs": task.epochs_done, "converged": task.converged}
-        | {"total_epochs": task.total_epochs}
-        | task.optimization.to_json(),
-        **task.provenance,
-    }
-    # Only plain values can be loaded again without running code.
-    return json.loads(json.dumps(card))
+def with_classes(task: Any, classes: list[str]) -> Any:
+    """Return a new task with the same settings and other outputs."""
+    return type(task)(input_shape=task.input_shape, classes=classes, **settings_of(task))
 
 
-def add_card(task: Any, checkpoint: dict[str, Any]) -> None:
-    """Put into a checkpoint the task's card, and the weights of any encoder that it stands on."""
-    card = checkpoint[CARD_KEY] = make_card(task)
-    if task.total_epochs is None:  # A resumed fit needs to know how long this one was meant to be.
-        card["training"]["trainer"] = {key: getattr(task.trainer, key) for key in LIMITS}
-    if weights := encoder_weights(card):
-        checkpoint[ENCODER_PREFIX] = weights
+def make_card(task: Any, trainer: Any = None) -> Card:
+    """Return the card of a task. A resumed fit needs the limits of the `trainer`, if those set its length."""
+    limits = {key: getattr(trainer, key) for key in LIMITS if trainer and task.total_epochs is None}
+    progress = task.seed, task.epochs_done, task.converged, task.total_epochs
+    return Card(
+        **vars(provenance_of(task.provenance)) | {"outcome": task.outcome.to_json()},
+        method=type(task).__name__,
+        model=settings_of(task),
+        classes=task.classes,
+        one_vs_rest=isinstance(task.network, OneVsRest),
+        fs=task.hparams.get("input_fs", FS),
+        threshold=float(task.threshold),
+        holds_training_data=task.holds_training_data,
+        training=Training(*progress, limits, **task.optimization.to_json()),
+    )
+
+
+def provenance_of(card: Provenance) -> Provenance:
+    return Provenance(**{name: getattr(card, name) for name in vars(Provenance())})

@@ -1,49 +1,15 @@
-"""Cause-specific Cox regression on covariates, and what it shares with every model of follow-up."""
+"""Cause-specific Cox regression on covariates."""
 
-from typing import Any
-
-import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from scd_dl.data.batches import Batch
-from scd_dl.data.labels import check_horizon
 from scd_dl.errors import require
-from scd_dl.models.cox import cox_regression
-from scd_dl.tasks.callbacks import fit_callbacks
-from scd_dl.tasks.callbacks.survival import SURVIVAL_METRICS, HazardRatios, SurvivalMetrics
+from scd_dl.outcomes import TimeToEvent
 from scd_dl.tasks.one_shot import OneShotTask
 
 
-class FollowUpTask(OneShotTask, abstract=True):
-    """A task whose `network` is a `scd_dl.models.cox.Cox`, and whose risks belong to people."""
-
-    network: Any
-    follow_up, uses_validation, metric_names = True, False, SURVIVAL_METRICS
-
-    def setup(self, stage: str) -> None:
-        super().setup(stage)
-        data = self.trainer.datamodule  # type: ignore[attr-defined]
-        if stage != "predict" and getattr(data, "study", None):
-            check_horizon(data.windows, self.network.horizon_days, data.cohort_name)
-
-    def configure_callbacks(self) -> list[Any]:
-        return [*fit_callbacks(), SurvivalMetrics(), HazardRatios()]
-
-    def forward(self, rows: Tensor) -> Tensor:
-        """Return what each window adds to the log hazard of each cause."""
-        return self.network.evidence(rows)
-
-    def predict_windows(self, batch: Batch) -> pd.DataFrame:
-        evidence = self(batch.x).float().cpu().numpy().reshape(len(batch.id), len(self.network.outputs))
-        return pd.DataFrame(evidence, batch.id.cpu().numpy(), self.network.outputs)
-
-    def conclude(self, windows: pd.DataFrame, judged: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-        """Return a row for each person behind `windows`, with no risk if none of theirs was judged."""
-        return self.network.conclude(windows, judged)
-
-
-class CoxRegression(FollowUpTask):
+class CoxRegression(OneShotTask):
     """A Cox regression for each cause of death. The risk is the cumulative incidence of sudden death.
 
     A missing number becomes the median of the training people. A category is compared with the commonest one,
@@ -58,9 +24,12 @@ class CoxRegression(FollowUpTask):
         shrink: Predict with the covariates' weights shrunk by empirical Bayes. Hazard ratios never are.
 
     Examples:
-        >>> CoxRegression([0], ["scd", "other death"], ["age", "lvef"]).network.covariates.names
+        >>> CoxRegression([0], ["scd", "other death"], ["age", "lvef"]).outcome.covariates
         ['age', 'lvef']
     """
+
+    outcome: TimeToEvent
+    uses_validation = one_vs_rest = False
 
     def __init__(
         self,
@@ -73,9 +42,9 @@ class CoxRegression(FollowUpTask):
         super().__init__(input_shape, classes)
         require(self.input_shape == [0], "CoxRegression reads no recording: set data.inputs to NoInputs")
         require(covariates, 'a Cox regression needs covariates, as in --data.covariates "[age,lvef]"')
-        self.network = cox_regression(**self.hparams)
+        self.network = nn.Identity()
+        self.set_outcome(TimeToEvent(covariates or (), horizon_days, shrink))
+        self.outcome.cox.projection = torch.zeros(0, 1)
 
     def fit(self, batch: Batch) -> Tensor:
-        return torch.tensor(
-            self.network.fit(batch.people().drop_duplicates("subject").sort_values("subject"))
-        )
+        return torch.tensor(self.outcome.cox.loss)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,13 @@ from scd_dl.data.strips.scores import (
     strip_metrics,
     strips_figure,
 )
-from scd_dl.data.transforms import Rerecord
+from scd_dl.data.transforms import RecorderAugmentation
 from scd_dl.errors import require
 from scd_dl.models import encoder, encoder_v2
 from scd_dl.models.encoder import SAMPLES_A_FRAME, SAMPLES_A_SECOND, ECGEncoder, normalise, probabilities
 from scd_dl.nn.muon import MuonAdam
+from scd_dl.outcomes import Unlabelled
 from scd_dl.records.labels import BEAT_KINDS
-from scd_dl.storage.card import named_cohort
 from scd_dl.tasks.callbacks import fit_callbacks
 from scd_dl.tasks.callbacks.pictures import ends_stage, show_figure, tensorboard_loggers
 from scd_dl.tasks.optimization import adam
@@ -91,13 +92,14 @@ class EncoderTask(MultiStageTask):
         self.decoder = nn.Linear(width, SAMPLES_A_FRAME)
         # Learning which frames lie within QRS and QT teaches their durations from far fewer people.
         self.outliner = nn.Linear(width, 2) if generation == 2 else None
-        self.rerecord = Rerecord(SAMPLES_A_SECOND, augment, hum=3 if generation == 2 else 0.3)
+        self.rerecord = RecorderAugmentation(SAMPLES_A_SECOND, augment, hum=3 if generation == 2 else 0.3)
+        self.outcome, self.has_outcome = Unlabelled(self.classes), True
         self._counts = Counter[str]()
         self._earlier: dict[str, Any] = {}
         self._ancestor = None if init is None else load_encoder(init)
         if self._ancestor:
             for name, ours in (("width", width), ("generation", generation)):
-                theirs = self._ancestor.card["model"].get(name, 1)
+                theirs = self._ancestor.card.model.get(name, 1)
                 require(theirs == ours, f"{init}: has {name} {theirs}, but the settings ask for {ours}")
             self.network.load_state_dict(self._ancestor.weights)
 
@@ -150,17 +152,17 @@ class EncoderTask(MultiStageTask):
         return fit_callbacks()
 
     def on_fit_start(self) -> None:
-        self._earlier = named_cohort(self._ancestor.card if self._ancestor else self.provenance)
+        self._earlier = (self._ancestor.card if self._ancestor else self.provenance).named_cohort
 
     def on_train_start(self) -> None:
         # Whoever the first weights learned from has been seen too.
-        cohort, earlier = self.provenance["cohort"], self._earlier
+        cohort, earlier = self.provenance.cohort, self._earlier
         members = sorted({*cohort.get("members", ()), *earlier.get("members", ())})
         sources = earlier.get("sources", {}) | cohort.get("sources", {})
         simulated = cohort.get("simulated", False) and earlier.get("simulated", True)
         cohort = cohort | {"members": members, "sources": sources, "simulated": simulated}
         cohort |= {"names": earlier["names"]} if earlier.get("names") else {}
-        self.provenance = self.provenance | {"cohort": cohort}
+        self.provenance = replace(self.provenance, cohort=cohort)
 
     def validation_step(self, batch: Strips, batch_idx: int) -> None:  # type: ignore[override]
         if self.trainer.sanity_checking:

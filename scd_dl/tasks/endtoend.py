@@ -8,9 +8,8 @@ from torch import Tensor
 
 from scd_dl.data import Batch
 from scd_dl.errors import require
-from scd_dl.figures import panels
 from scd_dl.models.endtoend import EndToEndNetwork, Ensemble, end_to_end_classifier
-from scd_dl.nn.pooling import cross_entropy
+from scd_dl.outcomes.figures import panels
 from scd_dl.tasks.scheduled import ScheduledTask
 
 
@@ -33,6 +32,7 @@ class EndToEndClassifier(ScheduledTask):
         onset_weight: How much more the pre-onset beats weigh than the controls'. Healthy hearts resemble each
             other and ill ones do not, so a new patient is missed more easily than a new control is flagged.
         compile: Compile the training step, as in `BaseTask`.
+        init: A checkpoint or an export of this method to start from.
 
     Examples:
         >>> task = EndToEndClassifier([256], ["control", "pre-onset"])
@@ -41,7 +41,7 @@ class EndToEndClassifier(ScheduledTask):
     """
 
     network: EndToEndNetwork | Ensemble
-    uses_validation = False
+    uses_validation, one_vs_rest = False, True
     row_name = "beats"
     training_settings = ("epochs", "lr", "weight_decay", "beats", "onset_weight")
 
@@ -63,9 +63,11 @@ class EndToEndClassifier(ScheduledTask):
         beats: int = 128,
         onset_weight: float = 1.0,
         compile: bool = False,
+        init: str | None = None,
     ) -> None:
         super().__init__(input_shape, classes, compile)
-        require(len(input_shape) == 1, "EndToEndClassifier needs beats: set data.inputs to BeatInputs")
+        self.start_from(init)
+        require(len(input_shape) in (1, 2), "EndToEndClassifier needs beats: set data.inputs to BeatInputs")
         require(beats > 1 and onset_weight > 0, "beats must be at least 2, and onset_weight positive")
         require(members > 0, f"members must be positive, not {members}")
         self.weight_decay = weight_decay
@@ -80,16 +82,19 @@ class EndToEndClassifier(ScheduledTask):
         return torch.stack([self._loss(member, batch) for member in self.members]).mean()
 
     def _loss(self, network: EndToEndNetwork, batch: Batch) -> Tensor:
-        x, y = batch.x, batch.y
+        x, window = batch.x, batch.window
         if self.training:
             rows = torch.randint(len(x), (self.hparams["beats"],), device=x.device)
-            # Which way a complex points depends on the lead, so each beat is inverted half of the time.
-            x, y = x[rows] * (1 - 2 * torch.randint(2, (len(rows), 1), device=x.device)), y[rows]
+            x, window = x[rows], window[rows]
+            if x.ndim == 2:  # An unnamed lead may point either way, so it is inverted half of the time.
+                x = x * (1 - 2 * torch.randint(2, (len(rows), 1), device=x.device))
         onset = torch.arange(len(self.classes), device=x.device) > 0
         weights = torch.where(onset, self.hparams["onset_weight"], 1.0)
         if batch.class_weights is not None:
-            weights = weights[: len(batch.class_weights)] * batch.class_weights
-        return cross_entropy(self.compiled(network)(x), y, weights)
+            weights = weights[: len(batch.class_weights)] * batch.class_weights[: len(weights)]
+        return self.outcome.loss(
+            self.compiled(network)(x), batch._replace(window=window, class_weights=weights)
+        )
 
     def pictures(self, batch: Batch) -> dict[str, Figure]:
         network, was_training = self.members[0], self.training

@@ -9,12 +9,12 @@ import torch
 from sklearn.metrics import roc_curve
 from torch import Tensor, nn
 
-from scd_dl.cohorts.splits import deal_folds, subject_blocks, subject_groups, whole_units
+from scd_dl.cohorts.splits import stratified_group_folds, subject_blocks, subject_groups, whole_units
 from scd_dl.data import Batch, FusionInputs
 from scd_dl.errors import require
 from scd_dl.models.fusion import FUSION_LAYOUT, FUSION_OUTPUTS, BeatCodes, Committee, fusion_classifier
 from scd_dl.models.linear import Calibrated
-from scd_dl.models.logistic import fit_line
+from scd_dl.models.logistic import fit_platt_scaling
 from scd_dl.nn import ksvd
 from scd_dl.tasks.ranks import training_batches
 from scd_dl.tasks.scheduled import ScheduledTask
@@ -41,11 +41,12 @@ class FusionClassifier(ScheduledTask):
         lr: Adam's first learning rate, which falls to zero.
         weight_decay: L2 penalty on the weights.
         noise: Added to the standardised features in training.
+        init: A checkpoint or an export of this method to start from.
         compile: Compile the training step, as in `BaseTask`.
     """
 
     network: Calibrated[Committee]
-    uses_validation = False
+    uses_validation, one_vs_rest, most_classes = False, True, 2
 
     def __init__(
         self,
@@ -59,19 +60,28 @@ class FusionClassifier(ScheduledTask):
         weight_decay: float = 0.01,
         noise: float = 0.5,
         compile: bool = False,
+        init: str | None = None,
     ) -> None:
         super().__init__(input_shape, classes, compile)
+        self.start_from(init)
         fused = tuple(input_shape) == FusionInputs().shape
         require(fused, "FusionClassifier needs data.inputs to be FusionInputs")
-        valid = len(classes) == 2 and members >= 2 and hidden > 0
-        require(valid, "FusionClassifier takes two classes and at least two members")
+        require(members >= 2 and hidden > 0, "FusionClassifier takes at least two members")
         require(parts and len(set(parts)) == len(parts), "parts must name at least one part, and none twice")
         self.members, self.weight_decay, self.noise = members, weight_decay, noise
         self.holds_training_data = "sparse" in parts
         self.network = fusion_classifier(**self.hparams)
 
+    @property
+    def _cross_fits(self) -> bool:
+        """Whether it learns an onset from the ECG alone. If not, the members learn as one, uncalibrated."""
+        return not (self.outcome.multilabel or self.outcome.covariates)
+
     def on_train_start(self) -> None:
-        everything = Batch.join(list(training_batches(self.trainer))).in_order()
+        if not self._cross_fits:
+            return
+        everything = Batch.join(list(training_batches(self.trainer)))
+        everything = everything.take(everything.id.argsort(stable=True))
         windows = everything.people()
         self._roles = self._deal_roles(windows)
         # On the device, so that a step can look its windows up without waiting for it.
@@ -90,8 +100,8 @@ class FusionClassifier(ScheduledTask):
         weight *= np.where(output == 0, (output.nunique() - 1) ** 0.5, 1) / total
         groups, blocks = subject_groups(windows), subject_blocks(windows)
         enough = len(whole_units(groups.index, blocks)) >= self.members
-        seed = [self.provenance["data"].get("seed", 0), 2]
-        folds = deal_folds(groups, self.members, seed, blocks if enough else None)
+        seed = [self.provenance.data.get("seed", 0), 2]
+        folds = stratified_group_folds(groups, self.members, seed, blocks if enough else None)
         blind = windows.subject.map({subject: i for i, fold in enumerate(folds) for subject in fold})
         return pd.DataFrame({"output": output, "weight": weight / weight.mean(), "blind": blind})
 
@@ -105,6 +115,8 @@ class FusionClassifier(ScheduledTask):
         committee.scaler.fit(map(committee.features, x.split(4096)))
 
     def compute_loss(self, batch: Batch) -> Tensor:
+        if not self._cross_fits:
+            return super().compute_loss(batch)
         position = torch.searchsorted(self._ids, batch.id)
         output, weight, blind = (column[position] for column in self._columns)
         logits = self.compiled(self.network.scorer.group_logits)(batch.x, self.noise).transpose(1, 2)
@@ -114,11 +126,15 @@ class FusionClassifier(ScheduledTask):
 
     @torch.no_grad()
     def end_epoch(self) -> None:
+        if not self._cross_fits:
+            return
         parts = self._plain_x.split(4096)
         odds = torch.cat([self.network.scorer.log_odds(x.to(self.device, self.dtype)) for x in parts], 1)
         labels = self._plain_labels
         scores = odds.double().cpu().numpy()[self._roles.blind[self._plain], np.arange(len(labels))]
-        false, true, cuts = roc_curve(labels, fit_line(self.network, scores, labels), drop_intermediate=False)
+        false, true, cuts = roc_curve(
+            labels, fit_platt_scaling(self.network, scores, labels), drop_intermediate=False
+        )
         # The single best cut is an accident of a few windows; the middle of the nearly best is not.
         good = np.minimum(cuts[true - false >= (true - false).max() - 0.01], 1)
         self.threshold.fill_((good.min() + good.max()) / 2)

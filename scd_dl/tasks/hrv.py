@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 
 from scd_dl.data import Batch
 from scd_dl.errors import require
-from scd_dl.figures import panels
 from scd_dl.models.hrv import HRV_FEATURES, hrv_classifier
+from scd_dl.outcomes.figures import panels
 from scd_dl.tasks.csscht import FeatureTask
 
 
@@ -23,7 +23,7 @@ class HRVClassifier(FeatureTask):
         head: The exact SVM, which keeps training windows, or a `FourierSVM`, which keeps none.
     """
 
-    loss_tag = "svm"
+    loss_tag, most_classes = "svm", 2
 
     def __init__(
         self,
@@ -38,7 +38,6 @@ class HRVClassifier(FeatureTask):
     ) -> None:
         super().__init__(input_shape, classes)
         require(self.input_shape == [len(HRV_FEATURES)], "HRVClassifier needs data.inputs to be HRVInputs")
-        require(len(classes) == 2, "the SVM takes two classes")
         self.holds_training_data = head == "svm"
         self.names = list(features or HRV_FEATURES)
         self.network = hrv_classifier(**self.hparams)

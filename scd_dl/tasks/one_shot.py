@@ -8,9 +8,12 @@ from torch import Tensor, nn
 
 from scd_dl.data.batches import Batch
 from scd_dl.errors import require
+from scd_dl.models.one_vs_rest import OneVsRest
 from scd_dl.tasks.base import BaseTask
 from scd_dl.tasks.callbacks.epochs import ends_epoch
 from scd_dl.tasks.ranks import gather_ranks, idle_loss
+
+_RESCALING_WINDOWS = 512
 
 
 class OneShotTask(BaseTask, abstract=True):
@@ -19,12 +22,12 @@ class OneShotTask(BaseTask, abstract=True):
     Attributes:
         total_epochs: The most calls of `fit`, which may end them sooner by setting `converged`.
         in_one_go: Whether the present epoch is fitted so. A method may follow those with gradient descent.
-        descends: Whether it does.
         fit_loss: What `fit` returned in the last step, if it was called there.
     """
 
     total_epochs: Any = 1
     in_one_go: Any = True
+    one_vs_rest = True
     descends: Any = False
     loss_tag: Any = "fit"
     fit_loss: Tensor | None = None
@@ -47,12 +50,16 @@ class OneShotTask(BaseTask, abstract=True):
         if self.trainer.world_size > 1:
             held = [b for part in gather_ranks(self.trainer, [b.to("cpu") for b in held]) for b in part]
         with torch.no_grad():
-            loss = torch.as_tensor(self.fit(Batch.join(held).to(self.device)))
+            whole = Batch.join(held).to(self.device)
+            losses = [torch.as_tensor(self.fit(self.relabel(whole))).cpu() for _ in self.each_classifier()]
+            if self.descends and isinstance(self.network, OneVsRest):  # A value has a scale of its own.
+                some = whole.take(torch.randperm(len(whole.id))[:_RESCALING_WINDOWS].to(self.device))
+                self.network.rescale(some.x, lambda outputs: self.outcome.loss(outputs, some))
         if self.trainer.world_size > 1:  # Devices may round differently, and ranks must not drift apart.
             state = {name: tensor.cpu() for name, tensor in self.state_dict().items()}
             state, self.converged = self.trainer.strategy.broadcast((state, self.converged))
             self.load_state_dict(state)
-        return loss
+        return torch.stack(losses).mean()
 
     def setup(self, stage: str) -> None:
         super().setup(stage)

@@ -3,11 +3,15 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
 from scd_dl.data.batches import Batch, whole_loader
+from scd_dl.errors import require
+from scd_dl.outcomes.base import window_sums
 
 
 def gather_ranks(trainer: Trainer, value: Any) -> list[Any]:
@@ -19,9 +23,9 @@ def gather_ranks(trainer: Trainer, value: Any) -> list[Any]:
     return values
 
 
-def training_batches(trainer: Trainer) -> Iterator[Batch]:
+def training_batches(trainer: Trainer, rows: bool = True) -> Iterator[Batch]:
     """Return the training batches of all ranks, on the CPU, without disturbing the epoch under way."""
-    return whole_loader(trainer.train_dataloader or (), lambda batch: gather_ranks(trainer, batch))
+    return whole_loader(trainer.train_dataloader or (), lambda batch: gather_ranks(trainer, batch), rows)
 
 
 def validation_batches(trainer: Any) -> Iterator[Batch]:
@@ -30,6 +34,28 @@ def validation_batches(trainer: Any) -> Iterator[Batch]:
     if loader is None and hasattr(trainer.datamodule, "provenance"):
         loader = trainer.datamodule.val_dataloader()
     return whole_loader(loader or (), lambda batch: gather_ranks(trainer, batch))
+
+
+@torch.no_grad()
+def mean_outputs(task: Any, part: str) -> tuple[pd.DataFrame, np.ndarray] | None:
+    """Return a row for each person of `train` or `val`, by name, and the mean outputs of their windows."""
+    modes = {module: module.training for module in task.modules()}
+    task.eval()
+    sums, tables = dict[str, np.ndarray](), []
+    for batch in (training_batches if part == "train" else validation_batches)(task.trainer):
+        outputs = task.network(batch.to(task.device, task.dtype).x).double().cpu()
+        table, means = batch.people(), window_sums(outputs, batch.window, len(batch.id))
+        tables.append(table[[name not in sums for name in table.subject]].drop_duplicates("subject"))
+        for name, own in zip(table.subject, (means / means[:, :1]).numpy(), strict=True):
+            sums[name] = sums.get(name, 0) + own
+    for module, mode in modes.items():
+        module.training = mode
+    if not sums:
+        return None
+    people = pd.concat(tables).sort_values("subject")
+    totals = np.array([sums[name] for name in people.subject])
+    require(np.isfinite(totals).all(), "the network's outputs are not finite; lower the learning rate")
+    return people, totals[:, 1:] / totals[:, :1]
 
 
 def log_epoch(task: LightningModule, name: str, value: float, prog_bar: bool = False) -> None:

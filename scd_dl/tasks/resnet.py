@@ -1,28 +1,25 @@
-"""Any network on any leads, for a cohort's targets or its groups."""
+"""Any network on any leads, for any outcome."""
 
 import math
 from collections.abc import Iterator, Mapping
 from itertools import islice
 from typing import Any
 
-import pandas as pd
 import torch
 from torch import Tensor, nn
 
 from scd_dl.data.batches import Batch
 from scd_dl.data.transforms import AugmentLeads
-from scd_dl.errors import ScdError, require
-from scd_dl.metrics import CHANCE
+from scd_dl.errors import require
 from scd_dl.models.backbones import RESIDUAL, TIMM, class_name, make_backbone
 from scd_dl.models.front_ends import FrontEnd
 from scd_dl.models.resnet import resnet_classifier
-from scd_dl.nn.pooling import binary_cross_entropy
-from scd_dl.storage.export import find_model, read_model
+from scd_dl.outcomes import Targets
 from scd_dl.tasks.base import BaseTask
 from scd_dl.tasks.callbacks import fit_callbacks
-from scd_dl.tasks.callbacks.leads import LeadPictures, Pretraining
-from scd_dl.tasks.callbacks.metrics import WindowMetrics
-from scd_dl.tasks.callbacks.targets import TARGET_METRICS, TargetMetrics
+from scd_dl.tasks.callbacks.leads import LeadPictures
+from scd_dl.tasks.callbacks.metrics import Metrics
+from scd_dl.tasks.initialisation import load_weights
 from scd_dl.tasks.optimization import adam
 from scd_dl.tasks.ranks import idle_loss
 
@@ -55,7 +52,7 @@ class ResNetClassifier(BaseTask):
 
     Args:
         input_fs: The rate of the inputs. The command line takes it from the data.
-        multilabel: Whether `classes` are targets. The command line takes it from the data.
+        multilabel: For plain tensors, that `classes` are binary targets. A data module says so itself.
         backbone: In place of the residual network, a module that takes `in_channels`, by its dotted name, its
             `class_path` and `init_args`, its class or itself; or `timm/NAME`.
         backbone_args: Its other arguments.
@@ -125,11 +122,11 @@ class ResNetClassifier(BaseTask):
             min(freeze_epochs, noise_mv, gain) >= 0, "freeze_epochs, noise_mv and gain must not be negative"
         )
         require(0 <= drop_leads < 1 and 0 <= dropout < 1, "drop_leads and dropout must be in [0, 1)")
-        self.multilabel, self.weight_decay, self.init = multilabel, weight_decay, init
-        self.metric_names = TARGET_METRICS if multilabel else self.metric_names
-        self.ancestor, weights = read_model(find_model(init)) if init else ({}, {})
+        self.weight_decay = weight_decay
+        self.start_from(init)
         self._settle(
-            self.ancestor, dict(self.hparams) | {"backbone": backbone, "backbone_args": backbone_args}
+            self.ancestor.model if self.ancestor else None,
+            dict(self.hparams) | {"backbone": backbone, "backbone_args": backbone_args},
         )
         require(
             module is None or self.hparams["members"] == 1, "for several members, give the backbone's class"
@@ -138,43 +135,25 @@ class ResNetClassifier(BaseTask):
         self.augment = AugmentLeads(self.network.crop, noise_mv, gain, drop_leads)
         if module is not None:
             fault = f"backbone {backbone}: could not be built again to score with; give its backbone_args"
-            self._take(self.make_network(**self.hparams), self.network.state_dict(), fault)
-        if init:
-            self._inherit(self.network, weights)
+            load_weights(self.make_network(**self.hparams), self.network.state_dict(), fault)
+        if multilabel:
+            self.outcome = Targets(dict.fromkeys(classes, "binary"))
+        self.inherit()
 
-    def _inherit(self, network: Any, weights: dict[str, Tensor]) -> None:
-        """Give a `LeadNetwork` the weights of `init`."""
-        held = self.ancestor["classes"], self.ancestor["model"]["multilabel"]
-        if held != (self.classes, self.multilabel):
-            new = tuple(f"members.{i}.head." for i in range(len(network.members)))
-            weights |= {key: value for key, value in network.state_dict().items() if key.startswith(new)}
-        fault = (
-            f"{self.init}: its weights do not fit these leads and settings; it has {self.ancestor['model']}"
-        )
-        self._take(network, weights, fault)
-
-    def _settle(self, ancestor: dict[str, Any], given: dict[str, Any]) -> None:
+    def _settle(self, earlier: dict[str, Any] | None, given: dict[str, Any]) -> None:
         """Fill in the arguments that were left out, so that the card can build the network with no `init`."""
-        method = ancestor.get("method", "ResNetClassifier")
+        usual = earlier or ARCHITECTURE | ({"members": 1} if given["backbone"] else {})
         require(
-            "front_end" in ancestor.get("model", ARCHITECTURE), f"{self.init}: holds a {method}, not a resnet"
+            "front_end" in usual,
+            f"{self.init_path}: holds a {self.ancestor and self.ancestor.method}, not a resnet",
         )
-        usual = ancestor.get("model") or ARCHITECTURE | ({"members": 1} if given["backbone"] else {})
         given |= {name: usual[name] for name in ARCHITECTURE if given[name] is None}
         residual = given["backbone"] in (None, RESIDUAL)
         given["lr"] = given["lr"] or (5e-3 if residual else 1e-3)
         require(given["members"] > 0, "members must be positive")
         require(not (residual and given["backbone_args"]), "backbone_args needs a backbone of your own")
-        del given["init"]  # The path means nothing on another machine.
         self.hparams.clear()
         self.save_hyperparameters(given, logger=False)
-
-    @staticmethod
-    def _take(network: nn.Module, weights: dict[str, Tensor], fault: str) -> None:
-        try:
-            network.load_state_dict(weights)
-        except RuntimeError as error:
-            raise ScdError(fault) from error
 
     @property
     def frozen(self) -> bool:
@@ -186,25 +165,11 @@ class ResNetClassifier(BaseTask):
         for member in self.network.members:
             with torch.set_grad_enabled(torch.is_grad_enabled() and not frozen):
                 features = self.compiled(self._features)(member, batch.x)
-            losses.append(self.member_loss(member.head(features), batch))
+            losses.append(self.outcome.loss(member.head(features), batch))
         return torch.stack(losses).mean() + (idle_loss(self) if frozen else 0)
 
     def _features(self, member: Any, x: Tensor) -> Tensor:
         return member.features(self.augment(x))
-
-    def member_loss(self, logits: Tensor, batch: Batch) -> Tensor:
-        """Return the loss of one member's logits (R, classes)."""
-        return binary_cross_entropy(logits, batch.y) if self.multilabel else batch.cross_entropy(logits)
-
-    def forward(self, rows: Tensor) -> Tensor:
-        """Return the probability (R, classes) of each class or target, for windows (R, leads, samples)."""
-        return self.network(rows).sigmoid() if self.multilabel else super().forward(rows)
-
-    def predict_windows(self, batch: Batch) -> pd.DataFrame:
-        if not self.multilabel:
-            return super().predict_windows(batch)
-        columns = [CHANCE + name for name in self.classes]
-        return pd.DataFrame(self(batch.x).double().cpu().numpy(), batch.id.cpu().numpy(), columns)
 
     def make_optimizer(self) -> torch.optim.Optimizer:
         return adam(self, lr=self.hparams["lr"], decoupled_weight_decay=True)
@@ -222,13 +187,12 @@ class ResNetClassifier(BaseTask):
         return super().configure_optimizers()
 
     def configure_callbacks(self) -> list[Any]:
-        metrics = TargetMetrics() if self.multilabel else WindowMetrics()
-        return [*fit_callbacks(), Pretraining(), metrics, LeadPictures()]
+        return [*fit_callbacks(), Metrics(), LeadPictures()]
 
     @property
     def _new_timm(self) -> bool:
         """Whether the backbone is timm's, and has yet to learn from any ECG."""
-        return (self.hparams["backbone"] or "").startswith(TIMM) and not (self.epochs_done or self.init)
+        return (self.hparams["backbone"] or "").startswith(TIMM) and not (self.epochs_done or self.ancestor)
 
     def on_fit_start(self) -> None:
         if self._new_timm and self.hparams["pretrained"]:

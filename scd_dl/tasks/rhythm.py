@@ -9,9 +9,9 @@ from torch import Tensor
 
 from scd_dl.data import Batch, RhythmInputs
 from scd_dl.errors import require
-from scd_dl.figures import weights_figure
 from scd_dl.models.linear import Calibrated, WeightedSum, weighted_sum
 from scd_dl.models.logistic import fit_logistic, standardise
+from scd_dl.outcomes.figures import weights_figure
 from scd_dl.tasks.one_shot import OneShotTask
 
 
@@ -49,7 +49,7 @@ class RhythmClassifier(OneShotTask):
 
     network: Calibrated[WeightedSum]
     uses_validation = False
-    loss_tag = "regress"
+    loss_tag, most_classes = "regress", 2
 
     def __init__(
         self,
@@ -61,8 +61,8 @@ class RhythmClassifier(OneShotTask):
     ) -> None:
         super().__init__(input_shape, classes)
         require(
-            tuple(input_shape) == RhythmInputs().shape and len(classes) == 2,
-            "RhythmClassifier needs data.inputs to be RhythmInputs, and two classes",
+            tuple(input_shape) == RhythmInputs().shape,
+            "RhythmClassifier needs data.inputs to be RhythmInputs",
         )
         require(penalty >= 0 and fade_min > 0, "penalty must not be negative, and fade_min must be positive")
         require(0 < false_share < 1, "false_share must be between 0 and 1")

@@ -9,12 +9,17 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from scd_dl.data import Batch
-from scd_dl.data.transforms import Rerecord
+from scd_dl.data.transforms import RecorderAugmentation
 from scd_dl.errors import require
-from scd_dl.figures import panels
-from scd_dl.metrics import explained_variance, variance_sums
-from scd_dl.models.sae import AutoencoderStack, Decoder, autoencoder_loss, stacked_autoencoder
-from scd_dl.nn.pooling import cross_entropy
+from scd_dl.models.sae import (
+    AutoencoderStack,
+    Decoder,
+    autoencoder_loss,
+    explained_variance,
+    stacked_autoencoder,
+    variance_sums,
+)
+from scd_dl.outcomes.figures import panels
 from scd_dl.signal import FS
 from scd_dl.tasks.ranks import gather_ranks, log_epoch
 from scd_dl.tasks.stages import MultiStageTask
@@ -26,8 +31,8 @@ class StackedAutoencoder(MultiStageTask):
     """Two sparse autoencoders and a softmax layer, trained one after another and then together.
 
     The method is that of Centeno-Bautista et al. (2025), https://doi.org/10.3390/computation13060130. The
-    autoencoders also train on the cohort's unlabelled recordings. The defaults are a short schedule; the
-    packaged configs train to convergence.
+    autoencoders also train on the cohort's unlabelled recordings, and with no labels at all the fit ends
+    after them. The defaults are a short schedule; the packaged configs train to convergence.
 
     Args:
         hidden: Units in the two codes.
@@ -47,7 +52,10 @@ class StackedAutoencoder(MultiStageTask):
         anneal: Lower the learning rate linearly to zero over the second half of each stage.
         image: For `WaveformInputs`, the arguments of the `BandImage` that draws each window on the device.
         rerecord: For `WaveformInputs`, the strength of the recorder augmentation that is drawn at each step.
+        lead_finetuning: For named leads, the factors on the epochs and on the learning rate of fine-tuning.
+            `roll` and `rerecord` do not apply to them.
         compile: Compile the training step, as in `BaseTask`.
+        init: A checkpoint or an export of this method to start from. The autoencoders are not trained again.
 
     Examples:
         >>> task = StackedAutoencoder([128, 128], ["control", "pre-onset"], bands=32, top_hz=48)
@@ -78,11 +86,17 @@ class StackedAutoencoder(MultiStageTask):
         anneal: bool = False,
         image: dict[str, Any] | None = None,
         rerecord: float = 0.0,
+        lead_finetuning: tuple[int, float] = (4, 20.0),
         compile: bool = False,
+        init: str | None = None,
     ) -> None:
         super().__init__(input_shape, classes, compile)
+        self.start_from(init)
+        if init:
+            epochs = self.hparams["epochs"] = (0, 0, *epochs[2:])
+        lead_dims = len(input_shape) - (2 if image is None else 1)
         require(
-            len(input_shape) == (2 if image is None else 1),
+            lead_dims in (0, 1),
             "StackedAutoencoder needs images: set data.inputs to ImageInputs, "
             "or set it to WaveformInputs and give model.image",
         )
@@ -93,12 +107,14 @@ class StackedAutoencoder(MultiStageTask):
         require(image is not None or not rerecord, "rerecord needs raw windows, as in the config sae_raw")
         names = ("autoencoder1", "autoencoder2", "softmax", "finetune")
         self.stages = dict(zip(names, epochs, strict=True))
+        self.on_leads = bool(lead_dims)
+        self.stages["finetune"] *= lead_finetuning[0] if self.on_leads else 1
         self.weight_decay, self.penalty, self.roll = weight_decay, (sparsity, sparsity_weight), roll
         self.unlabelled_epochs = epochs[0] + epochs[1]
         self.network = net = stacked_autoencoder(**self.hparams)
         self.first_decoder = Decoder(hidden[0], net.first.in_features, decoder_gain, scaling == "range")
         self.second_decoder = nn.Sequential(nn.Linear(hidden[1], hidden[0]), nn.Sigmoid())
-        self.rerecord = Rerecord(FS, rerecord) if rerecord else None
+        self.rerecord = RecorderAugmentation(FS, rerecord) if rerecord else None
         if image is not None:
             self.row_name = "windows"
         if start_sparse:
@@ -112,12 +128,16 @@ class StackedAutoencoder(MultiStageTask):
     def lr_factor(self) -> float:
         return min(1, 2 * self.stage_left) if self.hparams["anneal"] else 1
 
+    def stage_lr(self, stage: str) -> float:
+        factor = self.hparams["lead_finetuning"][1] if self.on_leads and stage == "finetune" else 1
+        return factor * super().stage_lr(stage)
+
     def fit_scalers(self, rows: Iterator[Tensor]) -> None:
         net = self.network
         fit = net.scaler.fit_range if self.hparams["scaling"] == "range" else net.scaler.fit
         fit(map(net.view, rows))
         if self.hparams["bands"] is None:
-            net.scaler.scale[math.ceil(net.shape[0] * self.hparams["top_hz"] / (FS / 2)) :] = 0
+            net.scaler.scale[..., math.ceil(net.shape[-2] * self.hparams["top_hz"] / (FS / 2)) :, :] = 0
 
     def augment(self, x: Tensor) -> Tensor:
         """Return images (B, H, W) or raw windows (B, N) with the random changes of one training step."""
@@ -126,19 +146,21 @@ class StackedAutoencoder(MultiStageTask):
         return x.roll(int(torch.randint(x.shape[-1], ())), -1) if self.roll else x
 
     def compute_loss(self, batch: Batch) -> Tensor:
-        x = self.augment(batch.x) if self.training else batch.x
-        return self.compiled(self.loss)(x, batch.y, self.stage, batch.class_weights)
+        x = self.augment(batch.x) if self.training and not self.on_leads else batch.x
+        if self.stage in _VARIANCES:
+            return self.compiled(self.reconstruction_loss)(x, self.stage)
+        return self.outcome.loss(
+            self.compiled(self.network if self.stage == "finetune" else self._head)(x), batch
+        )
 
-    def loss(self, images: Tensor, y: Tensor, stage: str, class_weights: Tensor | None = None) -> Tensor:
-        """Return the loss of a stage, for images (B, H, W) of classes (B,)."""
-        net = self.network
-        if stage in _VARIANCES:
-            return autoencoder_loss(*self._autoencoder(images, stage), *self.penalty)
-        if stage == "finetune":
-            return cross_entropy(net(images), y, class_weights)
+    def reconstruction_loss(self, images: Tensor, stage: str) -> Tensor:
+        """Return the loss of the stage `autoencoder1` or `autoencoder2`, for images (B, H, W)."""
+        return autoencoder_loss(*self._autoencoder(images, stage), *self.penalty)
+
+    def _head(self, images: Tensor) -> Tensor:
         with torch.no_grad():
-            codes = net.second(net.code(images)).sigmoid()
-        return cross_entropy(net.softmax(codes), y, class_weights)
+            codes = self.network.second(self.network.code(images)).sigmoid()
+        return self.network.softmax(codes)
 
     @torch.no_grad()
     def _autoencoder(self, images: Tensor, stage: str) -> tuple[Tensor, nn.Module, nn.Module]:
@@ -166,7 +188,7 @@ class StackedAutoencoder(MultiStageTask):
             return {}
         # The scaled images are shown, since the mean spectrum would hide how well each one is followed.
         x, encoder, decoder = self._autoencoder(batch.x, self.stage)
-        images = torch.stack([x, decoder(encoder(x).sigmoid())], 1).unflatten(2, self.network.shape)
+        images = torch.stack([x, decoder(encoder(x).sigmoid())], 1).unflatten(2, (-1, self.network.shape[-1]))
         figure, axes = panels(2, len(x), (4, 2), sharex=True, sharey=True)
         low, high, titles = float(x.min()), float(x.max()), ("scaled input", "reconstructed")
         for column, pair in enumerate(images.float().cpu().numpy()):

@@ -9,9 +9,9 @@ from torch.nn.functional import normalize
 
 from scd_dl.data import Batch
 from scd_dl.errors import require
-from scd_dl.figures import RISK_COLOUR, panels
 from scd_dl.models.sparse import ClassDictionaries, sparse_dictionaries
 from scd_dl.nn import initial_dictionary, ksvd_step
+from scd_dl.outcomes.figures import RISK_COLOUR, panels
 from scd_dl.tasks.one_shot import OneShotTask
 from scd_dl.tasks.ranks import log_epoch, training_batches
 from scd_dl.tasks.stages import MultiStageTask
@@ -21,7 +21,10 @@ _SAME_BEAT = 0.9999
 
 
 class SparseDictionaries(MultiStageTask, OneShotTask):
-    """A k-SVD dictionary for each class, which may then be fine-tuned through OMP on the classification loss.
+    """A k-SVD dictionary for each class, which may then be fine-tuned through OMP on the outcome's loss.
+
+    For a value or for follow-up, the dictionaries start from the people above and below the mean, or with and
+    without the event, and need `finetune_epochs`.
 
     Args:
         n_atoms: Atoms in each dictionary.
@@ -29,7 +32,7 @@ class SparseDictionaries(MultiStageTask, OneShotTask):
         tolerance: The error at which coding stops early.
         error: How that error is measured: |r| / |x|, or |r| squared.
         rule: The class with the smallest sum of absolute coefficients wins, or with the smallest residual.
-        init: Start from noise, as the paper does, or from training beats.
+        init: Start from noise (`random`) as the paper does, from beats (`data`), or from a model's file.
         ksvd_epochs: k-SVD iterations, one an epoch.
         finetune_epochs: Epochs of gradient descent on the classification loss.
         lr: Adam's learning rate at the start of fine-tuning; it falls linearly to zero.
@@ -52,7 +55,7 @@ class SparseDictionaries(MultiStageTask, OneShotTask):
         tolerance: float | None = 0.05,
         error: Literal["relative", "squared"] = "relative",
         rule: Literal["coefficient_sum", "residual"] = "coefficient_sum",
-        init: Literal["random", "data"] = "random",
+        init: str = "random",
         ksvd_epochs: int = 20,
         finetune_epochs: int = 0,
         lr: float = 3e-3,
@@ -60,9 +63,12 @@ class SparseDictionaries(MultiStageTask, OneShotTask):
         compile: bool = False,
     ) -> None:
         super().__init__(input_shape, classes, compile)
-        require(len(input_shape) == 1, "SparseDictionaries needs beats: set data.inputs to BeatInputs")
+        require(len(input_shape) in (1, 2), "SparseDictionaries needs beats: set data.inputs to BeatInputs")
         require(min(n_atoms, max_atoms, sharpness) > 0, "n_atoms, max_atoms and sharpness must be positive")
-        self.stages, self.init = {"ksvd": ksvd_epochs, "finetune": finetune_epochs}, init
+        if init not in ("random", "data"):
+            self.start_from(init)
+            self.hparams["init"] = "data"
+        self.stages = {"ksvd": ksvd_epochs, "finetune": finetune_epochs}
         self.holds_training_data = True
         self.network = sparse_dictionaries(**self.hparams)
 
@@ -70,28 +76,41 @@ class SparseDictionaries(MultiStageTask, OneShotTask):
         return self.stage_left
 
     def fit(self, batch: Batch) -> Tensor:
-        net, y, errors = self.network, batch.y, []
+        net, errors = self.network, []
+        x, dictionaries = self._by_lead(batch.x, net.atoms.detach())
         for target, name in enumerate(self.classes):
-            beats, atoms = batch.x[y == target], net.atoms[target]
-            if self.current_epoch == 0:
-                atoms = initial_dictionary(beats, len(atoms), self.init)
-            step = ksvd_step(beats, atoms, net.max_atoms, net.tolerance, error=net.error)
-            net.atoms[target] = step.dictionary
-            errors.append(step.error)
-            log_epoch(self, f"ksvd_error/{name}", step.error)
-            log_epoch(self, f"ksvd_atoms_used/{name}", step.atoms_used)
+            steps = []
+            for beats, atoms in zip(x[batch.y == target].unbind(1), dictionaries[target], strict=True):
+                fresh = not (self.current_epoch or self.ancestor)
+                start = initial_dictionary(beats, len(atoms), self.hparams["init"]) if fresh else atoms
+                step = ksvd_step(beats, start, net.max_atoms, net.tolerance, error=net.error)
+                atoms.copy_(step.dictionary)
+                steps.append([step.error, step.atoms_used])
+            error, atoms_used = torch.tensor(steps).mean(0).tolist()
+            errors.append(error)
+            log_epoch(self, f"ksvd_error/{name}", error)
+            log_epoch(self, f"ksvd_atoms_used/{name}", atoms_used)
         return torch.tensor(errors).mean()
+
+    @staticmethod
+    def _by_lead(x: Tensor, atoms: Tensor) -> tuple[Tensor, Tensor]:
+        """View beats as (B, leads, n) and atoms as (classes, leads, atoms, n), even for one unnamed lead."""
+        return (x, atoms) if x.ndim == 3 else (x[:, None], atoms[:, None])
 
     @torch.no_grad()
     def end_epoch(self) -> None:
         # An atom that only one beat uses is that beat. Until the last epoch, some atom is taken to be one.
         if self.current_epoch + 1 >= self.total_epochs:
-            atoms = self.network.dictionaries().flatten(0, 1).cpu().double()
-            beats = (normalize(batch.x.cpu().double(), dim=1) for batch in training_batches(self.trainer))
+            atoms = (
+                torch.cat([self.network.dictionaries().flatten(0, -2) for _ in self.each_classifier()])
+                .cpu()
+                .double()
+            )
+            beats = (normalize(batch.x.cpu().double(), dim=-1) for batch in training_batches(self.trainer))
             self.holds_training_data = any((each @ atoms.T).abs().max() > _SAME_BEAT for each in beats)
 
     def pictures(self, batch: Batch) -> dict[str, Figure]:
-        dictionaries = self.network.dictionaries()
+        x, dictionaries = (each[:, 0] for each in self._by_lead(batch.x, self.network.dictionaries()))
         shown, axes = panels(len(self.classes), 8, (1.3, 1.1), sharex=True, sharey=True)
         for name, atoms, row in zip(self.classes, dictionaries.float().cpu(), axes, strict=True):
             row[0].set(ylabel=name, xticks=[], yticks=[])
@@ -100,7 +119,7 @@ class SparseDictionaries(MultiStageTask, OneShotTask):
         most = self.network.max_atoms
         counts = sorted({1, min(2, most), (most + 1) // 2, most})
         growth, [row] = panels(1, len(counts), sharey=True)
-        beat = batch.x[-1:]
+        beat = x[-1:]
         for axis, count in zip(row, counts, strict=True):
             weights, rebuilt = self.network.code(beat, dictionaries[batch.y[-1]], count)
             axis.plot(beat[0].float().cpu(), c="grey", label="beat")

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from scd_dl.data.batches import Batch
 from scd_dl.errors import require
+from scd_dl.outcomes import Outcome
 from scd_dl.tasks.callbacks.epochs import is_counted
 from scd_dl.tasks.one_shot import OneShotTask
 from scd_dl.tasks.optimization import adam
@@ -106,6 +107,14 @@ class MultiStageTask(ScheduledTask, abstract=True):
 
     def make_optimizer(self) -> torch.optim.Optimizer:
         return adam(self, lr=self.stage_lr(self.gradient_stages[0]))
+
+    @property
+    def pretrains(self) -> bool:
+        return self.unlabelled_epochs > 0
+
+    def set_outcome(self, outcome: Outcome) -> None:
+        super().set_outcome(outcome)
+        self.stages = outcome.trainable(self.stages, self.unlabelled_epochs)
 
     def setup(self, stage: str) -> None:
         require(min(self.stages.values()) >= 0, f"epochs must be positive: {self.stages}")

@@ -1,44 +1,29 @@
 """Time to event from the ECG, on the pretrained encoder or on any backbone."""
 
-import logging
 import warnings
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
-from scd_dl.cohorts.splits import deal_folds, subject_blocks, subject_groups, whole_units
+from scd_dl.cohorts.splits import stratified_group_folds, subject_blocks, subject_groups, whole_units
 from scd_dl.data.batches import Batch
 from scd_dl.data.pretrained import METHOD
-from scd_dl.devices import upload
 from scd_dl.errors import require
 from scd_dl.models.backbones import ENCODER
-from scd_dl.models.cox import weigh
-from scd_dl.models.partial_likelihood import PartialLikelihood
-from scd_dl.models.survival import IGNORES_ECG, survival_network
-from scd_dl.outcomes import CENSORED, DAYS, OUTCOME, SUDDEN
-from scd_dl.tasks.callbacks.leads import Pretraining
-from scd_dl.tasks.cox import FollowUpTask
-from scd_dl.tasks.ranks import training_batches, validation_batches
+from scd_dl.models.survival import FrozenFeatures, survival_network
+from scd_dl.outcomes import TimeToEvent
+from scd_dl.tasks.callbacks.leads import LeadPictures
+from scd_dl.tasks.initialisation import load_weights
+from scd_dl.tasks.one_shot import OneShotTask
+from scd_dl.tasks.ranks import mean_outputs, training_batches
 from scd_dl.tasks.resnet import ARCHITECTURE, ResNetClassifier
-
-log = logging.getLogger(__name__)
 
 _INNER_FOLDS = 5
 
 
-def cox_loss(log_hazards: Tensor, days: np.ndarray, event: np.ndarray) -> Tensor:
-    """Return the negative log partial likelihood of one cause, for each of these people."""
-    likelihood = PartialLikelihood(days, event)
-    at_risk, died = (upload(each, log_hazards.device) for each in (likelihood.risk_sets(), event))
-    expected = (log_hazards + at_risk.to(log_hazards.dtype).log()).logsumexp(1)
-    return (expected.sum() - (log_hazards * died).sum()) / len(days)
-
-
-class SurvivalNetwork(FollowUpTask, ResNetClassifier):
+class SurvivalNetwork(OneShotTask, ResNetClassifier):
     """A hazard for each cause of death, from a person's covariates and the mean features of their windows.
 
     On the pretrained encoder, which stays as it is, the head is fitted in one go. Any other backbone is
@@ -65,6 +50,8 @@ class SurvivalNetwork(FollowUpTask, ResNetClassifier):
         torch.Size([5, 168])
     """
 
+    outcome: TimeToEvent
+    one_vs_rest = False
     make_network = staticmethod(survival_network)
 
     def __init__(
@@ -82,105 +69,54 @@ class SurvivalNetwork(FollowUpTask, ResNetClassifier):
         if backbone in (None, ENCODER) and not (init or settings.get("backbone_args")):
             init = ENCODER
         super().__init__(input_shape, classes, backbone=backbone, init=init, **settings)
-        self.descends = self.uses_validation = not self.network.frozen
-        self.in_one_go = self.network.frozen
+        self.in_one_go = isinstance(self.network, FrozenFeatures)
+        self.descends = not self.in_one_go
+        self.set_outcome(TimeToEvent(covariates, horizon_days, shrink))
         self.total_epochs, self.loss_tag = (None, "train") if self.descends else (1, "fit")
 
-    def _settle(self, ancestor: dict[str, Any], given: dict[str, Any]) -> None:
-        if ancestor.get("method") == METHOD:
-            shape = {
-                name: value for name, value in ancestor["model"].items() if name in ("width", "generation")
-            }
+    @property
+    def _from_encoder(self) -> bool:
+        return self.ancestor is not None and self.ancestor.method == METHOD
+
+    def _settle(self, earlier: dict[str, Any] | None, given: dict[str, Any]) -> None:
+        if earlier and self._from_encoder:
+            shape = {name: value for name, value in earlier.items() if name in ("width", "generation")}
             own = ARCHITECTURE | {"backbone": ENCODER, "backbone_args": shape}
             stray = ", ".join(name for name in own if given[name] not in (None, own[name]))
             require(
                 not stray, f"{stray} cannot apply to the encoder; to train a network, set backbone to resnet"
             )
-            ancestor = {"model": own}
-        super()._settle(ancestor, given)
+            earlier = own
+        super()._settle(earlier, given)
 
-    def _inherit(self, network: Any, weights: dict[str, Tensor]) -> None:
-        if self.ancestor["method"] == METHOD:
-            self._take(network.ecg.encoder, weights, f"{self.init}: damaged encoder")
-        else:
-            own = {
-                k.removeprefix("ecg."): v for k, v in weights.items() if k.startswith(("ecg.", "members."))
-            }
-            super()._inherit(network.ecg, own)
+    def inherit(self) -> None:
+        if self._inherited and self._from_encoder:
+            load_weights(self.network.ecg.encoder, self._inherited, f"{self.init_path}: damaged encoder")
+            self._inherited = {}
+        super().inherit()
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
-        precision = self.trainer.precision
-        fault = f"precision {precision} cannot apply: the hazards are in single precision; try a mixed one"
-        require(precision not in ("16-true", "bf16-true", "64-true"), fault)
-        if self.network.frozen:
-            warnings.filterwarnings("ignore", r"Found \d+ module\(s\) in eval mode")
+        warnings.filterwarnings("ignore", r"Found \d+ module\(s\) in eval mode")
 
     def configure_callbacks(self) -> list[Any]:
-        return [*super().configure_callbacks(), Pretraining()]
+        return [c for c in super().configure_callbacks() if self.descends or not isinstance(c, LeadPictures)]
 
     def collect(self, batch: Batch, batch_idx: int) -> Tensor | None:
         # `fit` reads every window again, a batch at a time, so no sample has to be held.
-        return super().collect(batch._replace(x=batch.x[:0].clone(), window=batch.window[:0]), batch_idx)
-
-    def _rows(self, batch: Batch) -> Tensor:
-        return batch.to(self.device, self.dtype).x
-
-    def _pool(self, batches: Iterable[Batch]) -> tuple[pd.DataFrame, np.ndarray] | None:
-        """A row for each person, in the order of their names, and the mean features of their windows."""
-        sums, tables = dict[str, np.ndarray](), []
-        for batch in batches:
-            table, features = batch.people(), self.network.features(self._rows(batch)).double().cpu().numpy()
-            tables.append(table[[name not in sums for name in table.subject]].drop_duplicates("subject"))
-            for name, own in zip(table.subject, features, strict=True):
-                sums[name] = sums.get(name, 0) + np.append(own, 1)
-        if not sums:
-            return None
-        people = pd.concat(tables).sort_values("subject")
-        totals = np.array([sums[name] for name in people.subject])
-        require(np.isfinite(totals).all(), "the backbone's features are not finite; lower the learning rate")
-        return people, totals[:, :-1] / totals[:, -1:]
+        return super().collect(batch.without_rows(), batch_idx)
 
     def fit(self, batch: Batch) -> Tensor:
-        require(self.init or self.epochs_done, "the encoder takes no backbone_args; name another with init")
-        network = self.network
-        network.scaler.fit(network.ecg(self._rows(each)) for each in training_batches(self.trainer))
-        people, features = self._pool(training_batches(self.trainer))  # type: ignore[misc]
-        network.fit(people)
+        require(
+            self.ancestor or self.epochs_done, "the encoder takes no backbone_args; name another with init"
+        )
+        network, batches = self.network, training_batches(self.trainer)
+        network.scaler.fit(network.ecg(each.to(self.device, self.dtype).x) for each in batches)
+        people, features = mean_outputs(self, "train")  # type: ignore[misc]
         groups, blocks = subject_groups(people), subject_blocks(people)
         count = np.clip(len(whole_units(groups.index, blocks)), 2, _INNER_FOLDS)
         folds = [
-            people.subject.isin(fold).to_numpy() for fold in deal_folds(groups, count, self.seed, blocks)
+            people.subject.isin(fold).to_numpy()
+            for fold in stratified_group_folds(groups, count, self.seed, blocks)
         ]
-        return torch.tensor(network.fit_frozen(people, features, folds))
-
-    def on_train_epoch_start(self) -> None:
-        super().on_train_epoch_start()
-        if self.descends and self.current_epoch == 0:
-            people = pd.concat(batch.people() for batch in training_batches(self.trainer))
-            self.network.fit(people.drop_duplicates("subject").sort_values("subject"))
-
-    def member_loss(self, logits: Tensor, batch: Batch) -> Tensor:
-        """Return the loss of each person's mean scores, of sudden death and of other deaths."""
-        table, network = pd.DataFrame(batch.about), self.network
-        people, owner = table.drop_duplicates("subject"), pd.factorize(table.subject)[0]
-        share = upload(np.eye(len(people))[owner] / np.bincount(owner), logits.device).float()
-        scores, outcome = weigh(share.T, logits.float()), people[OUTCOME].to_numpy()
-        known = weigh(network.covariates(network.covariates.codes(people)), network.reference.weights)[:, 0]
-        days, other = people[DAYS].to_numpy(), (outcome != SUDDEN) & (outcome != CENSORED)
-        return cox_loss(known + scores[:, 0], days, outcome == SUDDEN) + cox_loss(scores[:, 1], days, other)
-
-    def on_train_end(self) -> None:
-        if self.network.ignores_ecg and self.trainer.is_global_zero:
-            log.warning("%s", IGNORES_ECG)
-
-    @torch.no_grad()
-    def end_epoch(self) -> None:
-        if self.descends:
-            modes = {module: module.training for module in self.modules()}
-            self.eval()
-            trained = self._pool(training_batches(self.trainer))
-            others = self._pool(validation_batches(self.trainer))
-            self.network.fit_trained(*trained, others)  # type: ignore[misc]
-            for module, mode in modes.items():
-                module.training = mode
+        return torch.tensor(self.outcome.cox.fit_features(people, features, network.ecg.groups, folds))

@@ -6,13 +6,13 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
-from scd_dl.cohorts.splits import deal_folds, subject_blocks, subject_groups
+from scd_dl.cohorts.splits import stratified_group_folds, subject_blocks, subject_groups
 from scd_dl.data import Batch
 from scd_dl.errors import require
-from scd_dl.figures import weights_figure
 from scd_dl.models.linear import Calibrated
-from scd_dl.models.logistic import fit_line, fit_logistic, standardise
+from scd_dl.models.logistic import fit_logistic, fit_platt_scaling, standardise
 from scd_dl.models.transfer import TransferHead, transfer_classifier
+from scd_dl.outcomes.figures import weights_figure
 from scd_dl.signal.ectopy import ECTOPY_FEATURES, WARNING_SIGNS
 from scd_dl.tasks.one_shot import OneShotTask
 
@@ -59,7 +59,7 @@ class TransferClassifier(OneShotTask):
     """
 
     network: Calibrated[TransferHead]
-    uses_validation = False
+    uses_validation, most_classes = False, 2
 
     def __init__(
         self,
@@ -74,8 +74,8 @@ class TransferClassifier(OneShotTask):
     ) -> None:
         super().__init__(input_shape, classes)
         require(
-            len(input_shape) == 1 and input_shape[0] > len(ECTOPY_FEATURES) and len(classes) == 2,
-            "TransferClassifier needs data.inputs to be TransferInputs, and two classes",
+            len(input_shape) == 1 and input_shape[0] > len(ECTOPY_FEATURES),
+            "TransferClassifier needs data.inputs to be TransferInputs",
         )
         valid = min(sign_penalty, penalty) >= 0 and folds >= 2
         require(valid, "penalties must not be negative, nor folds below 2")
@@ -88,14 +88,16 @@ class TransferClassifier(OneShotTask):
         # The fit is scikit-learn's and SciPy's, so it runs on the CPU.
         x, head = batch.x.float().cpu(), TransferHead(self.input_shape[0], h["trees"])
         groups, odds = subject_groups(windows), np.zeros((len(windows), 3))
-        for fold in deal_folds(groups, min(h["folds"], len(groups)), self.seed, subject_blocks(windows)):
+        for fold in stratified_group_folds(
+            groups, min(h["folds"], len(groups)), self.seed, subject_blocks(windows)
+        ):
             held_out = windows.subject.isin(fold).to_numpy()
             self._fit_head(head, x[np.flatnonzero(~held_out)], windows[~held_out])
             odds[held_out] = head.members(x[np.flatnonzero(held_out)]).numpy()
         self._fit_head(head, x, windows)
         head.say.copy_(torch.from_numpy(1 / 3 / np.maximum(odds.std(0), 1e-3)))
         self.network.scorer.load_state_dict(head.state_dict())
-        risks = fit_line(self.network, odds[plain] @ head.say.numpy(), labels[plain])
+        risks = fit_platt_scaling(self.network, odds[plain] @ head.say.numpy(), labels[plain])
         controls = labels[plain] == 0
         apart = windows.source.isin(h["alarm_sources"]) | (windows.group == "healthy")
         patients = controls & ~apart.to_numpy()[plain]
@@ -106,7 +108,7 @@ class TransferClassifier(OneShotTask):
     def _fit_head(self, head: TransferHead, x: Tensor, windows: pd.DataFrame) -> None:
         h, y = self.hparams, windows.label.to_numpy()
         fault = "the transfer model needs at least two training subjects of each class"
-        require(0 < y.sum() < len(y), f"{self.provenance['cohort']['name']}: {fault}")
+        require(0 < y.sum() < len(y), f"{self.provenance.cohort['name']}: {fault}")
         weight = fair_weights(windows)
         z = standardise(head.scaler, x, weight)
         weights, intercepts = np.zeros((2, z.shape[1])), np.zeros(2)

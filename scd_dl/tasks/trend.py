@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from scd_dl.data import Batch, Inputs
 from scd_dl.errors import require
-from scd_dl.figures import weights_figure
-from scd_dl.metrics import auroc
 from scd_dl.models.linear import Calibrated, WeightedSum, weighted_sum
-from scd_dl.models.logistic import fit_line
+from scd_dl.models.logistic import fit_platt_scaling
+from scd_dl.outcomes.figures import weights_figure
+from scd_dl.outcomes.metrics import auroc
 from scd_dl.signal.rhythm import RHYTHM_FEATURES
 from scd_dl.tasks.one_shot import OneShotTask
 
@@ -67,7 +67,7 @@ class TrendClassifier(OneShotTask):
 
     network: Calibrated[WeightedSum]
     uses_validation = False
-    loss_tag = "weigh"
+    loss_tag, most_classes = "weigh", 2
 
     def __init__(
         self,
@@ -78,8 +78,7 @@ class TrendClassifier(OneShotTask):
         false_share: float = 0.05,
     ) -> None:
         super().__init__(input_shape, classes)
-        valid = len(input_shape) == 1 and len(classes) == 2
-        require(valid, "TrendClassifier needs feature vectors and two classes")
+        require(len(input_shape) == 1, "TrendClassifier needs feature vectors")
         require(0 < false_share < 1, "false_share must be between 0 and 1")
         self.least_t, self.choose_span, self.false_share = least_t, choose_span, false_share
         self.network = weighted_sum(**self.hparams)
@@ -95,7 +94,7 @@ class TrendClassifier(OneShotTask):
         patients = [own for own in rows if not y[own].all()]
         require(
             len(patients) >= 3,
-            f"{self.provenance['cohort']['name']}: the trend model needs 3 training patients with both "
+            f"{self.provenance.cohort['name']}: the trend model needs 3 training patients with both "
             f"pre-onset windows and earlier ones (selection.baseline_min); there are {len(patients)}",
         )
         size = len(RHYTHM_FEATURES) if self.choose_span else x.shape[1]
@@ -103,12 +102,12 @@ class TrendClassifier(OneShotTask):
         self.network.scorer.weights.copy_(torch.from_numpy(weights))
         scores = x @ weights
         scores[np.concatenate(patients)] = np.concatenate(held_out)
-        risks = fit_line(self.network, scores, y)
+        risks = fit_platt_scaling(self.network, scores, y)
         self.threshold.fill_(np.quantile(risks[y == 0], 1 - self.false_share))
         return nn.functional.binary_cross_entropy(torch.tensor(risks), torch.tensor(y).double())
 
     def pictures(self, batch: Batch) -> dict[str, Figure]:
         weights = self.network.scorer.weights.cpu().numpy()
-        inputs = self.provenance["inputs"] and Inputs.from_json(self.provenance["inputs"])
+        inputs = self.provenance.inputs and Inputs.from_json(self.provenance.inputs)
         names = getattr(inputs, "names", [f"feature {i}" for i in range(len(weights))])
         return {"weights": weights_figure(names, weights)}

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import yaml
 from jsonargparse import ArgumentError, set_parsing_settings
@@ -20,17 +20,17 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, LRSched
 from torch.optim import Optimizer
 
 from scd_dl.data import CohortData, Inputs, StripData
-from scd_dl.devices import choose_accelerator
-from scd_dl.errors import ScdError, require
-from scd_dl.files import bundled
+from scd_dl.errors import IMPORT_HINT, ScdError, require
+from scd_dl.files import bundled, import_own
 from scd_dl.models.backbones import find_backbone
-from scd_dl.registry import IMPORT_HINT, import_own
+from scd_dl.nn.devices import choose_accelerator
+from scd_dl.outcomes import Outcome
 from scd_dl.tasks import BaseTask
 from scd_dl.tasks.optimization import Optimization
 
 _MOST_DEPTH, _MOST_VALUES = 30, 100_000
 DATA_MODULES = {module.__name__: module for module in (CohortData, StripData)}
-FROM_DATA = ("input_shape", "classes", "input_fs", "multilabel", "covariates")
+FROM_DATA = ("input_shape", "classes", "input_fs", "covariates")
 """The arguments that a task is given by `CohortData`, if it takes them."""
 
 
@@ -70,6 +70,7 @@ def resolve_configs(args: Sequence[str]) -> list[str]:
     """`args` with each config, packaged or not, as `--config` and then its path."""
     parts = [part for arg in args for part in (arg.split("=", 1) if arg.startswith("--config=") else [arg])]
     parts = ["--config" if part == "-c" else part for part in parts]
+    parts = [re.sub(r"^--model\.(init_args\.)?init(?==|$)", "--init", part) for part in parts]
     return [str(find_config(part)) if flag == "--config" else part for flag, part in pairwise(["", *parts])]
 
 
@@ -131,8 +132,10 @@ def _import_backbone(backbone: Any) -> None:
 class ConfigCLI(LightningCLI):
     """LightningCLI with this package's defaults: one device, and a GPU only if it works."""
 
+    sources: ClassVar[dict[str, str]] = {}
+
     def __init__(self, args: Sequence[str], run: bool) -> None:
-        set_parsing_settings(subclasses_enabled=[Inputs])
+        set_parsing_settings(subclasses_enabled=[Inputs, Outcome])
         logging.getLogger(seed_everything.__module__).setLevel(logging.WARNING)  # It announces every seed.
         other_data = _names_its_data(args)
         try:
@@ -174,8 +177,11 @@ class ConfigCLI(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_optimizer_args((Optimizer,))
         parser.add_lr_scheduler_args(LRSchedulerTypeTuple)
+        parser.add_argument("--init", type=str | None, help="The same as --model.init, for any task.")
         for name in () if self.subclass_mode_data else FROM_DATA:
-            parser.link_arguments(f"data.{name}", f"model.init_args.{name}", apply_on="instantiate")
+            parser.link_arguments(
+                f"data.{self.sources.get(name, name)}", f"model.init_args.{name}", apply_on="instantiate"
+            )
 
     @property
     def settings(self) -> Any:
@@ -190,6 +196,8 @@ class ConfigCLI(LightningCLI):
     def before_instantiate_classes(self) -> None:
         trainer = self.settings.trainer
         trainer.accelerator = choose_accelerator(trainer.accelerator, chosen_gpus(vars(trainer)))
+        if self.settings.init and "init" in self.settings.get("model.init_args", ()):
+            self.settings.model.init_args.init, self.settings.init = self.settings.init, None
         _import_backbone(self.settings.get("model.init_args.backbone"))
         # Lightning's own way to apply these would ignore a scheduler that comes without an optimiser.
         given = (self.settings.get(key) for key in ("optimizer", "lr_scheduler"))
@@ -199,6 +207,12 @@ class ConfigCLI(LightningCLI):
         with blaming_settings():
             super().instantiate_classes()
         self.model.optimization = self.optimization
+        if self.settings.init:
+            require(
+                self.model.descends,
+                f"--model.init cannot apply: {type(self.model).__name__} is fitted in one go",
+            )
+            self.model.start_from(self.settings.init)
 
 
 def epoch_limit(task: BaseTask, trainer: Mapping[str, Any]) -> int | None:

@@ -1,21 +1,22 @@
 """A config file as a value that can be varied and instantiated again and again."""
 
+import inspect
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from lightning.pytorch import Callback, seed_everything
 
+from scd_dl.cohorts.loading import short_name
 from scd_dl.cohorts.members import Overlap, training_overlap
-from scd_dl.cohorts.opening import short_name
+from scd_dl.cohorts.provenance import Provenance
 from scd_dl.data import CohortData
 from scd_dl.data.pretrained import weights_digest
 from scd_dl.data.source_hash import code_digest
 from scd_dl.errors import require
 from scd_dl.files import digest
 from scd_dl.models.backbones import find_backbone, is_own
-from scd_dl.storage.card import named_cohort
 from scd_dl.storage.export import find_model, read_model
 from scd_dl.tasks.base import BaseTask
 from scd_dl.tasks.card import settings_of
@@ -32,6 +33,8 @@ def _plain_settings(callback: Callback) -> str:
 
 
 class _Reader(ConfigCLI):
+    sources: ClassVar = {"classes": "declared_classes"}
+
     def instantiate_trainer(self, **kwargs: Any) -> Any:
         return None
 
@@ -48,6 +51,7 @@ class Experiment:
         trainer: The arguments of `Trainer`.
         seed: Seeds the weights.
         optimization: Replacements for the task's optimiser and schedule.
+        init: The model that each fit starts from.
     """
 
     name: str
@@ -57,6 +61,7 @@ class Experiment:
     trainer: dict[str, Any]
     seed: int
     optimization: Optimization = field(default_factory=Optimization)
+    init: str | None = None
 
     @classmethod
     def load(cls, config: str | Path, overrides: Sequence[str] = ()) -> "Experiment":
@@ -69,10 +74,10 @@ class Experiment:
         )
         data = dict(vars(cli.config.data.get("init_args", cli.config.data)))
         data |= {"inputs": cli.datamodule.inputs, "selection": cli.datamodule.selection}
+        data["outcome"] = data["outcome"] and cli.datamodule.declared
         task, trainer = cli.model, dict(vars(cli.config_init.trainer))
-        model = settings_of(task) | ({"init": task.init} if getattr(task, "ancestor", None) else {})
-        model |= {"compile": True} if task.compiles else {}
-        return cls(path.stem, type(task), model, data, trainer, task.seed, task.optimization)
+        model = settings_of(task) | ({"compile": True} if task.compiles else {})
+        return cls(path.stem, type(task), model, data, trainer, task.seed, task.optimization, task.init_path)
 
     @property
     def callbacks(self) -> list[Callback]:
@@ -84,20 +89,13 @@ class Experiment:
         """Whether a callback, a logger or a scheduler may wait for the scores of validation subjects."""
         return bool(self.callbacks or self.trainer.get("logger") or self.optimization.lr_scheduler)
 
-    @property
-    def ancestor(self) -> dict[str, Any]:
-        """The card of the model that a `ResNetClassifier` starts from; empty if there is none."""
-        starts = issubclass(self.method, ResNetClassifier) and self.model.get("init")
-        return read_model(find_model(self.model["init"]))[0] if starts else {}
-
     def met(self, data: CohortData) -> Overlap:
         """Return whom of a cohort the model has met before any fit, through its encoder or its `init`."""
-        card: dict[str, Any] = {"inputs": data.inputs.to_json()}
-        if encoder := data.inputs.pretrained:
-            card["encoder"] = encoder.card
-        if earlier := self.ancestor:
-            card["pretraining"] = [*earlier.get("pretraining", ()), named_cohort(earlier)]
-        return training_overlap(card, data.entries)
+        encoder = data.inputs.pretrained
+        card = Provenance(inputs=data.inputs.to_json(), cohort={}, encoder=encoder and encoder.card)
+        return training_overlap(
+            card.after(read_model(find_model(self.init))[0]) if self.init else card, data.entries
+        )
 
     @property
     def own_backbone(self) -> list[type]:
@@ -124,8 +122,15 @@ class Experiment:
 
     def make_task(self, data: CohortData, offset: int = 0) -> BaseTask:
         seed_everything((self.seed + offset) % 2**32, verbose=False)
-        taken = {name: getattr(data, name) for name in FROM_DATA if name in (*FROM_DATA[:2], *self.model)}
+        taken: dict[str, Any] = {
+            name: getattr(data, name) for name in FROM_DATA if name in (*FROM_DATA[:2], *self.model)
+        }
+        takes_init = self.init and "init" in inspect.signature(self.method).parameters
+        taken |= {"init": self.init} if takes_init else {}
         task = self.method(**self.model | taken)
+        if self.init and not takes_init:
+            task.start_from(self.init)
+        task.take_outcome(data.outcome)
         task.optimization = self.optimization
         return task
 
@@ -142,14 +147,14 @@ class Experiment:
             checks = [self.trainer.get(key) for key in _VALIDATION]
             trainer["validation"] = digest([watching, checks])
         model: dict[str, Any] = {k: list(v) if isinstance(v, tuple) else v for k, v in self.model.items()}
-        if self.ancestor:
-            weights = read_model(find_model(model["init"]))[1]
-            model["init"] = f"{Path(model['init']).name} {weights_digest(weights)}"
+        if self.init:
+            model["init"] = f"{Path(self.init).name} {weights_digest(read_model(find_model(self.init))[1])}"
         return {
             "method": self.method.__name__,
             "model": model,
             "inputs": data.inputs.to_json(),
             "data": data.settings() | {"cohort": short_name(data.cohort_name)},
+            **({"outcome": data.declared.to_json()} if self.data.get("outcome") else {}),
             "trainer": trainer,
             "seed": self.seed,
             **self.optimization.to_json(),

@@ -8,10 +8,8 @@ from lightning.pytorch import Callback
 
 from scd_dl.cohorts.members import training_overlap
 from scd_dl.files import write_file
-from scd_dl.tables import to_csv
+from scd_dl.records.tables import to_csv
 from scd_dl.tasks.ranks import gather_ranks
-
-_COLUMNS = ["subject", "group", "part", "record", "start_s", "end_s", "minutes_to_onset", "label"]
 
 
 class PredictionWriter(Callback):
@@ -31,8 +29,7 @@ class PredictionWriter(Callback):
             met = training_overlap(task.provenance, data.entries).subjects
             parts = dict.fromkeys(met, "seen")
             parts |= {subject: part for part in ("train", "val") for subject in getattr(data.split, part)}
-            table, results = task.conclude(data.table[data.table.view == 0], judged)
+            table = task.outcome.aggregate(data.table[data.table.view == 0], judged)
             table["part"] = table.subject.map(parts).fillna("test")
-            columns = [*data.labels.shown, "part", *results] if data.labels else [*_COLUMNS, "risk"]
-            write_file(self.path, to_csv(table[[*columns, "status"]]))
+            write_file(self.path, to_csv(table.filter([*task.outcome.reported, "part", "status"])))
         trainer.strategy.barrier()

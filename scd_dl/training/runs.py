@@ -17,7 +17,6 @@ from lightning.pytorch.callbacks import Checkpoint
 from scd_dl.data import CohortData
 from scd_dl.errors import ScdError
 from scd_dl.files import atomic, cache_root, digest, is_local, sweep, write_file, write_json
-from scd_dl.models.survival import USES_NOTHING
 
 
 @atexit.register
@@ -130,19 +129,19 @@ class RunCheckpoint(Checkpoint):
     def on_fit_start(self, trainer: Trainer, task: Any) -> None:
         if trainer.is_global_zero and hasattr(data := trainer.datamodule, "provenance"):  # type: ignore[attr-defined]
             provenance = data.provenance()
-            write_json(self.run.folder / "split.json", provenance["split"])
-            write_json(self.run.folder / "cohort.json", provenance["cohort"])
+            write_json(self.run.folder / "split.json", provenance.split)
+            write_json(self.run.folder / "cohort.json", provenance.cohort)
 
     def on_train_epoch_end(self, trainer: Trainer, task: Any) -> None:
         if self.saving:
             trainer.save_checkpoint(self.run.checkpoint, weights_only=False)
 
     def on_fit_end(self, trainer: Trainer, task: Any) -> None:
-        if getattr(getattr(task, "network", None), "uses_nothing", False):
+        if fault := task.outcome.fault:
             if trainer.is_global_zero:
                 self.run.checkpoint.unlink(missing_ok=True)
                 self.run.unfinished.unlink()
-            raise ScdError(f"no model is written: {USES_NOTHING}; it needs more people, or covariates")
+            raise ScdError(f"no model is written: {fault}; it needs more people, or covariates")
         # A fit resumed from a finished checkpoint has run no epoch.
         if trainer.strategy.broadcast(not self.run.checkpoint.exists()):
             self.on_train_epoch_end(trainer, task)

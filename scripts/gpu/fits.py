@@ -61,7 +61,7 @@ def _learned(done: Fit, progress: Progress) -> Figures:
         return figures
     windows = done.datamodule.part("train").query("view == 0")
     [logged] = done.trainer.validate(done.model, done.datamodule.loader(windows), verbose=False)
-    name = "harrell_c" if done.model.follow_up else "auroc"
+    name = "harrell_c" if done.model.outcome.per_person else "auroc"
     score = logged[f"val/{name}"]
     expect(score >= _LEAST_SCORE, f"the {name} of its own training people is {score:.2f}")
     return figures | {f"{name} on the training people": score}
@@ -81,7 +81,7 @@ def fit(name: str, precision: str, setting: Setting) -> Figures:
         if done.model.epochs_done > 1:
             expect(epoch == 1, f"the resumed fit began at epoch {epoch}")
             expect(all(torch.equal(weights[k], saved[k]) for k in saved), "resuming changed the weights")
-        figures = {"simulated": done.model.provenance["cohort"]["simulated"]} | _learned(done, progress)
+        figures = {"simulated": done.model.provenance.simulated} | _learned(done, progress)
         exported = export(done.run.checkpoint, Path(folder, "model"), with_samples=True)
         figures |= same_scores(exported, setting, isinstance(done.model, EncoderTask))
     if waits.steps and setting.device.type != "cpu":

@@ -11,9 +11,9 @@ import sleepecg
 from scd_dl.data.labelling import read_with_encoder
 from scd_dl.data.pretrained import PretrainedEncoder, load_encoder
 from scd_dl.data.strips.corpus import label_file, wave_files
-from scd_dl.evaluation.metrics import rate, show
 from scd_dl.inference.annotations import DURATIONS, annotate
 from scd_dl.inference.annotator import Annotator
+from scd_dl.outcomes.bootstrap import rate, show
 from scd_dl.records import Source
 from scd_dl.records.labels import Labels, read_labels, read_waves
 from scd_dl.signal.beat_scores import count_beats, f1

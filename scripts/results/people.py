@@ -6,10 +6,10 @@ from typing import Any
 import pandas as pd
 
 from scd_dl.cohorts.entry import Entry
+from scd_dl.cohorts.physionet import open_database
 from scd_dl.cohorts.public import PublicRecords, packaged_cohorts
 from scd_dl.errors import require
 from scd_dl.records import Source
-from scd_dl.records.remote.physionet import open_database
 
 _PUBLIC = cache(PublicRecords)
 

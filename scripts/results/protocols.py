@@ -1,17 +1,21 @@
 """The protocols that are one or two commands of scd-dl, and the figures that are kept of each."""
 
+import json
 from typing import Any
 
 import pandas as pd
 from scipy import stats
 
 from scd_dl.evaluation.alarms import alarm_figures
-from scd_dl.evaluation.metrics import flagged, rate, show, within_patient
 from scd_dl.evaluation.survival import survival_metrics
-from scd_dl.evaluation.targets import target_metrics
+from scd_dl.files import write_file
 from scd_dl.models.hrv import HRV_FEATURES
-from scripts.results.people import set_aside
-from scripts.results.runner import Figures, Model, Protocol, Run, build
+from scd_dl.outcomes import Targets
+from scd_dl.outcomes.bootstrap import rate, show
+from scd_dl.outcomes.onset_metrics import flagged, within_patient
+from scd_dl.records.tables import to_csv
+from scripts.results.people import listed, set_aside
+from scripts.results.runner import Figures, Model, Protocol, Run, build, scd_dl
 
 
 def _windows(control_minutes: int, lead_s: int) -> str:
@@ -123,19 +127,73 @@ PAPERS = {
 }
 
 
+_FIVE_CLASSES = "--data.targets [NORM,MI,STTC,CD,HYP] --protocol split"
+
+
 def _brugada(run: Run) -> Figures:
     found, table = run.crossval("--data.targets [brugada]"), run.table()
-    unseen = target_metrics(table[table.subject.isin(set_aside(run.row.cohort))], ["brugada"])
+    aside = table[table.subject.isin(set_aside(run.row.cohort))].fillna({"block": ""})
+    unseen = Targets(["brugada"]).results(aside, aside[:0], "kfold")
     return {"auroc": show(found["mean"]["auroc"], ".2f"), "set_aside": show(unseen["mean"]["auroc"], ".2f")}
 
 
+def _kinds(run: Run) -> Figures:
+    found = run.crossval("--data.targets [NORM,age,bundle] --protocol split")["targets"]
+    figures = {name: show(found[name]["auroc"], ".2f") for name in ("NORM", "bundle")}
+    return figures | {"age": show(found["age"]["mean_absolute_error"], ".1f")}
+
+
+def _few_labels(run: Run) -> Figures:
+    people, scores = listed(run.row.cohort), dict[str, list[float]](none=[], own=[], archive=[])
+    for seed in range(5):
+        flags, folder = (
+            f"--config {run.row.config} {run.flags} --seed_everything {seed}",
+            run.folder / str(seed),
+        )
+        if not (pretrained := folder / "checkpoints/sae/version_0/last.ckpt").exists():
+            scd_dl(
+                f"fit {flags} --data.cohort unlabelled:{run.row.cohort} --trainer.logger false --out", folder
+            )
+        tenth = people[people.split == "train"].sample(frac=0.1, random_state=seed)
+        write_file(
+            cohort := folder / "tenth.csv", to_csv(pd.concat([tenth, people[people.split != "train"]]))
+        )
+        variants = {
+            "none": "--model.epochs [0,0,10,10]",
+            "own": "",
+            "archive": f"--model.init '{pretrained}'",
+        }
+        for name, variant in variants.items():
+            scd_dl(
+                f"crossval {flags} {_FIVE_CLASSES} {variant} --data.cohort", cohort, "--out", folder / name
+            )
+            scores[name].append(
+                json.loads((folder / name / "metrics.json").read_text())["mean"]["auroc"]["value"]
+            )
+    found = pd.DataFrame(scores)
+    found = found.assign(gain=found.archive - found.none, gain_over_own=found.archive - found.own)
+    ends = {name: stats.ttest_1samp(own, 0).confidence_interval() for name, own in found.items()}
+    return {
+        str(name): show(
+            {"value": found[name].mean(), "low": low, "high": high}, "+.3f" if "gain" in name else ".3f"
+        )
+        for name, (low, high) in ends.items()
+    }
+
+
 def _diagnoses(run: Run) -> Figures:
-    found = run.crossval("--data.targets [NORM,MI,STTC,CD,HYP] --protocol split")
+    found = run.crossval(_FIVE_CLASSES)
     return {"auroc": show(found["mean"]["auroc"], ".2f")}
 
 
 BRUGADA = Protocol("five folds by subject, scored for everybody and for those set aside", _brugada)
 DIAGNOSES = Protocol("the cohort's own split; the mean over five targets", _diagnoses)
+KINDS = Protocol("the cohort's own split; a binary target, a value and classes in one fit", _kinds)
+FEW_LABELS = Protocol(
+    "the cohort's own split, with the labels of a random tenth of its training records; the mean over five "
+    "targets and five seeds, with the t interval of the seeds",
+    _few_labels,
+)
 
 
 def _follow_up(run: Run) -> Figures:
@@ -154,6 +212,22 @@ def _follow_up(run: Run) -> Figures:
 
 
 FOLLOW_UP = Protocol("five repeats of five folds by subject; Harrell's C for sudden death", _follow_up)
+
+
+def _ecg_alone(run: Run) -> Figures:
+    return {"c": show(run.crossval("--data.follow_up true")["model"]["harrell_c"], ".2f")}
+
+
+def _as_classes(run: Run) -> Figures:
+    run.crossval("--data.targets [outcome]")
+    table = run.table().merge(listed(run.row.cohort)[["subject", "follow_up_days", "outcome"]])
+    return {
+        "c": show(survival_metrics(table.assign(risk=table.p_outcome_scd), 1460)["model"]["harrell_c"], ".2f")
+    }
+
+
+ECG_ALONE = Protocol("five folds by subject, without covariates; Harrell's C for sudden death", _ecg_alone)
+AS_CLASSES = Protocol(f"{ECG_ALONE.text}, from a model of who died and not of when", _as_classes)
 
 
 def alarm_texts(table: pd.DataFrame, excluded: pd.DataFrame) -> Figures:

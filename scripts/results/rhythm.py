@@ -7,8 +7,9 @@ import torch
 from scd_dl.data import CohortData
 from scd_dl.data.preprocessing import OK, Preprocessor
 from scd_dl.evaluation import Protocol as Folds
-from scd_dl.evaluation.metrics import show, within_patient
 from scd_dl.evaluation.protocols import Fold, fit_fold, predict_fold
+from scd_dl.outcomes.bootstrap import show
+from scd_dl.outcomes.onset_metrics import within_patient
 from scd_dl.tasks import BaseTask
 from scripts.results.people import set_aside
 from scripts.results.protocols import alarm_texts, share_flagged

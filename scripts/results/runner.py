@@ -16,7 +16,7 @@ from scd_dl.data.source_hash import code_digest
 from scd_dl.errors import require
 from scd_dl.evaluation.workspace import versions
 from scd_dl.files import digest, write_file
-from scd_dl.tables import to_csv
+from scd_dl.records.tables import to_csv
 from scd_dl.training.experiment import Experiment
 from scripts.results import pages
 

@@ -6,9 +6,10 @@ import pandas as pd
 from scd_dl.data import CohortData
 from scd_dl.data.preprocessing import OK, read_windows
 from scd_dl.data.recorder import Change, find_noise, recorder_changes
-from scd_dl.evaluation.metrics import flagged, metrics, per_subject, show
 from scd_dl.evaluation.protocols import Fold, fit_fold, predict_windows
 from scd_dl.inference import Model
+from scd_dl.outcomes.bootstrap import show
+from scd_dl.outcomes.onset_metrics import flagged, metrics, per_subject
 from scd_dl.tasks.card import make_card
 from scd_dl.training.experiment import Experiment
 from scripts.results.models import BASE
@@ -29,7 +30,7 @@ def _by_parts(experiment: Experiment, data: CohortData, left_out: str = "") -> t
         own = windows[(windows.part == part) & (windows.view == 0) & ~windows.seen]
         ventricular = np.concatenate([batch.x[:, 0] for batch in data.loader(own)]) ** 2
         tables.append(predict_windows(fitted, data, own, fold).assign(ventricular=ventricular, part=part))
-        heads[part] = Model(make_card(fitted[0]), data.inputs, fitted[0])
+        heads[part] = Model(make_card(fitted[0]), data.inputs, fitted[0], fitted[0].outcome)
     table = pd.concat(tables, ignore_index=True)
     icu, event = table.source == "challenge-2015", table.label == 1
     kinds = {"alarm": icu & event, "icu": icu, "arrest": event, "healthy": table.group == "healthy"}

@@ -52,7 +52,7 @@ def test_a_killed_fit_resumes_to_the_weights_of_an_uninterrupted_one(cli, fit, s
 
 def test_a_kill_while_caching_then_two_runs_sharing_that_cache(cli, fit, settings):
     args = ["fit", *settings, "--data.cache_dir=cache"]
-    killed(args, "windows/*.json", 3)
+    killed(args, "windows/*.f32", 3)
     runs = [subprocess.Popen([*COMMAND, *args, f"--out={out}"], stderr=subprocess.PIPE) for out in "ab"]
     assert [(run.communicate(), run.returncode)[1] for run in runs] == [0, 0]
     for out in "ab":

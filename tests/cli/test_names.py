@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from scd_dl.cli import main
-from scd_dl.tables import to_csv
+from scd_dl.records.tables import to_csv
 
 
 def formulas(text):

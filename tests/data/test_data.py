@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import scd_dl
 from scd_dl.cohorts.entry import Entry
-from scd_dl.cohorts.splits import deal_folds, hold_out, split_around
+from scd_dl.cohorts.splits import hold_out, split_around, stratified_group_folds
 from scd_dl.data import (
     BeatInputs,
     CohortData,
@@ -21,13 +21,13 @@ from scd_dl.data import (
     Selection,
     TrendInputs,
     batches,
-    cache,
     prepare,
 )
 from scd_dl.data.batches import Windows, WindowSampler
 from scd_dl.data.inputs.fusion import band_features
 from scd_dl.data.preprocessing import Preprocessor, first_sample
 from scd_dl.models.hrv import HRV_FEATURES
+from scd_dl.outcomes.onset import DUPLICATE
 from scd_dl.records import open_recording
 from scd_dl.signal import beat_window
 from scd_dl.simulation.people import Simulation, simulate_cohort, simulate_ecg, write_wfdb
@@ -91,7 +91,7 @@ def test_a_minute_that_two_files_cover_counts_once(tmp_path):
     write_wfdb(tmp_path / "late", signal[120 * 128 :], 128)
     data = CohortData(SMALL, write_cohort(tmp_path, "early,a,scd,300", "late,a,scd,180"))
     assert sorted(data.windows.minutes_to_onset) == [1, 2, 3, 4, 5]
-    assert data.summary()["excluded"] == {prepare.DUPLICATE: 2}
+    assert data.summary()["excluded"] == {DUPLICATE: 2}
 
 
 def test_a_control_stretch_avoids_the_dead_end_of_a_tape(tmp_path):
@@ -128,13 +128,13 @@ def test_only_the_needed_span_is_read(cohort, monkeypatch):
 
 @pytest.fixture
 def builds(monkeypatch):
-    """The cache entries that get built."""
-    built, real = [], cache.store
-    monkeypatch.setattr(cache, "store", lambda path, windows: built.append(path) or real(path, windows))
+    """The recordings that get prepared."""
+    built, real = [], prepare._windows
+    monkeypatch.setattr(prepare, "_windows", lambda entry, *rest: built.append(entry) or real(entry, *rest))
     return built
 
 
-def test_the_cache_is_keyed_by_content_and_settings(tmp_path, builds):
+def test_the_cache_is_keyed_by_the_files_and_the_settings(tmp_path, builds):
     def count(inputs=SMALL, record="a"):
         assert (
             len(
@@ -148,9 +148,9 @@ def test_the_cache_is_keyed_by_content_and_settings(tmp_path, builds):
 
     for name in "ab":
         write_wfdb(tmp_path / name, simulate_ecg(120, 128)[0], 128)
-    assert [count(), count(), count(record="b"), count(ImageInputs(size=16))] == [1, 1, 1, 2]
+    assert [count(), count(), count(record="b"), count(ImageInputs(size=16))] == [1, 1, 2, 3]
     write_wfdb(tmp_path / "a", simulate_ecg(120, 128, seed=1)[0], 128)
-    assert count() == 3
+    assert count() == 4
 
 
 @pytest.mark.parametrize("damage", ["truncate", "flip", "delete", "index", "count"])
@@ -158,14 +158,14 @@ def test_a_damaged_cache_entry_is_rebuilt(tmp_path, builds, damage):
     write_wfdb(tmp_path / "a", simulate_ecg(120, 128)[0], 128)
     cohort = write_cohort(tmp_path, "a,s,healthy,")
     before = rows_of(CohortData(SMALL, cohort, cache_dir=str(tmp_path)))
-    [rows] = builds
-    index, content = rows.with_suffix(".json"), rows.read_bytes()
+    [rows], [index] = tmp_path.glob("windows/*"), tmp_path.glob("notes/windows-*/*")
+    content = rows.read_bytes()
     {
         "truncate": lambda: rows.write_bytes(content[:100]),
         "flip": lambda: rows.write_bytes(content[:9] + bytes([content[9] ^ 1]) + content[10:]),
         "delete": rows.unlink,
         "index": lambda: index.write_text("{"),
-        "count": lambda: index.write_text(index.read_text().replace('"count": 1', '"count": 2')),
+        "count": lambda: index.write_text(index.read_text().replace(", 1, 0, 0,", ", 2, 0, 0,")),
     }[damage]()
     assert torch.equal(rows_of(CohortData(SMALL, cohort, cache_dir=str(tmp_path))), before)
     assert len(builds) == 2
@@ -186,7 +186,7 @@ def test_worker_processes_give_the_same_windows_and_plain_errors(cohort, tmp_pat
 @given(st.integers(2, 20), st.integers(3, 20), st.integers(2, 5), st.integers(0, 99))
 def test_splits_keep_subjects_apart_and_groups_in_proportion(patients, controls, folds, seed):
     groups = pd.Series(["scd"] * patients + ["healthy"] * controls).rename("s{}".format)
-    parts = deal_folds(groups, folds, seed)
+    parts = stratified_group_folds(groups, folds, seed)
     assert sorted(s for part in parts for s in part) == sorted(groups.index)
     assert np.ptp([(groups[part] == "scd").sum() for part in parts]) <= 1
     split = split_around(groups, hold_out(groups, 0.2, seed), 0.15, seed)
@@ -204,7 +204,7 @@ def test_augmented_views_are_for_training_only(cohort):
 @pytest.mark.parametrize(("ranks", "batch_size"), [(1, 5), (2, 4), (5, 1), (7, 100)])
 def test_ranks_share_the_windows_without_repeating_any(cohort, ranks, batch_size):
     data = CohortData(BeatInputs(), str(cohort), FEW)
-    windows = Windows(data.windows, (128,))
+    windows = Windows(data.windows, (128,), data.outcome)
     samplers = (
         WindowSampler(len(windows), batch_size, lambda _: [1], lambda r=r: (r, ranks)) for r in range(ranks)
     )
@@ -316,7 +316,8 @@ def test_views_share_one_read_of_a_lead_even_if_they_change_it(recording, tmp_pa
     )
     monkeypatch.setattr(Entry, "open", lambda _: noting)
     monkeypatch.setattr(BeatInputs, "augment", lambda _, x, *rest: np.negative(x, out=x))
-    recipe = prepare.Recipe(BeatInputs(upright=False), Selection(), 2, tmp_path)
-    table = prepare.prepare_entry(Entry("a", recording, "a", "healthy"), recipe)
-    _, first, second = (np.fromfile(file, np.float32) for file in table.file.unique())
+    config = prepare.PrepareConfig(BeatInputs(upright=False), Selection(), 2, tmp_path / "windows")
+    table = prepare.prepare([Entry("a", str(recording), "a", "healthy")], config)
+    rows = np.fromfile(table.file[0], np.float32).reshape(-1, 128)
+    _, first, second = np.split(rows, table.groupby("view").offset.min()[1:])
     assert len(spans) == len(set(spans)) and np.array_equal(first, second)

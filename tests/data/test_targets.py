@@ -10,7 +10,7 @@ from record_files import write
 
 from scd_dl import ScdError, read_leads
 from scd_dl.cohorts.entry import Entry
-from scd_dl.data import CohortData, ImageInputs, LeadInputs, Selection, ledger, lots
+from scd_dl.data import CohortData, ImageInputs, LeadInputs, Selection, cache_index, prepare
 from scd_dl.data.transforms import AugmentLeads
 from scd_dl.records.leads import STANDARD_LEADS
 from scd_dl.simulation.resting import simulate_resting, write_leads
@@ -162,16 +162,16 @@ def test_a_damaged_cache_is_made_again(study, tmp_path, files):
 
 
 def test_an_interrupted_preparation_goes_on_where_it_stopped(study, opened, monkeypatch):
-    lines, real = ["record,subject,A", *(f"{name},{name},0" for name in "abcde")], lots._windows
+    lines, real = ["record,subject,A", *(f"{name},{name},0" for name in "abcde")], prepare._windows
 
-    def interrupted(entry, recipe):
+    def interrupted(entry, *rest):
         if entry.record == "d":
             raise KeyboardInterrupt
-        return real(entry, recipe)
+        return real(entry, *rest)
 
-    monkeypatch.setattr(lots, "_MOST_A_LOT", 2)
+    monkeypatch.setattr(prepare, "_MOST_A_SHARD", 2)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(lots, "_windows", interrupted)
+        patch.setattr(prepare, "_windows", interrupted)
         study(*lines).report()
     opened.clear()
     assert len(study(*lines).windows) == 5 and opened == [*"cde"]
@@ -182,7 +182,7 @@ def test_a_readers_warning_is_repeated_by_a_warm_start(study, tmp_path, caplog):
     for _ in range(2):
         caplog.clear()
         assert len(study("record,subject,A", "f,p,1").windows) == 2
-        assert [r.name for r in caplog.records if "is cut short" in r.message] == [ledger.__name__]
+        assert [r.name for r in caplog.records if "is cut short" in r.message] == [cache_index.__name__]
 
 
 def test_loader_workers_give_the_same_batches(resting):

@@ -10,9 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import QUICK
 
-from scd_dl.evaluation import Protocol, crossval, metrics, published, reproduce_hrv
+from scd_dl.evaluation import Protocol, crossval, published, reproduce_hrv
 from scd_dl.evaluation.protocols import fit_fold
 from scd_dl.evaluation.workspace import Workspace
+from scd_dl.outcomes import onset_metrics as metrics
 from scd_dl.tasks.trend import consistent_weights, feature_aurocs
 from scd_dl.training.experiment import Experiment
 
@@ -41,12 +42,12 @@ def test_metrics_equal_scikit_learns_with_ties_and_weights(seed, digits):
         {"label": np.arange(60) % 3 // 2, "risk": rng.random(60).round(digits), "threshold": 0.4}
     )
     weight = rng.integers(0, 4, 60).astype(float)
-    assert metrics.weighted_metrics(table)(weight)[:6] == pytest.approx(oracle(table, weight))
+    assert list(metrics.measure(table)(weight).values())[:6] == pytest.approx(oracle(table, weight))
 
 
 def test_calibration_error_by_hand():
     table = pd.DataFrame({"label": [0, 1, 1, 1], "risk": [0.25, 0.25, 0.95, 0.95], "threshold": 0.5})
-    assert metrics.weighted_metrics(table)(np.ones(4))[-1] == pytest.approx((0.25 + 0.05) / 2)
+    assert metrics.measure(table)(np.ones(4))["calibration_error"] == pytest.approx((0.25 + 0.05) / 2)
 
 
 def test_intervals_count_subjects_and_not_windows():
@@ -136,7 +137,7 @@ def test_crossval_files_agree_with_each_other(results):
     )
     assert table.groupby(["repeat", "subject"]).fold.nunique().max() == 1
     expected = np.mean([oracle(part) for _, part in table.groupby("repeat")], axis=0)
-    assert [found["window"][name]["value"] for name in metrics.METRICS[:6]] == pytest.approx(expected)
+    assert [found["window"][name]["value"] for name in list(found["window"])[:6]] == pytest.approx(expected)
     assert [(row["minute"], len(row["patients"])) for row in found["by_minute"]][:2] == [(5, 6), (10, 6)]
     assert f"'{HOSTILE}" in set(table.subject)
 

@@ -15,7 +15,7 @@ from support import RESNET
 from scd_dl import ScdError
 from scd_dl.cohorts.splits import Split
 from scd_dl.data import BeatInputs, CohortData, LeadInputs, Selection
-from scd_dl.evaluation import Protocol, metrics, protocols
+from scd_dl.evaluation import Protocol, protocols
 from scd_dl.simulation.follow_up import simulate_follow_up
 from scd_dl.simulation.people import simulate_ecg
 from scd_dl.simulation.rhythms import simulate_rhythm
@@ -27,7 +27,7 @@ EVERYBODY = ["--data.test_fraction=0", "--data.val_fraction=0", "--trainer.logge
 
 @pytest.fixture(autouse=True)
 def _few_resamples(monkeypatch):
-    monkeypatch.setattr(metrics, "RESAMPLES", 20)
+    monkeypatch.setattr("scd_dl.outcomes.bootstrap.RESAMPLES", 20)
 
 
 def people(count=200, seed=0, **columns):

@@ -1,7 +1,6 @@
 """Validation on other sources, other recorders and other people, with effects planted by construction."""
 
 import json
-import sys
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,12 +13,13 @@ from scipy.ndimage import gaussian_filter1d
 import scd_dl
 from scd_dl.cohorts.cohort import read_cohort
 from scd_dl.cohorts.members import training_overlap
+from scd_dl.cohorts.provenance import Provenance
 from scd_dl.data import Inputs, Selection
 from scd_dl.errors import ScdError
-from scd_dl.evaluation import Protocol, audit, crossval, evaluate, metrics, workspace
-from scd_dl.evaluation.sources import aligned_auroc
-from scd_dl.registry import TASKS
+from scd_dl.evaluation import Protocol, audit, crossval, evaluate, workspace
+from scd_dl.outcomes import onset_metrics as metrics
 from scd_dl.simulation.people import simulate_ecg
+from scd_dl.storage.card import TASKS
 from scd_dl.training.experiment import Experiment
 
 FUSION = Path(__file__).parents[2] / "checkpoints/fusion"
@@ -58,8 +58,8 @@ def planted(folder, sources, sees="rate"):
 @pytest.fixture
 def no_report(monkeypatch):
     """Drawing takes longer than everything else here."""
-    monkeypatch.setattr(sys.modules[crossval.__module__], "render_report", lambda *_: "")
-    monkeypatch.setattr(metrics, "RESAMPLES", 100)
+    monkeypatch.setattr("scd_dl.evaluation.report._image", lambda *_: "")
+    monkeypatch.setattr("scd_dl.outcomes.bootstrap.RESAMPLES", 100)
 
 
 def ask(experiment, folder, *questions):
@@ -111,7 +111,8 @@ def test_a_fold_that_saw_fewer_patients_does_not_lower_the_aligned_auroc():
     )
     table = table.assign(subject=[*"abcd"], group=table.label.map(str), repeat=0)
     assert metrics.metrics(table)["auroc"]["value"] == 0
-    assert [found["value"] for found in aligned_auroc(table).values()] == [1, 1]
+    aligned = metrics.aligned(table)
+    assert [metrics.metrics(t)["auroc"]["value"] for t in (aligned, metrics.per_subject(aligned))] == [1, 1]
 
 
 def test_folds_are_fitted_again_after_overwrite_or_an_edit(tmp_path, no_report, monkeypatch):
@@ -187,11 +188,11 @@ def test_a_person_with_no_usable_window_is_named(ward, tmp_path, no_report, capl
 
 def test_training_people_are_known_by_their_samples_under_any_name(tmp_path):
     experiment = planted(tmp_path, [("scd", 110, 10), ("ill", 60, 10)])
-    summary = experiment.with_data(test_fraction=0).make_data().provenance()["cohort"]
+    summary = experiment.with_data(test_fraction=0).make_data().provenance().cohort
     (tmp_path / "0-1.npy").rename(tmp_path / "renamed.npy")
     np.save(tmp_path / "new.npy", np.load(tmp_path / "0-0.npy")[::-1])
     rows = ["record,subject,group,fs", "renamed.npy,x,ill,128", "new.npy,0-0,ill,128"]
     entries = read_cohort(write(tmp_path / "other.csv", rows)).entries
-    for card in ({"cohort": summary}, {"cohort": {}, "encoder": {"cohort": summary}}):
+    for card in (Provenance(cohort=summary), Provenance(cohort={}, encoder=Provenance(cohort=summary))):
         assert training_overlap(card, entries).subjects == ["x"]
-    assert not training_overlap({"cohort": {}}, entries).checked
+    assert not training_overlap(Provenance(), entries).checked

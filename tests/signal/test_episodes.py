@@ -86,7 +86,7 @@ def test_a_window_is_refused_if_all_its_beats_are_doubtful(doubtful, refused):
     labels, prepared = np.zeros((13, 320)), prepare_window(simulate_ecg(20, 128)[0][:, 0], 128, 20)
     labels[0], labels[7] = beat_bumps(np.arange(20) + 0.5, 320), 1
     labels[0].reshape(20, 16)[doubtful, [0, 1, 14, 15]] = 0.3
-    found, seconds = beats_and_seconds(labels, prepared.signal, prepared.dead, prepared.signal)
+    found, seconds = beats_and_seconds(labels, prepared.signal, prepared.dead, prepared.signal, 2)
     with pytest.raises(Unusable, match="not ECG") if refused else nullcontext():
         window = gate_window(prepared, 20, None, found, seconds, probabilities=labels, shapes=0, features=0)
         assert window.beats.times_s == pytest.approx(np.arange(20) + 0.5, abs=2e-3)
@@ -96,7 +96,15 @@ def test_a_window_is_refused_if_all_its_beats_are_doubtful(doubtful, refused):
 def test_a_jolt_is_not_the_heartbeat_that_an_asystole_needs(loud_s, arrests):
     loud, zeros = np.arange(20) < loud_s, np.zeros(20)
     seconds = Seconds(
-        zeros, zeros, zeros + 1, loud.astype(int), np.where(loud, 1, 0.02), zeros, zeros > 0, zeros
+        zeros,
+        zeros,
+        zeros + 1,
+        loud.astype(int),
+        np.where(loud, 1, 0.02),
+        zeros,
+        zeros > 0,
+        zeros,
+        generation=2,
     )
     assert [change.kind for change in ArrestDetector().push(seconds)[1]] == arrests
 
@@ -105,7 +113,7 @@ def test_a_jolt_is_not_the_heartbeat_that_an_asystole_needs(loud_s, arrests):
 def test_hum_that_starts_as_the_beats_stop_is_a_loose_lead(hum_before, arrests):
     live, zeros = np.arange(30) < 15, np.zeros(30)
     columns = (live * 1.0, live.astype(int), np.where(live, 1, 0.02), zeros, zeros > 0, zeros)
-    seconds = Seconds(zeros, zeros, *columns, np.where(live, hum_before, 3))
+    seconds = Seconds(zeros, zeros, *columns, np.where(live, hum_before, 3), generation=2)
     assert [change.kind for change in ArrestDetector().push(seconds)[1]] == arrests
 
 

@@ -76,7 +76,7 @@ def test_the_card_leaves_out_an_argument_that_a_subclass_has_fixed():
         def __init__(self, input_shape, classes, lr=0.1):
             super().__init__(input_shape, classes, epochs=1)
 
-    assert make_card(Short([1], ["control", "pre-onset"]))["model"] == {"lr": 0.1}
+    assert make_card(Short([1], ["control", "pre-onset"])).model == {"lr": 0.1}
 
 
 def test_a_step_may_log_without_giving_the_size_of_its_batch():

@@ -7,11 +7,11 @@ from sklearn.metrics import r2_score
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
-from scd_dl.cohorts.opening import absolute_name, open_cohort, short_name
+from scd_dl.cohorts.loading import absolute_name, load_cohort, short_name
 from scd_dl.data import CohortData, ImageInputs, Selection, WaveformInputs
 from scd_dl.data.batches import as_batch
 from scd_dl.errors import ScdError
-from scd_dl.metrics import explained_variance, variance_sums
+from scd_dl.models.sae import explained_variance, variance_sums
 from scd_dl.nn import CSSCHT
 from scd_dl.signal import clean_window
 from scd_dl.simulation.people import Simulation, simulate_cohort
@@ -107,12 +107,12 @@ def test_unlabelled_people_pretrain_but_held_out_people_never_do(cohort):
     assert held_out and held_out <= set(data.windows.query("group == 'unlabelled'").subject)
     assert people.seen["autoencoder1"] == people.seen["autoencoder2"] == {*data.split.train, *strangers}
     assert people.seen["softmax"] == people.seen["finetune"] == set(data.split.train)
-    assert strangers <= set(task.provenance["split"]["train"])
+    assert strangers <= set(task.provenance.split["train"])
 
 
 def test_a_recording_that_is_also_listed_without_its_label_keeps_the_label(cohort):
     name = f"unlabelled:{cohort}+{cohort}"
-    assert [e.group for e in open_cohort(name).entries] == [e.group for e in open_cohort(cohort).entries]
+    assert [e.group for e in load_cohort(name).entries] == [e.group for e in load_cohort(cohort).entries]
     assert absolute_name(name) == name and short_name(name) == f"unlabelled:{cohort.name}+{cohort.name}"
 
 

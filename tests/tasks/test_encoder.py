@@ -137,7 +137,7 @@ def test_a_continued_encoder_lists_its_ancestors_people_and_travels_inside_a_ris
     cli("fit", "--config=encoder", f"--data.cohort={labelled}", *flags, "--model.epochs=1", NO_LOGS)
     path = Path("checkpoints/encoder/version_0/last.ckpt")
     ours, shipped = scd_dl.load_encoder(path), scd_dl.load_encoder("encoder")
-    assert set(ours.card["cohort"]["members"]) > set(shipped.card["cohort"]["members"])
+    assert set(ours.card.cohort["members"]) > set(shipped.card.cohort["members"])
     assert ours.digest != shipped.digest and str(labelled.parent) not in str(ours.card)
     few = ["--data.selection.horizon_min=3", "--data.selection.control_minutes=2", "--data.views=0", NO_LOGS]
     cli(

@@ -10,7 +10,7 @@ import torch
 from support import QUICK, script_environment
 
 import scd_dl
-from scd_dl import devices
+from scd_dl.nn import devices
 from scd_dl.training.experiment import Experiment
 from scripts.gpu.kernels import KERNELS
 from scripts.gpu.runs import BRIEF, RUNS, VARIANTS

@@ -16,8 +16,8 @@ import scd_dl
 from scd_dl.data.preprocessing import Preprocessor
 from scd_dl.inference import export
 from scd_dl.signal import clean_window
-from scd_dl.storage.card import FORMAT_VERSION
 from scd_dl.storage.checkpoint import read_checkpoint
+from scd_dl.storage.migration import FORMAT_VERSION
 from scd_dl.tasks import SparseDictionaries
 from scd_dl.training.config import packaged_configs
 from scd_dl.training.experiment import Experiment

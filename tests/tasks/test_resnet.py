@@ -22,11 +22,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import scd_dl
 from scd_dl.cli.trainer import run_trainer
-from scd_dl.data import CohortData, LeadInputs
-from scd_dl.evaluation.targets import target_metrics
+from scd_dl.data import Batch, CohortData, LeadInputs
 from scd_dl.inference.attribution import integrated_gradients, lead_effects
 from scd_dl.models.front_ends import make_front_end
-from scd_dl.nn.pooling import binary_cross_entropy
+from scd_dl.outcomes import Onset, Targets
 from scd_dl.simulation.resting import FINDINGS, simulate_resting, write_leads
 from scd_dl.storage.export import read_model
 from scd_dl.tasks import ResNetClassifier
@@ -135,6 +134,10 @@ def test_it_learns_and_logs_each_target(fit, cli):
 
 def test_an_unknown_target_adds_nothing_to_the_loss():
     logits = torch.tensor([[0.0, 5.0], [np.log(3), -2.0]], requires_grad=True)
+
+    def binary_cross_entropy(logits, y):
+        return Targets(["A", "B"]).loss(logits, Batch(logits, torch.arange(2), y, torch.arange(2)))
+
     loss = binary_cross_entropy(logits, torch.tensor([[1, np.nan], [0, np.nan]]))
     assert loss.item() == pytest.approx((np.log(2) + np.log(4)) / 2)
     assert not torch.autograd.grad(loss, logits)[0][:, 1].any()
@@ -181,7 +184,7 @@ def test_init_keeps_a_frozen_backbone_and_renews_the_head_only_for_other_targets
     assert sorted(pd.read_csv("cv/predictions.csv").subject) == fresh
     shutil.rmtree("first")
     cli("test", "--ckpt_path=checkpoints/resnet/version_1/last.ckpt", NO_LOGS)
-    assert len(scd_dl.load("checkpoints/resnet/version_1/last.ckpt").card["pretraining"]) == 1
+    assert len(scd_dl.load("checkpoints/resnet/version_1/last.ckpt").card.pretraining) == 1
 
 
 def test_published_weights_are_fetched_once_and_only_by_a_new_fit(fit, cli, record, monkeypatch):
@@ -251,7 +254,7 @@ def test_a_model_file_causes_no_import_and_no_download(fit, cli, record, change,
 
 def test_a_config_names_a_backbone_and_has_it_imported(cli, resting, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.setattr("scd_dl.registry.OWN_MODULES", {})
+    monkeypatch.setattr("scd_dl.files.OWN_MODULES", {})
     shutil.copy(own_backbones.__file__, "in_this_folder.py")
     backbone = "{class_path: in_this_folder.OverTime, init_args: {width: 7}}"
     Path("own.yaml").write_text(f"model: {{init_args: {{backbone: {backbone}}}}}")
@@ -328,7 +331,9 @@ def test_intervals_resample_people_and_not_their_recordings():
     once = pd.DataFrame({"subject": range(40), "y_A": y, "p_A": (y + 3 * rng.random(40)) / 4, "repeat": 0})
     once = once.astype({"subject": str})
     found = [
-        target_metrics(t.assign(entry=range(len(t))), ["A"])["mean"]["auroc"]
+        Targets(["A"]).results(t.assign(entry=range(len(t)), block="", source=""), None, "kfold")["mean"][
+            "auroc"
+        ]
         for t in (once, pd.concat([once] * 5))
     ]
     assert found[0] == pytest.approx(found[1]) and found[0]["high"] - found[0]["low"] > 0.2
@@ -389,6 +394,6 @@ def test_the_evidence_of_a_quadratic_network_has_its_closed_form():
     def network(rows):
         return torch.einsum("bln,tln->bt", rows**2, w)
 
-    np.testing.assert_allclose(integrated_gradients(network, x, True), w * x**2, rtol=1e-5)
-    np.testing.assert_allclose(lead_effects(network, x, True), (w * x**2).sum(2), rtol=1e-4)
-    np.testing.assert_allclose(integrated_gradients(network, x, False), (w[1:] - w[0]) * x**2, rtol=1e-4)
+    np.testing.assert_allclose(integrated_gradients(network, x, Targets(["A", "B"])), w * x**2, rtol=1e-5)
+    np.testing.assert_allclose(lead_effects(network, x, Targets(["A", "B"])), (w * x**2).sum(2), rtol=1e-4)
+    np.testing.assert_allclose(integrated_gradients(network, x, Onset()), (w[1:] - w[0]) * x**2, rtol=1e-4)

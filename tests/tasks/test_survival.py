@@ -24,6 +24,7 @@ from scd_dl.models.markers import EncoderFeatures
 from scd_dl.simulation.follow_up import simulate_follow_up, simulate_follow_up_cohort, true_risk
 from scd_dl.simulation.resting import simulate_resting, write_leads
 from scd_dl.tasks import SurvivalNetwork
+from scd_dl.tasks.ranks import mean_outputs
 from scd_dl.training.experiment import Experiment
 
 THREE = "--data.covariates=[age,lvef,nyha]"
@@ -98,7 +99,7 @@ def test_a_network_learns_each_cause_from_its_own_partial_likelihood():
     days, scores = rng.permutation(20) + 1.0, rng.standard_normal((20, 2))
     people = pd.DataFrame({"subject": [*map(str, range(20))], "follow_up_days": days, "outcome": outcome})
     task = SurvivalNetwork([1, 1000], ["scd", "other death"], backbone="resnet", width=8)
-    task.network.fit(people)
+    task.outcome.cox.fit(people)
     # Each person has two windows, whose mean score counts.
     logits, ids = torch.tensor(np.r_[scores + 1, scores - 1]), torch.arange(40)
     batch = Batch(logits, ids, 0 * ids, ids, about={name: np.tile(people[name], 2) for name in people})
@@ -108,7 +109,7 @@ def test_a_network_learns_each_cause_from_its_own_partial_likelihood():
         for cause, died in enumerate(deaths)
         for i in np.flatnonzero(died)
     )
-    assert task.member_loss(logits, batch).item() == pytest.approx(expected / 20, abs=1e-5)
+    assert task.outcome.loss(logits, batch).item() == pytest.approx(expected / 20, abs=1e-5)
 
 
 def test_crossval_compares_with_cox_in_the_same_folds_and_writes_a_row_a_person_and_repeat(cli, followed):
@@ -127,7 +128,9 @@ def test_crossval_compares_with_cox_in_the_same_folds_and_writes_a_row_a_person_
     assert results["model"]["harrell_c"]["value"] == pytest.approx(np.mean(each))
     assert sum(group["people"] for group in results["calibration"]) == 120
     assert "The ECG adds" in shown.out and "pump failure" in shown.err and "SIMULATED" in shown.out
-    assert Path("ecg/report.html").read_text().count("<img") == 4
+    assert (
+        Path("ecg/report.html").read_text().count("<img") == 4 + 3
+    )  # With an example input of each outcome.
     assert Path("ecg/hazard_ratios.csv").read_text() == Path("cox/hazard_ratios.csv").read_text()
     assert "pools" in cli("crossval", "--config=cox", *common, "--protocol=random", "--out=x", status=1).err
 
@@ -234,10 +237,12 @@ def test_training_pools_as_scoring_does_and_counts_a_person_once(cli, followed):
     everybody = [THREE, "--data.val_fraction=0", "--data.test_fraction=0", "--trainer.logger=false"]
     many = run_trainer(["fit", "--config=survival", "--data.cohort=many.csv", *everybody])
     one = run_trainer(["fit", "--config=cox", "--data.cohort=one.csv", *everybody])
-    pd.testing.assert_frame_equal(many.model.network.hazard_ratios(), one.model.network.hazard_ratios())
-    pooled, features = many.model._pool(many.datamodule.loader(many.datamodule.windows))
+    pd.testing.assert_frame_equal(
+        many.model.outcome.cox.hazard_ratios(), one.model.outcome.cox.hazard_ratios()
+    )
+    pooled, features = mean_outputs(many.model, "train")
     scored = scd_dl.load(many.run.checkpoint).score_cohort("many.csv")
-    network = many.model.network
+    network = many.model.outcome.cox
     risk = network(network.covariates.codes(pooled), torch.tensor(features).float() @ network.projection)
     assert scored.windows[0] == 41 and list(scored.risk) == pytest.approx(risk.tolist(), abs=1e-5)
 
@@ -299,7 +304,7 @@ def test_the_encoder_hears_no_alias_but_a_stored_model_keeps_its_filter():
 def test_the_encoder_never_learns_and_its_people_count_as_seen(runs):
     model, encoder = scd_dl.load(runs["encoder"].checkpoint), scd_dl.load_encoder("encoder")
     torch.testing.assert_close(model.network.ecg.encoder.state_dict(), encoder.weights, rtol=0, atol=0)
-    assert model.card["pretraining"][0]["members"] == encoder.card["cohort"]["members"]
+    assert model.card.pretraining[0]["members"] == encoder.card.cohort["members"]
 
 
 def test_a_resumed_fit_ends_as_an_uninterrupted_one(cli, followed, runs):

@@ -108,8 +108,8 @@ def test_measurements_of_a_known_sequence_leave_out_a_dropout():
 
 
 def test_the_shipped_model_is_real_and_stands_on_the_shipped_encoder(model):
-    assert model.name == "transfer-v2" and not model.card["cohort"]["simulated"]
-    assert not model.card["holds_training_data"] and model.pretrained.digest == scd_dl.load_encoder().digest
+    assert model.name == "transfer-v2" and not model.card.cohort["simulated"]
+    assert not model.card.holds_training_data and model.pretrained.digest == scd_dl.load_encoder().digest
 
 
 def test_rows_gain_measurements_after_the_first_columns(cli):

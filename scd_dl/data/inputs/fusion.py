@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -27,7 +28,7 @@ def _transform() -> MODWPT:
 def band_features(signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each band's log energy, and its swing: the standard deviation of that over the half seconds."""
     bands = _transform().bands(torch.from_numpy(signal.astype(np.float32)), torch.float32, BANDS)
-    halves = bands.numpy().reshape(BANDS, -1, FS // 2)
+    halves = bands.numpy()[:, : len(signal) - len(signal) % (FS // 2)].reshape(BANDS, -1, FS // 2)
     energy = np.einsum("bst,bst->bs", halves, halves) / (FS // 2) + 1e-4
     return np.log(energy.mean(1)), np.log(energy).std(1)
 
@@ -43,6 +44,8 @@ class FusionInputs(Inputs):
     """
 
     band_hz: tuple[float, float] | None = (0.5, 30.0)
+
+    multilead: ClassVar[bool] = False
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -47,6 +47,7 @@ class HRVInputs(Inputs):
     surrogates: int = 0
 
     needs_waveform: ClassVar[bool] = False
+    multilead: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

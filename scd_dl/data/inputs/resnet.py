@@ -1,33 +1,15 @@
 """The inputs of a network that reads several leads, at a rate of its own and in millivolts."""
 
 from dataclasses import dataclass, field
-from functools import cache, partial
 from typing import ClassVar
 
 import numpy as np
 
 from scd_dl.data.inputs.base import Inputs
-from scd_dl.data.labelling import read_with_encoder
-from scd_dl.data.pretrained import load_encoder
 from scd_dl.errors import require
-from scd_dl.records import Source
-from scd_dl.records.lead_sets import stack_leads
-from scd_dl.records.leads import STANDARD_LEADS, standard_lead
+from scd_dl.records.leads import STANDARD_LEADS
 from scd_dl.signal import Window
 from scd_dl.signal.leads import clean_leads
-
-_shipped_encoder = cache(partial(load_encoder, "encoder"))
-
-
-def _check_with_encoder(leads: np.ndarray, fs: float) -> None:
-    """Raise `Unusable` unless some lead passes the encoder's gate before one shows an arrest."""
-    for lead in leads[leads.any(1)]:
-        [reading] = read_with_encoder([lead], fs, len(lead) / fs, _shipped_encoder())
-        if reading.readable:
-            return
-        if reading.arrest:
-            break
-    reading.window()  # Raises the reason.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +26,6 @@ class LeadInputs(Inputs):
         band_hz: If given, keep only this band.
         leads: Names in any case or spelling, or positions. `any` is the lead that other methods would read.
         fs: The rate to resample to.
-        strict: Also refuse a window in which the first shipped encoder finds no lead of ECG.
 
     Examples:
         >>> inputs = LeadInputs(leads=["avr", "v1"], fs=400, window_s=10.24)
@@ -55,7 +36,6 @@ class LeadInputs(Inputs):
     window_s: float = 10  # type: ignore[assignment]
     leads: list[str | int] = field(default_factory=lambda: list(STANDARD_LEADS), hash=False)
     fs: float = 100
-    strict: bool = False
 
     measurements: ClassVar[tuple[str, ...]] = ("bad_leads",)
     # It halves the cache, and rounds a sample of 2 mV by at most 1 uV.
@@ -64,14 +44,8 @@ class LeadInputs(Inputs):
     def __post_init__(self) -> None:
         require(4 <= self.window_s <= 600, f"window_s must be 4 to 600, not {self.window_s}")
         require(50 <= self.fs <= 2000, f"fs must be 50 to 2000, not {self.fs}")
-        require(self.encoder is None, "LeadInputs has a gate of its own, and takes no encoder")
-        leads = [
-            standard_lead(str(lead)) or (int(lead) if str(lead).isdecimal() else lead) for lead in self.leads
-        ]
-        require(
-            0 < len(set(leads)) == len(leads), f"leads must name one or more, each once, not {self.leads}"
-        )
-        object.__setattr__(self, "leads", leads)
+        self._check_leads()
+        require(self.gate == "leads", "LeadInputs has a gate of its own, and takes no encoder")
         for name in ("window_s", "fs"):  # So that 10 and 10.0 are the same setting.
             object.__setattr__(self, name, int(value) if (value := getattr(self, name)) % 1 == 0 else value)
         self._check_band(self.fs)
@@ -80,17 +54,8 @@ class LeadInputs(Inputs):
     def shape(self) -> tuple[int, ...]:
         return len(self.leads), round(self.window_s * self.fs)
 
-    @property
-    def shortest_s(self) -> float:
-        return 0.9 * self.window_s
-
-    def open_leads(self, source: Source) -> Source:
-        return stack_leads(source, self.leads)
-
     def clean_samples(self, raw: np.ndarray, fs: float, duration_s: float) -> Window:
         leads = clean_leads(np.atleast_2d(raw), fs, self.fs, self.shape[1], self.band_hz)
-        if self.strict:
-            _check_with_encoder(leads, self.fs)
         return Window(duration_s, np.empty(0), leads)
 
     def measure(self, window: Window) -> dict[str, float]:

@@ -45,6 +45,7 @@ class RhythmInputs(Inputs):
     span: int = 15
 
     needs_waveform: ClassVar[bool] = False
+    multilead: ClassVar[bool] = False
     measurements: ClassVar[tuple[str, ...]] = ("heart_rate",)
     names: ClassVar[tuple[str, ...]] = (
         "rate",

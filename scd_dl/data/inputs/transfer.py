@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from scd_dl.data.inputs.base import Inputs
-from scd_dl.data.transforms import narrow_and_disturb, rerecord
+from scd_dl.data.transforms import narrow_and_disturb
 from scd_dl.errors import require
 from scd_dl.signal import Unusable, Window
 from scd_dl.signal.ectopy import ECTOPY_FEATURES, MEASUREMENTS, ectopy_features, measure_beats, usual_beats
@@ -31,6 +31,7 @@ class TransferInputs(Inputs):
 
     encoder: str | None = "encoder"
 
+    multilead: ClassVar[bool] = False
     measurements: ClassVar[tuple[str, ...]] = MEASUREMENTS
 
     def __post_init__(self) -> None:
@@ -40,14 +41,14 @@ class TransferInputs(Inputs):
     @property
     def shape(self) -> tuple[int, ...]:
         assert self.pretrained is not None
-        return (len(ECTOPY_FEATURES) + _POOLED * self.pretrained.card["model"]["width"],)
+        return (len(ECTOPY_FEATURES) + _POOLED * self.pretrained.card.model["width"],)
 
     @property
     def shortest_s(self) -> float:
-        return 10
+        return min(10, super().shortest_s)
 
     def augment(self, samples: np.ndarray, fs: float, rng: np.random.Generator) -> np.ndarray:
-        return narrow_and_disturb(rerecord(samples, fs, rng), fs, rng)
+        return np.apply_along_axis(narrow_and_disturb, -1, super().augment(samples, fs, rng), fs, rng)
 
     def measure(self, window: Window) -> dict[str, float]:
         assert isinstance(window, LabelledWindow)

@@ -30,6 +30,7 @@ class TrendInputs(Inputs):
     least: int = 10
 
     needs_waveform: ClassVar[bool] = False
+    multilead: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from scd_dl.cohorts.entry import Entry
+from scd_dl.cohorts.physionet import file_beside
 from scd_dl.errors import require
 from scd_dl.models.encoder import FRAMES_A_SECOND, SAMPLES_A_FRAME
 from scd_dl.records.labels import Labels, Span, read_labels, read_waves
 from scd_dl.records.reader import locate, open_recording
-from scd_dl.records.remote.physionet import file_beside
 from scd_dl.signal import FS, band_limit, fill_gaps, resample
 from scd_dl.signal.beats import shared_beats
 from scd_dl.simulation.not_ecg import NOT_ECG, simulate_not_ecg
@@ -137,7 +137,7 @@ def is_labelled(entry: Entry) -> bool:
     """Return whether a cohort's recording is a waveform that has labels of any kind."""
     if entry.fault:
         return False
-    if any(target is not None for target in entry.targets):
+    if any(label is not None for label in entry.labels):
         return entry.open().beats_s is None
     return bool(label_file(entry) or wave_files(entry))
 
@@ -178,7 +178,7 @@ def load_labelled(entry: Entry, targets: Sequence[str] = ()) -> Labelled:
     signals = np.stack([resample(fill_gaps(lead.signal), lead.fs, FS, length) for lead in leads])
     signals -= np.median(signals, axis=1, keepdims=True)
     labels = _labels(entry, signals, first.fs, first.duration_s)
-    whole = {name: value for name, value in zip(targets, entry.targets, strict=True) if value is not None}
+    whole = {name: int(value) for name, value in zip(targets, entry.labels, strict=True) if value is not None}
     if whole.get("ectopic") == 0:
         labels = replace(labels, kinds=np.full(len(labels.kinds), "N"))
     if whole.get("af") == 0:

@@ -14,8 +14,10 @@ from torch.utils.data import DataLoader
 
 from scd_dl.cohorts.cohort import Cohort
 from scd_dl.cohorts.entry import Entry
+from scd_dl.cohorts.loading import absolute_name, load_cohort, short_name
 from scd_dl.cohorts.members import left_to_test, membership
-from scd_dl.cohorts.opening import absolute_name, open_cohort, short_name
+from scd_dl.cohorts.provenance import Provenance
+from scd_dl.cohorts.schema import GROUPED
 from scd_dl.cohorts.splits import Split, check_fractions, cohort_split, given_parts, keep_split, with_test
 from scd_dl.data.loaders import make_loader, ranks
 from scd_dl.data.recorder import find_noise
@@ -23,6 +25,7 @@ from scd_dl.data.strips import corpus
 from scd_dl.data.strips.dataset import FreshStrips, Strips
 from scd_dl.errors import require
 from scd_dl.files import digest
+from scd_dl.outcomes import Targets
 
 log = logging.getLogger(__name__)
 
@@ -97,7 +100,9 @@ class StripData(LightningDataModule):
         """The recordings that have a waveform and labels."""
         if self.cohort_name == "simulated":
             return Cohort("simulated", (), True)
-        whole = open_cohort(self.cohort_name, self.hparams["base_url"], targets=self.hparams["targets"])
+        kinds = dict.fromkeys(self.hparams["targets"], "binary")
+        schema = Targets(kinds).schema({}, recordings=True) if kinds else GROUPED
+        whole = load_cohort(self.cohort_name, self.hparams["base_url"], schema=schema)
         entries = tuple(filter(corpus.is_labelled, whole.entries))
         needed = "both a waveform and a WFDB .atr file of labels, marked waves or targets"
         require(entries, f"{self.cohort_name}: no recording has {needed}")
@@ -161,7 +166,7 @@ class StripData(LightningDataModule):
         return self._loader("val")
 
     def test_dataloader(self) -> DataLoader:
-        card = getattr(self.trainer and self.trainer.lightning_module, "provenance", {})
+        card = getattr(self.trainer and self.trainer.lightning_module, "provenance", Provenance())
         if self.split.test:
             test = left_to_test(card, self.entries, self.split.test, short_name(self.cohort_name))
             self.split = with_test(self.split, test)
@@ -183,10 +188,10 @@ class StripData(LightningDataModule):
         settings = {key: self.hparams[key] for key in self.hparams if key not in ("num_workers", "base_url")}
         return settings | {"cohort": absolute_name(self.cohort_name)}
 
-    def provenance(self) -> dict[str, Any]:
+    def provenance(self) -> Provenance:
         """Return what the encoder's card says about the data that it was trained on."""
-        found = {"inputs": {}, "cohort": self.summary(), "data": self.settings(), "split": asdict(self.split)}
-        return found | {"data_module": type(self).__name__}
+        name, split = type(self).__name__, asdict(self.split)
+        return Provenance(cohort=self.summary(), data=self.settings(), data_module=name, split=split)
 
     def state_dict(self) -> dict[str, Any]:
         return asdict(self.split)

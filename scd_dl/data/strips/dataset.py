@@ -8,6 +8,7 @@ import numpy as np
 from torch.utils.data import Dataset, DistributedSampler
 
 from scd_dl.cohorts.entry import Entry
+from scd_dl.cohorts.provenance import Provenance
 from scd_dl.data.strips import changes
 from scd_dl.data.strips.corpus import OTHER, UNKNOWN, VF, VT, Labelled
 from scd_dl.data.strips.targets import beat_targets
@@ -94,7 +95,7 @@ class Strips(Dataset):
         vary: Mix the leads, change the speed, and put in pauses and noise, as training needs.
     """
 
-    provenance: dict | None = None
+    provenance: Provenance | None = None
     subjects: Sequence[str] = ()
     entries: Sequence[Entry] = ()
 

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from scd_dl.data.strips.corpus import VF
-from scd_dl.figures import CONTROL_COLOUR, RISK_COLOUR, panels
+from scd_dl.outcomes.figures import CONTROL_COLOUR, RISK_COLOUR, panels
 from scd_dl.records.labels import BEAT_KINDS, Labels
 from scd_dl.signal import FS
 from scd_dl.signal.beat_scores import count_beats, f1

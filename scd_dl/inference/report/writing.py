@@ -12,7 +12,7 @@ import pandas as pd
 
 from scd_dl.errors import require
 from scd_dl.files import digest, local_path
-from scd_dl.inference.annotations import Reached
+from scd_dl.inference.annotations import ProgressCallback
 from scd_dl.inference.model import Model
 from scd_dl.inference.outputs import origin_of, write_outputs
 from scd_dl.inference.report.events import riskiest
@@ -32,7 +32,9 @@ def check_page(path: str | Path) -> Path:
     return path
 
 
-def examine(model: Model, source: Source, workers: int | None = 1, progress: Reached = None) -> Findings:
+def examine(
+    model: Model, source: Source, workers: int | None = 1, progress: ProgressCallback = None
+) -> Findings:
     """Score and annotate a recording, and return all that its page is made from."""
     model = model.for_source(source)
     rows, annotations = model.score_and_annotate(source, workers, progress)
@@ -54,7 +56,7 @@ def write_report(
     source: Source,
     path: str | Path,
     workers: int | None = 1,
-    progress: Reached = None,
+    progress: ProgressCallback = None,
     overwrite: bool = False,
 ) -> pd.DataFrame:
     """Score a recording and write its page.
@@ -88,7 +90,7 @@ def _write_page(
     source: Source,
     path: Path,
     workers: int | None,
-    progress: Reached,
+    progress: ProgressCallback,
     overwrite: bool,
     index: str = "",
 ) -> tuple[pd.DataFrame, Entry]:
@@ -97,7 +99,8 @@ def _write_page(
         "start_s" in model.columns,
         f"{model.name}: gives a person one risk, so it has no report of a recording",
     )
-    if model.leads:
+    require(not model.covariates, f"{model.name}: needs covariates, so it has no report of a recording")
+    if model.leads or not model.follows_risk:
         from scd_dl.inference.report.leads import index_cells, render_lead_page  # It needs matplotlib.
 
         rows = model.score(source, workers=workers, progress=progress)
@@ -132,7 +135,7 @@ class ReportFolder:
         return Path(*Path(recording).absolute().parts[self._shared :]).as_posix()
 
     def add(
-        self, model: Model, source: Source, workers: int | None = 1, progress: Reached = None
+        self, model: Model, source: Source, workers: int | None = 1, progress: ProgressCallback = None
     ) -> pd.DataFrame:
         """Score a recording, write its page, and return the table that `Model.score` gives."""
         name, back = self._name(source.name), "../" + quote(os.fsencode(self.index.name))

@@ -11,8 +11,8 @@ import numpy as np
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
 from scd_dl.records.channels import Channel, Waveform
+from scd_dl.records.ecg_detection import advances
 from scd_dl.records.leads import is_impersonal
-from scd_dl.records.look import advances
 from scd_dl.records.text.headings import Heading, parse_heading, seconds_per
 from scd_dl.records.timeline import rises_steadily, rough_rate, timed_waveform, unwrapped
 
@@ -116,6 +116,6 @@ def array_channels(
         each = own[row].name if own else heading.name if len(rows) == 1 else f"{stem} {i}"
         unit = (own[row].unit if own else "") or heading.unit or (units[row] if units else "")
         shown, alias = each if is_impersonal(each) else "", f"{heading.name} {i}"
-        opener, look = partial(open_row, row), partial(preview, row)
-        channels.append(Channel(each, unit, opener, shown, alias, look, improvised=True))
+        opener, peek = partial(open_row, row), partial(preview, row)
+        channels.append(Channel(each, unit, opener, shown, alias, peek, improvised=True))
     return channels

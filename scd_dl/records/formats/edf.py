@@ -101,7 +101,7 @@ class _File:
         return onsets
 
 
-def _survey(name: str, path: Path) -> _File:
+def _probe(name: str, path: Path) -> _File:
     """Check the sizes that the header claims before anything acts on them."""
     with path.open("rb") as file:
         header = file.read(256)
@@ -180,7 +180,7 @@ def _open_signal(file: _File, index: int) -> Waveform:
 
 def open_edf(name: str, path: Path, fs: float | None, lead: Lead) -> Source:
     """Open one signal of an EDF or BDF file, and return its `Source`."""
-    file = _survey(name, path)
+    file = _probe(name, path)
     channels = []
     for i in range(len(file.places) - 1):
         if not _is_annotations(file.header, i):

@@ -29,10 +29,10 @@ import numpy as np
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
 from scd_dl.records.channels import Channel, Lead, beat_source, waveform_source
+from scd_dl.records.ecg_detection import advances
 from scd_dl.records.formats.arrays import Clock, Rows, array_channels, by_channel
 from scd_dl.records.intervals import beat_times, listed_beat_times, resemble_beat_times, resemble_intervals
 from scd_dl.records.leads import fold, millivolts_per, named_as_ecg, named_as_other
-from scd_dl.records.look import advances
 from scd_dl.records.source import Source
 from scd_dl.records.text.headings import RATE_KEY, Heading, names_beats, parse_heading, seconds_per
 from scd_dl.records.text.numbers import to_number

@@ -23,6 +23,10 @@ _ALIASES = {"onset": "onset_s", "fs_hz": "fs"}
 _EMPTY = {"na", "n/a", "#n/a", "nan", "null", "none", "-"}
 
 
+class MissingGroups(ScdError):
+    """A cohort file lists recordings, and says nothing of what became of their people."""
+
+
 def _column(cell: str) -> str:
     key = re.sub(r"[\W_]+", "_", fold(cell)).strip("_")
     return _ALIASES.get(key, key)
@@ -95,11 +99,13 @@ def read_cohort_rows(
     start, header = max(all_rows[: len(table.lines)], key=_required_in)
     columns = [_column(cell) for cell in header]
     missing = [column for column in required if column not in columns]
-    hint = "to learn other columns, use --config resnet and --data.targets"
+    hint = "to learn other columns, name them in --data.targets"
     if "outcome" in columns:
-        hint = "for follow-up, use --config cox, or with recordings --config survival"
+        hint = "for follow-up, use --config cox or --config survival, or give --data.follow_up true"
     usable = "subject" in columns and ("outcome" in columns or missing == ["group"])
     fault = f"has no column named {' or '.join(missing)}"
+    if missing == ["group"] and not {"outcome", "onset_s", "outcome_days"}.intersection(columns):
+        raise MissingGroups(f"{name}: {fault}; {hint}")
     require(
         not missing, f"{name}: {fault}; {hint}" if usable else f"{name}: is not a cohort file: it {fault}"
     )

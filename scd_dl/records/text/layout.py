@@ -12,8 +12,8 @@ import numpy as np
 
 from scd_dl.errors import ScdError, require
 from scd_dl.records import limits
+from scd_dl.records.ecg_detection import counts
 from scd_dl.records.leads import millivolts_per, named_as_ecg
-from scd_dl.records.look import counts
 from scd_dl.records.text.devices import Dialect, find_dialect
 from scd_dl.records.text.headings import (
     Heading,

@@ -32,8 +32,8 @@ import numpy as np
 
 from scd_dl.errors import ScdError, require
 from scd_dl.records.channels import Channel, Lead, Waveform, in_blocks, in_memory, waveform_source
+from scd_dl.records.ecg_detection import advances, counts
 from scd_dl.records.leads import is_impersonal, named_as_other
-from scd_dl.records.look import advances, counts
 from scd_dl.records.source import Source
 from scd_dl.records.text.beat_lists import open_beat_list, open_heart_monitor
 from scd_dl.records.text.columns import WORD, Columns
@@ -159,10 +159,10 @@ def _channels(table: Columns, columns: list[int], time: int | None, fs: float | 
             label = "counter"
         # What stands above a column may be a title with the patient's name in it.
         shown = label if is_impersonal(label) else f"column {i + 1}"
-        look = partial(preview, i) if i in unnamed else None
+        peek = partial(preview, i) if i in unnamed else None
         opener = partial(open_column, i)
         unit, alias = layout.unit(i), headings[i].alias
-        channels.append(Channel(label, unit, opener, shown, alias, look, improvised=True))
+        channels.append(Channel(label, unit, opener, shown, alias, peek, improvised=True))
     return channels
 
 

@@ -1,6 +1,7 @@
 """What every epoch needs: its seed, its loss, and the count that ends a fit."""
 
 import logging
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
 from scd_dl.errors import require
-from scd_dl.tasks.ranks import log_epoch
+from scd_dl.tasks.ranks import log_epoch, mean_outputs
 
 log = logging.getLogger(__name__)
 
@@ -82,6 +83,8 @@ class Epochs(Callback):
             if descended:
                 log_epoch(task, "lr", self.lr)
         task.end_epoch()
+        if task.descends and task.can_classify:
+            task.outcome.calibrate(partial(mean_outputs, task))
         task.epochs_done = trainer.current_epoch + 1
         trainer.should_stop |= is_finished(task)
 

@@ -1,67 +1,64 @@
-"""Metrics of windows, for every logger."""
+"""The outcome's metrics and figures, for every logger."""
 
+import logging
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from lightning.pytorch import Callback, Trainer
-from torchmetrics.functional import classification as metrics
 
 from scd_dl.data.batches import Batch
-from scd_dl.figures import confusion_figure
-from scd_dl.metrics import auroc
-from scd_dl.tasks.callbacks.pictures import draws_now, show_figure
+from scd_dl.files import as_path, write_file
+from scd_dl.records.tables import to_csv, to_markdown
+from scd_dl.signal.window import OK
+from scd_dl.tasks.callbacks.pictures import draws_now, show_figure, tensorboard_loggers
 from scd_dl.tasks.ranks import gather_ranks, log_epoch
 
-WINDOW_METRICS = tuple(f"val/{name}" for name in ("loss", "accuracy", "sensitivity", "specificity", "auroc"))
+log = logging.getLogger(__name__)
 
 
-class WindowMetrics(Callback):
-    """Scores each window once, whichever rank judged it.
-
-    The `loss` is the log loss of the windows' risks, with both classes given the same weight.
-    """
+class Metrics(Callback):
+    """Measures each window once, whichever rank predicted it, and shows what the outcome fitted."""
 
     def __init__(self) -> None:
-        self.judged: list[pd.DataFrame] = []
+        self.parts: list[tuple[pd.DataFrame, pd.DataFrame]] = []
 
     def on_validation_batch_end(
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, *args: Any, **kwargs: Any
     ) -> None:
         if isinstance(outputs, pd.DataFrame):
-            self.judged.append(self._with_truth(outputs, batch, pl_module))
+            self.parts.append((pl_module.outcome.truth(batch), outputs))
 
     on_test_batch_end = on_validation_batch_end
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        if self.judged:
-            judged, self.judged = pd.concat(gather_ranks(trainer, pd.concat(self.judged))), []
-            self._score(trainer, pl_module, "test" if trainer.testing else "val", judged)
+        if not self.parts:
+            return
+        parts, self.parts = [part for own in gather_ranks(trainer, self.parts) for part in own], []
+        outcome, stage = pl_module.outcome, "test" if trainer.testing else "val"
+        table = outcome.aggregate(*(pd.concat(each, ignore_index=True) for each in zip(*parts, strict=True)))
+        if refused := int((table.status != OK).sum()):
+            log_epoch(pl_module, f"{stage}/unusable", refused)
+        if not len(table := table[table.status == OK]):
+            return
+        log_epoch(pl_module, f"{stage}/{outcome.unit}", len(table))
+        for name, value in outcome.metrics(table).items():
+            if np.isfinite(value):
+                log_epoch(pl_module, f"{stage}{'_' if '/' in name else '/'}{name}", value, name == "loss")
+        for name, (_, figure) in outcome.figures(table).items() if draws_now(trainer, pl_module) else ():
+            show_figure(trainer, pl_module, f"{stage}_{name}", figure)
 
     on_test_epoch_end = on_validation_epoch_end
 
-    def _with_truth(self, judged: pd.DataFrame, batch: Batch, task: Any) -> pd.DataFrame:
-        return judged.assign(label=batch.target.cpu().numpy() > 0)
+    def on_train_epoch_end(self, trainer: Trainer, task: Any) -> None:
+        for section in task.outcome.details() if draws_now(trainer, task) else ():
+            log.info("%s", to_markdown(section.rows))
+            for name, (_, figure) in section.figures.items():
+                show_figure(trainer, task, name, figure)
+            for logger in tensorboard_loggers(trainer):
+                for name, table in section.files.items():
+                    write_file(as_path(logger.log_dir) / name, to_csv(table))
 
-    def _score(self, trainer: Trainer, task: Any, part: str, judged: pd.DataFrame) -> None:
-        label, risk = torch.tensor(judged.label.to_numpy()).long(), torch.tensor(judged.risk.to_numpy())
-        flagged = (risk >= float(task.threshold)).long()
-        chance = np.where(judged.label, judged.risk, 1 - judged.risk).clip(1e-6)
-        scores = {
-            "windows": len(risk),
-            "loss": pd.Series(-np.log(chance)).groupby(label.numpy()).mean().mean(),
-            "accuracy": metrics.binary_accuracy(flagged, label),
-        }
-        if label.any():
-            scores["sensitivity"] = metrics.binary_recall(flagged, label)
-        if not label.all():
-            scores["specificity"] = metrics.binary_specificity(flagged, label)
-        if label.any() and not label.all():
-            scores["auroc"] = auroc(risk.numpy(), label.numpy())
-        for name, value in scores.items():
-            log_epoch(task, f"{part}/{name}", float(value), prog_bar=name == "loss")
-        if draws_now(trainer, task):
-            counts = metrics.binary_confusion_matrix(flagged, label).numpy()
-            figure = confusion_figure(counts, ["control", "pre-onset"])
-            show_figure(trainer, task, f"{part}_confusion", figure)
+    def on_train_end(self, trainer: Trainer, task: Any) -> None:
+        if task.outcome.caveat and trainer.is_global_zero:
+            log.warning("%s", task.outcome.caveat)

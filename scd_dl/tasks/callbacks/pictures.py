@@ -2,6 +2,7 @@
 
 import io
 from typing import Any
+from urllib.parse import quote
 
 import torch
 from lightning.pytorch import Callback, Trainer
@@ -10,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 from scd_dl.data.batches import Batch
-from scd_dl.figures import inputs_figure, to_png
 from scd_dl.files import as_path, write_file
+from scd_dl.outcomes.figures import inputs_figure, to_png
 from scd_dl.tasks.ranks import training_batches, validation_batches
 
 
@@ -20,15 +21,17 @@ class Pictures(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, task: Any) -> None:
         # Every rank takes part, since the batches of a plain loader have to be gathered.
-        if not (ends_stage(trainer, task) and tensorboard_loggers(trainer)):
+        if not (ends_stage(trainer, task) and tensorboard_loggers(trainer) and all(task.input_shape)):
             return
-        examples = _one_of_each_label(validation_batches(trainer))
-        examples = examples or _one_of_each_label(training_batches(trainer))
-        if not trainer.is_global_zero:
-            return
-        titles = [": ".join([*b.about.get("subject", ()), task.classes[int(b.target)]]) for b in examples]
-        figures = {"inputs": inputs_figure({t: b.x.numpy() for t, b in zip(titles, examples, strict=True)})}
-        with torch.no_grad():
+        with task.focus(0), torch.no_grad():
+            examples = _one_of_each_label(map(task.relabel, validation_batches(trainer)))
+            examples = examples or _one_of_each_label(map(task.relabel, training_batches(trainer)))
+            if not trainer.is_global_zero:
+                return
+            titles = [": ".join([*b.about.get("subject", ()), task.classes[int(b.target)]]) for b in examples]
+            figures = {
+                "inputs": inputs_figure({t: b.x.numpy() for t, b in zip(titles, examples, strict=True)})
+            }
             figures |= task.pictures(task.transfer_batch_to_device(Batch.join(examples), task.device, 0))
         for name, figure in figures.items():
             show_figure(trainer, task, name, figure)
@@ -39,9 +42,7 @@ def _one_of_each_label(batches: Any) -> list[Batch]:
     for batch in batches:
         for i, target in enumerate(batch.target.tolist()):
             if target >= 0 and (target > 0) not in found:
-                rows, about = batch.x[batch.window == i], {k: v[i : i + 1] for k, v in batch.about.items()}
-                window = torch.zeros(len(rows), dtype=torch.long)
-                found[target > 0] = Batch(rows, window, batch.target[[i]], batch.id[[i]], None, about)
+                found[target > 0] = batch.take(torch.tensor([i]))
         if len(found) == 2:
             break
     return [found[label] for label in sorted(found)]
@@ -64,11 +65,11 @@ def tensorboard_loggers(trainer: Trainer) -> list[TensorBoardLogger]:
 
 def show_figure(trainer: Trainer, task: Any, name: str, figure: Figure) -> None:
     """Send a figure to TensorBoard, and save it in the `pictures` folder of the log."""
-    if task.provenance["cohort"].get("simulated"):
+    if task.provenance.simulated:
         figure.suptitle("simulated data", fontsize=9, color="grey")
     png = to_png(figure)
     # add_figure would draw it all again.
     pixels = imread(io.BytesIO(png))[..., :3]
     for logger in tensorboard_loggers(trainer):
-        write_file(as_path(logger.log_dir) / "pictures" / f"{name}.png", png)
+        write_file(as_path(logger.log_dir) / "pictures" / f"{quote(name, safe=' ')}.png", png)
         logger.experiment.add_image(name, pixels, trainer.global_step, dataformats="HWC")

@@ -9,12 +9,11 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch.utils.data import ConcatDataset
 
 from scd_dl.cohorts.members import require_unseen, training_overlap
+from scd_dl.cohorts.provenance import Provenance
 from scd_dl.errors import require
-from scd_dl.storage.card import named_cohort
+from scd_dl.outcomes import Outcome
 
 log = logging.getLogger(__name__)
-
-Provenance = dict[str, Any]
 
 
 def _datasets(data: Any) -> Iterator[Any]:
@@ -32,23 +31,19 @@ def dataset_provenance(data: Any) -> Provenance | None:
     found = None
     for dataset in _datasets(data):
         own = getattr(dataset, "provenance", None)
-        found = merge_provenance(found, own) if found else own
+        found = found.then(own) if found else own
     return found
 
 
-def merge_provenance(earlier: Provenance, later: Provenance | None) -> Provenance:
-    """Return `later`, in which everybody whom `earlier` has met still counts as met."""
-    if not later:
-        return earlier
-    cohorts, before = list(earlier.get("pretraining", ())), named_cohort(earlier)
-    if any(set(before.get(key, ())) - set(later["cohort"].get(key, ())) for key in ("members", "rows")):
-        cohorts.append(before)
-    merged = later | ({"pretraining": cohorts} if cohorts else {})
-    if not earlier["split"]:
-        return merged
-    train, val = ({*earlier["split"][part], *later["split"][part]} for part in ("train", "val"))
-    test = set(later["split"]["test"]) - train - val
-    return merged | {"split": {"train": sorted(train), "val": sorted(val - train), "test": sorted(test)}}
+def _warn_of_ancestor(task: Any, data: Any) -> None:
+    before, now = (card.inputs.get("settings", {}) for card in (task.ancestor, task.provenance))
+    for name in (name for name in before if before[name] != now.get(name, before[name])):
+        log.warning("%s: was trained with %s %s, and not %s", task.init_path, name, before[name], now[name])
+    if hasattr(data, "entries"):
+        met = training_overlap(task.ancestor, data.entries).subjects
+        if seen := {*data.split.val, *data.split.test}.intersection(met):
+            message = "%s: has met %d held-out people, who will not be tested, and who flatter validation"
+            log.warning(message, task.init_path, len(seen))
 
 
 class TrainingRecord(Callback):
@@ -56,15 +51,26 @@ class TrainingRecord(Callback):
 
     def on_train_start(self, trainer: Trainer, task: Any) -> None:
         declared = dataset_provenance(trainer.train_dataloader)
-        before, now = (p["cohort"].get("fingerprint") for p in (task.provenance, declared or {"cohort": {}}))
+        before, now = (p.cohort.get("fingerprint") for p in (task.provenance, declared or Provenance()))
         if trainer.current_epoch and before and now and before != now:
             log.warning("the windows differ from those that the checkpoint was trained on")
-        task.provenance = merge_provenance(task.provenance, declared)
-        settings = {**task.hparams, **{key: task.provenance[key] for key in ("inputs", "data")}}
+        if declared and declared.outcome:
+            outcome = Outcome.from_json(declared.outcome)  # Only its columns matter, and no horizon.
+            require(
+                Outcome.agrees_with(task.outcome, outcome),
+                f"to learn {outcome} from loaders, first call the task's set_outcome(data.outcome)",
+            )
+        task.provenance = task.provenance.then(declared)
+        if task.ancestor:
+            task.provenance = task.provenance.after(task.ancestor)
+            _warn_of_ancestor(task, trainer.datamodule)  # type: ignore[attr-defined]
+        settings = {**task.hparams, "inputs": task.provenance.inputs, "data": task.provenance.data}
         settings |= task.optimization.to_json()
         for logger in trainer.loggers:
             if isinstance(logger, TensorBoardLogger):
-                logger.log_hyperparams(settings, dict.fromkeys(task.metric_names, float("nan")))
+                logger.log_hyperparams(
+                    settings, {f"val/{name}": float("nan") for name in task.outcome.logged}
+                )
             else:
                 logger.log_hyperparams(settings)
 
@@ -76,11 +82,7 @@ class SplitGuard(Callback):
     """
 
     def setup(self, trainer: Trainer, task: Any, stage: str) -> None:
-        data, split = trainer.datamodule, task.provenance["split"]  # type: ignore[attr-defined]
-        fault = "only a ResNetClassifier learns targets, and it must be given the data's `multilabel`"
-        require(getattr(data, "multilabel", task.multilabel) == task.multilabel, fault)
-        fault = "a cohort's follow-up and a model of it go together, as in --config cox and --config survival"
-        require(bool(getattr(data, "study", task.follow_up)) == task.follow_up, fault)
+        data, split = trainer.datamodule, task.provenance.split  # type: ignore[attr-defined]
         if stage != "fit" and split and hasattr(data, "split"):
             data.load_state_dict(split)
 
@@ -90,8 +92,8 @@ class SplitGuard(Callback):
         if batch_idx == 0:
             datasets = list(_datasets(trainer.test_dataloaders))
             entries = [entry for dataset in datasets for entry in getattr(dataset, "entries", ())]
-            tested = dataset_provenance(trainer.test_dataloaders) or {"cohort": {}}
-            cohort = (tested["cohort"].get(key, "") for key in ("name", "fingerprint"))
+            tested = dataset_provenance(trainer.test_dataloaders) or Provenance(cohort={})
+            cohort = (tested.cohort.get(key, "") for key in ("name", "fingerprint"))
             self.overlap = training_overlap(task.provenance, entries, *cohort)
             require_unseen([s for each in datasets for s in getattr(each, "subjects", ())], self.overlap)
         require_unseen(getattr(batch, "about", {}).get("subject", ()), self.overlap)

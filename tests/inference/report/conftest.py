@@ -6,7 +6,9 @@ from torch import nn
 from scd_dl.data import ImageInputs
 from scd_dl.inference import Annotations, Model
 from scd_dl.inference.report.findings import Findings
+from scd_dl.outcomes import Onset
 from scd_dl.records import Source
+from scd_dl.storage.card import Card
 
 
 @pytest.fixture(scope="session")
@@ -40,7 +42,7 @@ def made_up():
         )
         source = {"name": "holter.edf", "lead": "II", "calibrated": True} | source
         opened = Source(format="test", fs=fs, n_samples=int(60 * minutes * fs), samples=samples, **source)
-        model = Model({"threshold": 0.5, "cohort": {}}, ImageInputs(), nn.Identity(), "test")
+        model = Model(Card(method="", model={}, classes=[]), ImageInputs(), nn.Identity(), Onset(), "test")
         return Findings(opened, rows, annotations, model)
 
     return made_up
