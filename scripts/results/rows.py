@@ -1,8 +1,18 @@
 """Every experiment behind a published figure, in the order in which they are run."""
 
 from scd_dl.cohorts.music import COVARIATES
+from scd_dl.records.leads import STANDARD_LEADS
 from scripts.results import baseline, encoder, protocols  # noqa: F401  A config can name only imported classes.
-from scripts.results.protocols import BENCHMARK, BRUGADA, DIAGNOSES, FOLLOW_UP, MIXED, OUTSIDE
+from scripts.results.protocols import (
+    AS_CLASSES,
+    BENCHMARK,
+    BRUGADA,
+    DIAGNOSES,
+    ECG_ALONE,
+    FOLLOW_UP,
+    MIXED,
+    OUTSIDE,
+)
 from scripts.results.rhythm import RHYTHM
 from scripts.results.runner import Row
 from scripts.results.shading import SHADING
@@ -42,6 +52,7 @@ _PRETRAINING = {
     "own": (f"{_SAE_30_S} [25,12,5,5]", "papers"),
     "strips": (f"{_SAE_30_S} [25,12,5,5]", "papers+strips"),
 }
+_PAPERS, _TWELVE = ("sae", "sparse", "csscht"), f"--data.inputs.leads [{','.join(STANDARD_LEADS)}]"
 _FRONT_ENDS = ("modwpt", "csscht", "omp")
 
 ROWS = (
@@ -96,6 +107,16 @@ ROWS = (
             **{name: f"--model.front_end {name}" for name in _FRONT_ENDS},
         }.items()
     ),
+    *(Row(f"{method}-brugada", f"{method} {_TWELVE}", "brugada", BRUGADA) for method in _PAPERS),
+    *(Row(f"{method}-diagnoses", f"{method} {_TWELVE}", "diagnoses", DIAGNOSES) for method in _PAPERS),
+    *(
+        Row(f"{method}-followed", f"{method} --data.inputs.leads [X,Y,Z]", "followed", protocol)
+        for method, protocol in (
+            dict.fromkeys((*_PAPERS, "resnet"), ECG_ALONE) | {"csscht": AS_CLASSES}
+        ).items()
+    ),
+    Row("kinds-diagnoses", "resnet", "diagnoses", protocols.KINDS),
+    Row("few_labels-diagnoses", f"sae {_TWELVE}", "diagnoses", protocols.FEW_LABELS),
     Row("lvef-music", "cox --data.covariates [lvef]", "music", FOLLOW_UP),
     Row("cox-music", f"cox {_TEN} --model.shrink false", "music", FOLLOW_UP),
     Row("shrunk-music", f"cox {_TEN}", "music", FOLLOW_UP),
