@@ -107,12 +107,9 @@ def _repeats(probed: list[tuple[Entry, RecordingInfo]], schema: Schema) -> Itera
     for entry, facts in probed:
         keys = list(filter(None, [facts.file, facts.fingerprint]))
         others = [listings.setdefault((key, entry.subject, facts.lead, entry.excerpt), entry) for key in keys]
-        firsts = (
-            []
-            if schema.is_archive and not schema.per_person
-            else [owners.setdefault(key, entry) for key in keys]
-        )
-        others += [first for first in firsts if first.subject != entry.subject]
+        if schema.per_person or not schema.is_archive:
+            firsts = [owners.setdefault(key, entry) for key in keys]
+            others += [first for first in firsts if first.subject != entry.subject]
         if other := next((each for each in others if each is not entry), None):
             whose = "" if other.subject == entry.subject else f", under subject {other.subject}"
             yield (

@@ -8,13 +8,7 @@ from typing import Any
 
 from scd_dl.cohorts import music
 from scd_dl.cohorts.catalogue import CATALOGUE
-from scd_dl.cohorts.cohort import (
-    Cohort,
-    check_cohort,
-    merge_people,
-    read_cohort,
-    subject_problems,
-)
+from scd_dl.cohorts.cohort import Cohort, check_cohort, merge_people, read_cohort, subject_problems
 from scd_dl.cohorts.databases import database_entries, follow_up_entries
 from scd_dl.cohorts.entry import NO_LABEL, Entry
 from scd_dl.cohorts.probe import Probe, probe_each

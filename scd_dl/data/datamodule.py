@@ -14,12 +14,7 @@ from torch.utils.data import DataLoader
 from scd_dl.cohorts import splits
 from scd_dl.cohorts.cohort import Cohort
 from scd_dl.cohorts.entry import NO_LABEL, Entry
-from scd_dl.cohorts.loading import (
-    absolute_name,
-    load_cohort,
-    short_name,
-    split_name,
-)
+from scd_dl.cohorts.loading import absolute_name, load_cohort, short_name, split_name
 from scd_dl.cohorts.members import left_to_test, membership
 from scd_dl.cohorts.provenance import Provenance
 from scd_dl.cohorts.schema import Schema
@@ -118,12 +113,8 @@ class CohortData(LightningDataModule):
             not (views and isinstance(inputs, LeadInputs)),
             "LeadInputs has no views, as its batches are changed on their device",
         )
-        self.asked: dict[str, Any] = {
-            "targets": targets,
-            "follow_up": follow_up or None,
-            "covariates": covariates,
-        }
-        self.asked["horizon_days"] = horizon_days
+        self.asked: dict[str, Any] = {"targets": targets, "follow_up": follow_up or None}
+        self.asked |= {"covariates": covariates, "horizon_days": horizon_days}
         self.declared = choose_outcome(
             self.cohort_name, selection.classes, bool(inputs.leads), outcome, **self.asked
         )

@@ -72,12 +72,8 @@ class PrepareConfig:
     def key(self, entry: Entry) -> tuple[object, ...]:
         """Return all that the windows of an entry depend on, beside the inputs and its files."""
         chosen = self.selection
-        key = (
-            *entry.reading,
-            entry.span(chosen.lead_s),
-            chosen.control_minutes,
-            self.views * entry.is_labelled,
-        )
+        views = self.views * entry.is_labelled
+        key = *entry.reading, entry.span(chosen.lead_s), chosen.control_minutes, views
         if entry.group == EVENT:
             return *key, entry.subject, entry.onset_s, entry.clear_s, entry.excerpt, chosen
         return key if entry.group == NO_LABEL else (*key, entry.subject, chosen.stretch_seed)
@@ -110,11 +106,8 @@ class Shard:
         self, source: Source, starts_s: Sequence[float], length_s: float = 0, view: int = 0
     ) -> list[Cached]:
         """Preprocess and write these windows of a recording. A `view` above 0 is an augmented copy."""
-        inputs, source, length_s = (
-            self.inputs,
-            self.inputs.open_leads(source),
-            length_s or self.inputs.window_s,
-        )
+        inputs = self.inputs
+        source, length_s = inputs.open_leads(source), length_s or inputs.window_s
         wanted, needed = {round(s, 6): s for s in starts_s}, with_history(starts_s, inputs)
         content, found = hashlib.sha256(repr((float(source.fs), view)).encode()), []
         preprocessor, labeller = Preprocessor(inputs, source.fs, vetted=view > 0), ArrestLabeller(length_s)
@@ -125,9 +118,8 @@ class Shard:
                 if view:  # Seeded by the samples, so that a copy does not depend on the other windows.
                     seed = int.from_bytes(hashlib.sha256(data).digest()[:8])
                     batch[start_s] = inputs.augment(raw, source.fs, np.random.default_rng([view, seed]))
-            for start_s, window in zip(
-                batch, preprocessor.push_many([*batch.values()], length_s), strict=True
-            ):
+            windows = preprocessor.push_many([*batch.values()], length_s)
+            for start_s, window in zip(batch, windows, strict=True):
                 window = window if view else labeller.label(window, start_s)
                 if (own_s := wanted.get(start_s)) is not None:
                     self.file.write(window.rows.tobytes())

@@ -113,10 +113,7 @@ class Protocol:
         """Return `data` with the things that this protocol keeps apart in the `subject` column."""
         windows = data.windows[~data.windows.subject.isin(self.untouched(data))]
         if self.leaks:
-            require(
-                not data.outcome.per_person,
-                f"protocol {self.name} parts a person's windows, which this model pools",
-            )
+            data.outcome.require_windows(f"protocol {self.name}")
             windows = windows[windows.label >= 0]
             unit = windows.record + "@" + windows.start_s.astype(str)
             if self.name == "random-beats":

@@ -73,9 +73,7 @@ def _examples(data: CohortData) -> Figures:
     """The input of one window of each group and label."""
     windows, inputs = data.windows[(data.windows.view == 0) & (data.windows.label >= 0)], data.inputs
     figures = Figures()
-    for (label, group), part in list(windows.groupby(["label", "group"]))[
-        : _MOST_EXAMPLES * data.schema.recordings
-    ]:
+    for (label, group), part in list(windows.groupby(["label", "group"]))[:_MOST_EXAMPLES]:
         [batch] = data.loader(example := part.sample(1, random_state=0))
         title = f"{example.subject.iloc[0]}: {group}"
         if isinstance(inputs, LeadInputs):
@@ -138,9 +136,8 @@ def write_results(
     }
     if len(context := predictions.drop(labelled.index)):
         tables["context.csv"] = context.drop(columns=["label", "target"])
-    for name, table in (
-        tables | {name: table for each in sections for name, table in each.files.items()}
-    ).items():
+    tables |= {name: table for each in sections for name, table in each.files.items()}
+    for name, table in tables.items():
         write_file(folder / name, to_csv(table))
     write_file(folder / "report.html", page)
     write_json(folder / "metrics.json", results)

@@ -19,12 +19,7 @@ from scd_dl.cohorts.schema import Schema
 from scd_dl.data.inputs.base import Inputs
 from scd_dl.data.inputs.transfer import TransferInputs
 from scd_dl.data.prepare import UNREADABLE
-from scd_dl.data.preprocessing import (
-    OK,
-    Preprocessed,
-    Preprocessor,
-    count_windows,
-)
+from scd_dl.data.preprocessing import OK, Preprocessed, Preprocessor, count_windows
 from scd_dl.data.pretrained import PretrainedEncoder, load_encoder
 from scd_dl.errors import ScdError, blaming, require
 from scd_dl.files import bundled
@@ -356,19 +351,15 @@ class Model:
             require(
                 len(person) == len(self.covariates), f"{self.name}: needs covariates, which `score` takes"
             )
-            owners = torch.from_numpy(np.repeat(np.arange(len(usable)), list(map(len, usable)))).to(
-                self.device
-            )
-            columns = self.predict(self._tensor(np.concatenate(usable)), owners, [person] * len(usable))
+            x = self._tensor(np.concatenate(usable))
+            owners = torch.from_numpy(np.repeat(np.arange(len(usable)), list(map(len, usable))))
+            columns = self.predict(x, owners.to(self.device), [person] * len(usable))
             found = zip(*(columns[name].tolist() for name in names), strict=True)
         for window, start_s in zip(windows, starts_s, strict=True):
             values = next(found) if window.status == OK else [math.nan] * len(names)
             status = NOT_FINITE if window.status == OK and not np.isfinite(values).all() else window.status
-            row = {
-                "start_s": start_s,
-                "end_s": round(start_s + length_s, 6),
-                **dict(zip(names, values, strict=True)),
-            }
+            row = {"start_s": start_s, "end_s": round(start_s + length_s, 6)}
+            row |= zip(names, values, strict=True)
             measured = {name: window.measurements.get(name, math.nan) for name in self.inputs.measurements}
             rows.append(row | {"status": status} | measured | person)
         return rows

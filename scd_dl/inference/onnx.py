@@ -132,9 +132,8 @@ def write_onnx(model: Model | PretrainedEncoder, path: Path) -> None:
     import onnxruntime
 
     graph, examples, output = _plan(model)
-    batch, windows = torch.export.Dim("batch"), torch.export.Dim("windows")
-    pooled = isinstance(model, Model) and model.outcome.graph_input(torch.empty(1)).ndim > 1
-    axes = tuple({0: batch, 1: windows} if pooled and x.ndim > 2 else {0: batch} for x in examples.values())
+    free = list(map(torch.export.Dim, model.outcome.graph_axes if isinstance(model, Model) else ["batch"]))
+    axes = tuple(dict(enumerate(free[:1] if name == "covariates" else free)) for name in examples)
     for noisy in ("torch.onnx", "onnxscript", "onnx_ir"):
         logging.getLogger(noisy).setLevel(logging.ERROR)
     with torch.no_grad(), warnings.catch_warnings():

@@ -85,10 +85,8 @@ class Scan:
         while batch := list(islice(windows, size)):
             filled += sum(window.filled for window in batch)
             self.labels += [window.labels for window in batch if keeps and window.labels]
-            for row in self.model.predict_windows(
-                batch, islice(starts, len(batch)), self.length_s, self.person
-            ):
-                yield {"record": self.source.name, **row}
+            rows = self.model.predict_windows(batch, islice(starts, len(batch)), self.length_s, self.person)
+            yield from ({"record": self.source.name, **row} for row in rows)
         if filled:
             log.warning("%s: filled %d invalid samples (%.1f s)", self.name, filled, filled / self.source.fs)
 

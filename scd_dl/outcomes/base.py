@@ -103,6 +103,7 @@ class Outcome(nn.Module):
         logged: The metrics that are always there to be monitored.
         unit: What the rows of its results are, in the plural.
         graph_output: What an ONNX graph calls its result.
+        graph_axes: The first axes of `graph_input`, which may have any length.
     """
 
     columns: list[str]
@@ -113,6 +114,7 @@ class Outcome(nn.Module):
     uses_validation: ClassVar[bool] = False
     logged: tuple[str, ...] = ("loss",)
     unit, graph_output = "windows", "predictions"
+    graph_axes: tuple[str, ...] = ("batch",)
 
     def __init_subclass__(cls) -> None:
         OUTCOMES[cls.__name__] = cls
@@ -144,9 +146,8 @@ class Outcome(nn.Module):
         )
 
     def __str__(self) -> str:
-        return f"{type(self).__name__}{self.columns or ''}" + f" with {self.covariates}" * bool(
-            self.covariates
-        )
+        name = f"{type(self).__name__}{self.columns or ''}"
+        return f"{name} with {self.covariates}" if self.covariates else name
 
     # The cohort.
 
@@ -210,6 +211,9 @@ class Outcome(nn.Module):
 
     def require_predictions(self, name: str) -> None:
         """Raise `ScdError`, about the model or the cohort of this name, if nothing is predicted."""
+
+    def require_windows(self, what: str) -> None:
+        """Raise `ScdError` about `what` unless each window gets a prediction of its own."""
 
     def trainable(self, stages: dict[str, int], unlabelled_epochs: int) -> dict[str, int]:
         """Return the epochs of each stage that can be trained, if the first so many need no labels."""

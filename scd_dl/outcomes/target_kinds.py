@@ -60,10 +60,8 @@ class BinaryTarget:
 
     def counts(self, table: pd.DataFrame) -> dict[str, int]:
         """Return the number of rows of each sort that training needs."""
-        return {
-            "positive": int((self.encode(table) == 1).sum()),
-            "negative": int((self.encode(table) == 0).sum()),
-        }
+        y = self.encode(table)
+        return {"positive": int((y == 1).sum()), "negative": int((y == 0).sum())}
 
     def measure(self, table: pd.DataFrame) -> Measure:
         pairs = zip(self.classes(table).items(), self.predicted, strict=True)
@@ -193,12 +191,10 @@ class ValueTarget(BinaryTarget):
 
     def figures(self, table: pd.DataFrame) -> Figures:
         _, true, predicted = self._known(table)
+        if not len(true):
+            return {}
         caption = f"Bland-Altman plot of {self.name}, with the bias and the 95 % limits of agreement."
-        return (
-            {f"bland_altman_{self.name}": (caption, bland_altman_figure(self.name, true, predicted))}
-            if len(true)
-            else {}
-        )
+        return {f"bland_altman_{self.name}": (caption, bland_altman_figure(self.name, true, predicted))}
 
 
 def make_target(name: str, kind: str | list[str] | None) -> BinaryTarget:

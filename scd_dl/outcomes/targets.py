@@ -105,10 +105,8 @@ class Targets(Outcome):
         )
         require(len(self.kinds) == len(targets), f"targets names a column twice: {targets}")
         self.targets = [make_target(name, kind) for name, kind in self.kinds.items()]
-        self.columns, self.outputs = (
-            list(self.kinds),
-            [name for each in self.targets for name in each.outputs],
-        )
+        self.columns = list(self.kinds)
+        self.outputs = [name for each in self.targets for name in each.outputs]
         self.predicted = [name for each in self.targets for name in each.predicted]
         require(len(set(self.outputs)) == self.n_outputs, f"two targets give one name: {self.outputs}")
         self.logged = tuple({name: None for each in self.targets for name in ("loss", *each.averaged)})
@@ -135,9 +133,8 @@ class Targets(Outcome):
 
     def settled(self, entries: Sequence[Entry]) -> Outcome:
         kinds: dict[str, Kind] = {}
-        for (name, kind), cells in zip(
-            self.kinds.items(), zip(*(e.labels for e in entries), strict=True), strict=True
-        ):
+        columns = zip(*(entry.labels for entry in entries), strict=True)
+        for (name, kind), cells in zip(self.kinds.items(), columns, strict=True):
             kinds[name] = kind = kind or _kind_of(cells)
             if kind == "class":
                 kinds[name] = classes = sorted({str(cell) for cell in cells if cell is not None})

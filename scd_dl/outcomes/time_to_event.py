@@ -11,7 +11,7 @@ from torch import Tensor
 from scd_dl.cohorts.entry import CENSORED, DAYS, EVENT, OUTCOME, Entry
 from scd_dl.cohorts.follow_up import FollowUpSchema
 from scd_dl.cohorts.schema import Schema
-from scd_dl.errors import counted, listed, require
+from scd_dl.errors import ScdError, counted, listed, require
 from scd_dl.nn.devices import upload
 from scd_dl.outcomes import incidence_figures as drawing
 from scd_dl.outcomes.base import Figures, Labelled, Outcome, Section, table_of
@@ -41,6 +41,7 @@ class TimeToEvent(Outcome):
 
     per_person = uses_validation = True
     logged, unit, graph_output = MEASURES, "subjects", "risk"
+    graph_axes = "batch", "windows"
 
     def __init__(
         self, covariates: Sequence[str] = (), horizon_days: float | None = None, shrink: bool = True
@@ -81,10 +82,8 @@ class TimeToEvent(Outcome):
 
     def check_training(self, training: pd.DataFrame, everybody: pd.DataFrame) -> None:
         people = everybody.drop_duplicates("subject")
-        terms, deaths = (
-            check_covariates(people, self.covariates),
-            people[OUTCOME][people[OUTCOME] != CENSORED],
-        )
+        terms = check_covariates(people, self.covariates)
+        deaths = people[OUTCOME][people[OUTCOME] != CENSORED]
         sudden, causes = int((deaths == EVENT).sum()), deaths.nunique()
         fault = f"{sudden} sudden deaths cannot settle {terms} terms of covariates"
         require(terms <= max(_MANY_TERMS, sudden), f"{fault}; the limit is {_MANY_TERMS}, or one a death")
@@ -98,6 +97,9 @@ class TimeToEvent(Outcome):
         """Return (W, 2): the days of follow-up, and 0 if censored, 1 for sudden death or 2 for another."""
         cause = windows[OUTCOME].astype(object).map({CENSORED: 0, EVENT: 1}).fillna(2)
         return np.column_stack([windows[DAYS], cause]).astype(np.float32)
+
+    def require_windows(self, what: str) -> None:
+        raise ScdError(f"{what} needs a prediction for each window, and a model of follow-up pools them")
 
     def indicators(self, batch: Labelled) -> Tensor:
         return torch.stack([batch.target[:, 1] == cause for cause in (1, 2)], 1).float()
@@ -204,7 +206,7 @@ class TimeToEvent(Outcome):
         outcomes, day = results["outcomes"], f"day {self.horizon_days:g}"
         text = [
             f"{sum(outcomes.values())} people were tested: {counted(outcomes)}. By {day}, "
-            f"{show(results['incidence'], '.2%')} had died suddenly, by the Aalen-Johansen estimate.",
+            f"{show(results['incidence'], '.2%')} had died suddenly, by the Aalen-Johansen estimate."
         ]
         note = (
             f"The risk is the probability of sudden death by {day}, allowing for other causes. A C or an "
@@ -254,10 +256,6 @@ class TimeToEvent(Outcome):
             "From a Cox regression for each cause on the covariates alone, fitted to the model's training "
             "people, or in a cross-validation to those of all the folds."
         )
-        figures = {
-            "hazard_ratios": (
-                "Per standard deviation; the table is per unit.",
-                drawing.ratios_figure(ratios),
-            )
-        }
+        caption = "Per standard deviation; the table is per unit."
+        figures = {"hazard_ratios": (caption, drawing.ratios_figure(ratios))}
         return [Section("Hazard ratios", (), rows, [note], figures, files={"hazard_ratios.csv": ratios})]

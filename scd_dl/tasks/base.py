@@ -97,6 +97,11 @@ class BaseTask(LightningModule):
         self._inherited: Weights = {}
         self.register_buffer("threshold", torch.tensor(0.5))
 
+    @property
+    def metric_names(self) -> tuple[str, ...]:
+        """What validation always logs, and TensorBoard shows beside the settings."""
+        return tuple(f"val/{name}" for name in self.outcome.logged)
+
     def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Return a module or a method for `compute_loss` to call: compiled in training, if that was asked."""
         return compiled(function) if self.compiles and self.training else function
@@ -109,14 +114,12 @@ class BaseTask(LightningModule):
         if not self.pretrains:
             outcome.require_predictions(name)
         if self.one_vs_rest and not self.descends:
-            outcome.require_classes(
-                head := f"{name} with the head {self.hparams['head']}" if "head" in self.hparams else name
-            )
+            head = f"{name} with the head {self.hparams['head']}" if "head" in self.hparams else name
+            outcome.require_classes(head)
             require(not outcome.covariates, f"{head} does not learn by gradients, so it takes no covariates")
         if self.one_vs_rest and outcome.multilabel:
-            self.network = OneVsRest(with_classes(self, ["no", "yes"]).network for _ in self.classes).to(
-                self.device
-            )
+            networks = [with_classes(self, ["no", "yes"]).network for _ in self.classes]
+            self.network = OneVsRest(networks).to(self.device)
         else:
             require(len(self.classes) <= self.most_classes, f"{name} takes {self.most_classes} classes")
         self.outcome, self.has_outcome = outcome.to(self.device), True
@@ -167,9 +170,8 @@ class BaseTask(LightningModule):
         """Return a batch with two classes for the output in `focus`, if there is one."""
         if self._focused is None:
             return batch
-        return batch.with_classes(
-            self.outcome.indicators(batch.to(self.device))[:, self._focused].to(batch.id.device)
-        )
+        high = self.outcome.indicators(batch.to(self.device))[:, self._focused]
+        return batch.with_classes(high.to(batch.id.device))
 
     # What a method may change.
 
@@ -203,9 +205,8 @@ class BaseTask(LightningModule):
         """Return the predictions for each window, indexed like `CohortData.windows`."""
         codes = self.outcome.codes(batch.people()) if self.outcome.covariates else None
         pooled = self.pool(batch.x, batch.window, len(batch.id))
-        return pd.DataFrame(
-            self.outcome.predict(*pooled, codes, float(self.threshold)), batch.id.cpu().numpy()
-        )
+        columns = self.outcome.predict(*pooled, codes, float(self.threshold))
+        return pd.DataFrame(columns, batch.id.cpu().numpy())
 
     def restore(self, card: Card) -> None:
         """Take from a card what is predicted, how far training went, and on whom."""

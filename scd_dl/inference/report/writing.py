@@ -95,10 +95,7 @@ def _write_page(
     index: str = "",
 ) -> tuple[pd.DataFrame, Entry]:
     """The table of `Model.score`, and the figures for an index."""
-    require(
-        "start_s" in model.columns,
-        f"{model.name}: gives a person one risk, so it has no report of a recording",
-    )
+    model.outcome.require_windows(f"{model.name}: the report of a recording")
     require(not model.covariates, f"{model.name}: needs covariates, so it has no report of a recording")
     if model.leads or not model.follows_risk:
         from scd_dl.inference.report.leads import index_cells, render_lead_page  # It needs matplotlib.

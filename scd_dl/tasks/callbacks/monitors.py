@@ -44,11 +44,7 @@ class Monitors(Callback):
         if validated and not trainer.fast_dev_run and task.epochs_done > trainer.current_epoch:
             logged = [*trainer.callback_metrics]
             if _waiting(trainer, task):
-                logged += [
-                    *(f"val/{name}" for name in task.outcome.logged),
-                    *(f"loss/{name}" for name in task.stages),
-                    "lr",
-                ]
+                logged += [*task.metric_names, *(f"loss/{name}" for name in task.stages), "lr"]
             for name, callback in self.wanted.items():
                 fault = f"{callback} monitors {name!r}, which is not logged"
                 require(name in logged, f"{fault}; choose from {', '.join(sorted(set(logged)))}")

@@ -68,9 +68,7 @@ class TrainingRecord(Callback):
         settings |= task.optimization.to_json()
         for logger in trainer.loggers:
             if isinstance(logger, TensorBoardLogger):
-                logger.log_hyperparams(
-                    settings, {f"val/{name}": float("nan") for name in task.outcome.logged}
-                )
+                logger.log_hyperparams(settings, dict.fromkeys(task.metric_names, float("nan")))
             else:
                 logger.log_hyperparams(settings)
 
