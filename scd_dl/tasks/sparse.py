@@ -79,8 +79,9 @@ class SparseDictionaries(MultiStageTask, OneShotTask):
         net, errors = self.network, []
         x, dictionaries = self._by_lead(batch.x, net.atoms.detach())
         for target, name in enumerate(self.classes):
-            steps = []
-            for beats, atoms in zip(x[batch.y == target].unbind(1), dictionaries[target], strict=True):
+            # A cohort may hold no other deaths, and that output still needs atoms.
+            own, steps = x[batch.y == target] if target in batch.y else x, []
+            for beats, atoms in zip(own.unbind(1), dictionaries[target], strict=True):
                 fresh = not (self.current_epoch or self.ancestor)
                 start = initial_dictionary(beats, len(atoms), self.hparams["init"]) if fresh else atoms
                 step = ksvd_step(beats, start, net.max_atoms, net.tolerance, error=net.error)
@@ -101,11 +102,8 @@ class SparseDictionaries(MultiStageTask, OneShotTask):
     def end_epoch(self) -> None:
         # An atom that only one beat uses is that beat. Until the last epoch, some atom is taken to be one.
         if self.current_epoch + 1 >= self.total_epochs:
-            atoms = (
-                torch.cat([self.network.dictionaries().flatten(0, -2) for _ in self.each_classifier()])
-                .cpu()
-                .double()
-            )
+            dictionaries = [self.network.dictionaries().flatten(0, -2) for _ in self.each_classifier()]
+            atoms = torch.cat(dictionaries).cpu().double()
             beats = (normalize(batch.x.cpu().double(), dim=-1) for batch in training_batches(self.trainer))
             self.holds_training_data = any((each @ atoms.T).abs().max() > _SAME_BEAT for each in beats)
 

@@ -125,6 +125,15 @@ def test_a_network_learns_an_outcome_and_its_export_scores_alike(cli, resting_pe
         assert scored[COLUMNS[outcome]].to_numpy() == pytest.approx(expected, rel=1e-3, abs=1e-3)
 
 
+@pytest.mark.parametrize("name", BY_GRADIENTS)
+def test_follow_up_is_learned_and_drawn_where_nobody_died_of_another_cause(cli, resting_people, name):
+    people = pd.read_csv(resting_people)
+    people[people.outcome.isin(["scd", "censored"])].to_csv("sudden.csv")
+    cli("fit", *settings(name, "follow-up", "sudden.csv"))
+    model = scd_dl.load(next(Path().rglob("last.ckpt")))
+    assert model.score_cohort("sudden.csv").risk.between(0, 1).mean() > 0.9
+
+
 @pytest.mark.parametrize("name", CLASSIFIERS)
 def test_a_head_that_can_only_classify_refuses_the_rest_by_name(cli, resting_people, name):
     flags = settings(name, "onset", resting_people)

@@ -64,7 +64,7 @@ def test_a_few_seconds_of_training_find_the_beats_of_other_simulated_people(trai
     assert {"loss/pretrain", "loss/train", "val/loss", "lr", "val/usable_f1", "val/qt_error_ms"} <= set(
         events["scalars"]
     )
-    assert events["images"] == ["val_strips"]
+    assert events["images"] == ["val_strips"] and "val/sensitivity" not in events["scalars"]
 
 
 def test_an_export_and_its_onnx_graph_label_as_the_checkpoint_does(trained, cli, ecg):
