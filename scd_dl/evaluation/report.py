@@ -42,7 +42,7 @@ def _image(figure: Figure) -> str:
 
 def _cell(heading: str, value: Any) -> str:
     if isinstance(value, dict):
-        return show(value, ".1f" if (value["high"] or 0) > 1.5 else ".3f")
+        return show(value, ".1f" if max(-(value["low"] or 0), value["high"] or 0) > 1.5 else ".3f")
     if isinstance(value, float):
         return format(value, ".3g" if abs(value) < 100 else ".0f")
     return "-" if value is None else ("control", "pre-onset")[value] if heading == "label" else str(value)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import accumulate
+from typing import Any
 
 import pandas as pd
 from torch import Tensor
@@ -28,6 +29,9 @@ class Unlabelled(Outcome):
     @property
     def caveat(self) -> str:
         return "the cohort has no labels, so this fit could only pretrain; --model.init goes on from it"
+
+    def summary(self, windows: pd.DataFrame) -> dict[str, Any]:
+        return super().summary(windows) | {"windows": {"without labels": len(windows)}}
 
     def require_predictions(self, name: str) -> None:
         remedy = "give the cohort groups or --data.targets; after pretraining, go on with --model.init"

@@ -47,7 +47,8 @@ def own(monkeypatch):
 def test_a_cohort_without_labels_pretrains_and_any_outcome_goes_on_from_there(cli, people):
     people[["record", "subject", "split"]].to_csv("archive.csv")
     people.to_csv("labelled.csv")
-    assert "could only pretrain" in cli("fit", *SAE, "--data.cohort=archive.csv", "--data.workers=1").err
+    logged = cli("fit", *SAE, "--data.cohort=archive.csv", "--data.workers=1").err
+    assert "could only pretrain" in logged and "windows: 48 without labels" in logged
     cli("export", FIRST("sae"), "pretrained")
     pretrained, ecg = scd_dl.load("pretrained"), scd_dl.read_leads(people.record[0], ["II", "V5"])
     assert pretrained.card.training.epochs == 4 and pretrained.embed(ecg).shape == (1, 8)
@@ -64,6 +65,7 @@ def test_a_cohort_without_labels_pretrains_and_any_outcome_goes_on_from_there(cl
     assert tuned.card.training.epochs == 1 and tuned.network.softmax.out_features == 4
     np.testing.assert_array_equal(tuned.embed(ecg), pretrained.embed(ecg))
     assert "testing on 8 people" in cli("test", "--ckpt_path", SECOND("sae")).err
+    assert "held-out" not in cli("fit", *labelled, "--model.init", FIRST("sae"), *QUIETLY).err
     people.assign(split=["test"] * 8 + ["train"] * 40).to_csv("labelled.csv")
     assert "nobody is left" in cli("crossval", *labelled, "--protocol=split", "--out=o", status=1).err
 

@@ -41,7 +41,11 @@ def _warn_of_ancestor(task: Any, data: Any) -> None:
         log.warning("%s: was trained with %s %s, and not %s", task.init_path, name, before[name], now[name])
     if hasattr(data, "entries"):
         met = training_overlap(task.ancestor, data.entries).subjects
-        if seen := {*data.split.val, *data.split.test}.intersection(met):
+        # Those on whom both models are only validated flatter nothing.
+        validated = (
+            task.ancestor.split["val"] if task.ancestor.split and not task.ancestor.pretraining else []
+        )
+        if seen := (set(data.split.val).difference(validated) | set(data.split.test)).intersection(met):
             message = "%s: has met %d held-out people, who will not be tested, and who flatter validation"
             log.warning(message, task.init_path, len(seen))
 
