@@ -24,7 +24,9 @@ _NOT_ASCII = bytes(range(128, 256))
 
 
 def _decoded(name: str, content: bytes) -> CharsetMatch:
-    text = from_bytes(content, cp_isolation=_ENCODINGS, threshold=1).best()
+    # The likeliest reading comes first, but the library may rank rare letters of UTF-8 below cp1252.
+    matches = from_bytes(content, cp_isolation=_ENCODINGS, threshold=1)
+    text = min(matches, key=lambda match: match.encoding != "utf_8" or "\0" in str(match), default=None)
     if text is None or "\0" in str(text).rstrip("\0\r\n"):
         raise ScdError(f"{name}: is not text, nor any other format that can be read; save it as CSV in UTF-8")
     return text

@@ -9,6 +9,7 @@ from record_files import BORN, NAME, ecg, refusal, same, write
 
 from scd_dl.records import open_recording, read
 from scd_dl.records.text.numbers import to_number
+from scd_dl.records.text.table import decode
 from scd_dl.records.timeline import read_timeline
 
 ECG = ecg(300)
@@ -248,3 +249,12 @@ def test_a_logger_that_lost_beats_leaves_a_gap(tmp_path_factory, at, lost, form)
     ).beats_s
     expected = BEATS_S[np.union1d(kept, kept + 1)]
     np.testing.assert_allclose(beats_s, expected, atol=1 if lost and form == "%T" else 1e-5)
+
+
+@pytest.mark.parametrize("word", ["爵竟袱根" * 4, "左脚ブロック", "Müller", "блокада"])
+def test_valid_utf_8_is_never_taken_for_another_encoding(word):
+    rows = [
+        f"/cache/c0b0c774c81565a1d8749c6b/simulated-{n:06}.hea,simulated-{n:06},no,left" for n in range(13)
+    ]
+    text = "\n".join(["record,subject,NORM,bundle", f"a.hea,{word},yes,left", *rows])
+    assert decode("c.csv", text.encode()) == text
