@@ -18,7 +18,7 @@ def run_demo(config: str, cohort: str, out: Path, overrides: list[str]) -> None:
     # This refuses a config that trains no risk model.
     experiment = Experiment.load(config, [flag for flag in overrides if flag.startswith("--config=")])
     outcome = experiment.make_data().declared
-    outcome.require_windows(f"{config}: the demo")
+    outcome.require_windows(f"{config}: has no demo, since that")
     require(not outcome.covariates, f"{config}: has no demo with covariates; `scd-dl crossval` takes them")
     print(f"1/4 Training {config} on {cohort}", flush=True)
     flags = ["--config", config, "--data.cohort", cohort, "--out", str(out), *overrides]
