@@ -7,7 +7,7 @@ from scd_dl.records import Source, open_recording
 
 EVENT, CENSORED, NO_LABEL = "scd", "censored", "unlabelled"
 DAYS, OUTCOME = "follow_up_days", "outcome"
-_DAY_S = 86400
+DAY_S = 86400
 
 Cell = float | str | None
 """A label or a covariate: a number, a word, or None if it is unknown."""
@@ -76,7 +76,7 @@ class Entry:
 
     def span(self, lead_s: float = 0.0) -> tuple[float, float]:
         """Return its `excerpt`, cut off `lead_s` before any event, or `clear_s` before if that is longer."""
-        events_s = [self.onset_s, self.end_s, _DAY_S * (self.outcome_days or 0)]
+        events_s = [self.onset_s, self.end_s, DAY_S * (self.outcome_days or 0)]
         event_s = min(filter(None, events_s), default=math.inf)
         return self.excerpt[0], min(self.excerpt[1], event_s - max(lead_s, self.clear_s))
 

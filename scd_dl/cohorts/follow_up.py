@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from scd_dl.cohorts.dates import END, START, days_between
-from scd_dl.cohorts.entry import CENSORED, DAYS, EVENT, NO_LABEL, OUTCOME, Cell, Entry
+from scd_dl.cohorts.entry import CENSORED, DAY_S, DAYS, EVENT, NO_LABEL, OUTCOME, Cell, Entry
 from scd_dl.cohorts.identities import spelling
 from scd_dl.cohorts.misreadings import outcome_doubts
 from scd_dl.cohorts.schema import Rows, Schema
@@ -25,7 +25,6 @@ log = logging.getLogger(__name__)
 
 # Nobody is followed for 82 years, while a spreadsheet's number for any day since 1982 is larger.
 _MOST_DAYS = 30_000
-_DAY_S = 86400
 
 
 def _letters(word: str) -> str:
@@ -100,7 +99,7 @@ class FollowUpSchema(Schema):
         for entry in super().harmonise(entries):
             days, outcome, _ = FollowUp.of(entry)
             outcome = spelled.setdefault(_letters(outcome), outcome)
-            end_s = _DAY_S * days if outcome == EVENT else None
+            end_s = DAY_S * days if outcome == EVENT else None
             found.append(replace(entry, labels=(days, outcome), end_s=end_s))
         return found
 

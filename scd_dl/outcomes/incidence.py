@@ -11,7 +11,7 @@ import pandas as pd
 
 from scd_dl.cohorts.entry import CENSORED, DAYS, EVENT, OUTCOME
 from scd_dl.outcomes.bootstrap import Measure
-from scd_dl.outcomes.metrics import ranked_auroc, ratio
+from scd_dl.outcomes.metrics import log_loss, ranked_auroc, ratio
 
 MEASURES = ("harrell_c", "uno_c", "auroc", "brier", "scaled_brier", "observed_over_expected", "loss")
 
@@ -90,7 +90,7 @@ class Incidence:
         outlived = _pairs(2 * self.step + ~self.sudden, risk, cases)
         died_first = _pairs(-self.step, risk, cases) if other.any() else lambda weight: 0
         case, known = self.sudden & (self.days <= horizon_days), ~self.censored | (self.days >= horizon_days)
-        rank, surprise = np.unique(-risk, return_inverse=True)[1], np.where(case, risk, 1 - risk).clip(1e-6)
+        rank, losses = np.unique(-risk, return_inverse=True)[1], log_loss(np.where(case, risk, 1 - risk))
 
         def measure(drawn: np.ndarray) -> dict[str, float]:
             inverse, later = self._weights(drawn, horizon_days), outlived(drawn)
@@ -104,7 +104,7 @@ class Incidence:
                 brier,
                 1 - ratio(brier, share * (1 - share)),
                 ratio(weight @ case, drawn @ risk),
-                ratio(weight @ -np.log(surprise), weight.sum()),
+                ratio(weight @ losses, weight.sum()),
             ]
             return dict(zip(MEASURES, values, strict=True))
 

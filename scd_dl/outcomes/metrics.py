@@ -29,6 +29,11 @@ def ranked_auroc(positive: np.ndarray, negative: np.ndarray) -> float:
     return ratio(negative @ (positive.cumsum() - positive / 2), positive.sum() * negative.sum())
 
 
+def log_loss(given: np.ndarray) -> np.ndarray:
+    """Return the loss of each row, from the probability that was `given` to what happened."""
+    return -np.log(given.clip(1e-6))
+
+
 def calibration_bin(risk: np.ndarray) -> np.ndarray:
     return (risk * _BINS).astype(int).clip(0, _BINS - 1)
 
@@ -41,8 +46,8 @@ def binary_metrics(truth: np.ndarray, risk: np.ndarray) -> Callable[[np.ndarray]
     """
     positive, negative, known = truth == 1, truth == 0, ~np.isnan(truth)
     rank, bins = np.unique(-risk, return_inverse=True)[1], calibration_bin(risk)
-    miss, surprise = known * (positive - risk), known * -np.log(np.where(positive, risk, 1 - risk).clip(1e-6))
-    sums = np.array([known, miss**2, surprise])
+    miss, losses = known * (positive - risk), known * log_loss(np.where(positive, risk, 1 - risk))
+    sums = np.array([known, miss**2, losses])
 
     def measure(weight: np.ndarray) -> dict[str, float]:
         right, wrong = np.bincount(rank, weight * positive), np.bincount(rank, weight * negative)

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from scd_dl.outcomes.bootstrap import Estimate, Measure, bootstrap, estimates, rate
-from scd_dl.outcomes.metrics import auroc, binary_metrics, calibration_bin, ratio
+from scd_dl.outcomes.metrics import auroc, binary_metrics, calibration_bin, log_loss, ratio
 
 
 def measure(table: pd.DataFrame) -> Measure:
     """Return a function from row weights to the metrics. The `loss` gives both classes the same weight."""
     label, risk = table.label.to_numpy() == 1, table.risk.to_numpy(float)
     right, of_risks = flagged(table).to_numpy() == label, binary_metrics(1.0 * label, risk)
-    surprise = -np.log(np.where(label, risk, 1 - risk).clip(1e-6))
-    terms = np.array([[own, own * right, own * surprise] for own in (label, ~label)], float)
+    loss = log_loss(np.where(label, risk, 1 - risk))
+    terms = np.array([[own, own * right, own * loss] for own in (label, ~label)], float)
 
     def measure(weight: np.ndarray) -> dict[str, float]:
         counts, hits, losses = (terms @ weight).T

@@ -12,7 +12,7 @@ from scd_dl.errors import listed, require
 from scd_dl.outcomes.base import LABEL_PREFIX, Figures
 from scd_dl.outcomes.bootstrap import Estimate, Measure
 from scd_dl.outcomes.figures import bland_altman_figure, confusion_figure
-from scd_dl.outcomes.metrics import binary_metrics, ratio
+from scd_dl.outcomes.metrics import binary_metrics, log_loss, ratio
 
 PROBABILITY_PREFIX, VALUE_PREFIX = "p_", "pred_"
 
@@ -124,8 +124,8 @@ class ClassTarget(BinaryTarget):
 
     def measure(self, table: pd.DataFrame) -> Measure:
         of_classes, (known, true, probabilities) = super().measure(table), self._known(table)
-        surprise = -np.log(probabilities[np.arange(len(true)), true].clip(1e-6))
-        means = {"accuracy": probabilities.argmax(1) == true, "loss": surprise}
+        losses = log_loss(probabilities[np.arange(len(true)), true])
+        means = {"accuracy": probabilities.argmax(1) == true, "loss": losses}
         present = [self.outputs[k] for k in np.unique(true)]
 
         def measure(weight: np.ndarray) -> dict[str, float]:

@@ -22,6 +22,7 @@ from scd_dl.inference.report.strips import BASELINE_HZ
 from scd_dl.inference.report.wording import risk_text
 from scd_dl.outcomes.target_kinds import PROBABILITY_PREFIX, VALUE_PREFIX
 from scd_dl.records import Source
+from scd_dl.records.lead_sets import ANY_LEAD
 from scd_dl.signal import band_limit, fill_gaps
 from scd_dl.signal.leads import lead_faults
 
@@ -54,7 +55,7 @@ def draw_sheets(model: Model, source: Source, rows: pd.DataFrame, most: int = _M
     """
     leads, inputs, found = model.inputs.open_leads(source), model.inputs, rows[model.outcome.predicted]
     require(leads.fs, f"{source.name}: holds beat times only, so there is no ECG to draw")
-    names = [source.lead if name == "any" else str(name) for name in inputs.leads or ["any"]]
+    names = [source.lead if name == ANY_LEAD else str(name) for name in inputs.leads or [ANY_LEAD]]
     highest = found.max().dropna().sort_values(ascending=False, kind="stable")
     chosen = sorted(highest.index, key=lambda column: column.startswith(VALUE_PREFIX))
     sheets, explained = [], dict[Any, tuple[np.ndarray, np.ndarray]]()
