@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from scd_dl.data import Batch
 from scd_dl.errors import require
-from scd_dl.models.csscht import FeatureClassifier, hadamard_classifier
+from scd_dl.models.csscht import FeatureClassifier, PrincipalComponents, hadamard_classifier
 from scd_dl.nn import LevenbergMarquardt, TanhNetwork
 from scd_dl.outcomes.figures import panels
 from scd_dl.tasks.one_shot import OneShotTask
@@ -40,7 +40,8 @@ class FeatureTask(OneShotTask, abstract=True):
 class HadamardClassifier(FeatureTask):
     """Kora (2016): Hadamard magnitudes of each beat, and a kNN, an SVM or a Levenberg-Marquardt network.
 
-    Beats of named leads are aligned and keep their sign, so their features are the whole coefficients.
+    Beats of named leads are aligned and keep their sign, so their features are the whole coefficients. The
+    network reads their first 64 principal components.
 
     Args:
         transform: The conjugate-symmetric sequency-ordered, the natural-order complex, or the real transform.
@@ -88,6 +89,8 @@ class HadamardClassifier(FeatureTask):
         head = self.network.head
         if not isinstance(head, TanhNetwork):
             return super().fit(batch)
+        if not self.current_epoch and isinstance(reduction := self.network.reduction, PrincipalComponents):
+            reduction.fit(self.network.standardised(batch.x).float())
         start = {"mu": 1e-3, "error": float("inf"), "failures": 0, "best": None}
         state = self.marquardt.setdefault(self.classes[-1], start)
         solver, weights = LevenbergMarquardt(head, mu=state["mu"]), batch.class_weights

@@ -32,7 +32,7 @@ BY_GRADIENTS = {
 CLASSIFIERS = {
     "csscht": [*LEADS, "--data.views=0"],
     "csscht knn": [*LEADS, "--data.views=0", "--model.head=knn"],
-    "csscht lm": [*ONE_LEAD, "--model.head=lm", "--model.hidden=2", "--model.steps=6"],
+    "csscht lm": [*LEADS, "--data.views=0", "--model.head=lm", "--model.steps=6"],
     "sparse ksvd": [*BY_GRADIENTS["sparse"], "--model.finetune_epochs=0"],
     "transfer": [*ONE_LEAD, "--model.trees=10", "--model.folds=2"],
 }
