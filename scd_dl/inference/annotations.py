@@ -82,11 +82,11 @@ class Annotations:
         times_s = np.concatenate([part.beats.times_s for part in parts])
         kinds = np.concatenate([part.beats.kinds for part in parts])
         states = np.concatenate([part.states for part in parts])
-        af = None if parts[0].af is None else np.concatenate([part.af for part in parts])
-        episodes, real = find_episodes(times_s, kinds, states, af)
+        af, generation = np.concatenate([part.af for part in parts]), parts[0].generation
+        episodes, real = find_episodes(times_s, kinds, states, af, generation)
         real &= (times_s >= 0) & (times_s * second_s < duration_s)
         beats = {"time_s": (times_s[real] * second_s).round(3), "kind": np.array(BEAT_KINDS)[kinds[real]]}
-        if af is not None:
+        if generation > 1:
             durations_ms = np.concatenate([np.asarray(part.beats.durations_ms, float) for part in parts])
             durations_ms[~readable_beats(times_s, states)] = np.nan
             beats |= zip(DURATIONS, (durations_ms[real] * second_s).round().T, strict=True)
@@ -154,6 +154,6 @@ def join_windows(
         beats = replace(beats, times_s=beats.times_s + start_s)
         # A beat on the edge is seen from both sides.
         beats = beats[beats.times_s > last_s + (_SAME_BEAT_S if seconds.generation == 1 else _SAME_BEAT_V2_S)]
-        parts.append(Labelled(beats, *detector.push(seconds), seconds.af))
+        parts.append(Labelled(beats, *detector.push(seconds), seconds.af, seconds.generation))
         start_s, last_s = start_s + len(seconds.dead), beats.times_s.max(initial=last_s)
     return Annotations.gather(parts, source.duration_s)

@@ -31,13 +31,14 @@ class Labelled:
         beats: Their beats.
         states: The `State` of each second.
         changes: Arrests that began, changed or ended in them.
-        af: As in `Seconds`.
+        af, generation: As in `Seconds`.
     """
 
     beats: Beats
     states: np.ndarray
     changes: list[Change]
-    af: np.ndarray | None = None
+    af: np.ndarray
+    generation: int
 
 
 class _Block(NamedTuple):
@@ -173,4 +174,4 @@ class Annotator:
         return replace(beats, times_s=beats.times_s + from_s), seconds[own], outputs.shapes[:, low:high]
 
     def _follow(self, beats: Beats, seconds: Seconds) -> Labelled:
-        return Labelled(beats, *self.detector.push(seconds), seconds.af)
+        return Labelled(beats, *self.detector.push(seconds), seconds.af, seconds.generation)

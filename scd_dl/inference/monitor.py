@@ -171,7 +171,7 @@ class Monitor:
                 name = "arrest" if change.is_arrest else "arrest_over"
                 found.append((change.second, name, {"kind": change.kind}))
                 self._arrest_in_window = True
-            if part.af is not None:
+            if part.generation > 1:
                 times_s = part.beats.times_s
                 for time_s, bpm in self._rate.push(
                     times_s[readable_beats(times_s - self._labelled_s, part.states)]

@@ -29,7 +29,7 @@ _HEARD_S, _FEWEST_HEARD_S, _FORGOTTEN_S, _ROBUST_PAUSE_S = 9, 4, 4, 2
 _ROBUST_SURE, _PLAIN_NOISE = 0.7, 0.2
 _RECOVERY_S = 8
 _DEAD_S, _LOST_S = 10, 60
-_FOLLOWED = ("vt", "vf", "usable", "beats", "swing", "level", "dead")
+_FOLLOWED = ("vt", "vf", "usable", "beats", "swing", "level", "dead", "hum")
 
 
 class State(IntEnum):
@@ -102,8 +102,7 @@ class ArrestDetector:
         """Take the next seconds, and return the `State` of each and what changed in them."""
         states, changes, self._robust = [], [], seconds.generation > 1
         columns = [getattr(seconds, name).tolist() for name in _FOLLOWED]
-        hums = [0.0] * len(seconds.dead) if seconds.hum is None else seconds.hum.tolist()
-        for vt, vf, usable, beats, swing, level, dead, hum in zip(*columns, hums, strict=True):
+        for vt, vf, usable, beats, swing, level, dead, hum in zip(*columns, strict=True):
             self._levels.append(level)
             # A loose electrode picks up hum, which must not pass for silence once it is filtered out.
             new_hum = 0.0 if beats and usable > 0.5 else hum - 2 * self._hum

@@ -80,7 +80,7 @@ def _atrial_fibrillation(chance: np.ndarray, states: np.ndarray) -> np.ndarray:
 
 
 def find_episodes(
-    times_s: np.ndarray, kinds: np.ndarray, states: np.ndarray, af: np.ndarray | None = None
+    times_s: np.ndarray, kinds: np.ndarray, states: np.ndarray, af: np.ndarray, generation: int = 2
 ) -> tuple[list[Episode], np.ndarray]:
     """Find the episodes of a recording.
 
@@ -88,23 +88,24 @@ def find_episodes(
         times_s: (B,) beat times.
         kinds: (B,) their kinds.
         states: (S,) the `State` of each second.
-        af: (S,) the second encoder's probabilities of atrial fibrillation. They add episodes of `af` and of
-            `tachycardia`, and keep beats in noise from making `vt`.
+        af: (S,) their probabilities of atrial fibrillation.
+        generation: That of the encoder. The second adds episodes of `af` and of `tachycardia`, and keeps
+            beats in noise from making `vt`.
 
     Returns:
         The episodes in order of their start, and (B,) True for the beats that lie outside fibrillation.
     """
     count = len(states)
-    more_s = 0 if af is None else 1  # Two seconds of movement can look just like fibrillation.
+    more_s = 0 if generation == 1 else 1  # Two seconds of movement can look just like fibrillation.
     vf = _lasting(states == State.VF, _BRIDGE_S, more_s)
-    if af is not None:
+    if generation > 1:
         vf = vf[(vf[:, 1] > _SETTLING_S) | (vf[:, 1] == count)]
         settling = (np.arange(count) < _SETTLING_S) & (states == State.VF) & ~_covered(vf, count)
         states = np.where(settling, State.NOISE, states)
     in_vf = _covered(vf, count)
     real = ~in_vf[np.clip(times_s.astype(int), 0, count - 1)]
     found = {}
-    if af is not None:
+    if generation > 1:
         readable, rate = readable_beats(times_s, states), TachycardiaDetector()
         rate.push(times_s[readable])
         found = {"af": _atrial_fibrillation(af, states), "tachycardia": np.array(rate.spans_s)}

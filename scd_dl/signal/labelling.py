@@ -57,7 +57,7 @@ class Seconds:
         swing: The range of its samples about a straight baseline, in the recording's unit.
         level: Their mean.
         dead: True if it is invalid, constant or the converter's last bits, as no living patient gives.
-        af: The probability of atrial fibrillation or flutter; None from the first encoder.
+        af: The probability of atrial fibrillation or flutter; 0 from the first encoder.
         hum: The range of what the second encoder filtered out of it.
         generation: That of the encoder, 1 or 2. Each has its own rules for arrests and for noise.
     """
@@ -69,9 +69,9 @@ class Seconds:
     swing: np.ndarray
     level: np.ndarray
     dead: np.ndarray
-    af: np.ndarray | None = None
-    hum: np.ndarray | None = None
-    generation: int = 1
+    af: np.ndarray
+    hum: np.ndarray
+    generation: int
 
     def __getitem__(self, chosen: slice) -> "Seconds":
         return Seconds(*_each(self, chosen))
@@ -156,7 +156,7 @@ def beats_and_seconds(
     swing = np.abs(pieces[:, 8:] - pieces[:, :-8]).max(1)
     counts = np.bincount(beats.frames // 16, minlength=len(dead))
     if generation == 1:
-        return beats, Seconds(vt, vf, usable, counts, swing, pieces.mean(1), dead)
+        return beats, Seconds(vt, vf, usable, counts, swing, pieces.mean(1), dead, 0 * vt, 0 * vt, 1)
     hum = np.ptp(unfiltered.reshape(pieces.shape) - pieces, axis=1)
     # Hum that dwarfs the ECG can take as few values as a converter's last bits do.
     humming = np.convolve(counts * (hum > swing), [1, 1])[:-1] > 0

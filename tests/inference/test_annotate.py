@@ -124,7 +124,8 @@ def test_slow_and_fast_hearts_are_usable(encoder, bpm):
 )
 def test_the_gates_short_cut_hides_no_noise_and_no_arrest(rows):
     beats, swing, level = map(np.array, zip(*rows, strict=True))
-    seconds = Seconds(0 * swing, 0 * swing, 1 + 0 * swing, beats, swing, level, swing < 0)
+    zero = 0 * swing
+    seconds = Seconds(zero, zero, zero + 1, beats, swing, level, swing < 0, zero, zero, generation=1)
     (quick, found), (slow, changes) = follow_alone(seconds), ArrestDetector().push(seconds)
     assert found == changes and list(quick == State.NOISE) == list(slow == State.NOISE)
 

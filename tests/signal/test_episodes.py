@@ -95,17 +95,8 @@ def test_a_window_is_refused_if_all_its_beats_are_doubtful(doubtful, refused):
 @pytest.mark.parametrize(("loud_s", "arrests"), [(1, []), (2, []), (5, ["asystole"])])
 def test_a_jolt_is_not_the_heartbeat_that_an_asystole_needs(loud_s, arrests):
     loud, zeros = np.arange(20) < loud_s, np.zeros(20)
-    seconds = Seconds(
-        zeros,
-        zeros,
-        zeros + 1,
-        loud.astype(int),
-        np.where(loud, 1, 0.02),
-        zeros,
-        zeros > 0,
-        zeros,
-        generation=2,
-    )
+    beats, swing = loud.astype(int), np.where(loud, 1, 0.02)
+    seconds = Seconds(zeros, zeros, zeros + 1, beats, swing, zeros, zeros > 0, zeros, zeros, generation=2)
     assert [change.kind for change in ArrestDetector().push(seconds)[1]] == arrests
 
 

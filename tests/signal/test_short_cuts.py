@@ -72,7 +72,9 @@ def test_no_arrest_changes_within_the_seconds_that_were_called_calm(robust):
     rows = np.repeat(kinds[rng.choice(4, 600, p=[0.55, 0.15, 0.15, 0.15])], rng.integers(1, 10, 600), axis=0)
     for second, (vf, beats, swing) in enumerate(rows[..., None]):
         due, zero = max(due, second + detector.calm_s), np.zeros(1)
-        seconds = Seconds(zero, vf, zero + 1, beats.astype(int), swing, zero, zero > 0, generation=1 + robust)
+        seconds = Seconds(
+            zero, vf, zero + 1, beats.astype(int), swing, zero, zero > 0, zero, zero, 1 + robust
+        )
         _, changes = detector.push(seconds)
         slack += [second - due for _ in changes]
     assert len(slack) > 50 and min(slack) == 0 and ArrestDetector().calm_s == 4
