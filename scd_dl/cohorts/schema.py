@@ -63,8 +63,9 @@ class Schema:
 
     def __post_init__(self) -> None:
         names = ["".join(filter(str.isalnum, fold(name))) for name in self.columns]
+        covariates = names[len(self.labels) :]
         fault = f"names a column twice, or holds one of {list(self.labels)}, which are what is predicted"
-        require(len(set(names)) == len(names), f"covariates {fault}")
+        require(all(names.count(name) == 1 for name in covariates), f"covariates {fault}")
 
     @property
     def columns(self) -> tuple[str, ...]:

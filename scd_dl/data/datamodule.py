@@ -26,10 +26,10 @@ from scd_dl.data.inputs.base import Inputs
 from scd_dl.data.inputs.cox import NoInputs
 from scd_dl.data.inputs.resnet import LeadInputs
 from scd_dl.data.loaders import device_to_hold, make_loader, ranks
-from scd_dl.data.prepare import PrepareConfig, prepare, probe
+from scd_dl.data.prepare import TOO_SHORT, PrepareConfig, prepare, probe
 from scd_dl.data.preprocessing import OK
 from scd_dl.data.pretrained import open_card
-from scd_dl.errors import blaming, counted, listed, require
+from scd_dl.errors import ScdError, blaming, counted, listed, require
 from scd_dl.files import cache_root, digest
 from scd_dl.outcomes import Outcome
 from scd_dl.outcomes.choice import choose_outcome
@@ -42,6 +42,7 @@ from scd_dl.storage.checkpoint import read_checkpoint
 log = logging.getLogger(__name__)
 
 SIMULATED_NOTE = "SIMULATED data: these figures exercise the software and say nothing about patients."
+_SHORTER_WINDOWS = "; to train on ECGs of 10 s, name their leads, as in --data.inputs.leads [II]"
 
 
 class CohortData(LightningDataModule):
@@ -201,9 +202,8 @@ class CohortData(LightningDataModule):
     def table(self) -> pd.DataFrame:
         """Every selected window, usable or not, prepared on first use."""
         table = prepare(self.entries, self.prepare_config, self.workers)
-        require(
-            len(table), f"{self.cohort_name}: no recording holds a wanted window of {self.inputs.window_s} s"
-        )
+        fault = f"no recording holds a wanted window of {self.inputs.window_s} s"
+        require(len(table), f"{self.cohort_name}: {fault}{_SHORTER_WINDOWS * (not self.inputs.leads)}")
         table = self.outcome.label_windows(table, self.entries)
         if names := [COVARIATE_PREFIX + name for name in self.outcome.covariates]:
             cells = pd.DataFrame([e.covariates for e in self.entries], [e.row for e in self.entries], names)
@@ -258,8 +258,8 @@ class CohortData(LightningDataModule):
             "subjects_without_windows": sorted(labelled - set(used.subject.tolist())),
             "filled_samples": int(used.filled.sum()),
         }
-        if not self.schema.recordings:  # People without recordings differ in nothing else.
-            known = table.filter(regex=f"^({'|'.join(self.outcome.truths)}|{COVARIATE_PREFIX}.*)$")
+        if self.schema.columns:
+            known = table[[*self.outcome.truths, *(COVARIATE_PREFIX + name for name in self.covariates)]]
             summary["fingerprint"] = digest([summary["fingerprint"], known.to_json(orient="values")])
         lead, *others = {entry.lead for entry in self.entries}
         return summary | ({"lead": lead} if not others and lead and not lead.isdecimal() else {})
@@ -358,7 +358,15 @@ class CohortData(LightningDataModule):
             return make_loader(self, ResidentWindows(dataset, device), sampler, num_workers=0)
         return make_loader(self, dataset, sampler, self.num_workers if len(windows) else 0)
 
+    def require_usable(self) -> None:
+        """Raise `ScdError` with the reasons if no window is usable."""
+        if not len(self.windows):
+            reasons = self.table.status.value_counts().to_dict()
+            remedy = _SHORTER_WINDOWS * (TOO_SHORT in reasons and not self.inputs.leads)
+            raise ScdError(f"{self.cohort_name}: has no usable window: {counted(reasons)}{remedy}")
+
     def train_dataloader(self) -> DataLoader:
+        self.require_usable()
         windows = self.part("train")
         with blaming(self.cohort_name):
             self.outcome.check_training(windows, self.windows)
@@ -378,7 +386,7 @@ class CohortData(LightningDataModule):
         return self.loader(self.part("test"))
 
     def predict_dataloader(self) -> DataLoader:
-        require(len(self.windows), f"{self.cohort_name}: has no usable window; `scd-dl inspect` says why")
+        self.require_usable()
         return self.loader(self.windows[self.windows.view == 0])
 
     def teardown(self, stage: str) -> None:

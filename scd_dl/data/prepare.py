@@ -1,5 +1,6 @@
 """From a cohort to a table of windows whose rows lie in the cache."""
 
+import filecmp
 import hashlib
 import logging
 import math
@@ -98,9 +99,12 @@ class Shard:
     def writing(config: PrepareConfig) -> Iterator["Shard"]:
         with atomic(unnamed := config.folder / uuid.uuid4().hex) as partial, partial.open("wb") as file:
             yield (shard := Shard(config, file))
-        shard.path = unnamed.replace(
-            config.folder / (digest(shard.contents) + rows_suffix(config.inputs.row_dtype))
-        )
+        shard.path = config.folder / (digest(shard.contents) + rows_suffix(config.inputs.row_dtype))
+        # Other settings may have made the same shard, and replacing it would void their notes.
+        if shard.path.exists() and filecmp.cmp(unnamed, shard.path, shallow=False):
+            unnamed.unlink()
+        else:
+            unnamed.replace(shard.path)
 
     def add(
         self, source: Source, starts_s: Sequence[float], length_s: float = 0, view: int = 0

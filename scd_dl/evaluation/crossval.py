@@ -31,6 +31,7 @@ def prepared(experiment: Experiment, protocol: Protocol) -> CohortData:
     data.outcome.require_predictions(data.cohort_name)
     experiment.make_task(data)  # It may refuse the outcome.
     data.report()
+    data.require_usable()
     return data
 
 

@@ -48,7 +48,9 @@ def _predict(model: Model, data: CohortData) -> pd.DataFrame:
         for batch in tqdm(data.loader(windows), "Scoring", leave=False, unit="batch", delay=1, disable=None):
             moved = batch.to(model.device)
             parts.append(pd.DataFrame(model.predict(moved.x, moved.window, batch.table), batch.id.numpy()))
-        return prediction_table(model.outcome, windows, pd.concat(parts), Fold(0, 0, []))
+        # The votes of single beats are for the model's own classes, and the selection may have others.
+        predicted = pd.concat(parts).filter(regex="^(?!votes_)")
+        return prediction_table(model.outcome, windows, predicted, Fold(0, 0, []))
 
 
 def _require_most(people: pd.DataFrame, cohort: str) -> None:
@@ -129,7 +131,9 @@ def evaluate(
 
     model.outcome.require_predictions(model.name)
     data = opened(model)
-    if model.hands_on_beats and all(entry.open().beats_s is not None for entry in data.entries):
+    if model.hands_on_beats and (beats := [e.record for e in data.entries if e.open().beats_s is not None]):
+        fault = f"mixes waveforms with beat times ({listed(beats, most=3)}), which another model scores"
+        require(len(beats) == len(data.entries), f"{name}: {fault}; evaluate each kind apart")
         data = opened(model := model.beats_model)
     selection = data.selection
     if recorder:
@@ -149,7 +153,8 @@ def evaluate(
     if model.usual_lead and not model.leads:
         entries = [e if e.lead else replace(e, lead=model.at_usual_lead(e.open()).lead) for e in entries]
     onset = isinstance(model.outcome, Onset)
-    config = {"method": model.card.method, "threshold": model.threshold, "selection": asdict(selection)}
+    config = {"method": model.card.method, "model": model.card.model, "selection": asdict(selection)}
+    config |= {"threshold": model.threshold} if onset else {}
     listing = digest(
         [
             [e.record, e.subject, e.group, e.onset_s, e.fingerprint, e.excerpt, e.labels, e.covariates]

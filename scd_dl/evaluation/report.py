@@ -18,7 +18,7 @@ from scd_dl.evaluation.workspace import versions
 from scd_dl.files import write_file, write_json
 from scd_dl.inference.paper import SHOWN_S, paper_figure
 from scd_dl.outcomes import Outcome, Section
-from scd_dl.outcomes.base import Figures
+from scd_dl.outcomes.base import WHOSE, Figures
 from scd_dl.outcomes.bootstrap import show
 from scd_dl.outcomes.figures import Figure, inputs_figure, to_png
 from scd_dl.records.tables import to_csv, to_markdown
@@ -129,10 +129,10 @@ def write_results(
     values = {"r": results, "sections": sections, "config": config, "simulated_note": SIMULATED_NOTE}
     page = environment.get_template("report.html.jinja").render(**values)
 
-    columns = [*(name for name in outcome.reported if name in excluded), "status"]
+    columns = [name for name in dict.fromkeys([*outcome.reported, *WHOSE, "status"]) if name in excluded]
     tables = {
         "predictions.csv": labelled,
-        "excluded.csv": pd.concat([excluded[columns], refused[columns].drop_duplicates()]),
+        "excluded.csv": pd.concat([excluded[columns], refused.filter(columns).drop_duplicates()]),
     }
     if len(context := predictions.drop(labelled.index)):
         tables["context.csv"] = context.drop(columns=["label", "target"])

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 LABEL_PREFIX = "y_"
+WHOSE = ("subject", "record", "start_s", "end_s", "source", "block", "entry")
 OUTCOMES: dict[str, type["Outcome"]] = {}
 
 Figures = dict[str, tuple[str, "Figure"]]
@@ -155,6 +156,8 @@ class Outcome(nn.Module):
         """Return what reads its columns. `meanings` are those of `--data.outcomes`."""
         fault = "outcomes and NoInputs are for follow-up, with --config cox or --data.follow_up true"
         require(options["recordings"] and not meanings, fault)
+        fault = "missing is for a cohort's targets, covariates and follow-up, and none is named"
+        require(self.columns or self.covariates or not options.get("missing"), fault)
         return Schema(tuple(self.columns), tuple(self.covariates), **options)
 
     @property
@@ -343,8 +346,7 @@ class Outcome(nn.Module):
     @property
     def reported(self) -> list[str]:
         """The columns of predictions.csv."""
-        whose = ["subject", "record", "start_s", "end_s", "source", "block", "entry"]
-        return [*whose, *self.truths, *self.predicted]
+        return [*WHOSE, *self.truths, *self.predicted]
 
     def measure(self, predictions: pd.DataFrame) -> Measure:
         """Return a function from a weight for each row to the metrics, by names such as `auroc` or `auroc/A`.

@@ -3,6 +3,7 @@
 - Format 2 put the `split` and the length of the fit into the card, and let a model carry its encoder. Its
   packaged methods use automatic optimisation, which changes the training state of a checkpoint.
 - Format 3 states the outcome and the gate. The hazards of follow-up are the outcome's, and not the network's.
+  The fingerprint of recordings with targets or follow-up is made otherwise, so an older one is set aside.
 """
 
 from typing import Any
@@ -47,6 +48,8 @@ def migrate_card(card: dict[str, Any]) -> dict[str, Any]:
         settings = inputs["settings"]
         gate = "encoder" if settings.get("encoder") else "leads" if settings.get("leads") else "rules"
         changes["inputs"] = inputs | {"settings": settings | {"gate": gate}}
+        if changes["outcome"]["name"] != "Onset" and inputs["name"] != "NoInputs":
+            changes["cohort"]["former_fingerprint"] = changes["cohort"].pop("fingerprint", None)
     return card | changes | {"format_version": FORMAT_VERSION}
 
 

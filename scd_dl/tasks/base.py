@@ -252,10 +252,8 @@ class BaseTask(LightningModule):
             require(stage != "fit" or self.outcome.outputs == data.classes, fault)
             with blaming(data.cohort_name):
                 self.outcome.check_windows(data.windows[: 0 if stage == "predict" else None])
-        fault = (
-            f"precision {precision} cannot apply: the outcome is fitted in single precision; try a mixed one"
-        )
-        require(precision not in ("16-true", "bf16-true", "64-true") or not self.outcome.state_dict(), fault)
+        fault = f"precision {precision} cannot apply: it would round the outcome's own fit; try a mixed one"
+        require(precision not in ("16-true", "bf16-true") or not self.outcome.state_dict(), fault)
         self.inherit()
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int = 0) -> Any:

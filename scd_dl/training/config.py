@@ -70,7 +70,9 @@ def resolve_configs(args: Sequence[str]) -> list[str]:
     """`args` with each config, packaged or not, as `--config` and then its path."""
     parts = [part for arg in args for part in (arg.split("=", 1) if arg.startswith("--config=") else [arg])]
     parts = ["--config" if part == "-c" else part for part in parts]
-    parts = [re.sub(r"^--model\.(init_args\.)?init(?==|$)", "--init", part) for part in parts]
+    for i, (part, following) in enumerate(pairwise([*parts, ""])):
+        if (part.partition("=")[2] or following) != "null":  # That clears the task's own argument.
+            parts[i] = re.sub(r"^--model\.(init_args\.)?init(?==|$)", "--init", part)
     return [str(find_config(part)) if flag == "--config" else part for flag, part in pairwise(["", *parts])]
 
 

@@ -111,7 +111,10 @@ class Experiment:
             "inputs": replace(self.data["inputs"], **(inputs or {})),
             "selection": replace(self.data["selection"], **(selection or {})),
         }
-        return replace(self, model=self.model | model, data=self.data | changed)
+        init = self.init
+        if "init" in model:  # `sparse` also takes two words that name no file.
+            init = None if model["init"] in ("random", "data") else model.pop("init")
+        return replace(self, model=self.model | model, data=self.data | changed, init=init)
 
     def with_data(self, **arguments: Any) -> "Experiment":
         """A copy with other arguments for `CohortData`."""

@@ -150,7 +150,8 @@ def _few_labels(run: Run) -> Figures:
             f"--config {run.row.config} {run.flags} --seed_everything {seed}",
             run.folder / str(seed),
         )
-        if not (pretrained := folder / "checkpoints/sae/version_0/last.ckpt").exists():
+        pretrained = folder / "checkpoints/sae/version_0/last.ckpt"
+        if not pretrained.exists() or pretrained.with_name("unfinished").exists():
             scd_dl(
                 f"fit {flags} --data.cohort unlabelled:{run.row.cohort} --trainer.logger false --out", folder
             )

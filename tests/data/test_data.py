@@ -321,3 +321,13 @@ def test_views_share_one_read_of_a_lead_even_if_they_change_it(recording, tmp_pa
     rows = np.fromfile(table.file[0], np.float32).reshape(-1, 128)
     _, first, second = np.split(rows, table.groupby("view").offset.min()[1:])
     assert len(spans) == len(set(spans)) and np.array_equal(first, second)
+
+
+def test_selections_that_take_the_same_windows_keep_each_others_cache(tmp_path, builds):
+    write_wfdb(tmp_path / "a", simulate_ecg(130, 128)[0], 128)
+    cohort = write_cohort(tmp_path, "a,s,scd,125")
+    for minutes in (2, 3, 2, 3):
+        assert len(
+            CohortData(SMALL, cohort, Selection(control_minutes=minutes), cache_dir=str(tmp_path)).windows
+        )
+    assert len(builds) == 2

@@ -181,7 +181,13 @@ def test_the_people_of_an_init_model_are_not_tested_and_no_export_names_them(cli
     table[24:].assign(subject=[*table.subject[24:36], *(f"new-{i}" for i in range(12))]).to_csv("second.csv")
     common = ["--config=resnet", *RESNET, "--data.targets=[wide_qrs]", "--trainer.max_epochs=1"]
     cli("fit", *common, *EVERYBODY, "--data.cohort=first.csv", "--out=a")
-    common += [f"--model.init={next(Path('a').rglob('last.ckpt'))}", "--data.cohort=second.csv"]
+    first = str(next(Path("a").rglob("last.ckpt")))
+    varied = Experiment.load("resnet", [*common[1:], "--data.cohort=second.csv"]).vary(init=first)
+    assert len(varied.met(varied.make_data()).subjects) == 12 and varied.vary(init=None).init is None
+    Path("init.yaml").write_text(f"model: {{init_args: {{init: {first}}}}}")
+    assert Experiment.load("resnet", ["--config=init.yaml"]).init == first
+    assert Experiment.load("resnet", ["--config=init.yaml", "--model.init", "null"]).init is None
+    common += [f"--model.init={first}", "--data.cohort=second.csv"]
     cli("crossval", *common, "--folds=2", "--out=cv")
     assert set(pd.read_csv("cv/predictions.csv").subject) == {f"new-{i}" for i in range(12)}
     cli("fit", *common, *EVERYBODY, "--out=b")

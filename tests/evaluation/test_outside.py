@@ -17,7 +17,7 @@ from scd_dl.cohorts.provenance import Provenance
 from scd_dl.data import Inputs, Selection
 from scd_dl.errors import ScdError
 from scd_dl.evaluation import Protocol, audit, crossval, evaluate, workspace
-from scd_dl.outcomes import onset_metrics as metrics
+from scd_dl.outcomes import Onset
 from scd_dl.simulation.people import simulate_ecg
 from scd_dl.storage.card import TASKS
 from scd_dl.training.experiment import Experiment
@@ -110,9 +110,12 @@ def test_a_fold_that_saw_fewer_patients_does_not_lower_the_aligned_auroc():
         {"label": [1, 1, 0, 0], "risk": [0.2, 0.3, 0.4, 0.5], "threshold": [0.1, 0.1, 0.7, 0.7]}
     )
     table = table.assign(subject=[*"abcd"], group=table.label.map(str), repeat=0)
-    assert metrics.metrics(table)["auroc"]["value"] == 0
-    aligned = metrics.aligned(table)
-    assert [metrics.metrics(t)["auroc"]["value"] for t in (aligned, metrics.per_subject(aligned))] == [1, 1]
+    table = table.assign(
+        source=table.group, record=table.subject, entry=range(4), start_s=0, minutes_to_onset=1
+    )
+    found = Onset().results(table, table[:0].assign(status=""), "source")
+    assert found["window"]["auroc"]["value"] == 0
+    assert [each["value"] for each in found["aligned_auroc"].values()] == [1, 1]
 
 
 def test_folds_are_fitted_again_after_overwrite_or_an_edit(tmp_path, no_report, monkeypatch):
@@ -196,3 +199,17 @@ def test_training_people_are_known_by_their_samples_under_any_name(tmp_path):
     for card in (Provenance(cohort=summary), Provenance(cohort={}, encoder=Provenance(cohort=summary))):
         assert training_overlap(card, entries).subjects == ["x"]
     assert not training_overlap(Provenance(), entries).checked
+
+
+def test_a_model_with_a_class_a_minute_is_evaluated_on_other_minutes(fit, ward, tmp_path, no_report):
+    minutes = ["--data.selection.minutes=[1,2]", "--data.selection.class_per_minute=true"]
+    chosen = Selection(minutes=[5, 1, 2], class_per_minute=True, control_minutes=1)
+    found = evaluate(fit("sparse", *minutes).run.checkpoint, ward, tmp_path, chosen)
+    assert found["row"] is None and [row["minute"] for row in found["by_minute"]] == [1, 2]
+
+
+def test_the_default_model_does_not_pool_waveforms_with_beat_times(ward, tmp_path):
+    write(ward.with_name("rr.txt"), ["rr [s]", *(f"{0.8 + i % 7 / 100:.2f}" for i in range(300))])
+    mixed = write(ward.with_name("mixed.csv"), [*ward.read_text().split(), "rr.txt,e,ill,,south,"])
+    with pytest.raises(ScdError, match=r"mixes waveforms with beat times \(rr\.txt\)"):
+        evaluate(None, mixed, tmp_path)

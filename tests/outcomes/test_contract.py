@@ -52,7 +52,12 @@ CASES = [
     ("cox", "follow-up"),
     ("survival", "follow-up"),
 ]
-FLAGS = BY_GRADIENTS | CLASSIFIERS | ON_HOLTERS | {"trend": QUICK["trend"], "cox": [], "survival": []}
+FLAGS = (
+    BY_GRADIENTS
+    | CLASSIFIERS
+    | ON_HOLTERS
+    | {"trend": QUICK["trend"], "cox": ["--data.covariates=[lvef]"], "survival": []}
+)
 COLUMNS = {
     "onset": ["risk"],
     "classes": ["p_wide", "p_width_narrow", "p_width_Wide"],
@@ -84,7 +89,7 @@ def holters(cohort):
 
 
 def settings(name, outcome, cohort):
-    return [f"--config={name.split()[0]}", *FLAGS[name], *OUTCOMES[outcome], f"--data.cohort={cohort}"]
+    return [f"--config={name.split()[0]}", *OUTCOMES[outcome], *FLAGS[name], f"--data.cohort={cohort}"]
 
 
 def skill(results, outcome):
@@ -104,7 +109,8 @@ def test_a_network_learns_an_outcome_and_its_export_scores_alike(cli, resting_pe
     flags = settings(name, outcome, cohort)
     cli("crossval", *flags, "--folds=2", "--out=cv")
     learned = skill(json.loads(Path("cv/metrics.json").read_text()), outcome)
-    assert min(learned) > (0.7 if cohort == resting_people and name != "cox" else 0.5), learned
+    # The covariate of `cox` holds a part of the planted effect only.
+    assert min(learned) > (0.65 if name == "cox" else 0.7), learned
     assert "<img" in Path("cv/report.html").read_text()
 
     cli("fit", *flags, "--trainer.logger=false")
@@ -114,7 +120,7 @@ def test_a_network_learns_an_outcome_and_its_export_scores_alike(cli, resting_pe
     model, person = scd_dl.load("model"), pd.read_csv(cohort).iloc[0]
     assert sorted(model.outcome.predicted) == sorted(COLUMNS[outcome])
 
-    given = [f"--covariates=age={person.age}"] if model.covariates else ["--report=page.html"]
+    given = [f"--covariates={each}={person[each]}" for each in model.covariates] or ["--report=page.html"]
     scored = pd.read_csv(
         io.StringIO(cli("score", "--model=model", *[person.record] * (name != "cox"), *given).out)
     )
@@ -126,7 +132,7 @@ def test_a_network_learns_an_outcome_and_its_export_scores_alike(cli, resting_pe
 
 
 @pytest.mark.parametrize("name", BY_GRADIENTS)
-def test_follow_up_is_learned_and_drawn_where_nobody_died_of_another_cause(cli, resting_people, name):
+def test_follow_up_is_fitted_and_scored_where_nobody_died_of_another_cause(cli, resting_people, name):
     people = pd.read_csv(resting_people)
     people[people.outcome.isin(["scd", "censored"])].to_csv("sudden.csv")
     cli("fit", *settings(name, "follow-up", "sudden.csv"))

@@ -142,3 +142,31 @@ def test_a_value_is_scaled_by_the_training_people_alone(column):
     Trainer(max_epochs=1, **QUIET).fit(task, data)
     assert task.outcome.mean.item() == pytest.approx(data.part("train").y_A.mean(), rel=1e-5)
     assert task.outcome.mean.item() != pytest.approx(data.windows.y_A.mean(), rel=0.01)
+
+
+def test_the_fingerprint_changes_with_any_label_or_covariate(column):
+    ages, other = list(range(20, 40)), list(range(21, 41))
+    as_covariate = {"target": "wide_qrs", "covariates": ["A"]}
+    for options in ({}, as_covariate):
+        first, again, changed = (column(c, **options).summary()["fingerprint"] for c in (ages, ages, other))
+        assert first == again != changed
+
+
+def test_targets_may_differ_only_in_a_sign(resting, tmp_path):
+    people = pd.read_csv(resting).assign(record=lambda table: f"{resting.parent}/" + table.record)
+    people.assign(**{"ST+": people.wide_qrs, "ST-": 1 - people.wide_qrs}).to_csv(tmp_path / "c.csv")
+    counts = CohortData(LeadInputs(), tmp_path / "c.csv", targets=["ST+", "ST-"]).summary()["targets"]
+    assert counts["ST+"]["positive"] == counts["ST-"]["negative"] == people.wide_qrs.sum()
+
+
+def test_codes_for_missing_values_need_a_column_to_apply_to():
+    with pytest.raises(ScdError, match="none is named"):
+        CohortData(LeadInputs(), "c.csv", missing=[999])
+
+
+@pytest.mark.parametrize("command", [["fit"], ["crossval", "--out=cv"]])
+def test_ecgs_that_are_shorter_than_a_window_get_the_remedy(cli, resting, command):
+    error = cli(
+        *command, "--config=sae", f"--data.cohort={resting}", "--data.targets=[wide_qrs]", status=1
+    ).err
+    assert "48 unusable: shorter than a window; to train on ECGs of 10 s, name their leads" in error

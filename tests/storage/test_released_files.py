@@ -100,3 +100,10 @@ def test_the_shipped_model_is_small_real_and_holds_no_samples():
     assert not model.card.cohort["simulated"] and not model.card.holds_training_data
     assert model.card.cohort["subjects"].keys() == {"scd", "healthy", "chf", "cad"}
     assert (bundled("checkpoints/fusion") / "model.safetensors").stat().st_size < 5e6
+
+
+def test_a_released_model_of_targets_resumes_without_a_false_warning(cli):
+    checkpoint = FIXTURES / "leads-2/none/last.ckpt"
+    output = cli("fit", "--ckpt_path", checkpoint, "--trainer.max_epochs=11", "--trainer.logger=false")
+    assert "windows differ" not in output.err
+    assert scd_dl.load(next(Path().rglob("last.ckpt"))).card.training.epochs == 11

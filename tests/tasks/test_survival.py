@@ -289,7 +289,7 @@ def test_the_ecg_alone_on_any_leads_rate_and_backbone_and_from_an_earlier_model(
     torch.testing.assert_close(after.backbone.state_dict(), before.backbone.state_dict())
     untrained = ["--model.backbone=encoder", "--model.backbone_args={width: 64}"]
     assert "no backbone_args" in cli("fit", *common, *untrained, status=1).err
-    assert "single precision" in cli("fit", *common, "--trainer.precision=64-true", status=1).err
+    assert "try a mixed one" in cli("fit", *common, "--trainer.precision=bf16-true", status=1).err
     assert "set backbone to resnet" in cli("fit", *common, "--model.width=8", status=1).err
 
 
@@ -336,3 +336,25 @@ def test_on_music_cox_ranks_as_published_baselines_do(cli, shared):
     results = json.loads(Path("o/metrics.json").read_text())
     assert results["model"]["harrell_c"]["value"] > 0.7
     assert results["incidence"]["value"] == pytest.approx(0.0935, abs=5e-5)
+
+
+def test_double_precision_gives_the_risks_of_single(cli, followed):
+    risks = []
+    for precision in ("32-true", "64-true"):
+        flags = [f"--data.cohort={followed}", f"--trainer.precision={precision}", "--trainer.logger=false"]
+        fitted = run_trainer(["fit", "--config=cox", THREE, *flags])
+        risks.append(scd_dl.load(fitted.run.checkpoint).score_cohort(followed).risk.to_numpy())
+    assert risks[0] == pytest.approx(risks[1], abs=1e-5)
+
+
+def test_a_study_names_its_excluded_recordings_and_is_not_replaced_by_another(cli, followed):
+    people = pd.read_csv(followed).assign(record=lambda table: f"{followed.parent}/" + table.record)
+    np.save("flat.npy", np.zeros(1280))
+    people.loc[0, ["record", "fs"]] = "flat.npy", 128
+    people.to_csv("c.csv")
+    command = ["crossval", "--config=survival", "--data.cohort=c.csv", "--folds=2", "--out=cv"]
+    cli(*command)
+    excluded = pd.read_csv("cv/excluded.csv").set_index("record")
+    assert list(excluded.loc["flat.npy", ["start_s", "end_s"]]) == [0, 10]
+    people.assign(follow_up_days=people.follow_up_days + 1).to_csv("c.csv")
+    assert "another run" in cli(*command, status=1).err

@@ -44,7 +44,8 @@ class Metrics(Callback):
         log_epoch(pl_module, f"{stage}/{outcome.unit}", len(table))
         for name, value in outcome.metrics(table).items():
             if np.isfinite(value):
-                log_epoch(pl_module, f"{stage}{'_' if '/' in name else '/'}{name}", value, name == "loss")
+                tag = f"{stage}{'_' if '/' in name else '/'}{name}"
+                log_epoch(pl_module, tag, value, prog_bar=name in ("loss", "auroc", "harrell_c"))
         for name, (_, figure) in outcome.figures(table).items() if draws_now(trainer, pl_module) else ():
             show_figure(trainer, pl_module, f"{stage}_{name}", figure)
 
