@@ -69,6 +69,12 @@ def _tidy(scores: "pd.DataFrame") -> "pd.DataFrame":
     )
 
 
+def _lists_a_cohort(paths: Sequence[str | Path]) -> bool:
+    from scd_dl.cli.inspection import is_cohort
+
+    return any(is_cohort(str(path)) for path in paths)
+
+
 def score(args: Namespace) -> int:
     import pandas as pd
 
@@ -81,7 +87,7 @@ def score(args: Namespace) -> int:
         suffix = args.plot.suffix.lower()
         require(suffix in (".png", ".pdf", ".svg"), f"{args.plot}: must end in .png, .pdf or .svg")
     model, folder = load(args.model, args.device), None
-    if model.outcome.per_person or model.covariates:
+    if model.outcome.per_person or model.covariates or (model.leads and _lists_a_cohort(paths)):
         from scd_dl.cli.people import score_people
 
         return int(score_people(model, paths, args, partial(_open, args=args, model=model)) + len(empty) > 0)

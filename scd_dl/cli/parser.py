@@ -64,7 +64,7 @@ def _codes(parser: ArgumentParser, outcomes: bool = True) -> None:
     if outcomes:
         text = "what a table's own outcomes mean"
         parser.add_argument("--outcomes", "--data.outcomes", metavar='"{alive: censored}"', help=text)
-    text = "a table's codes for a missing covariate; [] if it has none"
+    text = "a table's codes for a missing label or covariate; [] if it has none"
     parser.add_argument("--missing", "--data.missing", metavar="[999,-1]", help=text)
 
 
@@ -96,7 +96,7 @@ def make_parser() -> ArgumentParser:
     )
 
     sub = command("score", "print the risk of each window of recordings, as CSV")
-    text = "files or folders; for a model with covariates or follow-up, also cohort files"
+    text = "files or folders; for a model with named leads, covariates or follow-up, also cohort files"
     sub.add_argument("recordings", nargs="*", metavar="RECORDING", help=text)
     _model(sub)
     text = "those of the one person who is to be scored"

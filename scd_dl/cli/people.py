@@ -1,4 +1,4 @@
-"""`score` with a model that reads covariates, or that gives a row to each person."""
+"""`score` of a cohort file, or with a model that reads covariates or gives a row to each person."""
 
 import logging
 import sys
@@ -34,7 +34,7 @@ def score_people(
     """Print the people of cohort files and of recordings, and return how many of those had a fault."""
     require(
         not (args.plot or args.report),
-        f"{model.name}: needs covariates or pools a person's windows, so it has no --plot or --report",
+        f"{model.name}: there is no --plot or --report with covariates, follow-up or a cohort file",
     )
     given, failed = _covariates(args.covariates), 0
     codes = typed_flags(args, Model.score_cohort, ["missing"])

@@ -103,7 +103,8 @@ class FollowUpSchema(Schema):
             found.append(replace(entry, labels=(days, outcome), end_s=end_s))
         return found
 
-    def doubts(self, name: str, people: Sequence[Entry], columns: Sequence[str] = ()) -> Iterator[str]:
+    def doubts(self, name: str, entries: Sequence[Entry], columns: Sequence[str] = ()) -> Iterator[str]:
+        people = list({entry.subject: entry for entry in entries}.values())
         rows, declared = list(map(FollowUp.of, people)), set(map(_letters, self._meanings.values()))
         doubts = list(outcome_doubts(rows, lambda cause: _letters(cause) in declared))
         yield from doubts

@@ -181,8 +181,8 @@ def load_cohort(
 
     cohorts = [read(part, schema) for part in parts if not part.prefix]
     for each in cohorts:
-        name, people = short_name(each.name), list({entry.subject: entry for entry in each.entries}.values())
-        require(not (doubts := list(schema.doubts(name, people))), f"{name}: " + "\n  ".join(doubts))
+        name = short_name(each.name)
+        require(not (doubts := list(schema.doubts(name, each.entries))), f"{name}: " + "\n  ".join(doubts))
     # Of a recording that is listed twice the first is kept, so labelled parts go first.
     for part in (part for part in parts if part.prefix):
         cohorts.append(_without_labels(read(part, schema if part.name == "simulated" else Schema()), schema))

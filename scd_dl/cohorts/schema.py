@@ -154,12 +154,16 @@ class Schema:
                 if isinstance(cell, odd):
                     yield entry.row, f"{name} is {cell!r}, but its other cells are {usual}"
 
-    def doubts(self, name: str, people: Sequence[Entry], columns: Sequence[str] = ()) -> Iterator[str]:
-        """Yield whatever may not mean what it would be taken for, given an entry for each person."""
-        cells = self.cells(people)
+    def doubts(self, name: str, entries: Sequence[Entry], columns: Sequence[str] = ()) -> Iterator[str]:
+        """Yield whatever may not mean what it would be taken for."""
+        cells = self.cells(entries)
         for column in (columns or cells) if self.missing is None else ():
-            for code in missing_codes([cell for cell in cells.get(column, ()) if isinstance(cell, float)]):
-                rows = [str(e.row) for e, cell in zip(people, cells[column], strict=True) if cell == code]
+            # Classes may be numerals. A value that a person has in several rows counts once.
+            values = [read_cell(column, c) if isinstance(c, str) else c for c in cells.get(column, ())]
+            pairs = list(zip(entries, values, strict=False))
+            numbers = {(entry.subject, value) for entry, value in pairs if isinstance(value, float)}
+            for code in missing_codes([value for _, value in numbers]):
+                rows = [str(entry.row) for entry, value in pairs if value == code]
                 yield (
                     f"{column} is {code:.12g} in {len(rows)} rows ({listed(rows, most=50)}), far from its "
                     f"other values; if that stands for a missing value give --data.missing [{code:.12g}], or "

@@ -275,6 +275,8 @@ class CohortData(LightningDataModule):
             log.info("%s: missing, and imputed: %s", summary["name"], counted(missing))
         for name, counts in summary.get("targets", {}).items():
             log.info("%s: recordings by %s: %s", summary["name"], name, counted(counts))
+        if self.schema.labels and (blank := sum(not entry.is_labelled for entry in self.entries)):
+            log.info("%s: %d recordings have no label", summary["name"], blank)
         if unused := summary["subjects_without_windows"]:
             log.info("%s: left out, with no usable window: %s", summary["name"], listed(unused))
 
@@ -311,6 +313,12 @@ class CohortData(LightningDataModule):
         # Lightning calls this on one process a machine; the others then find the cache full.
         if "table" not in self.__dict__:
             self.report()
+
+    def setup(self, stage: str) -> None:
+        """Fit `outcome` to the training people for a plain LightningModule. A task fits a copy of its own."""
+        module = self.trainer and self.trainer.lightning_module
+        if stage == "fit" and not hasattr(module, "take_outcome") and (state := self.outcome.state_dict()):
+            self.outcome.fit(self.dataset("train").labels().to(next(iter(state.values())).device))
 
     def part(self, name: str) -> pd.DataFrame:
         """The labelled windows of `train`, `val` or `test`. Only training has the augmented views."""

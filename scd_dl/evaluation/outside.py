@@ -153,8 +153,8 @@ def evaluate(
     if model.usual_lead and not model.leads:
         entries = [e if e.lead else replace(e, lead=model.at_usual_lead(e.open()).lead) for e in entries]
     onset = isinstance(model.outcome, Onset)
-    config = {"method": model.card.method, "model": model.card.model, "selection": asdict(selection)}
-    config |= {"threshold": model.threshold} if onset else {}
+    config: dict[str, Any] = {"method": model.card.method, "model": model.card.model}
+    config |= {"selection": asdict(selection)} | ({"threshold": model.threshold} if onset else {})
     listing = digest(
         [
             [e.record, e.subject, e.group, e.onset_s, e.fingerprint, e.excerpt, e.labels, e.covariates]

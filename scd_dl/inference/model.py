@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from importlib import import_module
-from itertools import chain
+from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +27,7 @@ from scd_dl.inference.annotations import Annotations, ProgressCallback, annotate
 from scd_dl.inference.building import build, make_task
 from scd_dl.inference.people import NOT_FINITE, aggregate, read_covariates
 from scd_dl.inference.scanning import Row, Scan
-from scd_dl.inference.signals import as_source, check_beats
+from scd_dl.inference.signals import as_source, check_beats, many_ecgs
 from scd_dl.models.embedding import embed
 from scd_dl.nn.devices import to_device
 from scd_dl.outcomes import Outcome
@@ -164,12 +164,12 @@ class Model:
         Args:
             signal: One lead (N,) in any unit, NaN where invalid; or a `Recording` or `Source`. A model with
                 `leads` takes (leads, N) millivolts in that order, or what `read_leads` gives. Many ECGs are
-                (ECGs, leads, N), and are numbered in `record`. A Cox model takes none.
+                (ECGs, leads, N) or a list, and are numbered unless they have names. A Cox model takes none.
             fs: Its sampling rate, unless it carries one.
-            record: The name to put in the table.
+            record: The name to put in the table, or for many ECGs ahead of their numbers.
             workers: How many cores may share a long recording; None for all.
             progress: Is called with the time in seconds that scoring has reached.
-            covariates: The value of each of the model's `covariates`, or for many ECGs a list of each. None
+            covariates: The value of each of the model's `covariates`; for many ECGs, one or a list. None
                 or NaN has it imputed, which `imputed` then says.
 
         Returns:
@@ -186,19 +186,27 @@ class Model:
             0        0     60     ok
             1       60    120     ok
         """
-        if getattr(signal, "ndim", 0) == 3:
-            people = pd.DataFrame(covariates).to_dict("records") if self.covariates else [{}] * len(signal)
-            require(
-                len(people) == len(signal) > 0, f"give some ECGs, and each covariate for all {len(signal)}"
-            )
-            tables = [
-                self.score(ecg, fs, f"{record}{i}", covariates=people[i]) for i, ecg in enumerate(signal)
-            ]
-            return self._table(pd.concat(tables, ignore_index=True))
+        require(isinstance(record, str | Path), "record takes one name, also for many ECGs")
+        ecgs = many_ecgs(signal)
         with blaming(self.name):
-            person = read_covariates(self.covariates, covariates)
+            people = read_covariates(self.covariates, covariates, len(ecgs) or 1)
             fault = "needs a recording" if signal is None else "reads covariates alone, and no recording"
             require((signal is not None) == self.reads_recordings, fault)
+        if not ecgs:
+            return self._score(signal, fs, record, people[0], workers, progress)
+        names = [getattr(ecg, "name", "") or f"{record}{i}" for i, ecg in enumerate(ecgs)]
+        tables = map(self._score, ecgs, repeat(fs), names, people)
+        return self._table(pd.concat(tables, ignore_index=True))
+
+    def _score(
+        self,
+        signal: Any,
+        fs: float | None,
+        record: str,
+        person: Row,
+        workers: int | None = 1,
+        progress: ProgressCallback = None,
+    ) -> pd.DataFrame:
         if signal is None:
             return self._aggregate([self._without_windows(person, record, record)], record or self.name)
         model = self.for_source(source := as_source(signal, fs, record, self.leads))
@@ -241,8 +249,8 @@ class Model:
 
         The signal is as for `score`. The features of a window's beats are averaged.
         """
-        if getattr(signal, "ndim", 0) == 3:
-            return np.concatenate([self.embed(ecg, fs) for ecg in signal])
+        if ecgs := many_ecgs(signal):
+            return np.concatenate([self.embed(ecg, fs) for ecg in ecgs])
         scan = Scan(self, as_source(signal, fs, "", self.leads))
         found, blank = [], np.zeros((1, *self.inputs.shape), np.float32)
         for window in scan.windows(scan.starts()):

@@ -63,6 +63,13 @@ def _several(signal: Any, fs: float | None, name: str, leads: Sequence[str | int
     return replace(waveform_source(name or "signal", "array", channels, check_rate(fs), 0), name=name)
 
 
+def many_ecgs(signal: Any) -> list[Any]:
+    """Return the ECGs of an array (ECGs, leads, N) or of a list of recordings or of (leads, N); else none."""
+    if isinstance(signal, list | tuple) and signal:
+        return list(signal) if isinstance(signal[0], Recording | Source) or np.ndim(signal[0]) == 2 else []
+    return list(signal) if getattr(signal, "ndim", 0) == 3 else []
+
+
 def as_source(
     signal: Any, fs: float | None = None, name: str = "", leads: Sequence[str | int] = ()
 ) -> Source:

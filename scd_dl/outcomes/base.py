@@ -15,7 +15,7 @@ from scd_dl.cohorts.selection import UNLABELLED
 from scd_dl.errors import ScdError, choose, require
 from scd_dl.nn._runtime import at_least_float32
 from scd_dl.outcomes.bootstrap import Measure, bootstrap, estimates, show
-from scd_dl.outcomes.covariates import COVARIATE_PREFIX, Covariates, Offset, check_covariates
+from scd_dl.outcomes.covariates import COVARIATE_PREFIX, Covariates, Offset, check_covariates, visits
 from scd_dl.signal.window import OK
 
 if TYPE_CHECKING:
@@ -193,8 +193,8 @@ class Outcome(nn.Module):
 
     def summary(self, windows: pd.DataFrame) -> dict[str, Any]:
         """Return what a cohort's summary says about these usable windows."""
-        people = windows.drop_duplicates("subject")
-        missing = {name: int(people[COVARIATE_PREFIX + name].isna().sum()) for name in self.covariates}
+        people, known = windows.drop_duplicates("subject"), visits(windows, self.covariates)
+        missing = {name: int(known[COVARIATE_PREFIX + name].isna().sum()) for name in self.covariates}
         counts = {"subjects": people.group.value_counts().to_dict(), "windows": {"labelled": len(windows)}}
         return counts | ({"missing": {name: n for name, n in missing.items() if n}} if missing else {})
 

@@ -25,6 +25,8 @@ def choose_outcome(
     else:
         named = Onset(classes, covariates or ())
     outcome = given or named
+    if covariates and not outcome.covariates:
+        outcome = type(outcome)(**outcome.settings() | {"covariates": covariates})
     fault = "horizon_days must be the model's own, and is for --data.follow_up true"
     require(horizon_days in (None, outcome.settings().get("horizon_days")), fault)
     same = covariates in (None, outcome.covariates) and (

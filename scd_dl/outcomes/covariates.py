@@ -34,6 +34,11 @@ def from_bytes(tensor: Tensor) -> Any:
     return json.loads(bytes(tensor.tolist()))
 
 
+def visits(windows: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """Return a row for each person, or several for one whose recordings differ in these covariates."""
+    return windows.drop_duplicates(["subject", *(COVARIATE_PREFIX + name for name in names)])
+
+
 class Covariates(Fitted):
     """Imputes and standardises: codes (B, covariates) to terms (B, terms).
 
@@ -87,7 +92,7 @@ class Covariates(Fitted):
         ]
 
     def fit(self, people: pd.DataFrame) -> None:
-        """Learn the levels, the imputation and the scaling from a table with a row for each person."""
+        """Learn the levels, the imputation and the scaling from a table of `visits`."""
         known = {name: people[COVARIATE_PREFIX + name].dropna() for name in self.names}
         levels = {
             name: list(values.sort_values().value_counts().sort_values(ascending=False, kind="stable").index)
@@ -159,7 +164,7 @@ class Offset(Fitted):
 
     def fit(self, windows: pd.DataFrame, n_outputs: int, loss: Callable[[Tensor], Tensor]) -> None:
         """Minimise a mean `loss` of the windows' outputs, with a standard normal prior on each weight."""
-        self.covariates.fit(people := windows.drop_duplicates("subject"))
+        self.covariates.fit(people := visits(windows, self.covariates.names))
         terms = self.covariates(self.covariates.codes(windows))
         weights, intercept = (terms.new_zeros(n, n_outputs).requires_grad_() for n in (terms.shape[1], 1))
         prior = 1 / 2 / len(people)

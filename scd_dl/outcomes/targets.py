@@ -1,5 +1,6 @@
 """Targets: columns of a cohort that are binary, classes or values."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -21,7 +22,10 @@ from scd_dl.outcomes.target_kinds import as_word, make_target
 
 _ANSWERS: dict[Cell, float] = {0.0: 0.0, "false": 0.0, "no": 0.0, 1.0: 1.0, "true": 1.0, "yes": 1.0}
 _KINDS = ("binary", "class", "value")
-_FEW, _MOST_CLASSES = 10, 30
+_FEW, _MOST_CLASSES, _REACH = 10, 30, 2
+# What statistics programs, spreadsheets and people write for a label that is not known.
+_UNKNOWN = re.compile(r"[.?]+|--+|<na>|n\.a\.?|missing|unknown|#[\w/]+[!?]")
+_NUMBER = re.compile(r"^[-+]?\d[\d.,]*\s*")
 
 Kind = str | list[str] | None
 """One of `_KINDS`, the names of a target's classes, or None if the cells are to tell."""
@@ -32,7 +36,11 @@ def _kind_of(cells: Sequence[Cell]) -> str:
     counts = Counter(cell for cell in cells if cell is not None)
     mostly_answers = 2 * sum(n for cell, n in counts.items() if folded(cell) in _ANSWERS) >= counts.total()
     if 2 * sum(n for cell, n in counts.items() if isinstance(cell, str)) > counts.total():
-        return "binary" if mostly_answers else "class"
+        if mostly_answers:
+            return "binary"
+        # Numbers that all have one unit, such as `20%`, are no classes.
+        units = {_NUMBER.sub("", str(folded(cell))) for cell in counts if isinstance(cell, str)}
+        return "value" if len(units) == 1 and all(_NUMBER.match(str(cell)) for cell in counts) else "class"
     whole = all(cell % 1 == 0 for cell in counts if isinstance(cell, float))
     return "binary" if len(counts) <= _FEW and (whole or mostly_answers) else "value"
 
@@ -41,9 +49,13 @@ def _kind_of(cells: Sequence[Cell]) -> str:
 class _TargetSchema(Schema):
     kinds: Mapping[str, Kind] = field(default_factory=dict, hash=False)
 
+    def fields(self, labels: Sequence[Cell], covariates: Sequence[Cell]) -> dict[str, Any]:
+        known = [None if isinstance(c, str) and _UNKNOWN.fullmatch(c.lower()) else c for c in labels]
+        return super().fields(known, covariates)
+
     def harmonise_column(self, name: str, cells: Sequence[Cell]) -> dict[Cell, Cell]:
         kind = (self.kinds[name] or _kind_of(cells)) if name in self.kinds else "value"
-        distinct = [cell for cell in dict.fromkeys(cells) if cell is not None]
+        distinct = [cell for cell, _ in Counter(cells).most_common() if cell is not None]
         if kind == "binary":
             meant: dict[Cell, Cell] = {**_ANSWERS, "none": None}
             return {c: meant[folded(c)] for c in distinct if isinstance(c, str) and folded(c) in meant}
@@ -66,10 +78,12 @@ class _TargetSchema(Schema):
                 fault += f"; if that is meant, name the target as {name}:class or {name}:value"
             elif kind == "value":
                 odd, fault = [cell for cell in rows if isinstance(cell, str)], "and not a number"
+                fault += f"; write it without a unit, or name the target as {name}:class"
             elif kind == "class":
                 odd, fault = list(rows)[_MOST_CLASSES:][:1], f"past the limit of {_MOST_CLASSES} classes"
             else:
                 odd, fault = [cell for cell in rows if cell not in kind], f"and none of {listed(kind)}"
+                fault += "; --data.missing makes a word unknown"
             for cell in odd:
                 more = f" here and in {len(rows[cell]) - 1} more rows" * (len(rows[cell]) > 1)
                 yield rows[cell][0], f"{name} is {as_word(cell)!r}{more}, {fault}"
@@ -166,7 +180,7 @@ class Targets(Outcome):
             f"{k} for {each.name}" for each in self.targets for k, n in each.counts(training).items() if not n
         ]
         fault = f"the training subjects have no usable recording that is {listed(lacking, ' or ')}"
-        require(not lacking, fault)
+        require(not lacking, f"{fault}; join a rare class to another, or make it unknown with --data.missing")
         super().check_training(training, everybody)
 
     def encode(self, windows: pd.DataFrame) -> np.ndarray:
@@ -188,6 +202,9 @@ class Targets(Outcome):
 
     def fit(self, batch: Labelled) -> None:
         y = batch.target.float()[:, self.column]
+        # One slip of the pen, such as an age of 5600, must not set the scale of everybody else.
+        low, high = y.nanquantile(y.new_tensor([0.05, 0.95]), 0)
+        y = y.clamp(low - _REACH * (high - low), high + _REACH * (high - low)).where(high > low, y)
         self.mean.copy_(y.nanmean(0).where(self.is_value, 0))
         spread = (y - self.mean).square().nanmean(0).sqrt()
         self.sd.copy_(spread.where(self.is_value & (spread > 0), 1))
@@ -290,4 +307,4 @@ class Targets(Outcome):
 
 def _split(target: str) -> tuple[str, Kind]:
     name, _, kind = target.rpartition(":")
-    return (name, kind) if name and kind in _KINDS else (target, None)
+    return (name, kind.lower()) if name and kind.lower() in _KINDS else (target, None)

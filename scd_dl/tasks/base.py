@@ -271,13 +271,13 @@ class BaseTask(LightningModule):
     def training_step(self, batch: Batch, batch_idx: int) -> Any:
         return self.compute_loss(batch)
 
-    def validation_step(self, batch: Batch) -> pd.DataFrame | None:
+    def validation_step(self, batch: Batch, batch_idx: int = 0) -> pd.DataFrame | None:
         return None if self.trainer.sanity_checking else self.predict_windows(batch)
 
-    def test_step(self, batch: Batch) -> pd.DataFrame:
+    def test_step(self, batch: Batch, batch_idx: int = 0) -> pd.DataFrame:
         return self.predict_windows(batch)
 
-    def predict_step(self, batch: Batch) -> pd.DataFrame:
+    def predict_step(self, batch: Batch, batch_idx: int = 0) -> pd.DataFrame:
         return self.predict_windows(batch)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

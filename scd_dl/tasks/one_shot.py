@@ -96,8 +96,8 @@ class OneShotTask(BaseTask, abstract=True):
             optimizer.zero_grad()
         super().on_before_optimizer_step(optimizer)
 
-    def validation_step(self, batch: Batch) -> Any:
-        return None if self._held else super().validation_step(batch)
+    def validation_step(self, batch: Batch, batch_idx: int = 0) -> Any:
+        return None if self._held else super().validation_step(batch, batch_idx)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)

@@ -172,11 +172,11 @@ class StackedAutoencoder(MultiStageTask):
     def on_validation_epoch_start(self) -> None:
         self._sums = torch.zeros(())
 
-    def validation_step(self, batch: Batch) -> Any:
+    def validation_step(self, batch: Batch, batch_idx: int = 0) -> Any:
         if self.stage in _VARIANCES and not self.trainer.sanity_checking:
             x, encoder, decoder = self._autoencoder(batch.x, self.stage)
             self._sums = self._sums + variance_sums(decoder(encoder(x).sigmoid()), x)
-        return super().validation_step(batch)
+        return super().validation_step(batch, batch_idx)
 
     def on_validation_epoch_end(self) -> None:
         if self._sums.any():

@@ -143,9 +143,9 @@ class MultiStageTask(ScheduledTask, abstract=True):
             self._restoring = optimizer.register_step_post_hook(partial(_restore_idle, before))
         super().on_before_optimizer_step(optimizer)
 
-    def validation_step(self, batch: Batch) -> Any:
+    def validation_step(self, batch: Batch, batch_idx: int = 0) -> Any:
         if self.can_classify:
-            return super().validation_step(batch)
+            return super().validation_step(batch, batch_idx)
         if self.automatic_optimization and self.stage not in self.fitted_stages:
             loss = self.compute_loss(batch)
             self.log("val/loss", loss, batch_size=len(batch.x), sync_dist=True, prog_bar=True)

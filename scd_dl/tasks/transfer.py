@@ -107,7 +107,7 @@ class TransferClassifier(OneShotTask):
 
     def _fit_head(self, head: TransferHead, x: Tensor, windows: pd.DataFrame) -> None:
         h, y = self.hparams, windows.label.to_numpy()
-        fault = "the transfer model needs at least two training subjects of each class"
+        fault = f"the transfer model needs two training subjects or more of each of {self.classes}"
         require(0 < y.sum() < len(y), f"{self.provenance.cohort['name']}: {fault}")
         weight = fair_weights(windows)
         z = standardise(head.scaler, x, weight)

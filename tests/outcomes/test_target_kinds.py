@@ -37,7 +37,11 @@ def column(resting, tmp_path):
         (["55,5", "none", "61", "70,25", "48"], "A", "value", [55.5, np.nan, 61, 70.25, 48]),
         (list(range(20, 40)), "A", "value", [20, 21, 22, 23, 24]),
         ([3, 1, "2,0", 2, 1], "A:class", ["1", "2", "3"], [2, 0, 1, 1, 0]),
-        ([3, 1, 2, 2, 1], "A:value", "value", [3, 1, 2, 2, 1]),
+        ([3, 1, 2, 2, 1], "A:Value", "value", [3, 1, 2, 2, 1]),
+        (["-", "+", "++", "NA", "-"], "A", ["+", "++", "-"], [2, 0, 1, np.nan, 2]),
+        (["-", "Unknown", "#VALUE!", "LEFT", "right", "left"], "A", ["left", "right"], [*[np.nan] * 3, 0, 1]),
+        ([".", "?", "<NA>", "missing", "1,5", "2,5"], "A", "value", [*[np.nan] * 4, 1.5]),
+        (["1st", "2nd", "3rd", "2nd", "1st"], "A", ["1st", "2nd", "3rd"], [0, 1, 2, 1, 0]),
     ],
 )
 def test_the_cells_of_a_column_say_what_kind_it_is(column, cells, target, kind, first):
@@ -57,6 +61,7 @@ def test_the_cells_of_a_column_say_what_kind_it_is(column, cells, target, kind, 
         ([*range(20, 50), 300, 300, 50], r"A is 300 in 2 rows .* --data.missing \[300\]"),
         ([f"word {n}" for n in range(40)], "past the limit of 30 classes"),
         (["left"], "needs two classes"),
+        (["20%", "25 %", "30%"], "row 2: A is '20%', and not a number; write it without a unit"),
     ],
 )
 def test_a_column_that_could_be_misread_is_refused(column, cells, fault):
@@ -66,6 +71,23 @@ def test_a_column_that_could_be_misread_is_refused(column, cells, fault):
 
 def test_a_code_for_a_missing_value_is_unknown_once_it_is_named(column):
     assert column([*range(20, 50), 300, 300, 50], missing=[300]).summary()["targets"]["A"]["known"] == 46
+
+
+def test_a_code_for_a_missing_value_is_no_class(column):
+    with pytest.raises(ScdError, match="A is 99 in 2 rows"):
+        column([1, 2, 3, 4, 99, 99, 1], "A:class").report()
+
+
+@pytest.mark.parametrize("visit", [0, 1])
+def test_a_code_for_a_missing_value_is_found_in_any_visit(resting, tmp_path, visit):
+    people = pd.read_csv(resting).assign(record=lambda table: f"{resting.parent}/" + table.record)
+    people = people.assign(subject=[f"p{i // 2}" for i in range(48)], qtc=400.0 + np.arange(48))
+    people.loc[[visit, 2 + visit], "qtc"] = 800
+    people.to_csv(tmp_path / "c.csv")
+    with pytest.raises(ScdError, match="qtc is 800 in 2 rows"):
+        CohortData(LeadInputs(), tmp_path / "c.csv", targets=["qtc"]).report()
+    people.assign(qtc=[800, 800, *range(400, 446)]).to_csv(tmp_path / "c.csv")  # One person's own value.
+    CohortData(LeadInputs(), tmp_path / "c.csv", targets=["qtc"]).report()
 
 
 def batch_of(target, **about):
@@ -129,6 +151,25 @@ def test_covariates_shift_the_log_odds_as_a_ridge_regression_does(outcome):
     even = outcome.pool(outcome.activate(torch.zeros(200, outcome.n_outputs)), torch.arange(200), 200)[0]
     found = outcome(even, outcome.codes(pd.DataFrame({"x_age": age}))).logit().flatten()
     assert found.numpy() == pytest.approx(slope * z, abs=0.01)
+
+
+@pytest.mark.parametrize("dose", [[0.0, 500.0], ["none", "dofetilide"]])
+def test_a_covariate_may_differ_between_a_persons_recordings(dose):
+    outcome, doses = Targets({"qtc": "value"}, ["dose"]), np.array(dose * 50, object)
+    outcome.fit(batch_of(np.float32([[400], [475]] * 50), subject=np.arange(100) // 2, x_dose=doses))
+    table = pd.DataFrame({"x_dose": dose})
+    found = outcome(outcome.activate(torch.zeros(2, 1)), outcome.codes(table))
+    assert found.flatten().tolist() == pytest.approx([400, 475], abs=1) and not any(
+        outcome.coding.faults(table)
+    )
+
+
+def test_one_gross_outlier_hardly_moves_the_scale_of_a_value():
+    ages = np.linspace(20, 90, 100, dtype=np.float32)
+    (outcome := Targets({"age": "value"})).fit(batch_of(np.append(ages, np.float32(5600))[:, None]))
+    assert outcome.mean.item() == pytest.approx(ages.mean(), abs=2) and outcome.sd.item() < 1.3 * ages.std()
+    outcome.fit(batch_of(ages[:, None]))
+    assert (outcome.mean.item(), outcome.sd.item()) == pytest.approx((ages.mean(), ages.std()))
 
 
 def test_a_value_is_scaled_by_the_training_people_alone(column):

@@ -17,6 +17,7 @@ from scd_dl.data import CohortData, LeadInputs
 from scd_dl.outcomes.base import OUTCOMES
 from scd_dl.simulation.resting import simulate_resting, write_leads
 from scd_dl.storage.card import TASKS
+from scd_dl.tasks import ResNetClassifier
 
 QUIETLY = ["--trainer.logger=false", "--data.workers=1"]
 SAE = ["--config=sae", "--data.inputs.leads=[II,V5]", "--model.hidden=[16,8]", "--model.epochs=[2,2,1,1]"]
@@ -127,6 +128,8 @@ def test_a_new_kind_of_outcome_needs_one_file(cli, own, people):
     table = pd.read_csv("o/predictions.csv")
     assert error == pytest.approx((table.y_shocks - table.pred_shocks).abs().mean()) and "error" in shown
     assert table.y_shocks.corr(table.pred_shocks) > 0.6
+    cli("fit", *flags, "--trainer.max_epochs=1", "--data.covariates=[age]", "--out=adjusted")
+    assert scd_dl.load(f"adjusted/{FIRST('resnet')}").covariates == ["age"]
     cli("fit", *flags, "--trainer.max_epochs=1")
     assert "test/error" in cli("test", "--ckpt_path", FIRST("resnet")).out
     cli("export", FIRST("resnet"), "model")
@@ -175,6 +178,27 @@ def test_many_ecgs_are_scored_and_embedded_as_each_is_alone(cli, people):
     assert features.shape == (4, 8) and list(np.isnan(features).all(1)) == [False, True, False, False]
     np.testing.assert_allclose(features[2:3], model.embed(ecgs[2], 250), rtol=1e-4)
 
+    listed = model.score(list(ecgs), 250, covariates=pd.DataFrame({"Age": ages}, index=[9, 7, 5, 3]))
+    pd.testing.assert_frame_equal(listed, many)
+    recordings = [scd_dl.read_leads(record, model.leads) for record in people.record[:2]]
+    assert list(model.score(recordings, covariates={"age": 50}).record) == [each.name for each in recordings]
+    for missing in ("N/A", [None]):
+        assert list(model.score(ecgs[0], 250, covariates={"age": missing}).imputed) == ["age"]
+    for wrong in ({"age": [50, 60]}, np.array(ages), None):
+        with pytest.raises(scd_dl.ScdError, match=r"one value or with 4|needs a value for age"):
+            model.score(ecgs, 250, covariates=wrong)
+
+
+def test_a_model_on_leads_scores_a_cohort_file_that_has_no_labels(cli, people):
+    people.to_csv("c.csv")
+    cli("fit", *SAE, "--data.cohort=c.csv", "--data.targets=[wide_qrs]", *QUIETLY)
+    people.loc[:2, ["record", "subject"]].to_csv("new.csv")
+    listed, named = (
+        pd.read_csv(io.StringIO(cli("score", "--model", FIRST("sae"), *paths).out))
+        for paths in (["new.csv"], people.record[:3])
+    )
+    assert list(listed.p_wide_qrs) == pytest.approx(list(named.p_wide_qrs), abs=1e-5)
+
 
 @pytest.mark.parametrize("how", ["inputs", "cohort"])
 def test_a_model_that_was_trained_on_one_lead_scores_that_lead(cli, people, how):
@@ -197,3 +221,36 @@ def test_a_batch_serves_a_plain_lightning_module(resting):
     data = CohortData(LeadInputs(), resting, targets=["wide_qrs"], batch_size=3)
     [found] = Trainer(**QUIET).validate(Plain(), data, verbose=False)
     assert found["share"] == pytest.approx(data.part("val").y_wide_qrs.mean())
+
+
+def test_a_plain_lightning_module_gets_an_outcome_that_is_fitted_to_the_training_people(people, tmp_path):
+    class Plain(LightningModule):
+        def __init__(self, outcome):
+            super().__init__()
+            self.outcome, self.bias = outcome, torch.nn.Parameter(torch.zeros(1))
+
+        def training_step(self, batch):
+            return self.outcome.loss(self.bias.expand(len(batch.x), 1), batch)
+
+        def validation_step(self, batch):
+            self.log("loss", self.training_step(batch))
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), 0)
+
+    people.assign(qrs_ms=90.0 + 50 * (people["shape"] == "wide")).to_csv(tmp_path / "c.csv")
+    data = CohortData(LeadInputs(), tmp_path / "c.csv", targets=["qrs_ms:value"], covariates=["shape"])
+    (trainer := Trainer(max_epochs=1, **QUIET)).fit(Plain(data.outcome), data)
+    assert data.outcome.mean.item() == pytest.approx(data.part("train").y_qrs_ms.mean())
+    assert trainer.callback_metrics["loss"] < 0.01  # The covariate alone tells the target.
+
+
+def test_a_task_may_pass_the_batchs_index_on(resting):
+    class Logs(ResNetClassifier, abstract=True):
+        def validation_step(self, batch, batch_idx):
+            self.log("index", float(batch_idx))
+            return super().validation_step(batch, batch_idx)
+
+    data = CohortData(LeadInputs(), resting, targets=["wide_qrs"])
+    [found] = Trainer(**QUIET).validate(Logs(data.input_shape, data.classes, width=4), data, verbose=False)
+    assert {"index", "val/loss"} <= set(found)

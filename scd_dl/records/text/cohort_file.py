@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -21,6 +21,7 @@ _DESIGN = ("event_id", "block", "outcome_days", "split", "start_s", "end_s")
 _COLUMNS = (*REQUIRED, "onset_s", "annotator", "source", "fs", "lead", *_DESIGN, "format_version")
 _ALIASES = {"onset": "onset_s", "fs_hz": "fs"}
 _EMPTY = {"na", "n/a", "#n/a", "nan", "null", "none", "-"}
+_PLUS = re.compile(r"\++|[1-4]\+")
 
 
 class MissingGroups(ScdError):
@@ -71,11 +72,15 @@ def _find_columns(
     return {ASKED + column: found[0] for column, found in places.items()}
 
 
-def _is_empty(key: str, cell: str) -> bool:
-    # `none` may be a category, as of implanted devices.
-    return (
-        fold(cell) in _EMPTY and key not in REQUIRED and not (key.startswith(ASKED) and fold(cell) == "none")
-    )
+def _own_words(rows: list[Row], place: int) -> tuple[str, ...]:
+    """In a column, `none` may be a category, as of devices, and `-` is one beside grades such as `++`."""
+    cells = {cells[place] for _, cells in rows if place < len(cells)}
+    return ("none", "-") if any(map(_PLUS.fullmatch, cells)) else ("none",)
+
+
+def is_empty(cell: str, words: Collection[str] = ()) -> bool:
+    """Return whether a cell says that its value is missing, unless it is one of its column's own `words`."""
+    return fold(cell) in _EMPTY and fold(cell) not in words
 
 
 def read_cohort_rows(
@@ -112,6 +117,7 @@ def read_cohort_rows(
     places = _find_columns(name, header, asked, optional)
     for column in _COLUMNS:
         require(columns.count(column) < 2, f"{name}: has two columns named {column}")
+    words = {key: _own_words(all_rows, place) for key, place in places.items()}
     rows, problems = {}, []
     for line, cells in all_rows:
         if (
@@ -131,8 +137,8 @@ def read_cohort_rows(
             continue
         row |= {key: re.sub(r"(?<=\d) ?s(ec)?$", "", row[key]) for key in TIMES if row[key]}
         row = {key: row[key] for key in _COLUMNS} | {k: "".join(cells[i : i + 1]) for k, i in places.items()}
-        empty = (key for key, cell in row.items() if cell and _is_empty(key, cell))
-        rows[line] = row | dict.fromkeys(empty, "")
+        empty = (key for key, cell in row.items() if cell and is_empty(cell, words.get(key, ())))
+        rows[line] = row | {key: "" for key in empty if key not in REQUIRED}
         version = rows[line]["format_version"] or "1"
         require(
             re.fullmatch(rf"0*{FORMAT_VERSION}([.,]0*)?", version),
