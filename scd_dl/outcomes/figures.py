@@ -13,6 +13,7 @@ else:
     Figure = Any
 
 CONTROL_COLOUR, RISK_COLOUR = "#0072b2", "#d55e00"
+CURVES = "The ROC, precision-recall and calibration curves, over all folds and repeats."
 
 
 def panels(

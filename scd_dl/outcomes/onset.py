@@ -15,7 +15,7 @@ from scd_dl.nn.losses import cross_entropy
 from scd_dl.outcomes import onset_figures, onset_metrics
 from scd_dl.outcomes.base import Figures, Labelled, Outcome, Section, table_of
 from scd_dl.outcomes.bootstrap import Measure, show
-from scd_dl.outcomes.figures import confusion_figure, risk_scale
+from scd_dl.outcomes.figures import CURVES, confusion_figure, risk_scale, target_curves
 from scd_dl.outcomes.unlabelled import Unlabelled
 from scd_dl.signal.window import OK
 
@@ -173,9 +173,8 @@ class Onset(Outcome):
         figures = {"confusion": ("Confusion matrix of the windows, summed over repeats", confusion)}
         if not results:
             return figures
-        figures["roc"] = "ROC of the windows, one curve a repeat", onset_figures.roc_figure(predictions)
-        calibration = onset_figures.calibration_figure(results["calibration"])
-        figures["calibration"] = "Calibration; a larger dot holds more windows", calibration
+        curves = target_curves({CLASSES[1]: (predictions.label.to_numpy(), predictions.risk.to_numpy())})
+        figures = {"curves": (CURVES, curves)} | figures
         if minutes := results["by_minute"]:
             caption = "Accuracy against lead time, with 95 % intervals"
             figures["lead_time"] = caption, onset_figures.lead_time_figure(minutes)

@@ -7,32 +7,6 @@ import pandas as pd
 
 from scd_dl.outcomes.figures import CONTROL_COLOUR, RISK_COLOUR, Figure, panels
 
-_SQUARE = (4.0, 3.4)
-
-
-def roc_figure(table: pd.DataFrame) -> Figure:
-    """Return a figure with the ROC curve of each repeat."""
-    from sklearn.metrics import roc_curve
-
-    figure, [[axis]] = panels(size=_SQUARE)
-    for _, part in table.groupby("repeat"):
-        if part.label.nunique() == 2:
-            false, true, _ = roc_curve(part.label, part.risk)
-            axis.plot(false, true, c=CONTROL_COLOUR, alpha=max(0.4, 1 / table.repeat.nunique()))
-    axis.plot([0, 1], [0, 1], c="grey", ls=":")
-    axis.set(xlabel="1 - specificity", ylabel="sensitivity")
-    return figure
-
-
-def calibration_figure(bins: list[dict[str, float]]) -> Figure:
-    """Return a figure of the observed share against the risk, in bins."""
-    figure, [[axis]] = panels(size=_SQUARE)
-    table = pd.DataFrame(bins)
-    axis.plot([0, 1], [0, 1], c="grey", ls=":")
-    axis.scatter(table.risk, table.observed, 10 + 200 * table.windows / table.windows.max(), CONTROL_COLOUR)
-    axis.set(xlabel="risk", ylabel="share that is pre-onset")
-    return figure
-
 
 def lead_time_figure(rows: list[dict[str, Any]]) -> Figure:
     """Return a figure of accuracy and sensitivity at each minute before onset."""

@@ -17,7 +17,7 @@ from scd_dl.cohorts.schema import Problem, Schema, folded
 from scd_dl.errors import listed, require
 from scd_dl.outcomes.base import Figures, Labelled, Outcome, Section
 from scd_dl.outcomes.bootstrap import Measure, bootstrap, estimates
-from scd_dl.outcomes.figures import target_curves
+from scd_dl.outcomes.figures import CURVES, target_curves
 from scd_dl.outcomes.target_kinds import as_word, make_target
 
 _ANSWERS: dict[Cell, float] = {0.0: 0.0, "false": 0.0, "no": 0.0, 1.0: 1.0, "true": 1.0, "yes": 1.0}
@@ -300,8 +300,7 @@ class Targets(Outcome):
             for (name, y), column in zip(each.classes(table).items(), each.predicted, strict=False)
         }
         if curves:
-            caption = "The ROC, precision-recall and calibration curves, over all folds and repeats."
-            figures["curves"] = caption, target_curves(curves)
+            figures["curves"] = CURVES, target_curves(curves)
         return figures | {name: drawn for each in self.targets for name, drawn in each.figures(table).items()}
 
 
