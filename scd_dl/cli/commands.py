@@ -87,12 +87,14 @@ def score(args: Namespace) -> int:
         suffix = args.plot.suffix.lower()
         require(suffix in (".png", ".pdf", ".svg"), f"{args.plot}: must end in .png, .pdf or .svg")
     model, folder = load(args.model, args.device), None
-    if model.outcome.per_person or model.covariates or (model.leads and _lists_a_cohort(paths)):
+    model.outcome.require_predictions(model.name)
+    if args.lead and model.leads and "any" not in model.leads:
+        log.warning("--lead is not used, since the model reads its own leads: %s", model.leads)
+    if model.outcome.per_person or model.covariates or (not model.follows_risk and _lists_a_cohort(paths)):
         from scd_dl.cli.people import score_people
 
         return int(score_people(model, paths, args, partial(_open, args=args, model=model)) + len(empty) > 0)
     require(not args.covariates, f"{model.name}: takes no --covariates")
-    model.outcome.require_predictions(model.name)
     require(args.recordings, "name a recording to score")
     score_one: Callable[..., pd.DataFrame] = model.score
     if args.report:
@@ -110,7 +112,8 @@ def score(args: Namespace) -> int:
             with progress.through(source, number) as reached:
                 scores = score_one(source, workers=args.workers, progress=reached)
         except ScdError as error:
-            log.error("%s", error)
+            cohort = f"{path}: is a cohort; score its recordings, or give it to `scd-dl evaluate`"
+            log.error("%s", cohort if _lists_a_cohort([path]) else error)
             if folder:
                 folder.add_failure(path, error)
             failed += 1
@@ -184,7 +187,7 @@ def monitor(args: Namespace) -> None:
         source = _open(args.recording, args, model)
         model = model.for_source(source)
         model.check(source)
-        fs, chunks = source.fs, _replay(source, args.speed)
+        fs, chunks = source.fs, _replay(model.inputs.open_leads(source), args.speed)
     threshold = model.threshold if args.threshold is None else args.threshold
     watcher = Monitor(model, fs, Alarm(threshold, args.raise_after, args.clear_after))
     for chunk in chain(chunks, [None]):

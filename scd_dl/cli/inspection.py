@@ -1,6 +1,5 @@
 """What `inspect` prints."""
 
-import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -21,7 +20,7 @@ from scd_dl.data.pretrained import DEFAULT_ENCODER
 from scd_dl.errors import ScdError, counted, listed
 from scd_dl.inference.annotations import SHORTEST_S, Annotations, annotate, join_windows
 from scd_dl.records import Source
-from scd_dl.records.text.table import decode
+from scd_dl.records.text.cohort_file import is_cohort_file
 from scd_dl.signal import Window
 
 if TYPE_CHECKING:
@@ -52,13 +51,8 @@ def is_cohort(path: str) -> bool:
             return not Path(f"{path}.hea").is_file()
         parts = split_name(path) if path.strip("+ ") == path != "" else []
         return any(part.name or (len(parts) > 1 and is_cohort(str(part.path))) for part in parts)
-    if Path(path).suffix.lower() not in (".csv", ".tsv", ".txt"):
-        return False
-    with Path(path).open("rb") as file:
-        lines = decode(path, file.read(4096)).lower().splitlines()
-    return any(
-        len({"record", "subject", "group", "outcome"} & set(re.findall(r"\w+", line))) > 1 for line in lines
-    )
+    is_text = Path(path).suffix.lower() in (".csv", ".tsv", ".txt")
+    return is_text and is_cohort_file(Path(path), ("record", "subject", "group", "outcome"))
 
 
 def _lines(facts: Mapping[str, object]) -> str:

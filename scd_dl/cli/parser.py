@@ -96,7 +96,7 @@ def make_parser() -> ArgumentParser:
     )
 
     sub = command("score", "print the risk of each window of recordings, as CSV")
-    text = "files or folders; for a model with named leads, covariates or follow-up, also cohort files"
+    text = "files or folders; for a model of targets or follow-up, or with covariates, also cohort files"
     sub.add_argument("recordings", nargs="*", metavar="RECORDING", help=text)
     _model(sub)
     text = "those of the one person who is to be scored"

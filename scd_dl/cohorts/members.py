@@ -157,7 +157,7 @@ def unseen_among(subjects: Iterable[str], overlap: Overlap, cohort: str) -> list
     require(
         unseen,
         f"{cohort}: nobody is left to test, since the model, its encoder or its `init` model has met "
-        "every subject; give it other people",
+        "every subject; give it other people, or use --protocol split if it kept to the column split",
     )
     return unseen
 

@@ -3,7 +3,7 @@
 import copy
 import json
 import logging
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -34,6 +34,9 @@ from scd_dl.files import cache_root, digest
 from scd_dl.outcomes import Outcome
 from scd_dl.outcomes.choice import choose_outcome
 from scd_dl.outcomes.covariates import COVARIATE_PREFIX
+from scd_dl.records import Source
+from scd_dl.records.lead_sets import ANY_LEAD, at_lead
+from scd_dl.records.leads import standard_lead
 from scd_dl.records.text.cohort_file import MissingGroups
 from scd_dl.signal import FS
 from scd_dl.simulation.people import Simulation
@@ -43,6 +46,14 @@ log = logging.getLogger(__name__)
 
 SIMULATED_NOTE = "SIMULATED data: these figures exercise the software and say nothing about patients."
 _SHORTER_WINDOWS = "; to train on ECGs of 10 s, name their leads, as in --data.inputs.leads [II]"
+
+
+def _spelled(lead: str | None) -> str | None:
+    return standard_lead(lead or "") or lead
+
+
+def _held(source: Source, lead: str) -> str | None:
+    return None if at_lead(source, lead) is source else lead
 
 
 class CohortData(LightningDataModule):
@@ -70,6 +81,7 @@ class CohortData(LightningDataModule):
         missing: Its codes for a missing value, as in `[999, -1]`. An empty list says that it has none.
         horizon_days: The horizon of follow-up, for a method that has no such argument; by default 1460.
         outcome: What to predict as an object, such as one of your own, in place of the arguments above.
+        lead: The lead to read, from any recording that holds it and for which the cohort names none.
 
     Examples:
         >>> from scd_dl.data import BeatInputs
@@ -99,6 +111,7 @@ class CohortData(LightningDataModule):
         missing: list[float | str] | None = None,
         horizon_days: float | None = None,
         outcome: Outcome | None = None,
+        lead: str | None = None,
     ) -> None:
         super().__init__()
         require(batch_size > 0, "batch_size must be positive")
@@ -109,7 +122,7 @@ class CohortData(LightningDataModule):
         self.seed, self.workers, self.cache_dir, self.base_url = seed, workers, cache_dir, base_url
         self.num_workers, self.min_subjects, self.pretrains = num_workers, 0, False
         self.outcomes, self.missing = {str(word): meant for word, meant in (outcomes or {}).items()}, missing
-        self.warnings: list[str] = []
+        self.lead, self.warnings = lead, list[str]()
         require(
             not (views and isinstance(inputs, LeadInputs)),
             "LeadInputs has no views, as its batches are changed on their device",
@@ -196,7 +209,17 @@ class CohortData(LightningDataModule):
     @cached_property
     def entries(self) -> list[Entry]:
         """The recordings that the selection keeps."""
-        return self.selection.entries(self.cohort.entries, self.cohort_name)
+        entries = self.selection.entries(self.cohort.entries, self.cohort_name)
+        if not self.lead:
+            return entries
+        entries = [
+            e if e.lead or e.fault or not e.path else replace(e, lead=_held(e.open(), self.lead))
+            for e in entries
+        ]
+        if others := [e.record for e in entries if e.path and _spelled(e.lead) != _spelled(self.lead)]:
+            self.warnings.append(f"Not read at the model's lead {self.lead}: {listed(others, most=3)}.")
+            log.warning("%s", self.warnings[-1])
+        return entries
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -259,10 +282,12 @@ class CohortData(LightningDataModule):
             "filled_samples": int(used.filled.sum()),
         }
         if self.schema.columns:
-            known = table[[*self.outcome.truths, *(COVARIATE_PREFIX + name for name in self.covariates)]]
+            covariates = (COVARIATE_PREFIX + name for name in self.outcome.covariates)
+            known = table[[*self.outcome.truths, *covariates]]
             summary["fingerprint"] = digest([summary["fingerprint"], known.to_json(orient="values")])
-        lead, *others = {entry.lead for entry in self.entries}
-        return summary | ({"lead": lead} if not others and lead and not lead.isdecimal() else {})
+        lead, *others = {_spelled(entry.lead) for entry in self.entries}
+        usual = lead and not (others or lead.isdecimal()) and ANY_LEAD in (self.inputs.leads or [ANY_LEAD])
+        return summary | ({"lead": lead} if usual else {})
 
     def report(self) -> None:
         """Log the summary."""
@@ -287,6 +312,7 @@ class CohortData(LightningDataModule):
             "selection": json.loads(json.dumps(asdict(self.selection))),
             **{k: getattr(self, k) for k in ("views", "batch_size", "val_fraction", "test_fraction", "seed")},
             **{name: value for name, value in self.asked.items() if value is not None},
+            **({"lead": self.lead} if self.lead else {}),
             **({"outcomes": self.outcomes} if self.outcomes else {}),
             **({} if self.missing is None else {"missing": self.missing}),
         }
@@ -305,7 +331,7 @@ class CohortData(LightningDataModule):
         declared: dict[str, Any] = {
             "inputs": self.inputs.to_json(),
             "outcome": self.outcome.to_json(),
-            "data": self.settings(),
+            "data": self.settings() | ({"lead": cohort["lead"]} if "lead" in cohort else {}),
         }
         return Provenance(**declared, cohort=cohort, split=split, encoder=encoder and encoder.card)
 

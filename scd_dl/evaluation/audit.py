@@ -193,7 +193,8 @@ class _Audit:
 
     def sources(self) -> Finding:
         windows = self.data.windows
-        testable = windows.source.isin([fold.source for fold in source_folds(windows)]) & (windows.label >= 0)
+        sources = [fold.source for fold in source_folds(self.data)]
+        testable = windows.source.isin(sources) & (windows.label >= 0)
         if windows.label[testable].nunique() < 2:
             why = "Each class needs two sources with different people, so that one can be left out."
             return Finding("unanswered", why)

@@ -108,6 +108,11 @@ def crossval(
             return None
         workspace = Workspace(out, run, store=store)  # The other jobs' folds are read, not fitted again.
     predictions = workspace.crossval(experiment, data, protocol, experiment.name, parallel)
+    if "caveat" in predictions:
+        caveats = predictions.pop("caveat").groupby([predictions.repeat, predictions.fold]).first()
+        run["warnings"] += [
+            f"In {n} of {len(folds)} folds: {text}" for text, n in caveats.value_counts().items()
+        ]
     outcome = experiment.make_task(data).outcome
     with overheard("scd_dl.outcomes", run["warnings"]):  # This fit is only described, as by hazard ratios.
         outcome.fit(data.labels())

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import asdict, fields, replace
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -48,8 +49,9 @@ def _predict(model: Model, data: CohortData) -> pd.DataFrame:
         for batch in tqdm(data.loader(windows), "Scoring", leave=False, unit="batch", delay=1, disable=None):
             moved = batch.to(model.device)
             parts.append(pd.DataFrame(model.predict(moved.x, moved.window, batch.table), batch.id.numpy()))
-        # The votes of single beats are for the model's own classes, and the selection may have others.
-        predicted = pd.concat(parts).filter(regex="^(?!votes_)")
+        predicted = pd.concat(parts)
+        if data.selection.classes != model.outcome.outputs:  # The votes of beats are for the model's classes.
+            predicted = predicted.filter(regex="^(?!votes_)")
         return prediction_table(model.outcome, windows, predicted, Fold(0, 0, []))
 
 
@@ -122,12 +124,15 @@ def evaluate(
     """
     if model is None or isinstance(model, str | Path):
         title, model = title or model_title(model), load(model)
-    name, options = short_name(cohort), {"workers": workers, "cache_dir": cache_dir, "base_url": base_url}
-    options |= {"outcomes": outcomes, "missing": missing}  # type: ignore[dict-item]
+    name = short_name(cohort)
+    options: dict[str, Any] = {"workers": workers, "cache_dir": cache_dir, "base_url": base_url}
+    options |= {"outcomes": outcomes, "missing": missing}
 
     def opened(model: Model) -> CohortData:
         outcome, chosen = Outcome.from_json(model.card.outcome), selection or model_selection(model)
-        return CohortData(model.inputs, str(cohort), chosen, outcome=outcome, **options)  # type: ignore[arg-type]
+        return CohortData(
+            model.inputs, str(cohort), chosen, outcome=outcome, lead=model.usual_lead, **options
+        )
 
     model.outcome.require_predictions(model.name)
     data = opened(model)
@@ -150,17 +155,11 @@ def evaluate(
     for warning in warnings:
         log.warning("%s", warning)
 
-    if model.usual_lead and not model.leads:
-        entries = [e if e.lead else replace(e, lead=model.at_usual_lead(e.open()).lead) for e in entries]
     onset = isinstance(model.outcome, Onset)
     config: dict[str, Any] = {"method": model.card.method, "model": model.card.model}
     config |= {"selection": asdict(selection)} | ({"threshold": model.threshold} if onset else {})
-    listing = digest(
-        [
-            [e.record, e.subject, e.group, e.onset_s, e.fingerprint, e.excerpt, e.labels, e.covariates]
-            for e in entries
-        ]
-    )
+    read = attrgetter("record", "subject", "group", "onset_s", "fingerprint", "lead", "excerpt")
+    listing = digest([[*read(entry), entry.labels, entry.covariates] for entry in entries])
     identity: dict[str, Any] = {
         "model": digest(model.card.to_json()),
         "config": config,

@@ -3,7 +3,7 @@
 import logging
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -21,7 +21,7 @@ from scd_dl.cohorts.members import require_unseen, training_overlap, unseen_amon
 from scd_dl.cohorts.splits import subject_blocks, subject_groups
 from scd_dl.data import CohortData
 from scd_dl.data.preprocessing import OK
-from scd_dl.errors import require
+from scd_dl.errors import ScdError, blaming, require
 from scd_dl.outcomes import Outcome
 from scd_dl.storage.checkpoint import read_checkpoint
 from scd_dl.tasks import BaseTask
@@ -60,16 +60,20 @@ class Fold:
     spared: list[str] = field(default_factory=list)
 
 
-def source_folds(windows: pd.DataFrame, repeat: int = 0) -> list[Fold]:
+def source_folds(data: CohortData, repeat: int = 0) -> list[Fold]:
     """Return a fold for each source without whose people every class still has somebody to train on.
 
     A person with recordings in two sources is kept out of training when either of them is left out.
     """
-    labelled, blocks, folds = windows[windows.label >= 0], subject_blocks(windows), list[Fold]()
+    labelled = data.windows[data.windows.label >= 0]
+    blocks, folds = subject_blocks(data.windows), list[Fold]()
+    with blaming(data.cohort_name):
+        data.outcome.check_training(labelled, labelled)
     for source, part in labelled.groupby("source"):
         test = sorted(set(part.subject))
         rest = labelled[~labelled.subject.isin(splits.with_block_mates(test, blocks))]
-        if rest.target.nunique() == labelled.target.nunique():
+        with suppress(ScdError):
+            data.outcome.check_training(rest, labelled)
             folds.append(Fold(repeat, len(folds), test, str(source)))
     return folds
 
@@ -139,7 +143,7 @@ class Protocol:
 
     def _deal(self, data: CohortData) -> list[Fold]:
         if self.name == "source":
-            folds = [fold for repeat in range(self.repeats) for fold in source_folds(data.windows, repeat)]
+            folds = [fold for repeat in range(self.repeats) for fold in source_folds(data, repeat)]
             sources = ", ".join(repr(name) for name in sorted(set(data.windows.source)))
             require(
                 folds,
@@ -254,7 +258,8 @@ def predict_windows(
     size = data.batch_size if data.inputs.leads else 256  # Each of those makes many crops.
     with quiet_lightning():
         judged = pd.concat(trainer.predict(task, data.loader(windows, batch_size=size)))
-    return prediction_table(task.outcome, windows, judged, fold)
+    table = prediction_table(task.outcome, windows, judged, fold)
+    return table.assign(caveat=task.outcome.caveat) if task.outcome.caveat else table
 
 
 def predict_fold(

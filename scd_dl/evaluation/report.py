@@ -112,10 +112,12 @@ def write_results(
     left_out = report_left_out(run["cohort"]["name"], {str(why): sorted(set(who)) for why, who in reasons})
     predictions = predictions[predictions.status == OK].drop(columns="status")
     labelled = predictions[predictions.label >= 0] if "label" in predictions else predictions
+    usable, whose = selected[selected.status == OK], list(refused.filter(["subject", "entry"]))
     lost = int(excluded.status.str.startswith(("unusable", "unreadable")).sum())
+    unjudged = len(usable[whose].merge(refused[whose].drop_duplicates()))  # For their covariates.
     results = run | {"left_out": run["left_out"] | left_out, "outcome": outcome.to_json()}
     results |= outcome.results(labelled, excluded, run["protocol"]["name"])
-    results |= {"unusable": lost / (lost + int((selected.status == OK).sum())), "versions": versions()}
+    results |= {"unusable": (lost + unjudged) / (lost + len(usable)), "versions": versions()}
 
     charts = [Section("Charts", figures=figures)] if (figures := outcome.figures(labelled, results)) else []
     sections = [*findings, *outcome.sections(results), *charts, *outcome.details(predictions)]

@@ -3,7 +3,6 @@
 import logging
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from functools import cached_property
 from importlib import import_module
 from itertools import chain, repeat
@@ -33,7 +32,7 @@ from scd_dl.nn.devices import to_device
 from scd_dl.outcomes import Outcome
 from scd_dl.outcomes.covariates import COVARIATE_PREFIX
 from scd_dl.records import Recording, Source
-from scd_dl.records.channels import MissingLead
+from scd_dl.records.lead_sets import at_lead
 from scd_dl.signal.labelling import Seconds
 from scd_dl.storage.card import Card
 from scd_dl.storage.export import find_model, read_model
@@ -145,10 +144,7 @@ class Model:
 
     def at_usual_lead(self, source: Source) -> Source:
         """Return an opened recording at `usual_lead`, if the model has one and the recording holds it."""
-        if self.usual_lead and source.open_lead:
-            with suppress(MissingLead):
-                return source.open_lead(self.usual_lead)
-        return source
+        return at_lead(source, self.usual_lead)
 
     def score(
         self,
@@ -187,7 +183,7 @@ class Model:
             1       60    120     ok
         """
         require(isinstance(record, str | Path), "record takes one name, also for many ECGs")
-        ecgs = many_ecgs(signal)
+        ecgs = many_ecgs(signal, self.leads)
         with blaming(self.name):
             people = read_covariates(self.covariates, covariates, len(ecgs) or 1)
             fault = "needs a recording" if signal is None else "reads covariates alone, and no recording"
@@ -195,8 +191,10 @@ class Model:
         if not ecgs:
             return self._score(signal, fs, record, people[0], workers, progress)
         names = [getattr(ecg, "name", "") or f"{record}{i}" for i, ecg in enumerate(ecgs)]
-        tables = map(self._score, ecgs, repeat(fs), names, people)
-        return self._table(pd.concat(tables, ignore_index=True))
+        tables = list(map(self._score, ecgs, repeat(fs), names, people))
+        mixed = any(table.attrs != tables[0].attrs for table in tables)
+        require(not mixed, "waveforms and beat times are scored by two models; give each kind apart")
+        return pd.concat(tables, ignore_index=True)
 
     def _score(
         self,
@@ -223,8 +221,8 @@ class Model:
     def score_cohort(self, path: str | Path, missing: list[float | str] | None = None) -> pd.DataFrame:
         """Return what `score` does for a cohort file that has the `covariates`. It needs no outcomes.
 
-        A recording gives the windows that training would have taken. `missing` are the file's codes for a
-        missing covariate.
+        A recording gives as many windows as in training, spread over its length. `missing` are the file's
+        codes for a missing covariate.
         """
         from scd_dl.cohorts.cohort import read_cohort
 
@@ -237,7 +235,10 @@ class Model:
             }
             blank = self._without_windows(person, entry.subject, entry.record)
             try:
-                found = Scan(self, entry.open(), 1, person).sample(entry) if entry.path else [blank]
+                found = [blank]
+                if entry.path:
+                    source = entry.open() if entry.lead else self.at_usual_lead(entry.open())
+                    found = Scan(self, source, 1, person).sample(entry)
             except ScdError as error:
                 log.error("%s: row %d: %s", path, entry.row, error)
                 found = [blank | {"status": UNREADABLE}]
@@ -249,7 +250,7 @@ class Model:
 
         The signal is as for `score`. The features of a window's beats are averaged.
         """
-        if ecgs := many_ecgs(signal):
+        if ecgs := many_ecgs(signal, self.leads):
             return np.concatenate([self.embed(ecg, fs) for ecg in ecgs])
         scan = Scan(self, as_source(signal, fs, "", self.leads))
         found, blank = [], np.zeros((1, *self.inputs.shape), np.float32)
@@ -392,10 +393,8 @@ def load(model: str | Path | None = None, device: str = "cpu") -> Model:
     card, weights = read_model(path)
     try:
         inputs, module, outcome = build(card, weights)
-        done, planned = card.training.epochs, card.training.total_epochs or 0
-        if not card.training.converged and done < planned:
-            message = "%s: training stopped after %d of %d epochs, so this model's risks may mean nothing"
-            log.warning(message, path, done, planned)
+        if fault := card.training.unfinished:
+            log.warning("%s: %s", path, fault)
     except ScdError as error:
         raise ScdError(f"{path}: {error}") from error
     except (TypeError, ValueError, KeyError, RuntimeError, AttributeError) as error:

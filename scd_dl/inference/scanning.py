@@ -57,7 +57,7 @@ class Scan:
         self.length_s = (
             self.inputs.window_s if count_windows(source, self.inputs.window_s) else source.duration_s
         )
-        warn_of_other_lead(source, None if model.leads else model.usual_lead)
+        warn_of_other_lead(source, model.usual_lead)
 
     def starts(self) -> list[float]:
         """Return the start of each whole window. A short recording may give one of its own length."""

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from scd_dl.errors import ScdError, require
 from scd_dl.records import Recording, Source, limits
@@ -49,6 +50,8 @@ def _several(signal: Any, fs: float | None, name: str, leads: Sequence[str | int
     """A source of the rows of an array, which are `leads`, or of a recording from `read_leads`."""
     if isinstance(signal, Recording):
         name, leads, fs, signal = name or signal.name, signal.lead.split(", "), signal.fs, signal.signal
+    elif isinstance(signal, pd.DataFrame) and all(standard_lead(str(column)) for column in signal):
+        leads = list(signal)
     rows = np.atleast_2d(signal)
     require(
         rows.ndim == 2 and len(leads) in rows.shape and rows.dtype.kind in "fiu",
@@ -63,10 +66,12 @@ def _several(signal: Any, fs: float | None, name: str, leads: Sequence[str | int
     return replace(waveform_source(name or "signal", "array", channels, check_rate(fs), 0), name=name)
 
 
-def many_ecgs(signal: Any) -> list[Any]:
-    """Return the ECGs of an array (ECGs, leads, N) or of a list of recordings or of (leads, N); else none."""
+def many_ecgs(signal: Any, leads: Sequence[str | int]) -> list[Any]:
+    """Return the ECGs of an array (ECGs, leads, N) or of a list, for a model on these leads; or else none."""
     if isinstance(signal, list | tuple) and signal:
-        return list(signal) if isinstance(signal[0], Recording | Source) or np.ndim(signal[0]) == 2 else []
+        first = signal[0]
+        is_ecg = isinstance(first, Recording | Source) or np.ndim(first) == 2
+        return list(signal) if is_ecg or (len(leads) < 2 and getattr(first, "ndim", 0) == 1) else []
     return list(signal) if getattr(signal, "ndim", 0) == 3 else []
 
 

@@ -9,6 +9,11 @@ from scd_dl.models.embedding import embed
 from scd_dl.nn.losses import minimise
 
 
+def two_classes(output: str) -> list[str]:
+    """Return the classes of the network that gives one output."""
+    return [f"low {output}", output]
+
+
 class OneVsRest(nn.Module):
     """Gives the log odds (R, outputs) of two-class networks, one for each output."""
 

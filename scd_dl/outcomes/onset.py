@@ -105,11 +105,11 @@ class Onset(Outcome):
     def predict(
         self, values: Tensor, votes: Tensor, codes: Tensor | None, threshold: float
     ) -> dict[str, np.ndarray]:
-        counts = dict(zip((f"votes_{name}" for name in self.outputs), votes.cpu().numpy().T, strict=False))
-        return counts | {
-            "risk": self(values, codes).cpu().numpy(),
-            "threshold": np.full(len(values), threshold),
-        }
+        risks = {"risk": self(values, codes).cpu().numpy(), "threshold": np.full(len(values), threshold)}
+        if self.offset:  # A row's vote knows nothing of the covariates.
+            return risks
+        names = (f"votes_{name}" for name in self.outputs)
+        return dict(zip(names, votes.cpu().numpy().T, strict=False)) | risks
 
     def truth(self, batch: Labelled) -> pd.DataFrame:
         return table_of(batch).assign(label=(batch.target.cpu().numpy() > 0).astype(int))

@@ -78,10 +78,9 @@ def _is_plainly_a_recording(path: Path) -> bool:
 def _is_recording(path: Path, fs: float | None, lead: Lead) -> bool:
     """Whether to list a file. One that may be anything is tried, and one that is not listed is reported."""
     suffix, inner = path.suffix.lower(), Path(path.stem).suffix.lower()
-    with suppress(ScdError, OSError):
-        if suffix in _TEXT and is_cohort_file(path):
-            log.info(f"skipped {path}: is a cohort file")
-            return False
+    if suffix in _TEXT and is_cohort_file(path):
+        log.info(f"skipped {path}: is a cohort file")
+        return False
     if _is_plainly_a_recording(path):
         return True
     with suppress(OSError):

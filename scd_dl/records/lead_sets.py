@@ -28,6 +28,11 @@ def _stored(source: Source, lead: str | int) -> Source | None:
     return None
 
 
+def at_lead(source: Source, lead: str | None) -> Source:
+    """Return an opened recording at this lead if it holds it, and otherwise as it is."""
+    return (lead and _stored(source, lead)) or source
+
+
 def stack_leads(source: Source, leads: Sequence[str | int] = STANDARD_LEADS) -> Source:
     """Return these leads of an opened recording as one `Source`, whose samples are (leads, N).
 

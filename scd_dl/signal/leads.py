@@ -120,9 +120,14 @@ def clean_leads(
 def lead_window(
     raw: np.ndarray, fs: float, duration_s: float, length: int, band_hz: tuple[float, float] | None = None
 ) -> Window:
-    """Return the `clean_leads` of `raw` (leads, N) at 128 Hz, with one set of beats. One lead is 1-D."""
+    """Return the `clean_leads` of `raw` (leads, N) at 128 Hz, with one set of beats. One lead is 1-D.
+
+    A bad lead makes the window unusable, since the methods that take it never learn to do without one.
+    """
     leads = clean_leads(raw, fs, FS, length)
-    sound = leads[leads.any(1), : round(duration_s * FS)]
+    if not leads.any(1).all():
+        raise Unusable(f"a lead is {max(lead_faults(np.where(np.isinf(raw), np.nan, raw)))}")
+    sound = leads[:, : round(duration_s * FS)]
     if (beats := shared_beats(sound, FS)) is None:
         beats = detect_beats(sound[band_limit(sound, FS, *_QRS_BAND_HZ).std(1).argmax()], FS)
     signal = band_limit(leads, FS, *band_hz) if band_hz else leads

@@ -34,6 +34,14 @@ class Training:
     optimizer: dict[str, Any] = field(default_factory=dict)
     lr_scheduler: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def unfinished(self) -> str:
+        """A warning if the fit was cut short, or else nothing."""
+        if self.converged or self.epochs >= (self.total_epochs or 0):
+            return ""
+        stopped = f"training stopped after {self.epochs} of {self.total_epochs} epochs"
+        return f"{stopped}, so this model's risks may mean nothing"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Card(Provenance):

@@ -1,5 +1,6 @@
 """The LightningModule under every method."""
 
+import logging
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,7 +16,7 @@ from scd_dl.cohorts.provenance import Provenance
 from scd_dl.data.batches import Batch, as_batch
 from scd_dl.data.pretrained import encoder_weights, open_card
 from scd_dl.errors import blaming, require
-from scd_dl.models.one_vs_rest import OneVsRest
+from scd_dl.models.one_vs_rest import OneVsRest, two_classes
 from scd_dl.outcomes import Onset, Outcome
 from scd_dl.storage.card import TASKS, Card
 from scd_dl.storage.export import find_model, read_model
@@ -24,11 +25,13 @@ from scd_dl.tasks.callbacks import fit_callbacks
 from scd_dl.tasks.callbacks.epochs import is_counted
 from scd_dl.tasks.callbacks.metrics import Metrics
 from scd_dl.tasks.callbacks.pictures import Pictures
-from scd_dl.tasks.card import make_card, provenance_of, with_classes
+from scd_dl.tasks.card import make_card, provenance_of, settings_of
 from scd_dl.tasks.compiling import compiled
 from scd_dl.tasks.initialisation import inherit
 from scd_dl.tasks.optimization import Optimization, adam, clip_gradients, unscaling
 from scd_dl.tasks.ranks import training_batches
+
+log = logging.getLogger(__name__)
 
 
 class BaseTask(LightningModule):
@@ -59,6 +62,7 @@ class BaseTask(LightningModule):
         one_vs_rest: Whether its network can only sort rows into classes. For any outcome but an onset, each
             output then gets a two-class copy of it.
         most_classes: The most classes of an onset that it can tell apart.
+        head_weights: Those weights of its head whose shape does not depend on the number of outputs.
         ancestor: The card of the model that it started from, if any.
         row_name: What the rows are called, which names the input of an ONNX graph.
     """
@@ -74,6 +78,7 @@ class BaseTask(LightningModule):
     loss_tag: Any = "train"
     weight_decay, holds_training_data, uses_validation = 0.0, False, True
     training_settings: ClassVar[tuple[str, ...]] = ("epochs", "lr", "weight_decay")
+    head_weights: ClassVar[tuple[str, ...]] = ()
     row_name = "features"
 
     def __init_subclass__(cls, abstract: bool = False, **kwargs: Any) -> None:
@@ -106,6 +111,10 @@ class BaseTask(LightningModule):
         """Return a module or a method for `compute_loss` to call: compiled in training, if that was asked."""
         return compiled(function) if self.compiles and self.training else function
 
+    def network_for(self, classes: list[str]) -> nn.Module:
+        """Return a new network with the same settings and other outputs."""
+        return type(self)(input_shape=self.input_shape, classes=classes, **settings_of(self)).network
+
     def set_outcome(self, outcome: Outcome) -> None:
         """Make this the outcome that the task predicts, or raise `ScdError` if it cannot learn it."""
         name = type(self).__name__
@@ -118,7 +127,7 @@ class BaseTask(LightningModule):
             outcome.require_classes(head)
             require(not outcome.covariates, f"{head} does not learn by gradients, so it takes no covariates")
         if self.one_vs_rest and outcome.multilabel:
-            networks = [with_classes(self, ["no", "yes"]).network for _ in self.classes]
+            networks = [self.network_for(two_classes(output)) for output in self.classes]
             self.network = OneVsRest(networks).to(self.device)
         else:
             require(len(self.classes) <= self.most_classes, f"{name} takes {self.most_classes} classes")
@@ -138,6 +147,9 @@ class BaseTask(LightningModule):
         self.hparams.pop("init", None)  # The path means nothing on another machine.
         if init:
             self.init_path, (self.ancestor, self._inherited) = init, read_model(find_model(init))
+            self.provenance = self.provenance.after(self.ancestor)
+            if fault := self.ancestor.training.unfinished:
+                log.warning("%s: %s", init, fault)
 
     def inherit(self) -> None:
         weights, self._inherited = self._inherited, {}
@@ -152,7 +164,7 @@ class BaseTask(LightningModule):
             yield
             return
         self.network = network.classifiers[output] if isinstance(network, OneVsRest) else network
-        self.classes, self._focused = [f"low {classes[output]}", classes[output]], output
+        self.classes, self._focused = two_classes(classes[output]), output
         try:
             yield
         finally:

@@ -18,11 +18,6 @@ def settings_of(task: Any) -> dict[str, Any]:
     return {name: value for name, value in task.hparams.items() if name in taken}
 
 
-def with_classes(task: Any, classes: list[str]) -> Any:
-    """Return a new task with the same settings and other outputs."""
-    return type(task)(input_shape=task.input_shape, classes=classes, **settings_of(task))
-
-
 def make_card(task: Any, trainer: Any = None) -> Card:
     """Return the card of a task. A resumed fit needs the limits of the `trainer`, if those set its length."""
     limits = {key: getattr(trainer, key) for key in LIMITS if trainer and task.total_epochs is None}

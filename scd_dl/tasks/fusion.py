@@ -47,6 +47,7 @@ class FusionClassifier(ScheduledTask):
 
     network: Calibrated[Committee]
     uses_validation, one_vs_rest, most_classes = False, True, 2
+    head_weights = ("line", "scorer.second", "scorer.second_bias")
 
     def __init__(
         self,

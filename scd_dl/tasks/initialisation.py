@@ -6,10 +6,12 @@ import torch
 from torch import nn
 
 from scd_dl.errors import ScdError
+from scd_dl.models.one_vs_rest import OneVsRest, two_classes
 from scd_dl.storage.card import Card
 from scd_dl.storage.export import take
 from scd_dl.storage.migration import ENCODER_PREFIX, OUTCOME_PREFIX, Weights
-from scd_dl.tasks.card import with_classes
+
+_FAINT = 0.01
 
 
 def load_weights(network: nn.Module, weights: Weights, fault: str) -> None:
@@ -19,27 +21,48 @@ def load_weights(network: nn.Module, weights: Weights, fault: str) -> None:
         raise ScdError(fault) from error
 
 
-def _new_head(task: Any) -> Weights:
-    """The task's own weights of the head, which are those whose shape depends on the number of outputs."""
+def _with_head(task: Any, earlier: list[str], weights: Weights) -> Weights:
+    """Return the weights of a network whose outputs were `earlier`, with a head for the task's own.
+
+    The head is whatever changes shape with the number of outputs. An output of the same name keeps its row.
+    A new one favours no class: its row of a linear layer is near zero, and any other is the earlier first.
+    """
+    network, classes, weights = task.network, task.classes, dict(weights)
     with torch.random.fork_rng([]):
-        wider = with_classes(task, [*task.classes, "another"]).network.state_dict()
-    return {name: own for name, own in task.network.state_dict().items() if own.shape != wider[name].shape}
+        wider = task.network_for([*classes, "another"]).state_dict()
+    for name, own in network.state_dict().items():
+        if own.shape == wider[name].shape and name not in task.head_weights:
+            continue
+        # With the same seed, this is the very draw that the earlier network learned to suit.
+        faint = own * _FAINT if name in dict(network.named_parameters()) else own
+        if len(wider[name]) != len(own) + 1:
+            weights[name] = faint
+        elif name in weights and (old := weights[name].to(own)).shape[1:] == own.shape[1:]:
+            linear = isinstance(network.get_submodule(name.rpartition(".")[0]), nn.Linear)
+            rows = dict(zip(classes, faint if linear else old[[0] * len(own)], strict=True))
+            rows |= zip(earlier, old, strict=False)
+            weights[name] = torch.stack([rows[output] for output in classes])
+    return weights
 
 
 def inherit(task: Any, earlier: Card, weights: Weights) -> None:
-    """Give a task's network the weights of an earlier model, apart from the head of other outputs.
+    """Give a task's network the weights of an earlier model, with a new head for any other outputs.
 
     Each two-class network of a task starts from that of the same output, or else from the first.
     """
     weights = {
         name: w for name, w in weights.items() if not name.startswith((OUTCOME_PREFIX, ENCODER_PREFIX))
     }
-    held = f"it is a {earlier.method} with {earlier.model}"
+    leads = earlier.inputs.get("settings", {}).get("leads") or "any one lead"
+    held = f"it is a {earlier.method} on {leads}, with {earlier.model}"
     fault = f"{task.init_path}: its weights do not fit these leads and settings; {held}"
-    for name in task.each_classifier():
-        own = dict(weights)
+    network = task.network
+    for output, name in enumerate(task.each_classifier()):
+        own, classes = dict(weights), earlier.classes
         if earlier.one_vs_rest:
-            own = take(own, f"classifiers.{earlier.classes.index(name) if name in earlier.classes else 0}.")
-        elif earlier.classes != task.classes and not task.one_vs_rest:
-            own |= _new_head(task)
-        load_weights(task.network, own, fault)
+            source = classes.index(name) if name in classes else 0
+            if isinstance(network, OneVsRest) and name in classes:
+                network.gain.data[output] = own["gain"][source]
+                network.bias.data[output] = own["bias"][source]
+            own, classes = take(own, f"classifiers.{source}."), two_classes(classes[source])
+        load_weights(task.network, own if classes == task.classes else _with_head(task, classes, own), fault)

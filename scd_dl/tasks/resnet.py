@@ -64,7 +64,7 @@ class ResNetClassifier(BaseTask):
         members: Networks that train side by side, whose logits are averaged; by default 3, or 1 `backbone`.
         crop_s: The length that the backbone is given; null for the whole window.
         init: A checkpoint or an export of this method to start from, which also gives the defaults from
-            `backbone` to `members`. The head is new if its classes were others.
+            `backbone` to `members`. The head is new for any other outputs.
         pretrained: Start a timm backbone from its published weights, which are downloaded.
         freeze_epochs: For so many epochs only the head learns.
         lr: AdamW's highest learning rate; by default 0.005, and 0.001 for a `backbone`.
@@ -149,11 +149,15 @@ class ResNetClassifier(BaseTask):
         )
         given |= {name: usual[name] for name in ARCHITECTURE if given[name] is None}
         residual = given["backbone"] in (None, RESIDUAL)
-        given["lr"] = given["lr"] or (5e-3 if residual else 1e-3)
+        if given["lr"] is None:
+            given["lr"] = 5e-3 if residual else 1e-3
         require(given["members"] > 0, "members must be positive")
         require(not (residual and given["backbone_args"]), "backbone_args needs a backbone of your own")
         self.hparams.clear()
         self.save_hyperparameters(given, logger=False)
+
+    def network_for(self, classes: list[str]) -> nn.Module:
+        return self.make_network(**{**self.hparams, "classes": classes})
 
     @property
     def frozen(self) -> bool:

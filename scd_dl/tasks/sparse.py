@@ -105,7 +105,8 @@ class SparseDictionaries(MultiStageTask, OneShotTask):
             dictionaries = [self.network.dictionaries().flatten(0, -2) for _ in self.each_classifier()]
             atoms = torch.cat(dictionaries).cpu().double()
             beats = (normalize(batch.x.cpu().double(), dim=-1) for batch in training_batches(self.trainer))
-            self.holds_training_data = any((each @ atoms.T).abs().max() > _SAME_BEAT for each in beats)
+            copied = any((each @ atoms.T).abs().max() > _SAME_BEAT for each in beats)
+            self.holds_training_data = copied or bool(self.ancestor and self.ancestor.holds_training_data)
 
     def pictures(self, batch: Batch) -> dict[str, Figure]:
         x, dictionaries = (each[:, 0] for each in self._by_lead(batch.x, self.network.dictionaries()))

@@ -11,7 +11,7 @@ from scd_dl.cohorts.splits import stratified_group_folds, subject_blocks, subjec
 from scd_dl.data.batches import Batch
 from scd_dl.data.pretrained import METHOD
 from scd_dl.errors import require
-from scd_dl.models.backbones import ENCODER
+from scd_dl.models.backbones import ENCODER, RESIDUAL
 from scd_dl.models.survival import FrozenFeatures, survival_network
 from scd_dl.outcomes import TimeToEvent
 from scd_dl.tasks.callbacks.leads import LeadPictures
@@ -87,6 +87,8 @@ class SurvivalNetwork(OneShotTask, ResNetClassifier):
                 not stray, f"{stray} cannot apply to the encoder; to train a network, set backbone to resnet"
             )
             earlier = own
+        elif earlier and earlier.get("backbone", RESIDUAL) is None:  # Here, None means the encoder.
+            earlier = earlier | {"backbone": RESIDUAL}
         super()._settle(earlier, given)
 
     def inherit(self) -> None:

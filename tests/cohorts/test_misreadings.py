@@ -187,3 +187,5 @@ def test_a_model_that_ignores_the_ecg_says_so_and_one_that_uses_nothing_is_not_w
     )
     cli("evaluate", *model, "--cohort", cohort, "--out=o")
     assert "gives the ECG no weight" in Path("o/report.html").read_text()
+    cli("crossval", *flags, "--folds=2", "--out=p")
+    assert "In 2 of 2 folds: This model gives the ECG no weight" in Path("p/report.html").read_text()

@@ -161,8 +161,9 @@ def test_the_report_stands_alone_in_a_browser(results, width):
         assert (
             page.evaluate("[...document.images].filter(image => image.naturalWidth > 0).length")
             == page.locator("img").count()
-            >= 7
+            >= 6
         )
+        assert "The ROC, precision-recall and calibration curves" in text
         assert page.locator("svg").count() == 12
         assert page.evaluate("document.documentElement.scrollWidth") <= width
         browser.close()

@@ -208,6 +208,16 @@ def test_a_model_with_a_class_a_minute_is_evaluated_on_other_minutes(fit, ward, 
     assert found["row"] is None and [row["minute"] for row in found["by_minute"]] == [1, 2]
 
 
+def test_the_votes_of_beats_are_judged_unless_covariates_overrule_them(fit, ward, tmp_path, no_report):
+    model = fit("sparse").run.checkpoint
+    assert evaluate(model, ward, tmp_path, Selection(control_minutes=1))["row"]
+    table = pd.read_csv(ward).assign(age=[60, 70, 55, 65, 50], record=lambda t: f"{ward.parent}/" + t.record)
+    table.to_csv(aged := tmp_path / "aged.csv")
+    flags = [f"--data.cohort={aged}", "--data.covariates=[age]", "--data.val_fraction=0"]
+    model = fit("sparse", *flags, "--data.test_fraction=0").run.checkpoint
+    assert not evaluate(model, aged, tmp_path / "aged", Selection(control_minutes=1), unseen=False)["row"]
+
+
 def test_the_default_model_does_not_pool_waveforms_with_beat_times(ward, tmp_path):
     write(ward.with_name("rr.txt"), ["rr [s]", *(f"{0.8 + i % 7 / 100:.2f}" for i in range(300))])
     mixed = write(ward.with_name("mixed.csv"), [*ward.read_text().split(), "rr.txt,e,ill,,south,"])

@@ -71,21 +71,73 @@ def test_a_cohort_without_labels_pretrains_and_any_outcome_goes_on_from_there(cl
     assert "nobody is left" in cli("crossval", *labelled, "--protocol=split", "--out=o", status=1).err
 
 
-@pytest.mark.parametrize(
-    ("name", "flags"),
-    [
-        ("sparse", ["--model.n_atoms=4", "--model.max_atoms=2", "--model.ksvd_epochs=0"]),
-        ("endtoend", ["--model.members=1", "--model.epochs=1"]),
-        ("fusion", ["--model.members=2", "--model.epochs=1"]),
-    ],
-)
-def test_each_two_class_network_starts_from_that_of_the_same_output(cli, people, name, flags):
+SMALL = {
+    "resnet": ["--model.width=4", "--model.members=1", "--trainer.max_epochs=1"],
+    "endtoend": ["--model.members=1", "--model.epochs=1", "--data.views=0"],
+    "fusion": ["--model.members=2", "--model.epochs=1", "--data.views=0"],
+    "sparse": ["--model.n_atoms=4", "--model.max_atoms=2", "--model.ksvd_epochs=0", "--data.views=0"],
+}
+
+
+def started_from(cli, name, first, then):
+    """Fit once, and again from there without learning."""
+    common = [f"--config={name}", "--data.cohort=c.csv", "--data.inputs.leads=[V5]", *SMALL[name], *QUIETLY]
+    cli("fit", *common, first)
+    frozen = ["--model.freeze_epochs=1"] * (name == "resnet")
+    cli("fit", *common, then, f"--model.init={FIRST(name)}", "--model.lr=0", *frozen)
+    return (scd_dl.load(path(name)) for path in (FIRST, SECOND))
+
+
+@pytest.mark.parametrize("name", ["sparse", "endtoend", "fusion"])
+def test_each_two_class_network_starts_from_that_of_the_same_output(cli, people, name):
     people.to_csv("c.csv")
-    common = [f"--config={name}", "--data.cohort=c.csv", "--data.inputs.leads=[V5]", "--data.views=0", *flags]
-    cli("fit", *common, "--data.targets=[wide_qrs,age]", *QUIETLY)
-    cli("fit", *common, "--data.targets=[age]", f"--model.init={FIRST(name)}", "--model.lr=0", *QUIETLY)
-    first, second = (scd_dl.load(path(name)).network.classifiers for path in (FIRST, SECOND))
+    models = started_from(cli, name, "--data.targets=[wide_qrs,age]", "--data.targets=[age]")
+    first, second = (model.network.classifiers for model in models)
     torch.testing.assert_close(dict(second[0].named_parameters()), dict(first[1].named_parameters()))
+
+
+def test_an_output_keeps_its_head_wherever_it_stands(cli, people):
+    people.to_csv("c.csv")
+    targets = "--data.targets=[wide_qrs,age]", "--data.targets=[age,shape,wide_qrs]"
+    first, second = (model.score_cohort("c.csv") for model in started_from(cli, "resnet", *targets))
+    np.testing.assert_allclose(first[["p_wide_qrs", "pred_age"]], second[["p_wide_qrs", "pred_age"]], 1e-6)
+
+
+@pytest.mark.parametrize("name", ["endtoend", "sparse"])
+def test_a_new_output_does_not_start_as_the_answer_to_another_question(cli, people, name):
+    people.assign(narrow=1 - people.wide_qrs).to_csv("c.csv")
+    _, second = started_from(cli, name, "--data.targets=[wide_qrs]", "--data.targets=[narrow]")
+    assert second.score_cohort("c.csv").p_narrow.std() < 0.002
+
+
+def test_a_model_to_start_from_has_its_leads_in_order_and_is_said_to_be_unfinished(cli, people):
+    people.to_csv("c.csv")
+    common = [*SAE, "--data.cohort=c.csv", "--data.targets=[wide_qrs]", *QUIETLY]
+    cli("fit", *common, "--trainer.max_epochs=1")
+    common.append(f"--model.init={FIRST('sae')}")
+    assert "in that order" in cli("fit", *common, "--data.inputs.leads=[V5,II]", status=1).err
+    assert "last.ckpt: training stopped after 1 of" in cli("fit", *common).err
+
+
+def test_a_model_that_is_not_yet_fitted_is_not_tested_on_its_ancestors_people(cli, people):
+    people.to_csv("c.csv")
+    flags = ["--config=resnet", "--data.cohort=c.csv", "--data.targets=[wide_qrs]", *SMALL["resnet"]]
+    cli("fit", *flags, *QUIETLY)
+    people.assign(split=["test"] * 8 + ["train"] * 40).to_csv("c.csv")
+    data = CohortData(LeadInputs(), "c.csv", targets=["wide_qrs"])
+    task = ResNetClassifier(data.input_shape, data.classes, init=FIRST("resnet"))
+    with pytest.raises(scd_dl.ScdError, match="has met"):
+        Trainer(**QUIET).test(task, data)
+
+
+def test_survival_starts_from_a_resnet(cli, people):
+    people.assign(follow_up_days=100 + people.age, outcome=["scd", "censored"] * 24).to_csv("c.csv")
+    common = ["--data.cohort=c.csv", "--data.inputs.leads=[V5]", "--trainer.max_epochs=1", *QUIETLY]
+    common.append("--data.inputs.fs=128")
+    cli("fit", "--config=resnet", "--data.targets=[wide_qrs]", "--model.width=4", *common)
+    follow_up = ["--data.covariates=[wide_qrs]", "--model.horizon_days=150", "--data.val_fraction=0"]
+    cli("fit", "--config=survival", f"--model.init={FIRST('resnet')}", *follow_up, *common)
+    assert scd_dl.load(FIRST("survival")).card.model["width"] == 4
 
 
 def test_the_manuals_own_method_learns_any_outcome_and_starts_from_an_earlier_fit(cli, own, people):
@@ -211,6 +263,57 @@ def test_a_model_that_was_trained_on_one_lead_scores_that_lead(cli, people, how)
     write_leads(Path("one"), leads[7:8], 250, ["V2"])
     scores = pd.read_csv(io.StringIO(cli("score", "--model", FIRST("csscht"), "all.hea", "one.hea").out))
     assert list(scores.status) == ["ok", "ok"] and scores.p_wide_qrs[0] == scores.p_wide_qrs[1]
+
+    people.assign(subject="new " + people.subject).to_csv("unnamed.csv")
+    own = scd_dl.load(FIRST("csscht")).score_cohort("c.csv").set_index("record").p_wide_qrs
+    cli("predict", "--ckpt_path", FIRST("csscht"), "--data.cohort=unnamed.csv")
+    cli("evaluate", "--model", FIRST("csscht"), "--cohort=unnamed.csv", "--no-unseen", "--out=o")
+    tables = [pd.read_csv(path) for path in Path().rglob("predictions.csv")]
+    tables.append(pd.read_csv(io.StringIO(cli("score", "--model", FIRST("csscht"), "unnamed.csv").out)))
+    assert len(tables) == 3
+    for table in tables:
+        np.testing.assert_allclose(table.p_wide_qrs, own[table.record], atol=1e-4)
+
+
+def test_monitor_reads_the_lead_that_the_model_names(cli, fit):
+    model = fit("csscht", "--data.inputs.leads=[1]", "--data.inputs.window_s=60").run.checkpoint
+    write_leads(Path("two"), simulate_resting(60, 250, 3)[[1, 7]] * [[0], [1]], 250, ["II", "V2"])
+    [risk] = pd.read_csv(io.StringIO(cli("score", "--model", model, "two.hea").out)).risk
+    shown = cli("monitor", "--model", model, "two.hea", "--speed=0").out
+    assert json.loads(shown.splitlines()[0])["risk"] == pytest.approx(risk, abs=1e-4)
+
+
+def test_leads_are_known_by_their_columns_and_none_may_be_flat(cli, people):
+    people.to_csv("c.csv")
+    cli("fit", *SAE, "--data.cohort=c.csv", "--data.targets=[wide_qrs]", *QUIETLY)
+    model, ecg = scd_dl.load(FIRST("sae")), simulate_resting(10, 250, 5)[[1, 10]]
+    named = pd.DataFrame({"v5": ecg[1], "II": ecg[0]})
+    pd.testing.assert_frame_equal(model.score(named, 250), model.score(ecg, 250))
+    assert list(model.score(ecg * [[1], [0]], 250).status) == ["unusable: a lead is flat"]
+    titled = Path("titled.csv")
+    titled.write_text("Subject 12 and record 3\n" + named.add_suffix(" [mV]").to_csv(index=False))
+    shown = cli("score", "--model", FIRST("sae"), titled, "--fs=250", "--lead=II")
+    assert ",ok" in shown.out and "--lead is not used" in shown.err
+    assert "is a cohort" in cli("score", "c.csv", status=1).err
+
+
+def test_a_list_of_recordings_is_scored_by_one_model(ecg):
+    model = scd_dl.load()
+    beats = scd_dl.Recording(np.empty(0), 0, beats_s=np.cumsum(0.8 + np.arange(500) % 7 / 100))
+    assert model.score([beats, beats]).attrs == model.score(beats).attrs != model.score(ecg, 250).attrs
+    assert list(model.score([ecg, ecg[: 60 * 250]], 250).record) == [*"0001"]
+    with pytest.raises(scd_dl.ScdError, match="give each kind apart"):
+        model.score([beats, scd_dl.Recording(ecg, 250)])
+
+
+def test_sources_are_left_out_in_turn_and_people_with_wild_covariates_count_as_unusable(cli, people):
+    ages = (40 + people.index % 24).where(people.index != 5, 9000)
+    people.drop(columns="split").assign(source=["north"] * 24 + ["south"] * 24, age=ages).to_csv("c.csv")
+    flags = ["--config=resnet", *SMALL["resnet"], "--data.targets=[wide_qrs]", "--data.cohort=c.csv"]
+    cli("crossval", *flags, "--data.covariates=[age]", "--protocol=source", "--out=o", *QUIETLY)
+    table = pd.read_csv("o/predictions.csv")
+    assert table.groupby("fold").source.agg(set).tolist() == [{"north"}, {"south"}] and len(table) == 47
+    assert json.loads(Path("o/metrics.json").read_text())["unusable"] == pytest.approx(1 / 48)
 
 
 def test_a_batch_serves_a_plain_lightning_module(resting):

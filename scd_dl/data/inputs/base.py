@@ -37,7 +37,8 @@ class Inputs:
         leads: Names in any case or spelling, or positions; by default any one lead. A recording may then fall
             short of `window_s` by a tenth. With several leads, a window's waveform is (leads, samples).
         gate: What decides whether a window is usable: the `rules` of `clean_window`, the rules for `leads` in
-            millivolts that `LeadInputs` lists, or the `encoder`. By default the other settings decide.
+            millivolts that `LeadInputs` lists but with no bad lead allowed, or the `encoder`. By default the
+            other settings decide.
         strict: With the gate `leads`, also refuse a window in which the first shipped encoder finds no ECG.
 
     Attributes:

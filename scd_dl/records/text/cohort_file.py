@@ -50,9 +50,13 @@ def _all_rows(table: Table) -> list[Row]:
     raise ScdError(f"{table.name}: has a quotation mark that is never closed")
 
 
-def is_cohort_file(path: Path) -> bool:
-    """Return whether a text file has the columns that every cohort file needs."""
-    return any({"record", "subject"} <= set(map(_column, row[1])) for row in _open(str(path), path).head)
+def is_cohort_file(path: Path, usual: Collection[str] = ("record", "subject")) -> bool:
+    """Return whether a text file has two of these columns. A title's words have no cells under them."""
+    with suppress(ScdError, OSError):
+        rows = [cells for _, cells in _open(str(path), path).head]
+        width = max(map(len, rows[-3:]), default=0)
+        return any(len({*usual} & set(map(_column, cells[:width]))) > 1 for cells in rows)
+    return False
 
 
 def _find_columns(

@@ -10,6 +10,7 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
 from scd_dl.errors import require
+from scd_dl.storage.card import Training
 from scd_dl.tasks.ranks import log_epoch, mean_outputs
 
 log = logging.getLogger(__name__)
@@ -89,8 +90,8 @@ class Epochs(Callback):
         trainer.should_stop |= is_finished(task)
 
     def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
-        if pl_module.total_epochs and not is_finished(pl_module):
-            message = "training stopped after %d of %d epochs, so this model's risks may mean nothing"
-            log.warning(message, pl_module.epochs_done, pl_module.total_epochs)
+        progress = Training(0, pl_module.epochs_done, pl_module.converged, pl_module.total_epochs)
+        if progress.unfinished:
+            log.warning("%s", progress.unfinished)
 
     on_test_start = on_fit_end

@@ -35,8 +35,14 @@ def dataset_provenance(data: Any) -> Provenance | None:
     return found
 
 
-def _warn_of_ancestor(task: Any, data: Any) -> None:
-    before, now = (card.inputs.get("settings", {}) for card in (task.ancestor, task.provenance))
+def _check_ancestor(task: Any, data: Any) -> None:
+    before, now = (
+        card.inputs.get("settings", {}) | {"lead": card.cohort.get("lead")}
+        for card in (task.ancestor, task.provenance)
+    )
+    leads, given = before.get("leads") or [], now.get("leads") or []
+    fault = f"was trained on the leads {leads}; name them in that order"
+    require(leads == given or set(leads) != set(given), f"{task.init_path}: {fault}")
     for name in (name for name in before if before[name] != now.get(name, before[name])):
         log.warning("%s: was trained with %s %s, and not %s", task.init_path, name, before[name], now[name])
     if hasattr(data, "entries"):
@@ -66,8 +72,7 @@ class TrainingRecord(Callback):
             )
         task.provenance = task.provenance.then(declared)
         if task.ancestor:
-            task.provenance = task.provenance.after(task.ancestor)
-            _warn_of_ancestor(task, trainer.datamodule)  # type: ignore[attr-defined]
+            _check_ancestor(task, trainer.datamodule)  # type: ignore[attr-defined]
         settings = {**task.hparams, "inputs": task.provenance.inputs, "data": task.provenance.data}
         settings |= task.optimization.to_json()
         for logger in trainer.loggers:
