@@ -92,8 +92,9 @@ def test_named_leads_keep_their_sign_and_size_even_in_a_short_recording(kind, co
 
 
 def test_each_lead_can_have_the_image_of_its_whole_window():
-    rows = rows_of(ImageInputs(leads=CHEST, median_beat=False, size=32), ECG * [[1], [0], [1]])
-    assert rows.shape == (1, 3, 32, 32) and np.ptp(rows[0, 1]) < 1e-3 < np.ptp(rows[0, 0])
+    rows = rows_of(ImageInputs(leads=CHEST, median_beat=False, size=32), ECG[[0, 1, 0]])
+    assert rows.shape == (1, 3, 32, 32)
+    assert np.ptp(rows[0, 0] - rows[0, 2]) < 1e-3 < np.ptp(rows[0, 0] - rows[0, 1])
 
 
 def test_beats_are_cut_from_all_leads_at_the_same_times():
@@ -105,7 +106,8 @@ def test_beats_are_cut_from_all_leads_at_the_same_times():
 def test_beats_that_are_in_doubt_across_the_leads_come_from_one_of_them(monkeypatch):
     count = len(rows_of(Heights(leads=CHEST), ECG))
     monkeypatch.setattr("scd_dl.signal.leads.shared_beats", lambda *_: None)
-    assert abs(len(rows_of(Heights(leads=CHEST), ECG * [[0], [1], [1]])) - count) <= 1
+    drift = np.sin(np.arange(ECG.shape[1]) / FS)
+    assert abs(len(rows_of(Heights(leads=CHEST), np.stack([drift, *ECG[1:]]))) - count) <= 1
 
 
 @pytest.mark.parametrize("kind", [BeatInputs, ImageInputs, Heights])
