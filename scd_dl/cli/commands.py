@@ -88,9 +88,11 @@ def score(args: Namespace) -> int:
         require(suffix in (".png", ".pdf", ".svg"), f"{args.plot}: must end in .png, .pdf or .svg")
     model, folder = load(args.model, args.device), None
     model.outcome.require_predictions(model.name)
-    if args.lead and model.leads and "any" not in model.leads:
+    if args.lead and not model.inputs.reads_opened_lead:
         log.warning("--lead is not used, since the model reads its own leads: %s", model.leads)
-    if model.outcome.per_person or model.covariates or (not model.follows_risk and _lists_a_cohort(paths)):
+    # Listing a folder has already set its cohort files aside.
+    files = [given for given in args.recordings if not Path(given).is_dir()]
+    if model.outcome.per_person or model.covariates or (not model.follows_risk and _lists_a_cohort(files)):
         from scd_dl.cli.people import score_people
 
         return int(score_people(model, paths, args, partial(_open, args=args, model=model)) + len(empty) > 0)

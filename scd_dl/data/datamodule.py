@@ -35,7 +35,7 @@ from scd_dl.outcomes import Outcome
 from scd_dl.outcomes.choice import choose_outcome
 from scd_dl.outcomes.covariates import COVARIATE_PREFIX
 from scd_dl.records import Source
-from scd_dl.records.lead_sets import ANY_LEAD, at_lead
+from scd_dl.records.lead_sets import at_lead
 from scd_dl.records.leads import standard_lead
 from scd_dl.records.text.cohort_file import MissingGroups
 from scd_dl.signal import FS
@@ -286,7 +286,7 @@ class CohortData(LightningDataModule):
             known = table[[*self.outcome.truths, *covariates]]
             summary["fingerprint"] = digest([summary["fingerprint"], known.to_json(orient="values")])
         lead, *others = {_spelled(entry.lead) for entry in self.entries}
-        usual = lead and not (others or lead.isdecimal()) and ANY_LEAD in (self.inputs.leads or [ANY_LEAD])
+        usual = lead and not (others or lead.isdecimal()) and self.inputs.reads_opened_lead
         return summary | ({"lead": lead} if usual else {})
 
     def report(self) -> None:

@@ -11,6 +11,7 @@ from scd_dl.data.pretrained import adopt_encoder
 from scd_dl.errors import choose, require
 from scd_dl.models import NETWORKS
 from scd_dl.models.one_vs_rest import OneVsRest
+from scd_dl.nn.dictionary import DICTIONARY_INITS
 from scd_dl.outcomes import Outcome
 from scd_dl.storage.card import TASKS, Card
 from scd_dl.storage.export import take
@@ -19,7 +20,7 @@ from scd_dl.storage.migration import OUTCOME_PREFIX, Weights
 
 def refuse_other_files(card: Card) -> None:
     """Raise `ScdError` if building the card's task would open a file that its `init` names."""
-    if card.model.get("init") not in (None, "random", "data"):
+    if card.model.get("init") not in (None, *DICTIONARY_INITS):
         classes = getattr(TASKS.get(card.method), "__mro__", ())
         packaged = card.method in NETWORKS or any(each.__name__ in NETWORKS for each in classes)
         require(not packaged, "refused: its settings name another file")

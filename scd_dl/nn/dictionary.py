@@ -21,6 +21,8 @@ from scd_dl.nn._runtime import (
 )
 from scd_dl.nn.pursuit import ErrorKind, omp_sparse
 
+DICTIONARY_INITS = ("random", "data")
+
 
 class KSVDStep(NamedTuple):
     """The outcome of an iteration."""
@@ -56,7 +58,7 @@ def initial_dictionary(
     check_series(x, "initial_dictionary")
     require(x.ndim == 2, f"initial_dictionary takes signals (B, n), not {tuple(x.shape)}")
     check_count(n_atoms, "n_atoms")
-    require(init in ("random", "data"), f"init must be 'random' or 'data', not {init!r}")
+    require(init in DICTIONARY_INITS, f"init must be 'random' or 'data', not {init!r}")
     x = at_least_float32(x)
     # Noise alone is what a draw from no signals gives.
     pool = x if init == "data" else x[:0]

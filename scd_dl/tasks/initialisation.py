@@ -33,7 +33,7 @@ def _with_head(task: Any, earlier: list[str], weights: Weights) -> Weights:
     for name, own in network.state_dict().items():
         if own.shape == wider[name].shape and name not in task.head_weights:
             continue
-        # With the same seed, this is the very draw that the earlier network learned to suit.
+        # A fresh head is not neutral: with the same seed, it is the one that the earlier network began with.
         faint = own * _FAINT if name in dict(network.named_parameters()) else own
         if len(wider[name]) != len(own) + 1:
             weights[name] = faint

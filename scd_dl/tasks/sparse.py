@@ -11,6 +11,7 @@ from scd_dl.data import Batch
 from scd_dl.errors import require
 from scd_dl.models.sparse import ClassDictionaries, sparse_dictionaries
 from scd_dl.nn import initial_dictionary, ksvd_step
+from scd_dl.nn.dictionary import DICTIONARY_INITS
 from scd_dl.outcomes.figures import RISK_COLOUR, panels
 from scd_dl.tasks.one_shot import OneShotTask
 from scd_dl.tasks.ranks import log_epoch, training_batches
@@ -65,7 +66,7 @@ class SparseDictionaries(MultiStageTask, OneShotTask):
         super().__init__(input_shape, classes, compile)
         require(len(input_shape) in (1, 2), "SparseDictionaries needs beats: set data.inputs to BeatInputs")
         require(min(n_atoms, max_atoms, sharpness) > 0, "n_atoms, max_atoms and sharpness must be positive")
-        if init not in ("random", "data"):
+        if init not in DICTIONARY_INITS:
             self.start_from(init)
             self.hparams["init"] = "data"
         self.stages = {"ksvd": ksvd_epochs, "finetune": finetune_epochs}

@@ -17,6 +17,7 @@ from scd_dl.data.source_hash import code_digest
 from scd_dl.errors import require
 from scd_dl.files import digest
 from scd_dl.models.backbones import find_backbone, is_own
+from scd_dl.nn.dictionary import DICTIONARY_INITS
 from scd_dl.storage.export import find_model, read_model
 from scd_dl.tasks.base import BaseTask
 from scd_dl.tasks.card import settings_of
@@ -113,7 +114,7 @@ class Experiment:
         }
         init = self.init
         if "init" in model:  # `sparse` also takes two words that name no file.
-            init = None if model["init"] in ("random", "data") else model.pop("init")
+            init = None if model["init"] in DICTIONARY_INITS else model.pop("init")
         return replace(self, model=self.model | model, data=self.data | changed, init=init)
 
     def with_data(self, **arguments: Any) -> "Experiment":

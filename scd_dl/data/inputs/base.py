@@ -12,7 +12,7 @@ from scd_dl.data.pretrained import PretrainedEncoder, load_encoder
 from scd_dl.data.transforms import rerecord
 from scd_dl.errors import choose, require
 from scd_dl.records import Source
-from scd_dl.records.lead_sets import stack_leads
+from scd_dl.records.lead_sets import ANY_LEAD, stack_leads
 from scd_dl.records.leads import standard_lead
 from scd_dl.signal import FS, Window, clean_window
 from scd_dl.signal.leads import lead_window
@@ -104,6 +104,11 @@ class Inputs:
     def lead_shape(self) -> tuple[int, ...]:
         """(leads,) if windows keep the sign and the millivolts of named leads, and otherwise ()."""
         return (len(self.leads),) if self.leads and self.gate == "leads" else ()
+
+    @property
+    def reads_opened_lead(self) -> bool:
+        """Whether it matters at which lead a recording was opened."""
+        return not self.leads or ANY_LEAD in self.leads
 
     @property
     def history(self) -> int:
